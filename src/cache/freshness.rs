@@ -1,0 +1,220 @@
+//! How long an answer may be used: a pure function of its headers, the settings and the time.
+
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+
+use super::terms::Terms;
+use crate::{clock::Timestamp, config::Lifetimes, reply::Storable};
+
+/// What an answer's body says about its own life.
+#[derive(Clone, Copy, Debug)]
+pub struct Bounds {
+    /// `validUntil` or `exp`. Nothing is served past it.
+    pub expiry: Timestamp,
+    /// `cacheDuration`.
+    pub max_lifetime: Duration,
+}
+
+impl Bounds {
+    pub const NONE: Self = Self { expiry: Timestamp::NEVER, max_lifetime: Duration::MAX };
+
+    pub fn and(self, other: Self) -> Self {
+        Self { expiry: self.expiry.min(other.expiry), max_lifetime: self.max_lifetime.min(other.max_lifetime) }
+    }
+}
+
+/// The moments at which an entry's treatment changes.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Freshness {
+    /// When its age was zero: `received`, less the upstream's `Age`.
+    pub born: Timestamp,
+    pub received: Timestamp,
+    /// A use after this starts a refresh in the background.
+    pub refresh_at: Timestamp,
+    pub fresh_until: Timestamp,
+    /// Until then it is served at once while it is revalidated.
+    pub while_revalidate_until: Timestamp,
+    /// Until then a client waits for its revalidation no longer than `slow_wait`.
+    pub slow_until: Timestamp,
+    pub slow_wait: Duration,
+    /// Until then it is served if its upstream fails.
+    pub if_error_until: Timestamp,
+    /// Until then it is kept, if only for its validators.
+    pub keep_until: Timestamp,
+    pub storable: Storable,
+}
+
+/// Shorter freshness is not refreshed ahead. A document that nears its expiry would be asked for
+/// ever more often.
+const SHORTEST_REFRESHED: Duration = Duration::from_secs(1);
+
+/// Validators are kept at least this long past freshness.
+const SHORTEST_KEEP: Duration = Duration::from_hours(1);
+
+impl Freshness {
+    /// That of an entry which holds nothing.
+    pub const NONE: Self = Self {
+        born: Timestamp::EPOCH,
+        received: Timestamp::EPOCH,
+        refresh_at: Timestamp::EPOCH,
+        fresh_until: Timestamp::EPOCH,
+        while_revalidate_until: Timestamp::EPOCH,
+        slow_until: Timestamp::EPOCH,
+        slow_wait: Duration::ZERO,
+        if_error_until: Timestamp::EPOCH,
+        keep_until: Timestamp::EPOCH,
+        storable: Storable::No,
+    };
+
+    /// For a document with its `bounds`, or for an absence without. `jitter` is from 0 to 1.
+    pub fn new(terms: &Terms, bounds: Option<Bounds>, rules: &Lifetimes, now: Timestamp, jitter: f64) -> Self {
+        let control = &terms.control;
+        let seconds = |seconds: u32| Duration::from_secs(seconds.into());
+        let default = if bounds.is_some() { rules.default } else { rules.negative };
+        let bounds = bounds.unwrap_or(Bounds::NONE);
+        let overridden = !rules.min.is_zero();
+
+        let lifetime = match control.no_cache || control.no_store {
+            true => Duration::ZERO,
+            false => terms.lifetime(now).unwrap_or(default).min(rules.max).min(bounds.max_lifetime),
+        };
+        let born = now - seconds(terms.age);
+        let fresh_until = if overridden { (born + lifetime).max(now + rules.min) } else { born + lifetime };
+        let fresh_until = fresh_until.min(bounds.expiry);
+
+        let never_stale = control.must_revalidate || (control.no_cache && !overridden);
+        let if_error = match control.stale_if_error {
+            _ if rules.keep_last_good => Duration::MAX,
+            _ if never_stale => Duration::ZERO,
+            Some(cap) => seconds(cap).min(rules.stale_if_error),
+            // `s-maxage` implies `proxy-revalidate` (RFC 9111, section 5.2.2.10).
+            None if control.s_maxage.is_some() => Duration::ZERO,
+            None => rules.stale_if_error,
+        };
+        let while_revalidate = control.stale_while_revalidate.filter(|_| !never_stale).map_or(Duration::ZERO, seconds);
+        let slow = match rules.keep_last_good {
+            true => Duration::MAX,
+            false if fresh_until > born => rules.slow_window.min(if_error),
+            false => Duration::ZERO,
+        };
+        let past_freshness = |window: Duration| (fresh_until + window).min(bounds.expiry);
+
+        let left = fresh_until.since(now);
+        Self {
+            born,
+            received: now,
+            refresh_at: if left < SHORTEST_REFRESHED { fresh_until } else { now + left.mul_f64(0.8 + 0.1 * jitter) },
+            fresh_until,
+            while_revalidate_until: past_freshness(while_revalidate.min(rules.max)),
+            slow_until: past_freshness(slow),
+            slow_wait: rules.slow_wait,
+            if_error_until: past_freshness(if_error),
+            keep_until: past_freshness(if_error.max(while_revalidate.min(rules.max)).max(SHORTEST_KEEP)),
+            storable: match control {
+                _ if overridden => Storable::Yes,
+                control if control.no_store => Storable::No,
+                control if control.private => Storable::Private,
+                _ => Storable::Yes,
+            },
+        }
+    }
+
+    /// For a whole that is only as good as each of two parts.
+    pub fn and(self, other: Self) -> Self {
+        Self {
+            born: self.born.min(other.born),
+            received: self.received.max(other.received),
+            refresh_at: self.refresh_at.min(other.refresh_at),
+            fresh_until: self.fresh_until.min(other.fresh_until),
+            while_revalidate_until: self.while_revalidate_until.min(other.while_revalidate_until),
+            slow_until: self.slow_until.min(other.slow_until),
+            slow_wait: self.slow_wait,
+            if_error_until: self.if_error_until.min(other.if_error_until),
+            keep_until: self.keep_until.min(other.keep_until),
+            storable: self.storable.max(other.storable),
+        }
+    }
+
+    /// Ends every use at `expiry`.
+    pub fn until(self, expiry: Timestamp) -> Self {
+        self.and(Self {
+            fresh_until: expiry,
+            while_revalidate_until: expiry,
+            slow_until: expiry,
+            if_error_until: expiry,
+            keep_until: expiry,
+            ..self
+        })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::{option::of, prelude::*};
+
+    use super::*;
+    use crate::cache::terms::CacheControl;
+
+    const START: u64 = 1_000_000;
+
+    #[derive(Debug, PartialEq)]
+    enum Use {
+        Fresh,
+        OnlyOnError,
+        Never,
+    }
+
+    /// The rules as the manual words them, in seconds since the answer arrived.
+    fn model(terms: &Terms, expiry: Option<u32>, elapsed: u32) -> Use {
+        let control = terms.control;
+        let lifetime =
+            if control.no_cache { 0 } else { control.s_maxage.or(control.max_age).unwrap_or(300).min(86_400) };
+        let age = terms.age + elapsed;
+        let forbidden = control.must_revalidate
+            || control.no_cache
+            || (control.s_maxage.is_some() && control.stale_if_error.is_none());
+        match () {
+            () if expiry.is_some_and(|expiry| elapsed >= expiry) => Use::Never,
+            () if age < lifetime => Use::Fresh,
+            () if !forbidden && age - lifetime < control.stale_if_error.unwrap_or(86_400).min(86_400) => {
+                Use::OnlyOnError
+            }
+            () => Use::Never,
+        }
+    }
+
+    fn seconds() -> impl Strategy<Value = u32> {
+        prop_oneof![0..4_u32, 295..305_u32, 86_395..86_405_u32, 0..200_000_u32]
+    }
+
+    proptest! {
+        #![proptest_config(ProptestConfig { cases: 20_000, ..crate::seeded() })]
+
+        #[test]
+        fn an_entry_is_used_exactly_when_the_model_says(
+            (max_age, s_maxage, stale_if_error) in (of(seconds()), of(seconds()), of(seconds())),
+            (no_cache, must_revalidate) in (prop::bool::weighted(0.2), prop::bool::weighted(0.2)),
+            (age, expiry, elapsed, jitter) in (seconds(), of(seconds()), seconds(), 0.0..1.0),
+        ) {
+            let control = CacheControl { max_age, s_maxage, stale_if_error, no_cache, must_revalidate, ..Default::default() };
+            let terms = Terms { control, expires: None, age };
+            let at = |seconds: u32| Timestamp::from_seconds(START + u64::from(seconds));
+            let bounds = Bounds { expiry: expiry.map_or(Timestamp::NEVER, at), ..Bounds::NONE };
+            let freshness = Freshness::new(&terms, Some(bounds), &Lifetimes::default(), at(0), jitter);
+
+            let found = match at(elapsed) {
+                now if now < freshness.fresh_until => Use::Fresh,
+                now if now < freshness.if_error_until => Use::OnlyOnError,
+                _ => Use::Never,
+            };
+            prop_assert_eq!(found, model(&terms, expiry, elapsed));
+            prop_assert!(freshness.slow_until <= freshness.if_error_until && freshness.if_error_until <= freshness.keep_until);
+            let left = freshness.fresh_until.since(at(0));
+            if !left.is_zero() {
+                let share = freshness.refresh_at.since(at(0)).div_duration_f64(left);
+                prop_assert!((0.799..=0.9).contains(&share), "{}", share);
+            }
+        }
+    }
+}

@@ -1,0 +1,236 @@
+//! The one cache engine: freshness, positive and negative memory, one fetch per key, and stores.
+//!
+//! It knows no protocol. A caller hands it a [`Key`] and a [`Source`], most often a [`Fetch`]:
+//! a request with a check of its answer. Ordinary entries live within the memory budget, and
+//! [`Held`] ones beside it. What is computed from entries is kept with [`Cache::derive`] or in
+//! a [`Latest`].
+
+mod derived;
+mod entry;
+mod fetch;
+mod fill;
+mod flight;
+mod freshness;
+mod held;
+mod key;
+mod memory;
+mod purge;
+mod stale;
+mod store;
+mod terms;
+
+use std::{
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use arc_swap::Guard;
+use serde::Serialize;
+
+pub use self::{
+    derived::{Current, Latest},
+    entry::{Answer, Entry, Source, Validators, Value, Weigh},
+    fetch::{Checked, Document, Fetch, Origin, Payload},
+    freshness::{Bounds, Freshness},
+    held::Held,
+    key::{Key, Namespace, Subject},
+    purge::Purge,
+    stale::StaleUse,
+    store::{StoreError, StoreReport},
+};
+use self::{
+    flight::{Flights, Progress},
+    held::{Place, Slots},
+    memory::Memory,
+    purge::Purges,
+    stale::StaleLog,
+    store::Store,
+};
+use crate::{
+    clock::Timestamp,
+    config::Config,
+    reply::Outcome,
+    upstream::{Cause, Failure, Network},
+};
+
+pub struct Cache {
+    pub network: Arc<Network>,
+    memory: Arc<Memory>,
+    slots: Arc<Slots>,
+    purges: Arc<Purges>,
+    flights: Flights,
+    stale: StaleLog,
+    /// Consulted in order, never on a hit.
+    stores: Vec<Store>,
+}
+
+/// How long to wait for an upstream that said 404 when it was last asked.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Wait {
+    Fully,
+    /// As long as with a stale copy in hand. Then the answer is [`Cause::Slow`].
+    Briefly,
+}
+
+#[derive(Debug, Serialize)]
+pub struct CacheReport {
+    pub documents: memory::Usage,
+    pub absences: memory::Usage,
+    pub fetches_under_way: usize,
+    pub stores: Vec<StoreReport>,
+}
+
+impl Cache {
+    pub fn in_memory(config: &Config, network: Arc<Network>) -> Self {
+        let (memory, slots) = (Arc::new(Memory::new(&config.cache)), Arc::default());
+        let flights = Flights::new(network.limits.waiting_requests.get());
+        let purges = Arc::new(Purges::new(&memory, &slots, flights.clone()));
+        Self { network, memory, slots, purges, flights, stale: StaleLog::default(), stores: Vec::new() }
+    }
+
+    pub async fn with_stores(config: &Config, network: Arc<Network>) -> Result<Self, StoreError> {
+        let cache = Self::in_memory(config, network);
+        Ok(Self { stores: Store::open_all(config, &cache.network.clock, &cache.purges).await?, ..cache })
+    }
+
+    pub fn now(&self) -> Timestamp {
+        self.network.clock.now()
+    }
+
+    /// The answer for `key`. `source` is called only if something has to be fetched.
+    pub async fn get<S: Source>(
+        self: &Arc<Self>,
+        key: &Key,
+        wait: Wait,
+        source: impl FnOnce() -> S,
+    ) -> Result<Answer<S::Value>, Failure> {
+        let copy = self.memory.get(key).map(Guard::from_inner);
+        self.answer(key, copy, wait, || (Place::Budget, Arc::new(source()))).await
+    }
+
+    /// What memory holds for `key`, however old.
+    pub fn peek<V: Value>(&self, key: &Key) -> Option<Arc<Entry<V>>> {
+        self.memory.get(key)
+    }
+
+    /// Whether asking for `key` would cost its upstream nothing more.
+    pub fn is_fresh_or_coming<V: Value>(&self, key: &Key) -> bool {
+        self.peek::<V>(key).is_some_and(|entry| self.now() < entry.freshness.fresh_until) || self.flights.has(key)
+    }
+
+    async fn answer<S: Source>(
+        self: &Arc<Self>,
+        key: &Key,
+        copy: Option<Guard<Arc<Entry<S::Value>>>>,
+        wait: Wait,
+        source: impl FnOnce() -> (Place<S::Value>, Arc<S>),
+    ) -> Result<Answer<S::Value>, Failure> {
+        let now = self.now();
+        match copy {
+            Some(entry) if now < entry.freshness.fresh_until => {
+                if entry.take_refresh(now) {
+                    let (place, source) = source();
+                    let _ = self.fill(key, place, source, Some(Arc::clone(&entry)));
+                }
+                Ok(Answer::new(entry, Outcome::Hit))
+            }
+            copy => {
+                let (place, source) = source();
+                // Boxed, or every hit would move this large future about.
+                Box::pin(self.await_fill(key, place, source, copy.map(Guard::into_inner), wait)).await
+            }
+        }
+    }
+
+    async fn await_fill<S: Source>(
+        self: &Arc<Self>,
+        key: &Key,
+        place: Place<S::Value>,
+        source: Arc<S>,
+        mut copy: Option<Arc<Entry<S::Value>>>,
+        wait: Wait,
+    ) -> Result<Answer<S::Value>, Failure> {
+        let failure = match self.fill(key, place, source, copy.clone()) {
+            Err(failure) => failure,
+            Ok(mut flight) => loop {
+                let patience = copy.as_ref().and_then(|copy| copy.patience(self.now(), wait));
+                // Counted from the start of the fetch, so that a long one holds up only its first clients.
+                match flight.next(patience.map(|patience| flight.started + patience)).await {
+                    Progress::Done(entry, outcome) => return Ok(Answer::new(Guard::from_inner(entry), outcome)),
+                    Progress::Recovered(entry) => copy = Some(entry),
+                    Progress::Failed(failure) => break failure,
+                    Progress::Pending if copy.as_ref().is_some_and(|copy| copy.value.is_none()) => {
+                        break Failure::new(Cause::Slow, "it is slow to answer");
+                    }
+                    Progress::Pending => match copy.take_if(|copy| copy.patience(self.now(), wait).is_some()) {
+                        Some(copy) => return Ok(self.serve_stale(key, copy)),
+                        None => continue,
+                    },
+                }
+            },
+        };
+        match copy.filter(|copy| copy.stands_in_for(&failure, self.now())) {
+            Some(copy) => Ok(self.serve_stale(key, copy).because(failure)),
+            None => Err(failure),
+        }
+    }
+
+    fn serve_stale<V>(&self, key: &Key, copy: Arc<Entry<V>>) -> Answer<V> {
+        self.stale.note(key, copy.freshness.fresh_until, self.now());
+        Answer::new(Guard::from_inner(copy), Outcome::Stale)
+    }
+
+    /// The stale copies from `upstream` that were served lately, if any were.
+    pub fn stale_use(&self, upstream: &str) -> Option<StaleUse> {
+        self.stale.report(upstream, self.now())
+    }
+
+    /// Drops what `purge` covers from memory and the stores. Returns how many entries memory
+    /// held, and whether every store has taken note.
+    pub async fn purge(&self, purge: Purge) -> (usize, bool) {
+        let dropped = self.purges.apply(vec![purge.clone()]).await;
+        let mut everywhere = true;
+        for store in &self.stores {
+            everywhere &= store.purge(&purge).await;
+        }
+        (dropped, everywhere)
+    }
+
+    /// Frees what can no longer be served or revalidated.
+    pub fn sweep(&self) {
+        let now = self.now();
+        self.memory.remove_if(|_, item| item.keep_until() < now);
+        self.slots.clear_if(|_, item| item.keep_until() < now);
+        self.purges.forget_old(now);
+        self.stale.forget_old(now);
+    }
+
+    /// Gives the stores a moment to write what they have been handed.
+    pub async fn close(&self) {
+        let deadline = Instant::now() + Duration::from_secs(5);
+        for store in &self.stores {
+            let _ = tokio::time::timeout_at(deadline.into(), store.close()).await;
+        }
+    }
+
+    pub fn report(&self) -> CacheReport {
+        let (documents, absences) = self.memory.usage();
+        let stores = self.stores.iter().map(Store::report).collect();
+        CacheReport { documents, absences, fetches_under_way: self.flights.count(), stores }
+    }
+}
+
+/// For `cargo fuzz`: no header or stored record may cause a panic.
+#[cfg(fuzzing)]
+pub fn exercise(input: &[u8]) {
+    use http::header::{ACCEPT, ACCEPT_ENCODING, AGE, CACHE_CONTROL, DATE, EXPIRES, RETRY_AFTER};
+    let values = input.split(|byte| *byte == b'\n').map(http::HeaderValue::from_bytes);
+    let names = [CACHE_CONTROL, AGE, EXPIRES, DATE, RETRY_AFTER, ACCEPT, ACCEPT_ENCODING];
+    let headers = names.into_iter().zip(values).filter_map(|(name, value)| Some((name, value.ok()?))).collect();
+    let now = Timestamp::from_seconds(1 << 31);
+    let freshness =
+        Freshness::new(&terms::Terms::read(&headers, now), Some(Bounds::NONE), &Default::default(), now, 0.5);
+    assert!(freshness.fresh_until <= now + Duration::from_hours(24));
+    let _ = (crate::upstream::retry_after(&headers, now), crate::reply::negotiate::media_quality(&headers, "text/xml"));
+    let _ = postcard::from_bytes::<(Freshness, Validators, Purge)>(input);
+}

@@ -1,0 +1,87 @@
+//! Purges. Each is remembered, so that neither a fetch under way nor a record in Redis brings back
+//! what it dropped.
+
+use std::{
+    sync::{Arc, PoisonError, RwLock},
+    time::Duration,
+};
+
+use serde::{Deserialize, Serialize};
+
+use super::{Key, Namespace, Subject, flight::Flights, held::Slots, key::UpstreamTag, memory::Memory};
+use crate::{clock::Timestamp, work};
+
+/// How long a purge is remembered. No record in Redis lives longer.
+pub const MEMORY_SPAN: Duration = Duration::from_hours(7 * 24);
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Purge {
+    at: Timestamp,
+    /// None means any.
+    upstreams: Option<Vec<UpstreamTag>>,
+    subjects: Option<Vec<Subject>>,
+}
+
+impl Purge {
+    pub fn new(at: Timestamp, upstreams: Option<&[String]>, subjects: Option<Vec<Subject>>) -> Self {
+        Self {
+            at,
+            upstreams: upstreams.map(|names| names.iter().map(|name| UpstreamTag::of(name)).collect()),
+            subjects,
+        }
+    }
+
+    pub(super) fn covers(&self, key: &Key, received: Timestamp) -> bool {
+        let upstream = key.namespace.upstream;
+        let is_named = self.upstreams.as_ref().is_none_or(|upstreams| upstreams.contains(&upstream))
+            && self.subjects.as_ref().is_none_or(|subjects| subjects.contains(&key.subject));
+        received <= self.at && (is_named || upstream == Namespace::MERGED.upstream)
+    }
+}
+
+pub struct Purges {
+    log: RwLock<Vec<Purge>>,
+    memory: Arc<Memory>,
+    slots: Arc<Slots>,
+    flights: Flights,
+}
+
+impl Purges {
+    pub fn new(memory: &Arc<Memory>, slots: &Arc<Slots>, flights: Flights) -> Self {
+        Self { log: RwLock::default(), memory: Arc::clone(memory), slots: Arc::clone(slots), flights }
+    }
+
+    pub fn cover(&self, key: &Key, received: Timestamp) -> bool {
+        !self.unless_covered(key, received, || ())
+    }
+
+    /// Runs `install` unless a purge covers the entry. None can come in between.
+    pub fn unless_covered(&self, key: &Key, received: Timestamp, install: impl FnOnce()) -> bool {
+        let log = self.log.read().unwrap_or_else(PoisonError::into_inner);
+        (!log.iter().any(|purge| purge.covers(key, received))).then(install).is_some()
+    }
+
+    /// Drops from memory what the purges cover, and returns the number of entries.
+    pub async fn apply(self: &Arc<Self>, mut purges: Vec<Purge>) -> usize {
+        {
+            let mut log = self.log.write().unwrap_or_else(PoisonError::into_inner);
+            purges.retain(|purge| !log.contains(purge));
+            log.extend(purges.iter().cloned());
+        }
+        if purges.is_empty() {
+            return 0;
+        }
+        let this = Arc::clone(self);
+        let drop_covered = move || {
+            let covered = |key: &Key, received| purges.iter().any(|purge| purge.covers(key, received));
+            this.flights.close_if(|key| covered(key, Timestamp::EPOCH));
+            this.memory.remove_if(|key, item| covered(key, item.received()))
+                + this.slots.clear_if(|key, item| covered(key, item.received()))
+        };
+        work::offload(drop_covered).await.unwrap_or_default()
+    }
+
+    pub fn forget_old(&self, now: Timestamp) {
+        self.log.write().unwrap_or_else(PoisonError::into_inner).retain(|purge| now < purge.at + MEMORY_SPAN);
+    }
+}

@@ -1,0 +1,201 @@
+//! The disk store: a thread that writes in batches, and reopens the file after a failure.
+
+mod file;
+
+use std::{
+    fs,
+    os::unix::fs::DirBuilderExt,
+    panic::{AssertUnwindSafe, catch_unwind},
+    path::{Path, PathBuf},
+    sync::{
+        Arc,
+        atomic::{AtomicUsize, Ordering::Relaxed},
+        mpsc::{Receiver, RecvTimeoutError, Sender, channel},
+    },
+    time::{Duration, Instant},
+};
+
+use arc_swap::ArcSwapOption;
+use tokio::sync::oneshot;
+
+use self::file::{Change, File, OpenError};
+use super::{Claim, Condition, Record, StoreError, record::Encoded};
+use crate::{
+    cache::{Key, Purge},
+    clock::{Clock, Timestamp},
+};
+
+/// Changes wait this long for company, since each commit is a sync.
+const BATCH_TIME: Duration = Duration::from_millis(300);
+/// While this many bytes wait to be written, further records are dropped.
+const BACKLOG: usize = 64 * 1024 * 1024;
+const REOPEN_AFTER: Duration = Duration::from_secs(5);
+const EXPIRE_EVERY: Duration = Duration::from_secs(60);
+
+#[derive(Clone)]
+pub struct Disk {
+    common: Arc<Common>,
+    orders: Sender<Order>,
+}
+
+struct Common {
+    /// None while the store is down.
+    file: ArcSwapOption<File>,
+    condition: Condition,
+    backlog: AtomicUsize,
+}
+
+enum Order {
+    Change(Change),
+    /// Write now, and say whether that worked.
+    Flush(oneshot::Sender<bool>),
+    Close(oneshot::Sender<bool>),
+}
+
+impl Disk {
+    pub async fn open(folder: &Path, size: usize, clock: &Clock) -> Result<Self, StoreError> {
+        let unusable = |error: &dyn std::fmt::Display| {
+            StoreError(format!("cannot use {} as cache.dir: {error}", folder.display()))
+        };
+        fs::DirBuilder::new().recursive(true).mode(0o700).create(folder).map_err(|error| unusable(&error))?;
+        let path = folder.join("cache.redb");
+        let common = Arc::new(Common {
+            file: ArcSwapOption::empty(),
+            condition: Condition::new("disk", path.display()),
+            backlog: AtomicUsize::new(0),
+        });
+        let (orders, inbox) = channel();
+        let (opened, opening) = oneshot::channel();
+        let mut writer = Writer {
+            common: Arc::clone(&common),
+            path,
+            size,
+            clock: clock.clone(),
+            batch: Vec::new(),
+            tried: Instant::now(),
+        };
+        let work = move || {
+            let _ = opened.send(writer.open());
+            writer.run(&inbox);
+        };
+        std::thread::Builder::new().name("disk-store".into()).spawn(work).map_err(|error| unusable(&error))?;
+        match opening.await {
+            Ok(Err(OpenError::Unusable(reason))) => Err(unusable(&reason)),
+            _ => Ok(Self { common, orders }),
+        }
+    }
+
+    pub fn condition(&self) -> &Condition {
+        &self.common.condition
+    }
+
+    pub async fn claim(&self, key: &Key, known: Timestamp) -> Option<Claim> {
+        let (file, key) = (self.common.file.load_full()?, *key);
+        let read = move || Record::decode(&file.get(&key, known).ok()??);
+        let record = tokio::task::spawn_blocking(read).await.ok()??;
+        let received = record.head.freshness.received;
+        (received > known).then_some(Claim::Newer(received, Some(Box::new(record))))
+    }
+
+    pub fn put(&self, key: &Key, record: &Encoded) {
+        // Absences must leave room for documents here too.
+        let room = if record.is_absence { BACKLOG / 64 } else { BACKLOG };
+        if self.common.backlog.load(Relaxed) < room {
+            self.common.backlog.fetch_add(record.bytes.len(), Relaxed);
+            let _ = self.orders.send(Order::Change(Change::Put(*key, record.clone())));
+        }
+    }
+
+    pub fn remove(&self, key: &Key) {
+        let _ = self.orders.send(Order::Change(Change::Remove(*key)));
+    }
+
+    pub async fn purge(&self, purges: Vec<Purge>) -> bool {
+        let _ = self.orders.send(Order::Change(Change::Purge(purges)));
+        self.command(Order::Flush).await
+    }
+
+    pub async fn close(&self) {
+        self.command(Order::Close).await;
+    }
+
+    async fn command(&self, order: fn(oneshot::Sender<bool>) -> Order) -> bool {
+        let (done, outcome) = oneshot::channel();
+        self.orders.send(order(done)).is_ok() && outcome.await.unwrap_or(false)
+    }
+}
+
+struct Writer {
+    common: Arc<Common>,
+    path: PathBuf,
+    size: usize,
+    clock: Clock,
+    batch: Vec<Change>,
+    /// When the file was last opened.
+    tried: Instant,
+}
+
+impl Writer {
+    fn open(&mut self) -> Result<(), OpenError> {
+        self.tried = Instant::now();
+        let file = File::open(&self.path, self.size)
+            .inspect_err(|error| self.common.condition.set(Some(error.to_string())))?;
+        self.common.file.store(Some(Arc::new(file)));
+        Ok(())
+    }
+
+    fn run(mut self, inbox: &Receiver<Order>) {
+        let mut due = Instant::now() + EXPIRE_EVERY;
+        loop {
+            match inbox.recv_timeout(due.saturating_duration_since(Instant::now())) {
+                Ok(Order::Change(change)) => {
+                    self.batch.push(change);
+                    due = due.min(Instant::now() + BATCH_TIME);
+                    if Instant::now() < due && self.common.backlog.load(Relaxed) < BACKLOG / 8 {
+                        continue;
+                    }
+                    self.write();
+                }
+                Ok(Order::Flush(done)) => drop(done.send(self.write())),
+                Err(RecvTimeoutError::Timeout) => drop(self.write()),
+                Ok(Order::Close(done)) => return drop(done.send(self.close())),
+                Err(RecvTimeoutError::Disconnected) => return drop(self.close()),
+            }
+            due = Instant::now() + if self.batch.is_empty() { EXPIRE_EVERY } else { REOPEN_AFTER };
+        }
+    }
+
+    fn close(&mut self) -> bool {
+        let written = self.write();
+        self.common.file.store(None);
+        written
+    }
+
+    fn write(&mut self) -> bool {
+        if self.common.file.load().is_none() && self.tried.elapsed() >= REOPEN_AFTER {
+            let _ = self.open();
+        }
+        let apply = |file: Arc<File>| {
+            // redb may panic on a file that was damaged while it was open.
+            let result = catch_unwind(AssertUnwindSafe(|| {
+                file.apply(&self.batch, self.clock.now()).map_err(|error| error.to_string())
+            }));
+            let error = result.unwrap_or_else(|_| Err("the file is damaged".into())).err();
+            let written = error.is_none();
+            self.common.condition.set(error);
+            written
+        };
+        let written = self.common.file.load_full().is_some_and(apply);
+        if !written {
+            self.common.file.store(None);
+        }
+        // A record may be lost. A purge has to reach the file before it is read again.
+        self.batch.retain(|change| {
+            if let Change::Put(_, record) = change {
+                self.common.backlog.fetch_sub(record.bytes.len(), Relaxed);
+            }
+            !written && matches!(change, Change::Purge(_))
+        });
+        written
+    }
+}

@@ -1,0 +1,169 @@
+//! What an upstream's headers say about caching its answer.
+
+use std::time::Duration;
+
+use http::{HeaderMap, HeaderName, header};
+use serde::{Deserialize, Serialize};
+
+use crate::clock::Timestamp;
+
+/// RFC 9111, section 1.2.2.
+const MOST_SECONDS: u32 = 1 << 31;
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Terms {
+    pub control: CacheControl,
+    /// `Expires`, moved to our clock by way of `Date`.
+    pub expires: Option<Timestamp>,
+    pub age: u32,
+}
+
+/// Times are in seconds.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct CacheControl {
+    pub max_age: Option<u32>,
+    pub s_maxage: Option<u32>,
+    pub stale_while_revalidate: Option<u32>,
+    pub stale_if_error: Option<u32>,
+    pub no_store: bool,
+    pub private: bool,
+    pub no_cache: bool,
+    /// Also set by `proxy-revalidate`.
+    pub must_revalidate: bool,
+}
+
+impl Terms {
+    pub fn read(headers: &HeaderMap, now: Timestamp) -> Self {
+        Self::default().renewed(headers, now)
+    }
+
+    /// After a 304, whose headers replace the stored ones of the same name.
+    pub fn renewed(&self, headers: &HeaderMap, now: Timestamp) -> Self {
+        let text = |name: HeaderName| headers.get(name).map(|value| value.to_str().unwrap_or_default());
+        let date = text(header::DATE).and_then(Timestamp::from_http_date).unwrap_or(now);
+        // An `Expires` that is no date lies in the past.
+        let lifetime = |expires| Timestamp::from_http_date(expires).map_or(Duration::ZERO, |at| at.since(date));
+        Self {
+            control: if headers.contains_key(header::CACHE_CONTROL) {
+                CacheControl::read(headers)
+            } else {
+                self.control
+            },
+            expires: text(header::EXPIRES).map(|expires| now + lifetime(expires)).or(self.expires),
+            age: text(header::AGE).and_then(|age| seconds(age.split(',').next()?)).unwrap_or(0),
+        }
+    }
+
+    /// The lifetime that the upstream gave, if it gave one.
+    pub fn lifetime(&self, now: Timestamp) -> Option<Duration> {
+        let max_age = self.control.s_maxage.or(self.control.max_age).map(|seconds| Duration::from_secs(seconds.into()));
+        max_age.or(self.expires.map(|expires| expires.since(now)))
+    }
+}
+
+impl CacheControl {
+    fn read(headers: &HeaderMap) -> Self {
+        let mut control = Self::default();
+        for line in headers.get_all(header::CACHE_CONTROL) {
+            let mut quoted = false;
+            let line = String::from_utf8_lossy(line.as_bytes());
+            let separator = |character| {
+                quoted ^= character == '"';
+                character == ',' && !quoted
+            };
+            line.split(separator).for_each(|directive| control.add(directive));
+        }
+        control
+    }
+
+    fn add(&mut self, directive: &str) {
+        let (name, argument) = directive.split_once('=').unwrap_or((directive, ""));
+        // Of a time that is given twice the shorter holds, and one that cannot be read is zero.
+        let time = |known: &mut Option<u32>| {
+            *known = Some(seconds(argument).unwrap_or(0).min(known.unwrap_or(MOST_SECONDS)));
+        };
+        // With a list of header names, these two restrict only headers, which we never pass on.
+        let unqualified = argument.trim_matches([' ', '"']).is_empty();
+        match name.trim().to_ascii_lowercase().as_str() {
+            "max-age" => time(&mut self.max_age),
+            "s-maxage" => time(&mut self.s_maxage),
+            "stale-while-revalidate" => time(&mut self.stale_while_revalidate),
+            "stale-if-error" => time(&mut self.stale_if_error),
+            "no-store" => self.no_store = true,
+            "private" => self.private |= unqualified,
+            "no-cache" => self.no_cache |= unqualified,
+            "must-revalidate" | "proxy-revalidate" => self.must_revalidate = true,
+            _ => {}
+        }
+    }
+}
+
+fn seconds(text: &str) -> Option<u32> {
+    let digits = text.trim().trim_matches('"');
+    let is_number = !digits.is_empty() && digits.bytes().all(|byte| byte.is_ascii_digit());
+    is_number.then(|| digits.parse().map_or(MOST_SECONDS, |number: u32| number.min(MOST_SECONDS)))
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+
+    fn headers(lines: &[(&'static str, &str)]) -> HeaderMap {
+        lines.iter().map(|(name, value)| (HeaderName::from_static(name), value.parse().unwrap())).collect()
+    }
+
+    fn lifetime(lines: &[(&'static str, &str)]) -> Option<u64> {
+        let now = Timestamp::from_seconds(2_000_000_000);
+        Terms::read(&headers(lines), now).lifetime(now).map(|lifetime| lifetime.as_secs())
+    }
+
+    #[test]
+    fn odd_times_never_lengthen_a_lifetime() {
+        for (value, expected) in [
+            ("max-age=\"7\"", 7),
+            ("max-age=9, max-age=3", 3),
+            ("max-age=-1", 0),
+            ("max-age=1.5", 0),
+            ("max-age=99999999999999999999", 1 << 31),
+            ("x=\"a, max-age=1\", max-age=8", 8),
+        ] {
+            assert_eq!(lifetime(&[("cache-control", value)]), Some(expected), "{value}");
+        }
+    }
+
+    #[test]
+    fn expires_is_read_against_the_upstreams_own_clock() {
+        let date = ("date", "Sun, 06 Nov 1994 08:49:37 GMT");
+        assert_eq!(lifetime(&[date, ("expires", "Sun, 06 Nov 1994 08:50:37 GMT")]), Some(60));
+        assert_eq!(lifetime(&[date, ("expires", "0")]), Some(0));
+        assert_eq!(lifetime(&[date]), None);
+    }
+
+    #[test]
+    fn a_304_keeps_the_headers_that_it_does_not_repeat_but_not_the_age() {
+        let old = Terms::read(&headers(&[("cache-control", "max-age=60"), ("age", "50")]), Timestamp::EPOCH);
+        assert_eq!(old.renewed(&HeaderMap::new(), Timestamp::EPOCH), Terms { age: 0, ..old });
+    }
+
+    proptest! {
+        #![proptest_config(crate::seeded())]
+
+        #[test]
+        fn directives_read_alike_in_any_order_case_and_layout(
+            order in Just(vec!["max-age=5", "no-store", "s-maxage=7", "private=\"a, no-cache\"", "x=y"]).prop_shuffle(),
+            upper in any::<bool>(),
+            split in 0..5_usize,
+            gap in "[ \t]{0,2}",
+        ) {
+            let line = |part: &[&str]| {
+                let text = part.join(&format!("{gap},{gap}"));
+                if upper { text.to_uppercase() } else { text }
+            };
+            let lines = [("cache-control", &*line(&order[..split])), ("cache-control", &*line(&order[split..]))];
+            let expected = CacheControl { max_age: Some(5), s_maxage: Some(7), no_store: true, ..Default::default() };
+            prop_assert_eq!(CacheControl::read(&headers(&lines)), expected);
+        }
+    }
+}

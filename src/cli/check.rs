@@ -1,0 +1,74 @@
+//! `metagate check`: what works, and what to fix.
+
+use std::sync::Arc;
+
+use super::{CommandError, print};
+use crate::{
+    cache::Cache,
+    clock::Clock,
+    config::Flags,
+    report::{Finding, Grade, Probe},
+    server::Gateway,
+    text::printable,
+    upstream::Network,
+};
+
+#[derive(clap::Args)]
+pub struct Options {
+    /// Contact each upstream, and check its connection, signatures, expiry and cache headers
+    #[arg(long)]
+    probe: bool,
+
+    /// Look this entity up at MDQ responders, instead of downloading their aggregates
+    #[arg(long, value_name = "ENTITY_ID", requires = "probe")]
+    entity: Option<String>,
+
+    #[command(flatten)]
+    flags: Flags,
+}
+
+pub async fn run(options: Options) -> Result<(), CommandError> {
+    let config = options.flags.load()?;
+    // Without the stores, so that it can run beside a proxy that has them open.
+    let cache = Arc::new(Cache::in_memory(&config, Network::new(Clock::default(), config.limits)));
+    let gateway = Gateway::new(&config, &cache, None)?;
+    let probe = Probe { network: options.probe, entity: options.entity };
+    let mut failures = 0;
+    for mount in &gateway.mounts {
+        print(&format!("{} {}\n", mount.protocol(), mount.name));
+        let findings = mount.probe(&probe).await;
+        failures += findings.iter().filter(|finding| finding.grade == Grade::Failed).count();
+        let mut upstreams = mount.origins();
+        for finding in &findings {
+            if !upstreams.contains(&finding.upstream) {
+                upstreams.push(finding.upstream.clone());
+            }
+        }
+        for upstream in upstreams {
+            let mut lines: Vec<String> = Vec::new();
+            for line in findings.iter().filter(|finding| finding.upstream == upstream).map(describe) {
+                lines.extend(Some(line).filter(|line| !lines.contains(line)));
+            }
+            print(&format!("  {}\n{}", printable(&upstream), lines.concat()));
+        }
+    }
+    if failures > 0 {
+        return Err(CommandError::Failed(format!("{failures} of the checks failed")));
+    }
+    print(if probe.network {
+        "The configuration is valid, and its upstreams work.\n"
+    } else {
+        "The configuration is valid.\n"
+    });
+    Ok(())
+}
+
+fn describe(finding: &Finding) -> String {
+    let grade = match finding.grade {
+        Grade::Good => "ok",
+        Grade::Warning => "warning",
+        Grade::Failed => "FAILED",
+    };
+    let remedy = finding.remedy.map(|remedy| format!("             → {remedy}\n")).unwrap_or_default();
+    format!("    {grade:<9}{}\n{remedy}", printable(&finding.text))
+}

@@ -1,0 +1,100 @@
+//! The command line.
+
+mod check;
+mod healthcheck;
+pub mod serve;
+
+use std::{
+    io::{self, Write},
+    process::ExitCode,
+    time::Duration,
+};
+
+use clap::{CommandFactory, Parser, Subcommand};
+
+use crate::{
+    app::StartError,
+    config::{ConfigError, Flags},
+    demo,
+};
+
+const EXAMPLES: &str = "\
+Examples:
+  metagate demo
+  metagate serve --mdq https://mdq.example.org/
+  metagate serve --federation https://a.example --federation https://b.example --cache-dir /var/cache/metagate
+  metagate check --config gateway.toml --probe
+  metagate serve --config gateway.toml";
+
+/// A caching aggregation proxy for SAML MDQ, IIIDAP and OpenID Federation metadata
+#[derive(Parser)]
+#[command(name = "metagate", version, after_help = EXAMPLES, max_term_width = 110)]
+struct Arguments {
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Run the proxy. SIGHUP reloads its configuration
+    #[command(after_help = EXAMPLES)]
+    Serve(Flags),
+    /// Validate a configuration and, with --probe, try each upstream
+    Check(check::Options),
+    /// Run the proxy in front of sample upstreams on loopback
+    Demo(demo::Options),
+    /// Succeed if a running proxy is healthy, for containers without curl
+    Healthcheck(healthcheck::Options),
+    /// Print the completion script for a shell
+    Completions { shell: clap_complete::Shell },
+}
+
+#[derive(Debug, thiserror::Error)]
+pub enum CommandError {
+    #[error(transparent)]
+    Config(#[from] ConfigError),
+    #[error(transparent)]
+    Start(#[from] StartError),
+    #[error(transparent)]
+    System(#[from] io::Error),
+    #[error("{0}")]
+    Failed(String),
+}
+
+/// Runs the command in the process's arguments.
+pub fn run() -> ExitCode {
+    let command = Arguments::parse().command;
+    let result = tokio::runtime::Runtime::new().map_err(CommandError::from).and_then(|runtime| {
+        let result = runtime.block_on(execute(command));
+        // A hanging name lookup or a long verification must not hold up the exit.
+        runtime.shutdown_timeout(Duration::from_millis(200));
+        result
+    });
+    result.map_or_else(
+        |error| {
+            let _ = writeln!(io::stderr(), "metagate: {error}");
+            ExitCode::FAILURE
+        },
+        |()| ExitCode::SUCCESS,
+    )
+}
+
+async fn execute(command: Command) -> Result<(), CommandError> {
+    match command {
+        Command::Serve(flags) => serve::run(flags, |_| String::new()).await,
+        Command::Check(options) => check::run(options).await,
+        Command::Demo(options) => demo::run(options).await,
+        Command::Healthcheck(options) => healthcheck::run(options).await,
+        Command::Completions { shell } => {
+            let mut script = Vec::new();
+            clap_complete::generate(shell, &mut Arguments::command(), "metagate", &mut script);
+            print(&String::from_utf8_lossy(&script));
+            Ok(())
+        }
+    }
+}
+
+/// Unlike `print!`, it does not panic when the reader has gone.
+pub fn print(text: &str) {
+    let _ = io::stdout().write_all(text.as_bytes());
+}

@@ -1,0 +1,144 @@
+//! Files and variables that the configuration names.
+
+use std::{
+    cell::RefCell,
+    fmt, fs,
+    path::{Path, PathBuf},
+};
+
+use serde::{Deserialize, Deserializer, de::Error};
+use url::Url;
+
+use super::{ConfigError, values::from_text};
+use crate::{base_url::http_url, text};
+
+thread_local! {
+    /// The folder of the file being deserialised. serde has no other way to hand it down.
+    static FOLDER: RefCell<PathBuf> = const { RefCell::new(PathBuf::new()) };
+}
+
+/// Runs `deserialize` with relative paths starting at the folder of `file`.
+pub fn relative_to<T>(file: &Path, deserialize: impl FnOnce() -> T) -> T {
+    FOLDER.set(file.parent().unwrap_or(file).into());
+    let result = deserialize();
+    FOLDER.take();
+    result
+}
+
+pub fn resolve(path: &str) -> PathBuf {
+    FOLDER.with_borrow(|folder| folder.join(path))
+}
+
+pub fn optional_path<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<PathBuf>, D::Error> {
+    from_text(deserializer, |path| if path.is_empty() { Err("expected a path") } else { Ok(Some(resolve(path))) })
+}
+
+pub fn read(path: &Path) -> Result<Vec<u8>, ConfigError> {
+    fs::read(path).map_err(|error| unreadable(path, &error))
+}
+
+fn unreadable(path: &Path, error: &std::io::Error) -> ConfigError {
+    ConfigError::new(format!("cannot read {}", path.display()), error)
+}
+
+/// A file in UTF-8 or UTF-16.
+#[derive(Clone)]
+pub struct TextFile {
+    pub path: PathBuf,
+    pub text: String,
+}
+
+impl TextFile {
+    pub fn read(path: PathBuf) -> Result<Self, ConfigError> {
+        match text::decode(&read(&path)?) {
+            Ok(text) => Ok(Self { text: text.into_owned(), path }),
+            Err(error) => Err(ConfigError::new(path.display(), format!("{error}; save it as UTF-8"))),
+        }
+    }
+
+    pub fn mistake(&self, problem: impl ToString) -> ConfigError {
+        ConfigError::new(self.path.display(), problem)
+    }
+}
+
+impl fmt::Debug for TextFile {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.path.fmt(f)
+    }
+}
+
+impl<'de> Deserialize<'de> for TextFile {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        from_text(deserializer, |path| Self::read(resolve(path)))
+    }
+}
+
+/// A password or token. It cannot be printed by accident.
+#[derive(Clone, PartialEq)]
+pub struct Secret(String);
+
+impl Secret {
+    pub fn new(text: &str) -> Option<Self> {
+        let text = text.trim();
+        (!text.is_empty()).then(|| Self(text.into()))
+    }
+
+    pub fn reveal(&self) -> &str {
+        &self.0
+    }
+}
+
+impl fmt::Debug for Secret {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("(secret)")
+    }
+}
+
+impl<'de> Deserialize<'de> for Secret {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        #[derive(Deserialize)]
+        #[serde(rename_all = "lowercase")]
+        enum Source {
+            File(String),
+            Env(String),
+        }
+        // serde's complaint would quote a secret that was written in place.
+        let source = Source::deserialize(deserializer)
+            .map_err(|_| D::Error::custom("expected { file = \"PATH\" } or { env = \"VARIABLE\" }"))?;
+        let (text, name) = match source {
+            Source::File(path) => (TextFile::read(resolve(&path)).map_err(D::Error::custom)?.text, path),
+            Source::Env(name) => (std::env::var(&name).unwrap_or_default(), format!("the variable {name}")),
+        };
+        Self::new(&text).ok_or_else(|| D::Error::custom(format!("{name} is empty or not set")))
+    }
+}
+
+/// Where a bootstrap table or an aggregate lies.
+#[derive(Clone, Debug)]
+pub enum Location {
+    Url(Url),
+    File(PathBuf),
+}
+
+impl std::str::FromStr for Location {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let text = text.trim();
+        if text.contains("://") {
+            return http_url(text).map(Self::Url).map_err(|error| error.to_string());
+        }
+        let path = resolve(text);
+        match fs::File::open(&path).and_then(|file| file.metadata()) {
+            Ok(metadata) if metadata.is_file() => Ok(Self::File(path)),
+            Ok(_) => Err(format!("{} is not a file", path.display())),
+            Err(error) => Err(unreadable(&path, &error).to_string()),
+        }
+    }
+}
+
+impl<'de> Deserialize<'de> for Location {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        from_text(deserializer, str::parse)
+    }
+}

@@ -1,0 +1,142 @@
+//! Flags and their variables, which override the file.
+
+use std::path::PathBuf;
+
+use tracing::level_filters::LevelFilter;
+
+use super::{
+    Config, ConfigError, EntityId, FederationMount, IiidapMount, Location, LogFormat, MdqMount, Place, Redis, Secret,
+    TextFile,
+    values::{Address, Size},
+};
+use crate::base_url::BaseUrl;
+
+/// URLs are parsed after clap is done, because its errors would quote a password in one.
+#[derive(Clone, Debug, Default, clap::Args)]
+pub struct Flags {
+    /// TOML file with any settings
+    #[arg(long, short, env = "METAGATE_CONFIG", value_name = "FILE")]
+    pub config: Option<PathBuf>,
+
+    /// Address for clients [default: 127.0.0.1:8080]
+    #[arg(long, env = "METAGATE_LISTEN", value_name = "ADDR")]
+    pub listen: Option<Address>,
+
+    /// Address for the status page, metrics and purges [default: none]
+    #[arg(long, env = "METAGATE_ADMIN_LISTEN", value_name = "ADDR")]
+    pub admin_listen: Option<Address>,
+
+    /// MDQ responder to serve under /mdq/; repeat in order of priority
+    #[arg(long, env = "METAGATE_MDQ", value_name = "BASE_URL", value_delimiter = ',', hide_env_values = true)]
+    pub mdq: Vec<String>,
+
+    /// IIIDAP bootstrap table whose nodes to serve under /iiidap/
+    #[arg(long, env = "METAGATE_IIIDAP_BOOTSTRAP", value_name = "URL_OR_FILE", hide_env_values = true)]
+    pub iiidap_bootstrap: Option<String>,
+
+    /// OpenID Federation anchor to serve under /federation/; repeat in order of priority
+    #[arg(long, env = "METAGATE_FEDERATION", value_name = "ENTITY_ID", value_delimiter = ',', hide_env_values = true)]
+    pub federation: Vec<String>,
+
+    /// Memory for cached documents [default: 256 MiB]
+    #[arg(long, env = "METAGATE_CACHE_MEMORY", value_name = "SIZE")]
+    pub cache_memory: Option<Size>,
+
+    /// Folder in which the cache survives restarts
+    #[arg(long, env = "METAGATE_CACHE_DIR", value_name = "DIR")]
+    pub cache_dir: Option<PathBuf>,
+
+    /// Redis through which replicas share their cache
+    #[arg(long, env = "METAGATE_REDIS", value_name = "URL", hide_env_values = true)]
+    pub redis: Option<String>,
+
+    /// error, warn, info or debug [default: info]
+    #[arg(long, env = "METAGATE_LOG_LEVEL", value_name = "LEVEL")]
+    pub log_level: Option<LevelFilter>,
+
+    /// Format of the log [default: text]
+    #[arg(long, env = "METAGATE_LOG_FORMAT", value_name = "FORMAT")]
+    pub log_format: Option<LogFormat>,
+}
+
+impl Flags {
+    /// The file, if there is one, with these flags laid over it.
+    pub fn load(&self) -> Result<Config, ConfigError> {
+        let mut config = match &self.config {
+            Some(path) => Config::parse(&TextFile::read(path.clone())?.text, path)?,
+            None => Config::default(),
+        };
+        self.override_settings(&mut config)?;
+        self.override_mounts(&mut config)?;
+        let place = self.config.as_ref().map_or("the flags".into(), |path| path.display().to_string());
+        if config.redis.as_ref().is_some_and(|redis| redis.url.hosts.is_empty()) {
+            return Err(ConfigError::new(place, "[redis] needs a url, or --redis"));
+        }
+        config.validate().map_err(|problem| ConfigError::new(place, problem))?;
+        Ok(config)
+    }
+
+    fn override_settings(&self, config: &mut Config) -> Result<(), ConfigError> {
+        config.listen = self.listen.clone().map_or(config.listen, Into::into);
+        config.admin.listen = self.admin_listen.clone().map_or(config.admin.listen, Into::into);
+        // A flag would show the token in the process list.
+        let token = std::env::var("METAGATE_ADMIN_TOKEN").ok().and_then(|token| Secret::new(&token));
+        config.admin.token = token.or(config.admin.token.take());
+        config.cache.memory = self.cache_memory.clone().map_or(config.cache.memory, Into::into);
+        config.cache.dir = self.cache_dir.clone().or(config.cache.dir.take());
+        config.log.level = self.log_level.unwrap_or(config.log.level);
+        config.log.format = self.log_format.unwrap_or(config.log.format);
+        if let Some(url) = parse_all("--redis", &self.redis)?.pop() {
+            config.redis = Some(Redis { url, ..config.redis.take().unwrap_or_default() });
+        }
+        Ok(())
+    }
+
+    fn override_mounts(&self, config: &mut Config) -> Result<(), ConfigError> {
+        let responders: Vec<BaseUrl> = parse_all("--mdq", &self.mdq)?;
+        if !responders.is_empty() {
+            replace("--mdq", &mut config.mdq, MdqMount::of(&responders), MdqMount::place, |old| {
+                old.signing.is_some() || old.upstream.iter().any(|upstream| !upstream.certificate.0.is_empty())
+            })?;
+        }
+        if let Some(table) = parse_all::<Location>("--iiidap-bootstrap", &self.iiidap_bootstrap)?.first() {
+            replace("--iiidap-bootstrap", &mut config.iiidap, IiidapMount::of(table), IiidapMount::place, |_| false)?;
+        }
+        let anchors: Vec<EntityId> = parse_all("--federation", &self.federation)?;
+        if !anchors.is_empty() {
+            let mount = FederationMount::of(&anchors);
+            replace("--federation", &mut config.federation, mount, FederationMount::place, |old| {
+                old.upstream.iter().any(|upstream| upstream.jwks.is_some())
+            })?;
+        }
+        Ok(())
+    }
+}
+
+/// Skips empty values, which is how deployment templates leave a variable unset.
+fn parse_all<'a, T: std::str::FromStr<Err: ToString>>(
+    flag: &str,
+    values: impl IntoIterator<Item = &'a String>,
+) -> Result<Vec<T>, ConfigError> {
+    let given = values.into_iter().filter(|value| !value.trim().is_empty());
+    given.map(|value| value.parse().map_err(|error| ConfigError::new(flag, error))).collect()
+}
+
+/// Puts a flag's mount in place of the file's, unless that would silently drop a protection.
+fn replace<M>(
+    flag: &str,
+    mounts: &mut Vec<M>,
+    new: M,
+    place: fn(&M) -> Place<'_>,
+    has_keys: fn(&M) -> bool,
+) -> Result<(), ConfigError> {
+    let name = place(&new).to_string();
+    for old in mounts.extract_if(.., |old| place(old).to_string() == name) {
+        if place(&old).access.is_some() || has_keys(&old) {
+            let problem = format!("it would replace the file's mount at {name}, and drop its keys or access rules");
+            return Err(ConfigError::new(flag, problem));
+        }
+    }
+    mounts.push(new);
+    Ok(())
+}

@@ -1,0 +1,121 @@
+//! Certificates and private keys, in PEM as any editor saves it, or in DER.
+
+use std::{
+    fmt,
+    path::{Path, PathBuf},
+    sync::Arc,
+};
+
+use rustls::{RootCertStore, crypto::aws_lc_rs::default_provider, sign::CertifiedKey};
+use rustls_pki_types::{CertificateDer, PrivateKeyDer, pem::PemObject};
+use serde::{Deserialize, Deserializer};
+
+use super::{
+    ConfigError,
+    files::{read, resolve},
+    values::from_text,
+};
+use crate::text;
+
+/// The file without indentation, blank lines and carriage returns, if it is PEM.
+fn tidy_pem(bytes: &[u8]) -> Option<String> {
+    let text = text::decode(bytes).unwrap_or_else(|_| String::from_utf8_lossy(bytes));
+    let lines = text.split(['\n', '\r']).map(|line| line.trim().trim_start_matches('\u{feff}'));
+    text.contains("-----BEGIN").then(|| lines.filter(|line| !line.is_empty()).flat_map(|line| [line, "\n"]).collect())
+}
+
+/// The certificates of one file, at least one.
+#[derive(Clone)]
+pub struct Certificates {
+    pub path: PathBuf,
+    pub all: Vec<CertificateDer<'static>>,
+    /// The same certificates as trust anchors.
+    pub roots: Arc<RootCertStore>,
+}
+
+impl Certificates {
+    fn read(path: PathBuf) -> Result<Self, ConfigError> {
+        let mistake = |problem: &str| ConfigError::new(path.display(), problem);
+        let bytes = read(&path)?;
+        let all = match tidy_pem(&bytes) {
+            Some(pem) => CertificateDer::pem_slice_iter(pem.as_bytes())
+                .collect::<Result<Vec<_>, _>>()
+                .map_err(|_| mistake("its PEM is damaged or cut short"))?,
+            None => vec![bytes.into()],
+        };
+        let mut roots = RootCertStore::empty();
+        match roots.add_parsable_certificates(all.iter().cloned()) {
+            (1.., 0) => Ok(Self { path, all, roots: Arc::new(roots) }),
+            _ => Err(mistake("expected X.509 certificates, in PEM (\"BEGIN CERTIFICATE\") or DER")),
+        }
+    }
+}
+
+impl fmt::Debug for Certificates {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.path.fmt(f)
+    }
+}
+
+impl<'de> Deserialize<'de> for Certificates {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        from_text(deserializer, |path| Self::read(resolve(path)))
+    }
+}
+
+/// A certificate chain and the private key that belongs to it.
+#[derive(Clone, Debug, Deserialize)]
+#[serde(try_from = "Paths")]
+pub struct KeyPair {
+    pub chain: Certificates,
+    pub key: Arc<PrivateKeyDer<'static>>,
+    pub key_path: PathBuf,
+    pub certified: Arc<CertifiedKey>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct Paths {
+    certificate: String,
+    key: String,
+}
+
+impl TryFrom<Paths> for KeyPair {
+    type Error = ConfigError;
+
+    fn try_from(paths: Paths) -> Result<Self, ConfigError> {
+        Self::read(&resolve(paths.certificate.trim()), &resolve(paths.key.trim()))
+    }
+}
+
+impl KeyPair {
+    pub(super) fn read(certificate: &Path, key_path: &Path) -> Result<Self, ConfigError> {
+        let mistake = |problem: &str| ConfigError::new(key_path.display(), problem);
+        let chain = Certificates::read(certificate.into())?;
+        let bytes = read(key_path)?;
+        let key = match tidy_pem(&bytes) {
+            Some(pem) if pem.contains("ENCRYPTED") => {
+                return Err(mistake("the key is encrypted; remove its passphrase"));
+            }
+            Some(pem) => PrivateKeyDer::from_pem_slice(pem.as_bytes()).ok(),
+            None => PrivateKeyDer::try_from(bytes).ok(),
+        };
+        let key = key.ok_or_else(|| mistake("expected a private key, in PEM (\"BEGIN PRIVATE KEY\") or DER"))?;
+        let certified = CertifiedKey::from_der(chain.all.clone(), key.clone_key(), &default_provider());
+        let certified = certified.map_err(|error| match error {
+            rustls::Error::InconsistentKeys(_) => {
+                mistake(&format!("the key does not belong to the certificate in {}", certificate.display()))
+            }
+            rustls::Error::InvalidCertificate(_) => {
+                ConfigError::new(certificate.display(), "expected an X.509 version 3 certificate")
+            }
+            _ => mistake("expected an RSA key of at least 2048 bits, or an ECDSA or Ed25519 key"),
+        })?;
+        Ok(Self { chain, key: Arc::new(key), key_path: key_path.into(), certified: Arc::new(certified) })
+    }
+
+    /// The pair as its files hold it now.
+    pub fn reread(&self) -> Result<Self, ConfigError> {
+        Self::read(&self.chain.path, &self.key_path)
+    }
+}

@@ -1,0 +1,82 @@
+//! `metagate demo`: the real proxy in front of sample upstreams on loopback.
+
+mod samples;
+
+use std::{
+    net::{Ipv4Addr, SocketAddr, TcpListener},
+    sync::Arc,
+};
+
+use tokio::sync::Semaphore;
+
+use self::samples::Samples;
+use crate::{
+    app::Server,
+    cli::{CommandError, serve},
+    config::{Address, Flags},
+    reply::Representation,
+    server::{Listener, Stop},
+};
+
+#[derive(clap::Args)]
+pub struct Options {
+    /// Address for clients [default: 127.0.0.1:8080, or any free port]
+    #[arg(long, value_name = "ADDR")]
+    listen: Option<Address>,
+
+    /// Address for the status page [default: 127.0.0.1:8081, or any free port]
+    #[arg(long, value_name = "ADDR")]
+    admin_listen: Option<Address>,
+}
+
+pub async fn run(options: Options) -> Result<(), CommandError> {
+    let listener = Listener::bind((Ipv4Addr::LOCALHOST, 0).into(), false)?;
+    let base = format!("http://{}", listener.address);
+    let samples =
+        Samples::new(&base).ok_or_else(|| CommandError::Failed("cannot make a key for the sample anchors".into()))?;
+    listener.serve(Arc::new(samples), Default::default(), Arc::new(Semaphore::new(256)), &Stop::default());
+    let flags = Flags {
+        listen: options.listen.or_else(|| Some(port_or_any(8080))),
+        admin_listen: options.admin_listen.or_else(|| Some(port_or_any(8081))),
+        mdq: vec![format!("{base}/mdq/")],
+        iiidap_bootstrap: Some(format!("{base}/tln/bootstrap.json")),
+        federation: vec![format!("{base}/north"), format!("{base}/south")],
+        ..Flags::default()
+    };
+    serve::run(flags, tour).await
+}
+
+fn port_or_any(port: u16) -> Address {
+    let is_free = TcpListener::bind((Ipv4Addr::LOCALHOST, port)).is_ok();
+    Address(SocketAddr::from((Ipv4Addr::LOCALHOST, if is_free { port } else { 0 })))
+}
+
+fn tour(server: &Server) -> String {
+    let proxy = format!("http://{}", server.address());
+    let entity = format!("{proxy}/mdq/entities/https%3A%2F%2Fidp.example.org%2Fidp");
+    let document = Representation::made(samples::entity(), "application/samlmetadata+xml");
+    let tag = document.etag(false).to_str().unwrap_or_default();
+    format!(
+        "
+Try these in another terminal. Cache-Status says what the cache did, and each
+request that reaches a sample upstream is logged below. Ctrl-C stops the demo.
+
+  # A miss, then a hit, then a 304
+  curl -i {entity}
+  curl -i {entity}
+  curl -i -H 'If-None-Match: {tag}' {entity}
+
+  # A 404, then the same from the negative cache
+  curl -i {proxy}/mdq/entities/unknown
+  curl -i {proxy}/mdq/entities/unknown
+
+  # A lookup, routed to its node by the bootstrap table
+  curl -i {proxy}/iiidap/identifier/86.100.7/pump-42
+
+  # Two anchors' pages as one sorted listing, and its second page
+  curl -i '{proxy}/federation/list_extended?limit=4'
+  curl -i '{proxy}/federation/list_extended?limit=4&from_entity_id=https://elm.example'
+
+"
+    )
+}

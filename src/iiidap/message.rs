@@ -1,0 +1,111 @@
+//! The JSON objects of IIIDAP: reading a node's, and writing our own.
+
+use serde::{Deserialize, Serialize};
+use serde_json::{Value, json, value::RawValue};
+
+use super::identifier::prefix_of;
+use crate::{cache::Weigh, json, reply::Problem, text::printable, upstream::Failure};
+
+pub const MEDIA_TYPE: &str = "application/iiidap+json";
+const CONFORMANCE: [&str; 1] = ["iiidap_level_0"];
+const TRUNCATED: &str = "result set truncated";
+
+/// What is known about a node's answer without parsing it again.
+pub struct Facts {
+    /// The folded prefix of its `identifier`.
+    pub prefix: Option<Box<str>>,
+}
+
+impl Weigh for Facts {
+    fn weight(&self) -> usize {
+        self.prefix.as_deref().map_or(0, str::len)
+    }
+}
+
+/// The members that matter here, of a lookup object or a search's answer.
+#[derive(Deserialize)]
+pub struct Members<'a> {
+    pub identifier: Option<String>,
+    #[serde(borrow, rename = "NodeSearchResults")]
+    node_results: Option<Vec<&'a RawValue>>,
+    /// One figure of the draft uses this name.
+    #[serde(borrow, rename = "domainSearchResults")]
+    domain_results: Option<Vec<&'a RawValue>>,
+    #[serde(borrow)]
+    notices: Option<&'a RawValue>,
+}
+
+impl<'a> Members<'a> {
+    pub fn read(bytes: &'a [u8], nesting: usize) -> Result<Self, Failure> {
+        // serde would also fill a struct from an array.
+        let object: &RawValue = json::parse(bytes, nesting).map_err(Failure::invalid)?;
+        if !object.get().starts_with('{') {
+            return Err(Failure::invalid("it is not a JSON object"));
+        }
+        json::parse(object.get().as_bytes(), nesting).map_err(Failure::invalid)
+    }
+
+    pub fn facts(&self) -> Facts {
+        Facts { prefix: self.identifier.as_deref().map(|identifier| prefix_of(identifier).into()) }
+    }
+
+    pub fn results(&self) -> impl Iterator<Item = &'a RawValue> {
+        self.node_results.iter().chain(&self.domain_results).flatten().copied()
+    }
+
+    pub fn notices(&self) -> Vec<&'a RawValue> {
+        self.notices.and_then(|notices| serde_json::from_str(notices.get()).ok()).unwrap_or_default()
+    }
+}
+
+pub fn search_results(results: &[&RawValue], notices: &[&RawValue]) -> Vec<u8> {
+    #[derive(Serialize)]
+    struct Answer<'a> {
+        #[serde(rename = "iiidapConformance")]
+        conformance: [&'a str; 1],
+        #[serde(skip_serializing_if = "<[_]>::is_empty")]
+        notices: &'a [&'a RawValue],
+        #[serde(rename = "NodeSearchResults")]
+        results: &'a [&'a RawValue],
+    }
+    serde_json::to_vec(&Answer { conformance: CONFORMANCE, notices, results }).unwrap_or_default()
+}
+
+/// `reason` completes the notice's type.
+pub fn truncation(reason: &str, description: &str) -> Box<RawValue> {
+    let notice = json!({"title": "Incomplete results", "type": format!("{TRUNCATED} due to {reason}"), "description": [description]});
+    serde_json::value::to_raw_value(&notice).unwrap_or_default()
+}
+
+pub fn error(problem: &Problem) -> Vec<u8> {
+    #[derive(Serialize)]
+    #[serde(rename_all = "camelCase")]
+    struct Error<'a> {
+        iiidap_conformance: [&'a str; 1],
+        error_code: u16,
+        title: &'a str,
+        description: [&'a str; 1],
+    }
+    let (error_code, title) = (problem.status.as_u16(), problem.status.canonical_reason().unwrap_or("Error"));
+    let error = Error { iiidap_conformance: CONFORMANCE, error_code, title, description: [&problem.description] };
+    serde_json::to_vec(&error).unwrap_or_default()
+}
+
+/// The description in a node's error object.
+pub fn description(body: &[u8]) -> Option<String> {
+    let error: Value = serde_json::from_slice(body).ok()?;
+    let lines: Vec<_> = error.get("description")?.as_array()?.iter().filter_map(Value::as_str).collect();
+    Some(printable(&lines.join(" "))).filter(|text| !text.is_empty())
+}
+
+pub fn help() -> String {
+    let description = [
+        "This is a caching proxy for the nodes of an IIIDAP bootstrap table.",
+        "identifier/<prefix>[/<suffix>] asks the node that the table names for the prefix.",
+        "name/<name> asks all nodes, and answers from the first in the table that has the name.",
+        "names?name=<pattern> asks all nodes and merges their results. An asterisk is passed on as it is.",
+        "bootstrap.json is the table with this proxy as every base URL.",
+    ];
+    json!({"iiidapConformance": CONFORMANCE, "notices": [{"title": "metagate", "description": description}]})
+        .to_string()
+}

@@ -1,0 +1,96 @@
+//! One Second-Level Node, and the questions that it is asked.
+
+use std::sync::Arc;
+
+use http::HeaderValue;
+
+use super::{
+    identifier::{Identifier, Name},
+    message::{Facts, MEDIA_TYPE, Members},
+};
+use crate::{
+    cache::{Answer, Bounds, Cache, Checked, Document, Fetch, Key, Namespace, Origin, Source, Wait},
+    digest::Fingerprint,
+    upstream::{Failure, Request, Target, Upstream},
+};
+
+pub type Object = Document<Facts>;
+
+pub enum Question<'a> {
+    Identifier(&'a Identifier<'a>),
+    Name(&'a Name),
+    Search(&'a Name),
+    Help,
+}
+
+pub struct Node {
+    upstream: Arc<Upstream>,
+    /// Made from the node's URLs, so a prefix that moves leaves the old node's answers behind.
+    identifiers: Namespace,
+    names: Namespace,
+    searches: Namespace,
+    pub takes_authorization: bool,
+}
+
+impl Node {
+    pub fn new(upstream: Arc<Upstream>) -> Self {
+        let namespace =
+            |kind| Namespace::new(upstream.name(), Fingerprint::new(kind).with(upstream.fingerprint()).finish());
+        let takes_authorization = upstream.mirrors().any(|mirror| mirror.settings().forward_authorization);
+        Self {
+            identifiers: namespace("iiidap identifier"),
+            names: namespace("iiidap name"),
+            searches: namespace("iiidap search"),
+            takes_authorization,
+            upstream,
+        }
+    }
+
+    pub fn name(&self) -> &str {
+        self.upstream.name()
+    }
+
+    fn key(&self, question: &Question<'_>) -> Key {
+        match question {
+            Question::Identifier(identifier) => self.identifiers.key(identifier.subject()),
+            Question::Name(name) => self.names.key(name.subject),
+            Question::Search(pattern) => self.searches.key(pattern.subject),
+            Question::Help => self.identifiers.key(Default::default()),
+        }
+    }
+
+    pub async fn ask(&self, cache: &Arc<Cache>, question: &Question<'_>) -> Result<Answer<Object>, Failure> {
+        cache.get(&self.key(question), Wait::Fully, || self.fetch(cache, question, None)).await
+    }
+
+    /// The answer may differ by caller, so it neither reads nor fills the cache.
+    pub async fn ask_on_behalf(
+        &self,
+        cache: &Cache,
+        question: &Question<'_>,
+        authorization: &HeaderValue,
+    ) -> Result<Answer<Object>, Failure> {
+        self.fetch(cache, question, Some(authorization.clone())).load(None).await.map(Answer::uncached)
+    }
+
+    /// Whether asking would need no request, or one that is already under way.
+    pub fn has_answered(&self, cache: &Cache, question: &Question<'_>) -> bool {
+        cache.is_fresh_or_coming::<Object>(&self.key(question))
+    }
+
+    pub fn fetch(&self, cache: &Cache, question: &Question<'_>, on_behalf_of: Option<HeaderValue>) -> Fetch<Facts> {
+        let path = match question {
+            Question::Identifier(identifier) => identifier.path(),
+            Question::Name(name) => name.lookup_path(),
+            Question::Search(pattern) => pattern.search_path(),
+            Question::Help => "help".into(),
+        };
+        let accept = HeaderValue::from_static("application/iiidap+json, application/json;q=0.9");
+        let request = Request { on_behalf_of, ..Request::get(Target::Below(path), accept) };
+        let nesting = cache.network.limits.nesting;
+        Fetch::new(&cache.network, Origin::Upstream(Arc::clone(&self.upstream)), request, move |payload, _| {
+            let facts = Members::read(&payload.body, nesting)?.facts();
+            Ok(Some(Checked { facts, bounds: Bounds::NONE, content_type: HeaderValue::from_static(MEDIA_TYPE) }))
+        })
+    }
+}

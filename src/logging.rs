@@ -1,0 +1,42 @@
+//! The log, on standard error. A thread of its own writes it, so a slow reader blocks no request.
+
+use std::{
+    io::{self, IsTerminal},
+    sync::OnceLock,
+};
+
+use tracing::level_filters::LevelFilter;
+use tracing_appender::non_blocking::{ErrorCounter, NonBlockingBuilder, WorkerGuard};
+use tracing_subscriber::{filter::Targets, fmt, prelude::*};
+
+use crate::config::{Log, LogFormat};
+
+/// Lines beyond this many in the queue are dropped, and counted.
+const QUEUE: usize = 8192;
+
+static DROPPED: OnceLock<ErrorCounter> = OnceLock::new();
+
+/// The guard writes what is left when it is dropped.
+pub fn start(settings: &Log) -> WorkerGuard {
+    let (writer, guard) =
+        NonBlockingBuilder::default().buffered_lines_limit(QUEUE).thread_name("log").finish(io::stderr());
+    DROPPED.get_or_init(|| writer.error_counter());
+    // The libraries' own debug lines would show URLs and headers.
+    let filter = Targets::new()
+        .with_default(settings.level.min(LevelFilter::ERROR))
+        .with_target("metagate", settings.level)
+        .with_target("access", LevelFilter::INFO);
+    let layer = fmt::layer().with_writer(writer).with_target(false);
+    let layer = match settings.format {
+        LogFormat::Text => {
+            layer.with_ansi(io::stderr().is_terminal() && std::env::var_os("NO_COLOR").is_none()).boxed()
+        }
+        LogFormat::Json => layer.json().flatten_event(true).boxed(),
+    };
+    let _ = tracing_subscriber::registry().with(layer).with(filter).try_init();
+    guard
+}
+
+pub fn dropped_lines() -> usize {
+    DROPPED.get().map_or(0, ErrorCounter::dropped_lines)
+}

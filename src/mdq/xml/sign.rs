@@ -1,0 +1,93 @@
+//! Enveloped XML signatures under a mount's own key.
+
+use aws_lc_rs::{
+    rand::SystemRandom,
+    signature::{self, EcdsaKeyPair, RsaKeyPair},
+};
+use base64::{Engine, prelude::BASE64_STANDARD};
+use bergshamra_c14n::{C14nMode, canonicalize};
+
+use super::SIGNATURE;
+use crate::{
+    config::{ConfigError, KeyPair},
+    digest::Digest,
+    upstream::Failure,
+};
+
+pub struct Signer {
+    key: PrivateKey,
+    /// The last part of the signature method's URI.
+    method: &'static str,
+    /// In base64.
+    certificate: String,
+    pub fingerprint: Digest,
+}
+
+enum PrivateKey {
+    Rsa(RsaKeyPair),
+    Ecdsa(EcdsaKeyPair),
+}
+
+impl Signer {
+    pub fn new(pair: &KeyPair) -> Result<Self, ConfigError> {
+        let der = pair.key.secret_der();
+        let rsa = RsaKeyPair::from_pkcs8(der).or_else(|_| RsaKeyPair::from_der(der));
+        let curves = [
+            (&signature::ECDSA_P256_SHA256_FIXED_SIGNING, "ecdsa-sha256"),
+            (&signature::ECDSA_P384_SHA384_FIXED_SIGNING, "ecdsa-sha384"),
+            (&signature::ECDSA_P521_SHA512_FIXED_SIGNING, "ecdsa-sha512"),
+        ];
+        let ecdsa =
+            |(curve, method)| Some((PrivateKey::Ecdsa(EcdsaKeyPair::from_private_key_der(curve, der).ok()?), method));
+        let (key, method) = (rsa.ok().map(|key| (PrivateKey::Rsa(key), "rsa-sha256")))
+            .or_else(|| curves.into_iter().find_map(ecdsa))
+            .ok_or_else(|| {
+                ConfigError::new(pair.key_path.display(), "expected an RSA or ECDSA key to sign metadata with")
+            })?;
+        let certificate = pair.chain.all.first().map(|der| BASE64_STANDARD.encode(der)).unwrap_or_default();
+        Ok(Self { key, method, fingerprint: Digest::of(certificate.as_bytes()), certificate })
+    }
+
+    /// The `Signature` element for the root with this `id`, whose canonical form has this SHA-256 `digest`.
+    pub(super) fn signature(&self, id: &str, digest: &[u8]) -> Result<String, Failure> {
+        let (method, certificate, digest) = (self.method, &self.certificate, BASE64_STANDARD.encode(digest));
+        let exclusive = C14nMode::Exclusive.uri();
+        // Written in canonical form, so that it can be signed as it stands.
+        let signed_info = format!(
+            "<ds:SignedInfo xmlns:ds=\"{SIGNATURE}\">\
+             <ds:CanonicalizationMethod Algorithm=\"{exclusive}\"></ds:CanonicalizationMethod>\
+             <ds:SignatureMethod Algorithm=\"http://www.w3.org/2001/04/xmldsig-more#{method}\"></ds:SignatureMethod>\
+             <ds:Reference URI=\"#{id}\"><ds:Transforms>\
+             <ds:Transform Algorithm=\"{SIGNATURE}enveloped-signature\"></ds:Transform>\
+             <ds:Transform Algorithm=\"{exclusive}\"></ds:Transform></ds:Transforms>\
+             <ds:DigestMethod Algorithm=\"http://www.w3.org/2001/04/xmlenc#sha256\"></ds:DigestMethod>\
+             <ds:DigestValue>{digest}</ds:DigestValue></ds:Reference></ds:SignedInfo>"
+        );
+        let value = self.sign(signed_info.as_bytes()).map_err(|_| Failure::invalid("the signing key failed"))?;
+        let value = BASE64_STANDARD.encode(value);
+        Ok(format!(
+            "<ds:Signature xmlns:ds=\"{SIGNATURE}\">{signed_info}<ds:SignatureValue>{value}</ds:SignatureValue>\
+             <ds:KeyInfo><ds:X509Data><ds:X509Certificate>{certificate}</ds:X509Certificate></ds:X509Data></ds:KeyInfo>\
+             </ds:Signature>"
+        ))
+    }
+
+    fn sign(&self, message: &[u8]) -> Result<Vec<u8>, aws_lc_rs::error::Unspecified> {
+        match &self.key {
+            PrivateKey::Ecdsa(key) => Ok(key.sign(&SystemRandom::new(), message)?.as_ref().into()),
+            PrivateKey::Rsa(key) => {
+                let mut value = vec![0; key.public_modulus_len()];
+                key.sign(&signature::RSA_PKCS1_SHA256, &SystemRandom::new(), message, &mut value)?;
+                Ok(value)
+            }
+        }
+    }
+}
+
+/// Exclusive XML canonicalisation, without comments.
+pub fn canonical(xml: &[u8]) -> Result<Vec<u8>, Failure> {
+    let failure =
+        |error: &dyn std::fmt::Display| Failure::invalid(format!("cannot canonicalise an entity to sign it: {error}"));
+    let text = std::str::from_utf8(xml).map_err(|error| failure(&error))?;
+    canonicalize(text, C14nMode::Exclusive, None, &[] as &[&str]).map_err(|error| failure(&error))
+}

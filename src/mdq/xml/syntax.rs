@@ -1,0 +1,94 @@
+//! Encodings, and the rules of well-formed XML that quick-xml leaves to its caller.
+
+use std::borrow::Cow;
+
+use bytes::Bytes;
+use encoding_rs::{Encoding, UTF_8};
+
+use crate::text;
+
+/// The document in UTF-8 without mark or declaration, and the name of the charset that it came in.
+pub fn decode(body: &Bytes) -> Result<(Bytes, &'static str), String> {
+    let (text, charset) = match (text::sniff(body), declared_encoding(body)) {
+        (Some((encoding, _)), _) if encoding != UTF_8 => {
+            (text::decode(body).map_err(|error| error.to_string())?, "utf-16")
+        }
+        // encoding_rs would take this label for windows-1252.
+        (None, Some(label)) if label.eq_ignore_ascii_case("iso-8859-1") => {
+            (encoding_rs::mem::decode_latin1(body), "iso-8859-1")
+        }
+        (None, Some(label)) => {
+            // The declaration could be read as ASCII, so a claim of UTF-16 is wrong.
+            let encoding = Encoding::for_label(label.as_bytes()).ok_or("its encoding is unknown")?.output_encoding();
+            let text = encoding.decode_without_bom_handling_and_without_replacement(body);
+            (text.ok_or_else(|| text::BadEncoding(encoding.name()).to_string())?, encoding.name())
+        }
+        _ => (text::decode(body).map_err(|error| error.to_string())?, "utf-8"),
+    };
+    let start = declaration(text.as_bytes()).map_or(0, |declaration| declaration.len() + "?>".len());
+    let text = match text {
+        Cow::Borrowed(text) => body.slice_ref(text.as_bytes()),
+        Cow::Owned(text) => text.into_boxed_str().into_boxed_bytes().into(),
+    };
+    Ok((text.slice(start..), charset))
+}
+
+/// Up to its closing `?>`.
+fn declaration(bytes: &[u8]) -> Option<&str> {
+    bytes.strip_prefix(b"<?xml")?.first().filter(|byte| byte.is_ascii_whitespace())?;
+    let end = bytes.windows(2).take(256).position(|pair| pair == b"?>")?;
+    std::str::from_utf8(bytes.get(..end)?).ok()
+}
+
+fn declared_encoding(bytes: &[u8]) -> Option<&str> {
+    declaration(bytes)?.split_once("encoding")?.1.split(['"', '\'']).nth(1)
+}
+
+pub fn check_characters(text: &str) -> Result<(), &'static str> {
+    // No early exit within a chunk, so that the compiler can use vector instructions.
+    let is_control = |byte: u8| byte < b' ' && !matches!(byte, b'\t' | b'\n' | b'\r');
+    let has_control =
+        text.as_bytes().chunks(256).any(|chunk| chunk.iter().fold(false, |found, byte| found | is_control(*byte)));
+    if has_control || text.contains('\u{fffe}') || text.contains('\u{ffff}') {
+        return Err("it holds a character that XML forbids");
+    }
+    Ok(())
+}
+
+/// Splits a qualified name into its prefix, which may be empty, and its local name.
+pub fn split_name(name: &str) -> Result<(&str, &str), &'static str> {
+    let is_start = |c: char| c.is_ascii_alphabetic() || c == '_' || (c >= 'À' && c.is_alphabetic());
+    let is_name = |part: &str| {
+        part.starts_with(is_start)
+            && part.chars().all(|c| is_start(c) || c.is_ascii_digit() || matches!(c, '-' | '.' | '·'))
+    };
+    match name.split_once(':') {
+        Some((prefix, local)) if is_name(prefix) && is_name(local) => Ok((prefix, local)),
+        None if is_name(name) => Ok(("", name)),
+        _ => Err("a name is malformed"),
+    }
+}
+
+/// `name` is what stands between `&` and `;`.
+pub fn check_reference(name: &str) -> Result<(), &'static str> {
+    let number = |digits: &str, radix| u32::from_str_radix(digits, radix).ok().filter(|_| !digits.starts_with('+'));
+    let code = match (name.strip_prefix("#x"), name.strip_prefix('#')) {
+        _ if matches!(name, "lt" | "gt" | "amp" | "quot" | "apos") => return Ok(()),
+        (Some(hex), _) => number(hex, 16),
+        (None, decimal) => decimal.and_then(|digits| number(digits, 10)),
+    };
+    match code {
+        Some(0x9 | 0xa | 0xd | 0x20..=0xd7ff | 0xe000..=0xfffd | 0x1_0000..=0x10_ffff) => Ok(()),
+        _ => Err("a reference names no entity or character of XML"),
+    }
+}
+
+pub fn check_attribute_value(raw: &str) -> Result<(), &'static str> {
+    if !raw.bytes().any(|byte| matches!(byte, b'<' | b'&')) {
+        return Ok(());
+    }
+    if raw.contains('<') {
+        return Err("an attribute value holds \"<\"");
+    }
+    raw.split('&').skip(1).try_for_each(|rest| check_reference(rest.split_once(';').map_or("", |(name, _)| name)))
+}

@@ -1,0 +1,171 @@
+//! The reply to a client: negotiation, conditional requests and cache headers.
+//!
+//! A protocol gets a [`Call`], and returns a [`Reply`] or a [`Problem`].
+
+pub mod negotiate;
+mod problem;
+mod representation;
+mod validity;
+
+use base64::{Engine, prelude::BASE64_STANDARD};
+use bytes::Bytes;
+use http::{HeaderMap, HeaderName, HeaderValue, Method, Response, StatusCode, header, request::Parts, uri::Authority};
+
+pub use self::{
+    problem::Problem,
+    representation::Representation,
+    validity::{Outcome, Storable, Validity},
+};
+use crate::{
+    budget::{Budget, Spent},
+    clock::Timestamp,
+};
+
+const CACHE_STATUS: HeaderName = HeaderName::from_static("cache-status");
+
+/// A client's request, as far as a protocol needs to know it.
+pub struct Call<'a> {
+    pub head: &'a Parts,
+    /// The path below the mount, still percent-encoded.
+    pub path: &'a str,
+    /// When the request arrived.
+    pub now: Timestamp,
+    /// Whether the client used TLS, to us or to a trusted terminator.
+    pub secure: bool,
+    /// Whether the mount restricts access.
+    pub private: bool,
+    /// Charges the client for a search or a crawl that the cache cannot answer.
+    pub charge: &'a (dyn Fn() -> Result<(), Spent> + Sync),
+}
+
+/// The host and port that the client asked for, in the request's target or its `Host`.
+pub fn authority(head: &Parts) -> Option<Authority> {
+    let from_header = || Authority::try_from(head.headers.get(header::HOST)?.as_bytes()).ok();
+    head.uri.authority().cloned().or_else(from_header)
+}
+
+/// What follows `scheme` in the `Authorization` header.
+pub fn authorization<'a>(headers: &'a HeaderMap, scheme: &str) -> Option<&'a str> {
+    let (given, credentials) = headers.get(header::AUTHORIZATION)?.to_str().ok()?.split_once(' ')?;
+    given.eq_ignore_ascii_case(scheme).then(|| credentials.trim())
+}
+
+/// `USER:PASSWORD`, from Basic authentication.
+pub fn basic_login(headers: &HeaderMap) -> Option<Vec<u8>> {
+    BASE64_STANDARD.decode(authorization(headers, "Basic")?).ok()
+}
+
+pub struct Reply {
+    pub response: Response<Bytes>,
+    pub outcome: Outcome,
+}
+
+impl Reply {
+    /// A reply that is not to be stored.
+    pub fn bare(status: StatusCode, content_type: &'static str, body: impl Into<Bytes>) -> Self {
+        let mut response = Response::new(body.into());
+        *response.status_mut() = status;
+        response.headers_mut().insert(header::CONTENT_TYPE, HeaderValue::from_static(content_type));
+        Self { response, outcome: Outcome::Local }.with(header::CACHE_CONTROL, HeaderValue::from_static("no-store"))
+    }
+
+    /// One line of text, not to be stored.
+    pub fn text(status: StatusCode, line: &str) -> Self {
+        Self::bare(status, "text/plain; charset=utf-8", format!("{line}\n"))
+    }
+
+    pub fn with(mut self, name: HeaderName, value: HeaderValue) -> Self {
+        self.response.headers_mut().insert(name, value);
+        self
+    }
+}
+
+impl Call<'_> {
+    pub fn require_get(&self) -> Result<(), Problem> {
+        if matches!(self.head.method, Method::GET | Method::HEAD) {
+            return Ok(());
+        }
+        Err(Problem::new(StatusCode::METHOD_NOT_ALLOWED, "this method is not allowed").allowing("GET, HEAD"))
+    }
+
+    /// Pays for a search or a crawl: first from the client's allowance, then from the mount's `budget`.
+    pub fn pay(&self, setting: &str, budget: &Budget) -> Result<(), Problem> {
+        (self.charge)().map_err(|spent| Problem::too_many("rate_limit.costly", spent))?;
+        budget.spend().map_err(|spent| Problem::too_many(setting, spent))
+    }
+
+    pub fn authority(&self) -> Option<Authority> {
+        authority(self.head)
+    }
+
+    pub fn query(&self) -> &str {
+        self.head.uri.query().unwrap_or_default()
+    }
+
+    /// A 200, or a 304 if the client has this already.
+    ///
+    /// `last_modified` is for answers that only one upstream could give: between several,
+    /// dates can go backwards.
+    pub async fn found(
+        &self,
+        document: &Representation,
+        validity: Validity,
+        last_modified: Option<&HeaderValue>,
+    ) -> Reply {
+        let gzip = negotiate::accepts_gzip(&self.head.headers);
+        if self.is_unchanged(document, last_modified) {
+            return self.reply(StatusCode::NOT_MODIFIED, Bytes::new(), validity).validated_by(document, gzip, None);
+        }
+        let packed = if gzip { document.gzipped().await } else { None };
+        let body = packed.unwrap_or(document.body()).clone();
+        let reply = (self.reply(StatusCode::OK, body, validity))
+            .validated_by(document, packed.is_some(), last_modified)
+            .with(header::CONTENT_TYPE, document.content_type().clone());
+        if packed.is_some() { reply.with(header::CONTENT_ENCODING, HeaderValue::from_static("gzip")) } else { reply }
+    }
+
+    /// `problem` with `body`, its rendering in the protocol's error format.
+    pub fn refuse(&self, problem: Problem, content_type: &'static str, body: impl Into<Bytes>) -> Reply {
+        let validity = problem.validity.unwrap_or(Validity::unstorable(self.now, problem.outcome));
+        let mut reply = self.reply(problem.status, body.into(), validity);
+        reply.response.headers_mut().extend(problem.headers);
+        reply
+            .with(header::CONTENT_TYPE, HeaderValue::from_static(content_type))
+            .with(header::X_CONTENT_TYPE_OPTIONS, HeaderValue::from_static("nosniff"))
+    }
+
+    pub fn reply(&self, status: StatusCode, body: Bytes, validity: Validity) -> Reply {
+        let mut headers = HeaderMap::with_capacity(12);
+        headers.insert(header::CACHE_CONTROL, validity.cache_control(self.private));
+        if validity.storable != Storable::No {
+            headers.insert(header::AGE, self.now.since(validity.born).as_secs().into());
+        }
+        headers.insert(CACHE_STATUS, HeaderValue::from_static(validity.outcome.cache_status()));
+        let mut response = Response::new(body);
+        (*response.status_mut(), *response.headers_mut()) = (status, headers);
+        Reply { response, outcome: validity.outcome }
+    }
+
+    fn is_unchanged(&self, document: &Representation, last_modified: Option<&HeaderValue>) -> bool {
+        let headers = &self.head.headers;
+        if headers.contains_key(header::IF_NONE_MATCH) {
+            return negotiate::items(headers, header::IF_NONE_MATCH).any(|tag| {
+                let tag = tag.strip_prefix("W/").unwrap_or(tag);
+                tag == "*" || document.etag(false) == tag || document.etag(true) == tag
+            });
+        }
+        let date = |value: Option<&HeaderValue>| Timestamp::from_http_date(value?.to_str().ok()?);
+        date(headers.get(header::IF_MODIFIED_SINCE))
+            .is_some_and(|since| date(last_modified).is_some_and(|at| at <= since))
+    }
+}
+
+impl Reply {
+    fn validated_by(mut self, document: &Representation, gzip: bool, last_modified: Option<&HeaderValue>) -> Self {
+        if let Some(date) = last_modified {
+            self = self.with(header::LAST_MODIFIED, date.clone());
+        }
+        self.with(header::ETAG, document.etag(gzip).clone())
+            .with(header::VARY, HeaderValue::from_static("Accept-Encoding"))
+    }
+}

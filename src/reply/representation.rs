@@ -1,0 +1,85 @@
+//! A body that is ready to send: hashed once, and compressed at most once.
+
+use std::{cell::RefCell, io::Write};
+
+use base64::{Engine, prelude::BASE64_URL_SAFE_NO_PAD};
+use bytes::Bytes;
+use flate2::{Compression, Crc, write::DeflateEncoder};
+use http::HeaderValue;
+use tokio::sync::OnceCell;
+
+use crate::{digest::Digest, work};
+
+#[derive(Debug)]
+pub struct Representation {
+    body: Bytes,
+    content_type: HeaderValue,
+    digest: Digest,
+    plain_tag: HeaderValue,
+    gzip_tag: HeaderValue,
+    gzip: OnceCell<Bytes>,
+}
+
+impl Representation {
+    pub fn new(body: Bytes, content_type: HeaderValue) -> Self {
+        let digest = Digest::of(&body);
+        let hash = BASE64_URL_SAFE_NO_PAD.encode(digest.short::<18>());
+        let tag =
+            |suffix| HeaderValue::try_from(format!("\"{hash}{suffix}\"")).unwrap_or(HeaderValue::from_static("\"\""));
+        Self { plain_tag: tag(""), gzip_tag: tag(".gz"), gzip: OnceCell::new(), body, content_type, digest }
+    }
+
+    /// For a body made here. Spare capacity is given back, since the cache counts lengths.
+    pub fn made(body: impl Into<Vec<u8>>, content_type: &'static str) -> Self {
+        Self::new(body.into().into_boxed_slice().into(), HeaderValue::from_static(content_type))
+    }
+
+    pub fn body(&self) -> &Bytes {
+        &self.body
+    }
+
+    pub fn content_type(&self) -> &HeaderValue {
+        &self.content_type
+    }
+
+    pub fn digest(&self) -> &Digest {
+        &self.digest
+    }
+
+    /// The memory that it takes. Room for the gzip form is counted before any client asks for it.
+    pub fn weight(&self) -> usize {
+        size_of::<Self>() + 192 + self.body.len() + self.gzip.get().map_or(self.body.len() / 2, Bytes::len)
+    }
+
+    pub fn etag(&self, gzip: bool) -> &HeaderValue {
+        if gzip { &self.gzip_tag } else { &self.plain_tag }
+    }
+
+    pub(super) async fn gzipped(&self) -> Option<&Bytes> {
+        if let Some(packed) = self.gzip.get() {
+            return Some(packed);
+        }
+        let body = self.body.clone();
+        let compress = async || work::by_size(body.len(), move || gzip(&body)).await.ok().flatten().ok_or(());
+        Box::pin(self.gzip.get_or_try_init(compress)).await.ok()
+    }
+}
+
+/// The header has no time or system in it, so every replica makes the same bytes.
+fn gzip(plain: &[u8]) -> Option<Bytes> {
+    const HEADER: [u8; 10] = [0x1f, 0x8b, 8, 0, 0, 0, 0, 0, 0, 0xff];
+    thread_local! {
+        /// Setting up an encoder costs as much as compressing an entity.
+        static ENCODER: RefCell<DeflateEncoder<Vec<u8>>> = RefCell::new(DeflateEncoder::new(Vec::new(), Compression::new(4)));
+    }
+    let mut packed = ENCODER.with_borrow_mut(|encoder| {
+        *encoder.get_mut() = Vec::with_capacity(plain.len() / 2 + 64);
+        encoder.get_mut().extend(HEADER);
+        let written = encoder.write_all(plain);
+        written.and(encoder.reset(Vec::new())).ok()
+    })?;
+    let mut crc = Crc::new();
+    crc.update(plain);
+    packed.extend(crc.sum().to_le_bytes().into_iter().chain(crc.amount().to_le_bytes()));
+    Some(packed.into_boxed_slice().into())
+}

@@ -1,0 +1,65 @@
+//! What the parts of the proxy tell an operator about themselves.
+
+use serde::Serialize;
+
+/// A table, configuration, listing or aggregate that is held beside the memory budget.
+#[derive(Debug, Serialize)]
+pub struct Holding {
+    pub kind: &'static str,
+    pub upstream: String,
+    pub state: HoldingState,
+    /// Services, subordinates or entities.
+    pub items: usize,
+    pub bytes: usize,
+    pub age_seconds: Option<u64>,
+    pub last_error: Option<String>,
+    /// Subordinates read so far by a crawl under way.
+    pub crawl_progress: Option<usize>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize)]
+#[serde(rename_all = "snake_case")]
+pub enum HoldingState {
+    Fresh,
+    /// Past its lifetime, and served if its upstream fails.
+    Stale,
+    /// Never loaded, or too old to serve.
+    Missing,
+    /// Its upstream forbids caching, so each request loads it anew.
+    Uncacheable,
+}
+
+/// One result of `metagate check`.
+#[derive(Debug)]
+pub struct Finding {
+    pub upstream: String,
+    pub grade: Grade,
+    pub text: String,
+    pub remedy: Option<&'static str>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Grade {
+    Good,
+    Warning,
+    Failed,
+}
+
+impl Finding {
+    pub fn good(upstream: &str, text: impl Into<String>) -> Self {
+        Self { upstream: upstream.into(), grade: Grade::Good, text: text.into(), remedy: None }
+    }
+
+    pub fn warning(upstream: &str, text: impl Into<String>, remedy: &'static str) -> Self {
+        Self { grade: Grade::Warning, remedy: Some(remedy), ..Self::good(upstream, text) }
+    }
+}
+
+/// How far `metagate check` goes.
+#[derive(Debug, Default)]
+pub struct Probe {
+    /// Whether to contact upstreams. Local files are always read.
+    pub network: bool,
+    /// An entityID to look up at MDQ responders.
+    pub entity: Option<String>,
+}

@@ -1,0 +1,116 @@
+//! Watching a connection for progress, so that one timer per connection replaces one per request.
+
+use std::{
+    io,
+    pin::Pin,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed},
+    },
+    task::{Context, Poll},
+    time::Duration,
+};
+
+use tokio::{
+    io::{AsyncRead, AsyncWrite, ReadBuf},
+    net::TcpStream,
+};
+
+use crate::config::Limits;
+
+/// How many looks it takes to find a connection idle. It is closed up to one look late.
+const LOOKS: u32 = 8;
+
+#[derive(Default)]
+pub struct Traffic {
+    /// Requests that are being answered.
+    requests: AtomicUsize,
+    has_written: AtomicBool,
+    /// Whether the client is not reading what we write.
+    is_blocked: AtomicBool,
+}
+
+/// Counts a request as being answered until it is dropped.
+pub struct Answering<'a>(&'a Traffic);
+
+impl Traffic {
+    pub fn answering(&self) -> Answering<'_> {
+        self.requests.fetch_add(1, Relaxed);
+        Answering(self)
+    }
+
+    /// Ends when the client has taken too long to send a request or to read an answer. Reading
+    /// is no progress, or a byte now and then would hold a connection for ever.
+    pub async fn stalled(&self, limits: &Limits) {
+        let step = limits.header_timeout.min(limits.send_timeout) / LOOKS;
+        let mut idle = Duration::ZERO;
+        loop {
+            tokio::time::sleep(step).await;
+            let is_blocked = self.is_blocked.load(Relaxed);
+            let is_active = self.has_written.swap(false, Relaxed) || (self.requests.load(Relaxed) > 0 && !is_blocked);
+            idle = if is_active { Duration::ZERO } else { idle + step };
+            if idle >= if is_blocked { limits.send_timeout } else { limits.header_timeout } {
+                return;
+            }
+        }
+    }
+
+    fn note<T>(&self, written: Poll<T>) -> Poll<T> {
+        self.is_blocked.store(written.is_pending(), Relaxed);
+        if written.is_ready() {
+            self.has_written.store(true, Relaxed);
+        }
+        written
+    }
+}
+
+impl Drop for Answering<'_> {
+    fn drop(&mut self) {
+        self.0.requests.fetch_sub(1, Relaxed);
+        // The answer is about to be written.
+        self.0.has_written.store(true, Relaxed);
+    }
+}
+
+pub struct Watched {
+    pub stream: TcpStream,
+    pub traffic: Arc<Traffic>,
+}
+
+impl AsyncRead for Watched {
+    fn poll_read(
+        mut self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+        buffer: &mut ReadBuf<'_>,
+    ) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.stream).poll_read(context, buffer)
+    }
+}
+
+impl AsyncWrite for Watched {
+    fn poll_write(mut self: Pin<&mut Self>, context: &mut Context<'_>, bytes: &[u8]) -> Poll<io::Result<usize>> {
+        let written = Pin::new(&mut self.stream).poll_write(context, bytes);
+        self.traffic.note(written)
+    }
+
+    fn poll_write_vectored(
+        mut self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+        slices: &[io::IoSlice<'_>],
+    ) -> Poll<io::Result<usize>> {
+        let written = Pin::new(&mut self.stream).poll_write_vectored(context, slices);
+        self.traffic.note(written)
+    }
+
+    fn is_write_vectored(&self) -> bool {
+        true
+    }
+
+    fn poll_flush(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.stream).poll_flush(context)
+    }
+
+    fn poll_shutdown(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.stream).poll_shutdown(context)
+    }
+}

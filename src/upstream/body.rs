@@ -1,0 +1,112 @@
+//! Reading and decompressing a body within its size limit and the memory that all downloads share.
+
+use std::{
+    io::Read,
+    sync::{
+        Arc,
+        atomic::{AtomicUsize, Ordering::Relaxed},
+    },
+};
+
+use bytes::Bytes;
+use flate2::bufread::MultiGzDecoder;
+use http::header::CONTENT_ENCODING;
+
+use super::Failure;
+use crate::work;
+
+/// The first bytes of each body are not counted, so that a few huge downloads cannot starve
+/// ordinary lookups. The caps on concurrent requests bound their sum.
+const UNCOUNTED: usize = 64 * 1024;
+
+/// The bytes of all bodies that are being read.
+pub struct InFlight {
+    limit: usize,
+    used: AtomicUsize,
+}
+
+impl InFlight {
+    pub fn new(limit: usize) -> Arc<Self> {
+        Arc::new(Self { limit, used: AtomicUsize::new(0) })
+    }
+}
+
+pub struct Buffer {
+    bytes: Vec<u8>,
+    limit: (usize, &'static str),
+    in_flight: Arc<InFlight>,
+    counted: usize,
+}
+
+impl Buffer {
+    pub fn new(limit: (usize, &'static str), in_flight: &Arc<InFlight>) -> Self {
+        Self { bytes: Vec::new(), limit, in_flight: Arc::clone(in_flight), counted: 0 }
+    }
+
+    fn push(&mut self, chunk: &[u8]) -> Result<(), Failure> {
+        let length = self.bytes.len() + chunk.len();
+        if length > self.limit.0 {
+            return Err(Failure::too_large(self.limit));
+        }
+        let more = length.saturating_sub(UNCOUNTED) - self.counted;
+        if more > 0 {
+            self.counted += more;
+            let used = self.in_flight.used.fetch_add(more, Relaxed) + more;
+            // One body may always go on to its own limit, or an aggregate could never arrive.
+            if used > self.in_flight.limit.max(self.limit.0) {
+                return Err(Failure::busy("downloads under way fill limits.bodies_in_flight"));
+            }
+        }
+        self.bytes.extend_from_slice(chunk);
+        Ok(())
+    }
+
+    /// An allocation of the exact size, since the cache counts lengths.
+    fn finish(mut self) -> Bytes {
+        std::mem::take(&mut self.bytes).into_boxed_slice().into()
+    }
+
+    fn inflate(self) -> Result<Bytes, Failure> {
+        let mut plain = Self::new(self.limit, &self.in_flight);
+        let mut decoder = MultiGzDecoder::new(&self.bytes[..]);
+        let mut chunk = [0; 16 * 1024];
+        loop {
+            match decoder.read(&mut chunk).map_err(|error| Failure::invalid(format!("its gzip is damaged: {error}")))? {
+                0 => return Ok(plain.finish()),
+                length => plain.push(chunk.get(..length).unwrap_or_default())?,
+            }
+        }
+    }
+
+    pub async fn read(
+        mut self,
+        response: &mut reqwest::Response,
+        on_error: impl Fn(&reqwest::Error) -> Failure,
+    ) -> Result<Bytes, Failure> {
+        let announced = response.content_length().map_or(0, |length| usize::try_from(length).unwrap_or(usize::MAX));
+        if announced > self.limit.0 {
+            return Err(Failure::too_large(self.limit));
+        }
+        self.bytes.reserve_exact(announced.min(UNCOUNTED));
+        while let Some(chunk) = response.chunk().await.map_err(|error| on_error(&error))? {
+            self.push(&chunk)?;
+        }
+        let encoding = response.headers().get(CONTENT_ENCODING).map(|value| value.as_bytes().to_ascii_lowercase());
+        match encoding.as_deref() {
+            None | Some(b"" | b"identity") => Ok(self.finish()),
+            _ if self.bytes.is_empty() => Ok(Bytes::new()),
+            Some(b"gzip" | b"x-gzip") => work::by_size(8 * self.bytes.len(), || self.inflate()).await?,
+            Some(other) => {
+                Err(Failure::invalid(format!("its Content-Encoding {} was not asked for", other.escape_ascii())))
+            }
+        }
+    }
+}
+
+impl Drop for Buffer {
+    fn drop(&mut self) {
+        if self.counted > 0 {
+            self.in_flight.used.fetch_sub(self.counted, Relaxed);
+        }
+    }
+}

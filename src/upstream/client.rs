@@ -1,0 +1,106 @@
+//! The connection pools for one set of upstream settings.
+
+use std::sync::{Arc, LazyLock, OnceLock};
+
+use http::{HeaderMap, HeaderValue, header};
+use rustls::{ClientConfig, RootCertStore, crypto::aws_lc_rs::default_provider, sign::SingleCertAndKey};
+
+use super::{
+    Failure, Network,
+    address::{Reach, Resolver},
+};
+use crate::config::UpstreamSettings;
+
+const USER_AGENT: &str = concat!("metagate/", env!("CARGO_PKG_VERSION"));
+
+/// Loaded on first use, which keeps the start quick.
+static SYSTEM_ROOTS: LazyLock<Arc<RootCertStore>> = LazyLock::new(|| {
+    let mut roots = RootCertStore::empty();
+    roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
+    if roots.is_empty() {
+        tracing::warn!("this system has no CA certificates: install them, or set `ca` on each https upstream");
+    }
+    Arc::new(roots)
+});
+
+/// What a connection may be used for. Each route has a pool of its own, so that no request
+/// inherits an address or a client certificate that another was allowed.
+#[derive(Clone, Copy)]
+pub struct Route {
+    /// Whether the origin is the upstream's own, and so gets its credentials and `connect_to`.
+    pub home: bool,
+    pub reach: Reach,
+    pub tls: bool,
+}
+
+pub struct Client {
+    pub(super) network: Arc<Network>,
+    pub(super) settings: UpstreamSettings,
+    pools: [OnceLock<Result<reqwest::Client, Failure>>; 12],
+}
+
+impl Client {
+    pub fn new(network: &Arc<Network>, settings: UpstreamSettings) -> Arc<Self> {
+        Arc::new(Self { network: Arc::clone(network), settings, pools: Default::default() })
+    }
+
+    #[expect(clippy::indexing_slicing, reason = "three reaches times two times two make twelve")]
+    pub(super) fn pool(&self, route: Route) -> Result<&reqwest::Client, Failure> {
+        let index = 4 * route.reach as usize + 2 * usize::from(route.home) + usize::from(route.tls);
+        let build = || self.build(route).map_err(|error| Failure::invalid(format!("cannot set up a client: {error}")));
+        self.pools[index].get_or_init(build).as_ref().map_err(Failure::clone)
+    }
+
+    fn build(&self, route: Route) -> Result<reqwest::Client, Box<dyn std::error::Error>> {
+        let settings = &self.settings;
+        let connect_to = settings.connect_to.as_ref().filter(|_| route.home).map(|(host, _)| host.clone());
+        // HTTP/2 would send the port that is dialled as part of the authority.
+        let http2 = connect_to.is_none();
+        let resolver = match settings.proxy {
+            // The only name resolved here is the proxy's own.
+            Some(_) => Resolver::system(Reach::Anywhere, None),
+            None => Resolver::system(route.reach, connect_to),
+        };
+        let mut builder = reqwest::Client::builder()
+            .user_agent(USER_AGENT)
+            .default_headers(HeaderMap::from_iter([(header::ACCEPT_ENCODING, HeaderValue::from_static("gzip"))]))
+            .redirect(reqwest::redirect::Policy::none())
+            .no_proxy()
+            .dns_resolver(Arc::new(resolver))
+            .connect_timeout(settings.connect_timeout)
+            .read_timeout(settings.silence_timeout)
+            .pool_max_idle_per_host(settings.max_concurrent)
+            .http2_adaptive_window(true)
+            .http2_keep_alive_interval(settings.silence_timeout)
+            .http2_keep_alive_timeout(settings.connect_timeout)
+            .tls_backend_preconfigured(self.tls(route, http2)?);
+        if let Some(proxy) = &settings.proxy {
+            let mut egress = reqwest::Proxy::all(proxy.url.0.clone())?;
+            if let Some(username) = &proxy.username {
+                egress = egress.basic_auth(username, proxy.password.as_ref().map_or("", |password| password.reveal()));
+            }
+            builder = builder.proxy(egress);
+        }
+        Ok(builder.build()?)
+    }
+
+    fn tls(&self, route: Route, http2: bool) -> Result<ClientConfig, rustls::Error> {
+        let in_use = route.tls || self.settings.proxy_url().is_some_and(|url| url.scheme() == "https");
+        let roots = match &self.settings.ca {
+            Some(ca) => Arc::clone(&ca.roots),
+            None if in_use => Arc::clone(&SYSTEM_ROOTS),
+            None => Arc::new(RootCertStore::empty()),
+        };
+        let builder = ClientConfig::builder_with_provider(Arc::new(default_provider()))
+            .with_safe_default_protocol_versions()?
+            .with_root_certificates(roots);
+        let mut config = match self.settings.identity.as_ref().filter(|_| route.home) {
+            Some(identity) => {
+                builder.with_client_cert_resolver(Arc::new(SingleCertAndKey::from(Arc::clone(&identity.certified))))
+            }
+            None => builder.with_no_client_auth(),
+        };
+        config.alpn_protocols = http2.then(|| b"h2".to_vec()).into_iter().chain([b"http/1.1".to_vec()]).collect();
+        Ok(config)
+    }
+}

@@ -1,0 +1,34 @@
+//! Keeps long computations off the threads that answer requests.
+
+use std::{num::NonZero, sync::LazyLock, thread::available_parallelism};
+
+use tokio::sync::Semaphore;
+
+/// Work on less input than this costs about as much as handing it to another thread.
+const SMALL_INPUT: usize = 64 * 1024;
+
+/// More places than cores, so that short jobs get past a long one.
+static PLACES: LazyLock<Semaphore> =
+    LazyLock::new(|| Semaphore::new(2 + available_parallelism().map_or(1, NonZero::get)));
+
+/// The job panicked, or the process is stopping.
+#[derive(Debug, thiserror::Error)]
+#[error("a background job was aborted")]
+pub struct Aborted;
+
+pub async fn offload<T: Send + 'static>(job: impl FnOnce() -> T + Send + 'static) -> Result<T, Aborted> {
+    let place = PLACES.acquire().await.map_err(|_| Aborted)?;
+    let job = move || {
+        let _place = place;
+        job()
+    };
+    tokio::task::spawn_blocking(job).await.map_err(|_| Aborted)
+}
+
+/// Runs a job whose cost grows with its `input_size`: here if that is small, else on another thread.
+pub async fn by_size<T: Send + 'static>(
+    input_size: usize,
+    job: impl FnOnce() -> T + Send + 'static,
+) -> Result<T, Aborted> {
+    if input_size < SMALL_INPUT { Ok(job()) } else { offload(job).await }
+}
