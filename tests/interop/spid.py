@@ -1,0 +1,36 @@
+"""A real OpenID Federation: spid-cie-oidc as a trust anchor with leaves."""
+
+import base64
+import json
+
+from harness import PEERS, Server, installed
+
+TYPES = ["openid_relying_party", "openid_provider"]
+
+
+class Spid(Server):
+    """The leaves are at this server's own address, and so is the anchor unless `anchor` says otherwise."""
+
+    def __init__(self, case, count, anchor=None):
+        super().__init__(case, "spid")
+        self.anchor = anchor or self.url
+        self.types = {f"{self.url}/leaf{number}": TYPES[number % 2] for number in range(count)}
+        self.journal = self.folder / "journal"
+        self.journal.touch()
+        leaves = [f"{leaf}={kind}" for leaf, kind in self.types.items()]
+        self.start(installed("spid-cie-oidc"), PEERS / "spid_federation.py", str(self.port), self.anchor, *leaves)
+
+    def leaves(self, *types):
+        return sorted(leaf for leaf, kind in self.types.items() if not types or kind in types)
+
+    def exchanges(self):
+        """The `url` and the answer's `body` of each request so far."""
+        return [json.loads(line) for line in self.journal.read_text().split("\n")[:-1]]
+
+    def has_sent(self, body):
+        return any(exchange["body"] == body for exchange in self.exchanges())
+
+
+def issuer_and_subject(statement):
+    claims = json.loads(base64.urlsafe_b64decode(statement.split(".")[1] + "=="))
+    return claims["iss"], claims["sub"]
