@@ -14,7 +14,7 @@ use crate::{
     upstream::HealthReport,
 };
 
-#[derive(Serialize)]
+#[derive(Debug, Serialize)]
 pub struct Status {
     pub version: &'static str,
     pub ready: bool,
@@ -29,7 +29,7 @@ pub struct Status {
     pub served_stale: Vec<StaleUse>,
 }
 
-#[derive(Serialize)]
+#[derive(Debug, Serialize)]
 pub struct MountStatus {
     pub name: String,
     pub protocol: &'static str,

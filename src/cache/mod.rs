@@ -34,6 +34,7 @@ pub use self::{
     freshness::{Bounds, Freshness},
     held::Held,
     key::{Key, Namespace, Subject},
+    memory::Usage,
     purge::Purge,
     stale::StaleUse,
     store::{StoreError, StoreReport},
@@ -74,8 +75,8 @@ pub enum Wait {
 
 #[derive(Debug, Serialize)]
 pub struct CacheReport {
-    pub documents: memory::Usage,
-    pub absences: memory::Usage,
+    pub documents: Usage,
+    pub absences: Usage,
     pub fetches_under_way: usize,
     pub stores: Vec<StoreReport>,
 }

@@ -50,7 +50,7 @@ pub struct Flags {
     #[arg(long, env = "METAGATE_REDIS", value_name = "URL", hide_env_values = true)]
     pub redis: Option<String>,
 
-    /// error, warn, info or debug [default: info]
+    /// off, error, warn or info [default: info]
     #[arg(long, env = "METAGATE_LOG_LEVEL", value_name = "LEVEL")]
     pub log_level: Option<LevelFilter>,
 

@@ -63,7 +63,11 @@ pub struct Config {
     pub(crate) redis: Option<Redis>,
     pub(crate) limits: Limits,
     pub(crate) rate_limit: RateLimit,
+    /// Empty once it has been read into `upstream_defaults`.
     upstream: SharedKeys,
+    /// The settings of an upstream that has none of its own.
+    #[serde(skip)]
+    pub(crate) upstream_defaults: UpstreamSettings,
     pub(crate) mdq: Vec<MdqMount>,
     pub(crate) iiidap: Vec<IiidapMount>,
     pub(crate) federation: Vec<FederationMount>,
@@ -82,6 +86,7 @@ impl Default for Config {
             limits: Limits::default(),
             rate_limit: RateLimit::default(),
             upstream: SharedKeys::default(),
+            upstream_defaults: UpstreamSettings::default(),
             mdq: Vec::new(),
             iiidap: Vec::new(),
             federation: Vec::new(),
@@ -105,13 +110,11 @@ impl Config {
             ConfigError::new(format!("{}:{line}{key}", path.display()), error.message())
         };
         let document = toml::Deserializer::parse(text).map_err(|error| mistake(&error, None))?;
-        files::relative_to(path, || serde_path_to_error::deserialize(document))
-            .map_err(|error| mistake(error.inner(), Some(error.path().to_string())))
-    }
-
-    /// The settings of an upstream that has none of its own.
-    pub(crate) fn upstream_defaults(&self) -> UpstreamSettings {
-        self.upstream.over(&UpstreamSettings { lifetimes: self.cache.lifetimes(), ..Default::default() })
+        let mut config: Self = files::relative_to(path, || serde_path_to_error::deserialize(document))
+            .map_err(|error| mistake(error.inner(), Some(error.path().to_string())))?;
+        let base = UpstreamSettings { lifetimes: config.cache.lifetimes(), ..Default::default() };
+        config.upstream_defaults = std::mem::take(&mut config.upstream).over(&base);
+        Ok(config)
     }
 
     pub(crate) fn places(&self) -> impl Iterator<Item = Place<'_>> {

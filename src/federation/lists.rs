@@ -42,7 +42,7 @@ impl Federation {
     pub(super) async fn list(&self, call: &Call<'_>, members: &[Member]) -> Result<Reply, Problem> {
         let selection = Selection::parse(call.query(), &self.custom_filters)?;
         let Snapshot { merge, validity, missing, inputs } = self.snapshot(call, members, &selection).await?;
-        let keep_until = call.now + KEEP_RENDERED;
+        let keep_until = call.now() + KEEP_RENDERED;
         let render = move || {
             let mut body = Vec::new();
             serde_json::Serializer::new(&mut body)
@@ -63,7 +63,7 @@ impl Federation {
         let key = key(inputs.with(query.fingerprint().finish()));
         let build = || {
             let anchors = members.iter().map(|member| Arc::clone(&member.anchor)).collect();
-            page::build(Job { anchors, merge, query, now: call.now, nesting: self.cache.network.limits.nesting })
+            page::build(Job { anchors, merge, query, now: call.now(), nesting: self.cache.network.limits.nesting })
         };
         let page = self.cache.derive(&key, build).await.map_err(unavailable)?;
         Ok(declare(call.found(&page.body, validity.and(page.validity), None).await, &missing))

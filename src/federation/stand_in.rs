@@ -103,7 +103,8 @@ async fn relay(call: &Call<'_>, member: &Member, role: Role, body: Bytes) -> Res
 
     let result = member.anchor.upstream.first().send(&request).await;
     let response = result.as_ref().or_else(|failure| failure.response().ok_or_else(|| Failure::clone(failure)))?;
-    let mut reply = call.reply(response.status, response.body.clone(), Validity::unstorable(call.now, Outcome::Bypass));
+    let mut reply =
+        call.reply(response.status, response.body.clone(), Validity::unstorable(call.now(), Outcome::Bypass));
     let passed = [header::CONTENT_TYPE, header::RETRY_AFTER, header::WWW_AUTHENTICATE];
     reply.response.headers_mut().extend(passed.into_iter().filter_map(|name| copy(&response.headers, name)));
     Ok(reply)

@@ -66,7 +66,7 @@ impl Iiidap {
             ("name", name) => Box::pin(self.find_name(call, Name::from_path(name)?)).await?,
             ("names", "") => Box::pin(self.search(call, Name::from_query(call.query())?)).await?,
             ("bootstrap.json", "") => Box::pin(self.rewritten_table(call)).await?,
-            ("help", "") => call.found(&self.help, Validity::local(call.now, call.now + OWN_LIFETIME), None).await,
+            ("help", "") => call.found(&self.help, Validity::local(call.now(), OWN_LIFETIME), None).await,
             _ => return Err(Problem::bad_request("expected identifier/…, name/…, names?name=… or help")),
         };
         Ok(open_to_browsers(call, reply))
@@ -88,9 +88,8 @@ impl Iiidap {
         };
         let table = answer.as_ref().map(|answer| answer.required()).transpose().map_err(no_table)?;
         let directory = self.plan(table).await?;
-        let now = || self.cache.now();
         let validity =
-            answer.as_ref().map_or_else(|| Validity::local(now(), now() + OWN_LIFETIME), |answer| answer.validity());
+            answer.as_ref().map_or_else(|| Validity::local(self.cache.now(), OWN_LIFETIME), |answer| answer.validity());
         Ok((directory, validity))
     }
 
@@ -200,7 +199,7 @@ fn relay(call: &Call<'_>, failure: Failure) -> Problem {
     if let Some(description) = message::description(&response.body) {
         problem.description = description.into();
     }
-    if let Some(wait) = retry_after(&response.headers, call.now) {
+    if let Some(wait) = retry_after(&response.headers, call.now()) {
         problem = problem.retry_after(wait);
     }
     let challenges = response.headers.get_all(header::WWW_AUTHENTICATE).into_iter().cloned();

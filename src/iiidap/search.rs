@@ -195,7 +195,7 @@ impl Iiidap {
             .iter()
             .fold(inputs, |inputs, (node, object)| inputs.with_number(*node as u64).with(object.digest()));
         let (size, keep_until) =
-            (answers.iter().map(|(_, object)| object.representation.body().len()).sum(), call.now + KEEP_MERGED);
+            (answers.iter().map(|(_, object)| object.representation.body().len()).sum(), call.now() + KEEP_MERGED);
         let job = move || Ok((merge(directory.value()?, &answers, missing, max_results, nesting)?, keep_until));
         let build = || async move { work::by_size(size, job).await? };
         self.cache.derive(&Namespace::MERGED.variant(inputs).key(pattern.subject), build).await

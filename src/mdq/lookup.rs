@@ -58,7 +58,7 @@ impl Mdq {
                 Ok(answer) => {
                     validity = validity.and(answer.validity());
                     let Some(document) = answer.value() else { continue };
-                    let member = source.responder.is_none().then(|| document.facts.find(&wanted.subject(), call.now));
+                    let member = source.responder.is_none().then(|| document.facts.find(&wanted.subject(), call.now()));
                     if member != Some(None) {
                         let validity = if failures.is_empty() { validity } else { validity.provisional() };
                         return Search::Found(Found { source, answer, member: member.flatten(), validity });

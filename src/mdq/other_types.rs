@@ -117,7 +117,7 @@ impl Mdq {
             entity_id: String,
         }
         let inputs = Fingerprint::new("merged JSON").with_all(documents.iter().map(|document| document.digest()));
-        let (nesting, keep_until) = (self.cache.network.limits.nesting, call.now + Duration::from_hours(1));
+        let (nesting, keep_until) = (self.cache.network.limits.nesting, call.now() + Duration::from_hours(1));
         let merge = move || {
             let (mut seen, mut merged) = (HashSet::new(), Vec::new());
             for document in &documents {

@@ -46,9 +46,9 @@ impl Mdq {
         let expiry = match entity {
             Some(entity) => {
                 validity = validity.until(validity.born.max(found.answer.validated()) + entity.bounds.max_lifetime);
-                Some(entity.bounds.expiry).filter(|expiry| call.now < *expiry)
+                Some(entity.bounds.expiry).filter(|expiry| call.now() < *expiry)
             }
-            None => document.facts.next_expiry(call.now),
+            None => document.facts.next_expiry(call.now()),
         };
         let expiry = expiry.ok_or_else(|| Problem::absent("every entity here has expired", validity))?;
         let inputs =
@@ -86,13 +86,14 @@ impl Mdq {
             return self.pass_on(call, document, validity).await;
         }
 
-        let expiry = documents.iter().filter_map(|document| document.facts.next_expiry(call.now)).min();
+        let expiry = documents.iter().filter_map(|document| document.facts.next_expiry(call.now())).min();
         let expiry = expiry.ok_or_else(|| Problem::absent("there is no aggregate here", validity))?;
         let inputs = Fingerprint::new("entities")
             .with_all(sources.iter().map(|source| source.namespace.fingerprint()))
             .with_all(documents.iter().map(|document| document.digest()))
             .with_number(expiry.micros());
-        let composer = self.composer(call, inputs, answers.iter().map(Answer::validated).min().unwrap_or(call.now))?;
+        let composer =
+            self.composer(call, inputs, answers.iter().map(Answer::validated).min().unwrap_or(call.now()))?;
         let (inputs, validity) = (composer.inputs, validity.until(expiry.min(composer.not_after)));
         let merge = move || {
             let outlines: Vec<_> = documents.iter().map(|document| &document.facts).collect();
@@ -122,11 +123,11 @@ impl Mdq {
                 (inputs.with(signer.fingerprint).with_number(not_after.micros()), not_after)
             }
         };
-        if not_after <= call.now {
+        if not_after <= call.now() {
             return Err(Failure::new(Cause::Expired, "the last good copy is older than signed_validity"));
         }
         let size_limit = Bulk::Aggregate.size_limit(&self.cache.network.limits);
-        Ok(Composer { signer: self.signer.clone(), not_after, now: call.now, inputs: inputs.finish(), size_limit })
+        Ok(Composer { signer: self.signer.clone(), not_after, now: call.now(), inputs: inputs.finish(), size_limit })
     }
 }
 

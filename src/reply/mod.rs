@@ -18,7 +18,7 @@ pub use self::{
 };
 use crate::{
     budget::{Budget, Spent},
-    clock::Timestamp,
+    clock::{Clock, Timestamp},
 };
 
 const CACHE_STATUS: HeaderName = HeaderName::from_static("cache-status");
@@ -28,8 +28,7 @@ pub struct Call<'a> {
     pub head: &'a Parts,
     /// The path below the mount, still percent-encoded.
     pub path: &'a str,
-    /// When the request arrived.
-    pub now: Timestamp,
+    pub clock: &'a Clock,
     /// Whether the client used TLS, to us or to a trusted terminator.
     pub secure: bool,
     /// Whether the mount restricts access.
@@ -81,6 +80,10 @@ impl Reply {
 }
 
 impl Call<'_> {
+    pub fn now(&self) -> Timestamp {
+        self.clock.now()
+    }
+
     pub fn require_get(&self) -> Result<(), Problem> {
         if matches!(self.head.method, Method::GET | Method::HEAD) {
             return Ok(());
@@ -126,7 +129,7 @@ impl Call<'_> {
 
     /// `problem` with `body`, its rendering in the protocol's error format.
     pub fn refuse(&self, problem: Problem, content_type: &'static str, body: impl Into<Bytes>) -> Reply {
-        let validity = problem.validity.unwrap_or(Validity::unstorable(self.now, problem.outcome));
+        let validity = problem.validity.unwrap_or(Validity::unstorable(self.now(), problem.outcome));
         let mut reply = self.reply(problem.status, body.into(), validity);
         reply.response.headers_mut().extend(problem.headers);
         reply
@@ -138,7 +141,7 @@ impl Call<'_> {
         let mut headers = HeaderMap::with_capacity(12);
         headers.insert(header::CACHE_CONTROL, validity.cache_control(self.private));
         if validity.storable != Storable::No {
-            headers.insert(header::AGE, self.now.since(validity.born).as_secs().into());
+            headers.insert(header::AGE, self.now().since(validity.born).as_secs().into());
         }
         headers.insert(CACHE_STATUS, HeaderValue::from_static(validity.outcome.cache_status()));
         let mut response = Response::new(body);

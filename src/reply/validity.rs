@@ -1,6 +1,6 @@
 //! How an answer came about and how long it holds, as the reply's headers tell it.
 
-use std::io::Write;
+use std::{io::Write, time::Duration};
 
 use http::HeaderValue;
 use serde::{Deserialize, Serialize};
@@ -96,8 +96,8 @@ impl Validity {
         outcome: Outcome::Local,
     };
 
-    pub fn local(now: Timestamp, fresh_until: Timestamp) -> Self {
-        Self { born: now, fresh_until, ..Self::NEUTRAL }
+    pub fn local(now: Timestamp, lifetime: Duration) -> Self {
+        Self { born: now, fresh_until: now + lifetime, ..Self::NEUTRAL }
     }
 
     pub fn unstorable(now: Timestamp, outcome: Outcome) -> Self {

@@ -63,7 +63,7 @@ impl Access {
     }
 
     pub async fn admit(&self, call: &Call<'_>, peer: &Peer) -> Result<(), Problem> {
-        if self.certificates.as_ref().is_some_and(|issuer| issuer.trusts(peer, call.now)) {
+        if self.certificates.as_ref().is_some_and(|issuer| issuer.trusts(peer, call.now())) {
             return Ok(());
         }
         // No challenge here: a client would answer it with its password in the clear.

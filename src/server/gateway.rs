@@ -99,13 +99,14 @@ impl Gateway {
     }
 
     async fn handle(&self, request: Request<Incoming>, peer: &Peer) -> Response<Bytes> {
-        let (now, (head, body)) = (self.network.clock.now(), request.into_parts());
+        let (clock, (head, body)) = (&self.network.clock, request.into_parts());
+        let arrived = clock.now();
         let Some((mount, path, role)) = self.route(&head) else {
             return Reply::text(StatusCode::NOT_FOUND, "nothing is mounted at this host and path").response;
         };
         let (client, secure) = self.client(&head.headers, peer);
         let charge = || self.costly.as_ref().map_or(Ok(()), |budgets| budgets.spend(client));
-        let call = Call { head: &head, path, now, secure, private: mount.access.is_some(), charge: &charge };
+        let call = Call { head: &head, path, clock, secure, private: mount.access.is_some(), charge: &charge };
 
         let answer = async {
             self.check(&head, client)?;
@@ -123,7 +124,7 @@ impl Gateway {
         };
         let Reply { response, outcome } = answer.await.unwrap_or_else(|problem| mount.refuse(&call, problem));
 
-        let took = self.network.clock.now().since(now);
+        let took = clock.now().since(arrived);
         mount.tally.count(outcome, response.status(), took);
         if self.access_log {
             tracing::info!(
@@ -131,7 +132,7 @@ impl Gateway {
                 %client,
                 method = head.method.as_str(),
                 mount = mount.name,
-                target = head.uri.path_and_query().map(|target| target.as_str()),
+                path = head.uri.path_and_query().map(|target| target.as_str()),
                 status = response.status().as_u16(),
                 cache = outcome.label(),
                 bytes = response.body().len(),

@@ -50,7 +50,7 @@ impl Mount {
                 front,
             }))
         };
-        let defaults = &config.upstream_defaults();
+        let defaults = &config.upstream_defaults;
         let mdq = config.mdq.iter().map(|own| mount(own.place(), Front::Mdq(Mdq::new(own, defaults, cache)?.into())));
         let iiidap = config
             .iiidap

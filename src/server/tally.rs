@@ -10,12 +10,13 @@ use thread_local::ThreadLocal;
 
 use crate::reply::Outcome;
 
-/// The upper bounds of the latency buckets, in microseconds.
-pub const LATENCY_BOUNDS: [u64; 12] =
-    [100, 500, 1_000, 5_000, 10_000, 50_000, 100_000, 500_000, 1_000_000, 5_000_000, 30_000_000, u64::MAX];
+/// The upper bounds of the latency buckets, in microseconds. A last bucket has no bound.
+pub const LATENCY_BOUNDS: [u64; 11] =
+    [100, 500, 1_000, 5_000, 10_000, 50_000, 100_000, 500_000, 1_000_000, 5_000_000, 30_000_000];
 
-/// The statuses that are counted apart. Any other counts as 0.
-const STATUSES: [u16; 14] = [200, 304, 400, 401, 403, 404, 405, 406, 422, 429, 502, 503, 504, 0];
+/// The statuses that are counted apart.
+const STATUSES: [&str; 14] =
+    ["200", "304", "404", "400", "401", "403", "405", "406", "422", "429", "502", "503", "504", "other"];
 
 #[derive(Default)]
 pub struct Tally(ThreadLocal<Counters>);
@@ -24,14 +25,15 @@ pub struct Tally(ThreadLocal<Counters>);
 #[repr(align(128))]
 struct Counters {
     requests: [[AtomicU64; STATUSES.len()]; Outcome::ALL.len()],
-    latencies: [AtomicU64; LATENCY_BOUNDS.len()],
+    latencies: [AtomicU64; LATENCY_BOUNDS.len() + 1],
     micros: AtomicU64,
 }
 
+#[derive(Debug)]
 pub struct Totals {
     /// Those with a count above zero.
-    pub requests: Vec<(Outcome, u16, u64)>,
-    pub latencies: [u64; LATENCY_BOUNDS.len()],
+    pub requests: Vec<(Outcome, &'static str, u64)>,
+    pub latencies: [u64; LATENCY_BOUNDS.len() + 1],
     pub seconds: f64,
 }
 
@@ -42,7 +44,7 @@ impl Tally {
             counter.inspect(|counter| counter.store(counter.load(Relaxed).wrapping_add(amount), Relaxed));
         };
         let (counters, micros) = (self.0.get_or_default(), u64::try_from(took.as_micros()).unwrap_or(u64::MAX));
-        let column = STATUSES.iter().position(|known| *known == status.as_u16()).unwrap_or(STATUSES.len() - 1);
+        let column = STATUSES.iter().position(|known| *known == status.as_str()).unwrap_or(STATUSES.len() - 1);
         add(counters.requests.get(outcome as usize).and_then(|row| row.get(column)), 1);
         add(counters.latencies.get(LATENCY_BOUNDS.partition_point(|bound| *bound < micros)), 1);
         add(Some(&counters.micros), micros);
@@ -55,7 +57,7 @@ impl Tally {
         let cells = Outcome::ALL
             .into_iter()
             .flat_map(|outcome| STATUSES.into_iter().enumerate().map(move |status| (outcome, status)));
-        let count = |(outcome, (column, status)): (Outcome, (usize, u16))| {
+        let count = |(outcome, (column, status)): (Outcome, (usize, &'static str))| {
             (outcome, status, sum(&|counters| counters.requests.get(outcome as usize)?.get(column)))
         };
         Totals {

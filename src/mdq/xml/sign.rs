@@ -7,7 +7,7 @@ use aws_lc_rs::{
 use base64::{Engine, prelude::BASE64_STANDARD};
 use bergshamra_c14n::{C14nMode, canonicalize};
 
-use super::SIGNATURE;
+use super::{SIGNATURE, syntax::normalise_white_space};
 use crate::{
     config::{ConfigError, KeyPair},
     digest::Digest,
@@ -89,5 +89,6 @@ pub fn canonical(xml: &[u8]) -> Result<Vec<u8>, Failure> {
     let failure =
         |error: &dyn std::fmt::Display| Failure::invalid(format!("cannot canonicalise an entity to sign it: {error}"));
     let text = std::str::from_utf8(xml).map_err(|error| failure(&error))?;
-    canonicalize(text, C14nMode::Exclusive, None, &[] as &[&str]).map_err(|error| failure(&error))
+    canonicalize(&normalise_white_space(text), C14nMode::Exclusive, None, &[] as &[&str])
+        .map_err(|error| failure(&error))
 }

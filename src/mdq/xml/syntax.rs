@@ -4,6 +4,7 @@ use std::borrow::Cow;
 
 use bytes::Bytes;
 use encoding_rs::{Encoding, UTF_8};
+use quick_xml::{Reader, events::Event};
 
 use crate::text;
 
@@ -91,4 +92,42 @@ pub fn check_attribute_value(raw: &str) -> Result<(), &'static str> {
         return Err("an attribute value holds \"<\"");
     }
     raw.split('&').skip(1).try_for_each(|rest| check_reference(rest.split_once(';').map_or("", |(name, _)| name)))
+}
+
+/// Line ends and the white space in attribute values, as XML 1.0 says that a parser reports them
+/// (sections 2.11 and 3.3.3). The signature library's parser leaves them as they are, and so would
+/// compute digests that no one else does.
+pub fn normalise_white_space(text: &str) -> Cow<'_, str> {
+    let (mut reader, mut normalised) = (Reader::from_str(text), String::new());
+    let (mut copied, mut start) = (0, 0);
+    while let Some(event) = reader.read_event().ok().filter(|event| !matches!(event, Event::Eof)) {
+        let end = usize::try_from(reader.buffer_position()).unwrap_or(usize::MAX);
+        let part = text.get(start..end).unwrap_or_default();
+        let is_odd = |text: &str| text.bytes().any(|byte| byte < b' ');
+        let replacement = match &event {
+            // Between attributes, one kind of space is as good as another.
+            Event::Start(tag) | Event::Empty(tag) => (is_odd(part)
+                && tag.attributes().flatten().any(|attribute| is_odd(&attribute.value)))
+            .then(|| part.replace("\r\n", " ").replace(['\r', '\n', '\t'], " ")),
+            Event::Text(_) | Event::End(_) => None,
+            _ => part.contains('\r').then(|| part.replace("\r\n", "\n").replace('\r', "\n")),
+        };
+        if let Some(replacement) = replacement {
+            normalised.extend([text.get(copied..start).unwrap_or_default(), &replacement]);
+            copied = end;
+        }
+        start = end;
+    }
+    if copied == 0 { text.into() } else { (normalised + text.get(copied..).unwrap_or_default()).into() }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn white_space_is_normalised_where_the_signature_library_would_not() {
+        let written = "<a b='1\r\n2\t3\r4&#xA;'>x\n<![CDATA[\r\n\r]]><?p a\r\nb?><c\nd='e'/></a>";
+        assert_eq!(normalise_white_space(written), "<a b='1 2 3 4&#xA;'>x\n<![CDATA[\n\n]]><?p a\nb?><c\nd='e'/></a>");
+    }
 }

@@ -5,7 +5,7 @@ use bergshamra_dsig::{DsigContext, VerifyResult, verify::verify_document_with_so
 use bergshamra_keys::{KeysManager, loader::load_x509_cert_der};
 use uppsala::{Document, NodeId};
 
-use super::{Outline, SIGNATURE};
+use super::{Outline, SIGNATURE, syntax::normalise_white_space};
 use crate::{
     config::{Certificates, ConfigError},
     upstream::{Cause, Failure},
@@ -34,7 +34,7 @@ impl Verifier {
 
     pub fn verify(&self, outline: &Outline) -> Result<(), Failure> {
         let untrusted = |problem: String| Failure::new(Cause::Untrusted, format!("bad signature: {problem}"));
-        let text = outline.text();
+        let text = &*normalise_white_space(outline.text());
         let document = uppsala::parse(text).map_err(|error| untrusted(error.to_string()))?;
         let signature = self.root_signature(&document).map_err(untrusted)?;
         match verify_document_with_source(&self.context, &document, Some(text)) {

@@ -72,7 +72,23 @@ impl File {
         Ok(reading.open_table(RECORDS)?.get(&key)?.map(|record| Bytes::copy_from_slice(record.value())))
     }
 
+    /// redb writes a commit beside the pages that it replaces, and grows its file by doubling. So
+    /// that the file keeps to its size, documents get 5/16 of it, absences 1/16, and a commit 1/32.
     pub fn apply(&self, changes: &[Change], now: Timestamp) -> Result<(), redb::Error> {
+        let mut space = 0;
+        let is_last = |change: &Change| {
+            space += if let Change::Put(_, record) = change { space_of(record) } else { 0 };
+            let is_full = space >= self.size / 32;
+            space *= u64::from(!is_full);
+            is_full
+        };
+        match changes {
+            [] => self.commit(&[], now),
+            _ => changes.split_inclusive(is_last).try_for_each(|changes| self.commit(changes, now)),
+        }
+    }
+
+    fn commit(&self, changes: &[Change], now: Timestamp) -> Result<(), redb::Error> {
         let writing = self.database.begin_write()?;
         let mut tables = Tables {
             records: writing.open_table(RECORDS)?,
@@ -80,8 +96,7 @@ impl File {
             queue: writing.open_table(QUEUE)?,
             totals: writing.open_table(TOTALS)?,
         };
-        // redb writes a change beside the old pages and grows its file in large steps, so records get half.
-        let room = |is_absence| if is_absence { self.size / 16 } else { self.size / 16 * 7 };
+        let room = |is_absence| if is_absence { self.size / 16 } else { self.size / 16 * 5 };
         for change in changes {
             match change {
                 Change::Put(key, record) => tables.put(&key.stored(), record, room(record.is_absence), now)?,
@@ -95,6 +110,11 @@ impl File {
         drop(tables);
         Ok(writing.commit()?)
     }
+}
+
+/// Pages come in powers of two, and the other tables take a share too.
+fn space_of(record: &Encoded) -> u64 {
+    (record.bytes.len() as u64 + 64).next_power_of_two() + 256
 }
 
 fn open_database(path: &Path) -> Result<Database, OpenError> {
@@ -139,8 +159,7 @@ impl Tables<'_> {
 
     fn put(&mut self, key: StoredKey<'_>, record: &Encoded, room: u64, now: Timestamp) -> Result<(), StorageError> {
         self.remove(key)?;
-        // Pages come in powers of two, and the other tables take a share too.
-        let space = (record.bytes.len() as u64 + 64).next_power_of_two() + 256;
+        let space = space_of(record);
         let Some(others) = room.checked_sub(space) else { return Ok(()) };
         self.evict(record.is_absence, others, now)?;
         let (keep_until, received) = (record.freshness.keep_until.micros(), record.freshness.received.micros());

@@ -156,13 +156,14 @@ impl Writer {
                     }
                     self.write();
                 }
-                Ok(Order::Flush(done)) => drop(done.send(self.write())),
-                Err(RecvTimeoutError::Timeout) => drop(self.write()),
-                Ok(Order::Close(done)) => return drop(done.send(self.close())),
-                Err(RecvTimeoutError::Disconnected) => return drop(self.close()),
+                Ok(Order::Flush(done)) => done.send(self.write()).unwrap_or(()),
+                Err(RecvTimeoutError::Timeout) => _ = self.write(),
+                Ok(Order::Close(done)) => return done.send(self.close()).unwrap_or(()),
+                Err(RecvTimeoutError::Disconnected) => break,
             }
             due = Instant::now() + if self.batch.is_empty() { EXPIRE_EVERY } else { REOPEN_AFTER };
         }
+        self.close();
     }
 
     fn close(&mut self) -> bool {

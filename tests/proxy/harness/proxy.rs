@@ -1,0 +1,209 @@
+//! The proxy under test: in this process with a clock that moves, or as the real binary.
+
+use std::{
+    fs,
+    net::SocketAddr,
+    path::{Path, PathBuf},
+    process::{Child, Command, ExitStatus},
+    sync::Arc,
+    time::Duration,
+};
+
+use metagate::{Clock, Config, Server};
+use serde_json::Value;
+use tempfile::TempDir;
+
+use super::{Ask, Got, encode, eventually};
+
+/// For a configuration and the files that it names.
+#[derive(Clone)]
+pub struct Folder(Arc<TempDir>);
+
+impl Folder {
+    pub fn new() -> Self {
+        Self(Arc::new(TempDir::new().unwrap()))
+    }
+
+    pub fn path(&self) -> &Path {
+        self.0.path()
+    }
+
+    /// Replaces the file in one step.
+    pub fn write(&self, name: &str, contents: impl AsRef<[u8]>) -> &Self {
+        fs::write(self.path().join("new"), contents).unwrap();
+        fs::rename(self.path().join("new"), self.path().join(name)).unwrap();
+        self
+    }
+
+    pub fn read(&self, name: &str) -> String {
+        fs::read_to_string(self.path().join(name)).unwrap()
+    }
+
+    /// Adds listeners on free ports.
+    fn configure(&self, toml: &str) -> PathBuf {
+        self.write("metagate.toml", format!("listen = '127.0.0.1:0'\nadmin.listen = '127.0.0.1:0'\n{toml}"));
+        self.path().join("metagate.toml")
+    }
+
+    /// The binary, in this folder and without the variables of whoever runs the tests.
+    pub fn command(&self, arguments: &[&str]) -> Command {
+        let mut command = Command::new(env!("CARGO_BIN_EXE_metagate"));
+        command.args(arguments).current_dir(self.path()).env_clear();
+        command
+    }
+}
+
+pub struct Proxy<P = (Server, Clock)> {
+    pub address: SocketAddr,
+    pub admin: SocketAddr,
+    pub folder: Folder,
+    process: P,
+}
+
+impl<P> Proxy<P> {
+    pub fn get(&self, target: &str) -> Ask {
+        Ask::new(self.address, target)
+    }
+
+    pub fn entity(&self, id: &str) -> Ask {
+        self.get(&format!("/mdq/entities/{}", encode(id)))
+    }
+
+    pub fn admin(&self, target: &str) -> Ask {
+        Ask::new(self.admin, target)
+    }
+
+    pub async fn status(&self) -> Value {
+        self.admin("/status").await.json()
+    }
+
+    pub async fn purge(&self, order: Value) -> Got {
+        self.admin("/purge").post("application/json", order.to_string()).await
+    }
+
+    /// Waits until no fetch is under way.
+    pub async fn settle(&self) {
+        eventually(async || self.status().await["cache"]["fetches_under_way"] == 0).await;
+    }
+}
+
+impl Proxy {
+    pub async fn start(toml: &str) -> Self {
+        Self::start_in(&Folder::new(), toml).await
+    }
+
+    pub async fn start_in(folder: &Folder, toml: &str) -> Self {
+        Self::start_at(folder, toml, Clock::default()).await
+    }
+
+    pub async fn start_at(folder: &Folder, toml: &str, clock: Clock) -> Self {
+        let server = Server::start(Config::load(&folder.configure(toml)).unwrap(), clock.clone()).await.unwrap();
+        server.ready().await;
+        Self {
+            address: server.address(),
+            admin: server.admin_address().unwrap(),
+            folder: folder.clone(),
+            process: (server, clock),
+        }
+    }
+
+    pub fn advance(&self, seconds: u64) {
+        self.process.1.advance(Duration::from_secs(seconds));
+    }
+
+    pub fn reload(&self, toml: &str) {
+        self.process.0.reload(&Config::load(&self.folder.configure(toml)).unwrap()).unwrap();
+    }
+
+    /// Returns the clock, for the next start.
+    pub async fn stop(self) -> Clock {
+        self.process.0.stop().await;
+        self.process.1
+    }
+}
+
+pub type Binary = Proxy<Process>;
+
+/// Killed when it is dropped.
+pub struct Process(pub Child);
+
+impl Drop for Process {
+    fn drop(&mut self) {
+        let _ = (self.0.kill(), self.0.wait());
+    }
+}
+
+impl Process {
+    pub fn signal(&self, name: &str) {
+        assert!(Command::new("sh").arg("-c").arg(format!("kill -{name} {}", self.0.id())).status().unwrap().success());
+    }
+}
+
+impl Binary {
+    pub async fn run(toml: &str) -> Self {
+        Self::run_in(&Folder::new(), toml).await
+    }
+
+    pub async fn run_in(folder: &Folder, toml: &str) -> Self {
+        folder.configure(toml);
+        Self::spawn(folder, folder.command(&["serve", "--config", "metagate.toml"])).await
+    }
+
+    /// Like [`Self::run`], after the shell has run `limits`.
+    pub async fn run_limited(limits: &str, toml: &str) -> Self {
+        let (folder, mut shell) = (Folder::new(), Command::new("sh"));
+        let script = format!("{limits}; exec \"$0\" serve --config \"$1\"");
+        shell.args(["-c", &script, env!("CARGO_BIN_EXE_metagate")]).arg(folder.configure(toml));
+        Self::spawn(&folder, shell).await
+    }
+
+    pub async fn spawn(folder: &Folder, mut command: Command) -> Self {
+        command.stderr(fs::File::create(folder.path().join("stderr")).unwrap());
+        Self::spawn_with_own_log(folder, command).await
+    }
+
+    /// Takes the addresses from what it prints, and waits until it is ready.
+    pub async fn spawn_with_own_log(folder: &Folder, mut command: Command) -> Self {
+        let mut process =
+            Process(command.stdout(fs::File::create(folder.path().join("stdout")).unwrap()).spawn().unwrap());
+        eventually(async || {
+            assert_eq!(process.0.try_wait().unwrap(), None, "{}", folder.read("stderr"));
+            folder.read("stdout").contains("\nadmin ")
+        })
+        .await;
+        let summary = folder.read("stdout");
+        let port = |line: &str| line.split(':').nth(2).unwrap().split('/').next().unwrap().parse::<u16>().unwrap();
+        let address = |line: Option<&str>| SocketAddr::from(([127, 0, 0, 1], port(line.unwrap())));
+        let (main, admin) =
+            (address(summary.lines().nth(1)), address(summary.lines().find(|line| line.starts_with("admin"))));
+        let binary = Self { address: main, admin, folder: folder.clone(), process };
+        eventually(async || binary.admin("/readyz").await.status == 200).await;
+        binary
+    }
+
+    pub fn signal(&self, name: &str) {
+        self.process.signal(name);
+    }
+
+    pub fn log(&self) -> String {
+        self.folder.read("stderr")
+    }
+
+    pub async fn await_log(&self, text: &str) {
+        eventually(async || self.log().contains(text)).await;
+    }
+
+    /// Sends SIGHUP, and waits for the log to say how that went.
+    pub async fn reload(&self, toml: &str) {
+        let reloads = || self.log().lines().filter(|line| line.contains("reload")).count();
+        let before = reloads();
+        self.folder.configure(toml);
+        self.signal("HUP");
+        eventually(async || reloads() > before).await;
+    }
+
+    pub async fn exit(&mut self) -> ExitStatus {
+        eventually(async || self.process.0.try_wait().unwrap().is_some()).await;
+        self.process.0.wait().unwrap()
+    }
+}

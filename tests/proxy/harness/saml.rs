@@ -1,0 +1,105 @@
+//! SAML metadata, and responders that serve it.
+
+use std::time::{Duration, SystemTime};
+
+use bergshamra_dsig::DsigContext;
+use bergshamra_keys::{KeysManager, loader};
+
+use super::{Answer, Identity, Proxy, Seen, Upstream};
+
+pub const SAML: &str = "application/samlmetadata+xml";
+pub const MD: &str = "urn:oasis:names:tc:SAML:2.0:metadata";
+pub const A: &str = "https://a.example/sp";
+pub const B: &str = "https://b.example/sp";
+pub const C: &str = "urn:mace:example:c";
+
+/// `mark` tells versions and upstreams apart.
+pub fn entity(id: &str, mark: &str) -> String {
+    entity_with(id, mark, "")
+}
+
+pub fn entity_with(id: &str, mark: &str, attributes: &str) -> String {
+    format!(
+        r#"<EntityDescriptor xmlns="{MD}" entityID="{id}" {attributes}><SPSSODescriptor errorURL="{mark}"/></EntityDescriptor>"#
+    )
+}
+
+pub fn aggregate(attributes: &str, entities: &[String]) -> String {
+    format!(r#"<EntitiesDescriptor xmlns="{MD}" {attributes}>{}</EntitiesDescriptor>"#, entities.concat())
+}
+
+pub fn valid_for(seconds: u64) -> String {
+    format!(r#"validUntil="{}""#, humantime::format_rfc3339_seconds(SystemTime::now() + Duration::from_secs(seconds)))
+}
+
+pub fn metadata(body: impl Into<bytes::Bytes>) -> Answer {
+    Answer::new(200, SAML, body)
+}
+
+pub fn hashed(id: &str) -> String {
+    let hash = aws_lc_rs::digest::digest(&aws_lc_rs::digest::SHA1_FOR_LEGACY_USE_ONLY, id.as_bytes());
+    hash.as_ref().iter().fold("{sha1}".into(), |text, byte| format!("{text}{byte:02x}"))
+}
+
+/// Knows `ids` by name and by hash, and has them all under `entities`.
+pub fn knowing(ids: &[&str], mark: &str) -> impl Fn(&Seen) -> Answer + use<> {
+    let entities: Vec<_> = ids.iter().map(|id| ((*id).to_owned(), entity(id, mark))).collect();
+    move |seen| match seen.path().split_once("/entities/") {
+        None => metadata(aggregate("", &entities.iter().map(|pair| pair.1.clone()).collect::<Vec<_>>())),
+        Some((_, asked)) => match entities.iter().find(|(id, _)| asked == id || asked == hashed(id)) {
+            Some((_, entity)) => metadata(entity.clone()),
+            None => Answer::status(404),
+        },
+    }
+}
+
+pub fn responder(ids: &[&str], mark: &str) -> Upstream {
+    Upstream::new(knowing(ids, mark))
+}
+
+/// A mount at `/mdq/`. Keys that follow it belong to its last upstream.
+pub fn mount(urls: &[&str]) -> String {
+    urls.iter().fold("[[mdq]]\n".into(), |toml, url| format!("{toml}[[mdq.upstream]]\nurl = '{url}'\n"))
+}
+
+/// A proxy before one responder that always gives `answer`.
+pub async fn before(answer: Answer) -> (Proxy, Upstream) {
+    let upstream = Upstream::always(answer);
+    (Proxy::start(&mount(&[&upstream.url])).await, upstream)
+}
+
+/// The entityID and mark of each entity in `xml`, read with another parser than the proxy's.
+pub fn contents(xml: &str) -> Vec<String> {
+    let document = uppsala::parse(xml).unwrap();
+    let describe = |entity| {
+        let role = document.first_child_element_by_name_ns(entity, MD, "SPSSODescriptor").unwrap();
+        format!(
+            "{} {}",
+            document.get_attribute(entity, "entityID").unwrap(),
+            document.get_attribute(role, "errorURL").unwrap()
+        )
+    };
+    document.get_elements_by_tag_name_ns(MD, "EntityDescriptor").into_iter().map(describe).collect()
+}
+
+/// Puts an ECDSA signature over `reference` after the first start tag of `xml`.
+pub fn signed(xml: &str, reference: &str, signer: &Identity) -> String {
+    let template = format!(
+        r#"><Signature xmlns="http://www.w3.org/2000/09/xmldsig#"><SignedInfo>
+<CanonicalizationMethod Algorithm="http://www.w3.org/2001/10/xml-exc-c14n#"/>
+<SignatureMethod Algorithm="http://www.w3.org/2001/04/xmldsig-more#ecdsa-sha256"/>
+<Reference URI="{reference}"><Transforms><Transform Algorithm="http://www.w3.org/2000/09/xmldsig#enveloped-signature"/>
+<Transform Algorithm="http://www.w3.org/2001/10/xml-exc-c14n#"/></Transforms>
+<DigestMethod Algorithm="http://www.w3.org/2001/04/xmlenc#sha256"/><DigestValue></DigestValue></Reference>
+</SignedInfo><SignatureValue></SignatureValue></Signature>"#
+    );
+    let mut keys = KeysManager::new();
+    keys.add_key(loader::load_pem_auto(signer.key.serialize_pem().as_bytes(), None).unwrap());
+    bergshamra_dsig::sign::sign(&DsigContext::new(keys), &xml.replacen('>', &template, 1)).unwrap()
+}
+
+pub fn verifies(xml: &str, signer: &Identity) -> bool {
+    let mut keys = KeysManager::new();
+    keys.add_key(loader::load_x509_cert_der(signer.certificate.der()).unwrap());
+    bergshamra_dsig::verify::verify(&DsigContext::new(keys), xml).is_ok_and(|result| result.is_valid())
+}

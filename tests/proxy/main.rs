@@ -1,0 +1,35 @@
+//! The proxy's behaviour over real sockets. Each test is a short story: what the upstreams say, what
+//! a client asks, and what both must see.
+
+#![allow(
+    clippy::expect_used,
+    clippy::indexing_slicing,
+    clippy::panic,
+    clippy::string_slice,
+    clippy::unwrap_used,
+    reason = "a panic fails a test"
+)]
+
+mod access;
+mod admin;
+mod caching;
+mod client_faults;
+mod commands;
+mod configuration;
+mod crawls;
+mod disk;
+mod fleet;
+mod harness;
+mod iiidap_names;
+mod iiidap_routing;
+mod listings;
+mod mdq_aggregates;
+mod mdq_lookups;
+mod mdq_trust;
+mod operation;
+mod replies;
+mod statements;
+mod tls;
+mod upstream_faults;
+mod upstreams;
+mod walks;
