@@ -74,7 +74,9 @@ impl<S: Source> Fill<S> {
             }
         }
 
-        match self.source.load(self.copy.as_deref()).await {
+        let loaded = self.source.load(self.copy.as_deref()).await;
+        let _writing = (!stores.is_empty()).then(|| cache.writes.token());
+        match loaded {
             Ok(entry) if entry.freshness.storable == Storable::Yes => {
                 let entry = Arc::new(entry);
                 let outcome = self.outcome(&entry);

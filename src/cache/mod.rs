@@ -19,13 +19,11 @@ mod stale;
 mod store;
 mod terms;
 
-use std::{
-    sync::Arc,
-    time::{Duration, Instant},
-};
+use std::{sync::Arc, time::Duration};
 
 use arc_swap::Guard;
 use serde::Serialize;
+use tokio_util::task::TaskTracker;
 
 pub use self::{
     derived::{Current, Latest},
@@ -54,6 +52,8 @@ use crate::{
     upstream::{Cause, Failure, Network},
 };
 
+const CLOSING_TIME: Duration = Duration::from_secs(20);
+
 pub struct Cache {
     pub network: Arc<Network>,
     memory: Arc<Memory>,
@@ -61,6 +61,8 @@ pub struct Cache {
     purges: Arc<Purges>,
     flights: Flights,
     stale: StaleLog,
+    /// Records on their way to the stores, whose clients have been answered already.
+    writes: TaskTracker,
     /// Consulted in order, never on a hit.
     stores: Vec<Store>,
 }
@@ -86,7 +88,16 @@ impl Cache {
         let (memory, slots) = (Arc::new(Memory::new(&config.cache)), Arc::default());
         let flights = Flights::new(network.limits.waiting_requests.get());
         let purges = Arc::new(Purges::new(&memory, &slots, flights.clone()));
-        Self { network, memory, slots, purges, flights, stale: StaleLog::default(), stores: Vec::new() }
+        Self {
+            network,
+            memory,
+            slots,
+            purges,
+            flights,
+            stale: StaleLog::default(),
+            writes: TaskTracker::new(),
+            stores: Vec::new(),
+        }
     }
 
     pub async fn with_stores(config: &Config, network: Arc<Network>) -> Result<Self, StoreError> {
@@ -206,12 +217,16 @@ impl Cache {
         self.stale.forget_old(now);
     }
 
-    /// Gives the stores a moment to write what they have been handed.
+    /// Gives the stores time to write what they have been handed.
     pub async fn close(&self) {
-        let deadline = Instant::now() + Duration::from_secs(5);
-        for store in &self.stores {
-            let _ = tokio::time::timeout_at(deadline.into(), store.close()).await;
-        }
+        let closing = async {
+            self.writes.close();
+            self.writes.wait().await;
+            for store in &self.stores {
+                store.close().await;
+            }
+        };
+        let _ = tokio::time::timeout(CLOSING_TIME, closing).await;
     }
 
     pub fn report(&self) -> CacheReport {

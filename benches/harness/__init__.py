@@ -1,0 +1,1 @@
+"""Servers, load and documents for the benchmarks."""

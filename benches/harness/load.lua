@@ -1,0 +1,25 @@
+-- For wrk. Arguments: a path that ends before a number, how many numbers there are, the first of
+-- them, and "once" if no number is to be asked for twice.
+local prefix, count, first, once
+local made, sent = {}, 0
+local head, tail
+
+function init(args)
+  prefix, count, first, once = args[1], tonumber(args[2]), tonumber(args[3]), args[4] == "once"
+  head, tail = wrk.format(nil, prefix .. "@"):match("^(.-)@(.*)$")
+  for index = 0, once and -1 or count - 1 do
+    -- A stride that shares no factor with the count visits every number, far from the last one.
+    made[index] = head .. (first + index * 7919 % count) .. tail
+  end
+end
+
+function request()
+  sent = sent + 1
+  return once and head .. (first + sent) .. tail or made[sent % count]
+end
+
+function done(summary, latency)
+  local errors = summary.errors
+  print(string.format("result %d %d %d %d %d %d", summary.requests, summary.duration, latency:percentile(99),
+    summary.bytes, errors.status, errors.connect + errors.read + errors.write + errors.timeout))
+end

@@ -1,0 +1,111 @@
+"""The results, and the tables and the chart that docs/performance.md shows of them."""
+
+import json
+import re
+from dataclasses import asdict
+from html import escape
+from pathlib import Path
+
+from harness.load import Sample
+from harness.process import ROOT
+
+PAGE = ROOT / "docs/performance.md"
+CHART = ROOT / "docs/images/throughput.svg"
+COLOURS = {"metagate": "#1570ef", "nginx": "#12b76a", "Varnish": "#f79009", "floor": "#98a2b3"}
+HITS = ("MDQ hits", "MDQ hits, gzip", "IIIDAP hits", "Cached 404s")
+
+
+class Results:
+    """Kept by group in a file, so that one group can be run again alone."""
+
+    def __init__(self, path: Path) -> None:
+        self.path, self.group = path, ""
+        saved = json.loads(path.read_text()) if path.exists() else {}
+        self.comparisons: dict[str, dict[str, dict[str, float]]] = saved.get("comparisons", {})
+        self.figures: dict[str, list[list[str]]] = saved.get("figures", {})
+
+    def begin(self, group: str) -> None:
+        self.group, self.figures[group] = group, []
+
+    def save(self) -> None:
+        self.path.write_text(json.dumps({"comparisons": self.comparisons, "figures": self.figures}))
+
+    def compare(self, work: str, samples: dict[str, Sample]) -> None:
+        self.comparisons[work] = {server: asdict(sample) for server, sample in samples.items()}
+        print(_table(self._samples(work) + [self._ratios(work)]), flush=True)
+
+    def figure(self, what: str, measured: str, target: tuple[str, bool] | None = None) -> None:
+        self.figures[self.group].append([what, measured, _judged(*target) if target else ""])
+        print(_table(self.figures[self.group][-1:]), flush=True)
+
+    def _samples(self, work: str) -> list[list[str]]:
+        formats = {"per_second": ",.0f", "cpu_micros": ".1f", "p99_millis": ".1f", "megabytes": ".0f"}
+        return [
+            [work if server == "metagate" else "", server, *(f"{sample[key]:{form}}" for key, form in formats.items())]
+            for server, sample in self.comparisons[work].items()
+        ]
+
+    def _ratios(self, work: str) -> list[str]:
+        samples = self.comparisons[work]
+        ratio = {name: samples["metagate"]["per_second"] / sample["per_second"] for name, sample in samples.items()}
+        if work in HITS:
+            p99 = samples["metagate"]["p99_millis"] <= samples["nginx"]["p99_millis"]
+            target = _judged(
+                "1.5× nginx, 2.5× Varnish, nginx's p99", ratio["nginx"] >= 1.5 and ratio["Varnish"] >= 2.5 and p99
+            )
+        elif work == "Cold misses":
+            target = _judged("0.7× nginx", ratio["nginx"] >= 0.7)
+        else:
+            target = _judged("ahead of nginx", ratio["nginx"] > 1)
+        times = [f"{ratio[name]:.2f}×" if name in ratio else "" for name in ("nginx", "Varnish")]
+        return [work, *times, f"{ratio['floor']:.0%}" if "floor" in ratio else "", target]
+
+    def publish(self, groups: list[str]) -> None:
+        """Rewrites the chart, and each table of the page that stands between two comments."""
+        columns = ["Work", "Server", "Requests/s", "CPU µs/request", "p99 ms", "Memory MB"]
+        tables = {
+            "ratios": [
+                ["Work", "Of nginx", "Of Varnish", "Of the floor", "Target"],
+                *map(self._ratios, self.comparisons),
+            ],
+            "samples": [columns, *(row for work in self.comparisons for row in self._samples(work))],
+            "figures": [["What", "Measured", "Target"], *(row for group in groups for row in self.figures[group])],
+        }
+        page = PAGE.read_text()
+        for name, (head, *rows) in tables.items():
+            table = _table([head, ["---"] * len(head), *rows])
+            page = re.sub(f"(?s)(?<=<!-- {name} -->\n).*?(?=<!-- end -->)", table + "\n", page)
+        PAGE.write_text(page)
+        CHART.write_text(self._chart())
+
+    def _chart(self) -> str:
+        most = max(sample["per_second"] for samples in self.comparisons.values() for sample in samples.values())
+        parts, y = [], 44
+        for index, (server, colour) in enumerate(COLOURS.items()):
+            parts.append(f'<rect x="{390 + 90 * index}" y="14" width="11" height="11" fill="{colour}"/>')
+            parts.append(f'<text x="{406 + 90 * index}" y="24">{server}</text>')
+        for work, samples in self.comparisons.items():
+            parts.append(f'<text x="190" y="{y + 11}" text-anchor="end">{escape(work)}</text>')
+            for server, sample in samples.items():
+                width = 490 * sample["per_second"] / most
+                parts.append(f'<rect x="200" y="{y}" width="{width:.0f}" height="12" fill="{COLOURS[server]}"/>')
+                parts.append(
+                    f'<text x="{205 + width:.0f}" y="{y + 10}" font-size="11">{sample["per_second"]:,.0f}</text>'
+                )
+                y += 14
+            y += 12
+        return "\n".join([
+            f'<svg xmlns="http://www.w3.org/2000/svg" width="760" height="{y}" font-family="sans-serif" font-size="13">',
+            '<rect width="100%" height="100%" fill="white"/>',
+            '<text x="14" y="24" font-weight="bold">Requests a second on one core</text>',
+            *parts,
+            "</svg>\n",
+        ])  # fmt: skip
+
+
+def _judged(target: str, met: bool) -> str:
+    return f"{target}: {'met' if met else '**missed**'}"
+
+
+def _table(rows: list[list[str]]) -> str:
+    return "\n".join(f"| {' | '.join(row)} |" for row in rows)
