@@ -42,9 +42,7 @@ def main() -> None:
     if results.figures.keys() == GROUPS.keys():
         results.publish(list(GROUPS))
     else:
-        print(
-            f"docs/performance.md is rewritten once these have run too: {' '.join(GROUPS.keys() - results.figures.keys())}"
-        )
+        print(f"Still to run before the page is rewritten: {' '.join(GROUPS.keys() - results.figures.keys())}")
 
 
 if __name__ == "__main__":

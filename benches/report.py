@@ -87,15 +87,14 @@ class Results:
         for work, samples in self.comparisons.items():
             parts.append(f'<text x="190" y="{y + 11}" text-anchor="end">{escape(work)}</text>')
             for server, sample in samples.items():
-                width = 490 * sample["per_second"] / most
+                rate = sample["per_second"]
+                width = 490 * rate / most
                 parts.append(f'<rect x="200" y="{y}" width="{width:.0f}" height="12" fill="{COLOURS[server]}"/>')
-                parts.append(
-                    f'<text x="{205 + width:.0f}" y="{y + 10}" font-size="11">{sample["per_second"]:,.0f}</text>'
-                )
+                parts.append(f'<text x="{205 + width:.0f}" y="{y + 10}" font-size="11">{rate:,.0f}</text>')
                 y += 14
             y += 12
         return "\n".join([
-            f'<svg xmlns="http://www.w3.org/2000/svg" width="760" height="{y}" font-family="sans-serif" font-size="13">',
+            f'<svg xmlns="http://www.w3.org/2000/svg" width="760" height="{y}" style="font: 13px sans-serif">',
             '<rect width="100%" height="100%" fill="white"/>',
             '<text x="14" y="24" font-weight="bold">Requests a second on one core</text>',
             *parts,

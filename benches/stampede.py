@@ -1,8 +1,8 @@
 """A thousand clients on one cold key."""
 
+import multiprocessing
 import socket
 import statistics
-import threading
 import time
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
@@ -21,10 +21,11 @@ class Distant(BaseHTTPRequestHandler):
 
     protocol_version = "HTTP/1.1"
     disable_nagle_algorithm = True
-    fetches: list[str] = []
+    fetches = multiprocessing.Value("i", 0)
 
     def do_GET(self) -> None:
-        self.fetches.append(self.path)
+        with self.fetches.get_lock():
+            self.fetches.value += 1
         time.sleep(0.1)
         body = filled(ENTITY, f"urn:bench:{self.path.rpartition('A')[2]}")
         self.send_response(200)
@@ -43,7 +44,7 @@ def _rush(server: Server, number: int) -> tuple[float, int]:
     request = f"GET /cold/entities/urn%3Abench%3A{number} HTTP/1.1\r\nHost: bench\r\n\r\n".encode()
     body = filled(ENTITY, f"urn:bench:{number}")
     time.sleep(0.2)
-    Distant.fetches.clear()
+    Distant.fetches.value = 0
     start = time.monotonic()
     for client in clients:
         client.sendall(request)
@@ -55,21 +56,23 @@ def _rush(server: Server, number: int) -> tuple[float, int]:
     millis = (time.monotonic() - start) * 1e3
     for client in clients:
         client.close()
-    return millis, len(Distant.fetches)
+    return millis, Distant.fetches.value
 
 
 def stampede(results: Results, _origin: Server, _files: Path) -> None:
     """1,000 clients on one cold key, with the origin 100 ms away."""
     distant = ThreadingHTTPServer(("127.0.0.1", 0), Distant)
     distant.handle_error = lambda *_: None  # type: ignore[method-assign]
-    threading.Thread(target=distant.serve_forever, daemon=True).start()
+    # A process of its own, or it would wait for the clients to release the interpreter's lock.
+    process = multiprocessing.Process(target=distant.serve_forever, daemon=True)
+    process.start()
     port, found = distant.server_port, {}
     toml = f"[[mdq]]\npath = '/cold/'\nupstream = [{{ url = 'http://127.0.0.1:{port}/cold/' }}]"
     with servers.running(toml) as metagate, servers.nginx(port) as nginx, servers.varnish(port) as varnish:
         for server in (metagate, nginx, varnish):
             millis, fetches = zip(*(_rush(server, number) for number in range(ROUNDS)), strict=True)
             found[server.name] = statistics.median(millis), max(fetches)
-    distant.shutdown()
+    process.kill()
     others = "; ".join(f"{name}: {found[name][0]:.0f} ms, {found[name][1]}" for name in ("nginx", "Varnish"))
     took, most = found["metagate"]
     results.figure(

@@ -48,8 +48,8 @@ pub use crate::{
 #[cfg(fuzzing)]
 pub mod fuzz {
     pub use crate::{
-        cache::exercise as headers, federation::exercise as federation, iiidap::exercise as iiidap,
-        mdq::exercise as mdq,
+        cache::exercise as headers, config::exercise as config, federation::exercise as federation,
+        iiidap::exercise as iiidap, mdq::exercise as mdq,
     };
 }
 

@@ -20,9 +20,20 @@ pub async fn offload<T: Send + 'static>(job: impl FnOnce() -> T + Send + 'static
     let place = PLACES.acquire().await.map_err(|_| Aborted)?;
     let job = move || {
         let _place = place;
+        #[cfg(target_os = "linux")]
+        give_way();
         job()
     };
     tokio::task::spawn_blocking(job).await.map_err(|_| Aborted)
+}
+
+/// Lowers the priority of this thread alone, so that hits get most of a core that they share with it.
+#[cfg(target_os = "linux")]
+fn give_way() {
+    thread_local! {
+        static LOWERED: bool = rustix::process::nice(7).is_ok();
+    }
+    LOWERED.with(|_| ());
 }
 
 /// Runs a job whose cost grows with its `input_size`: here if that is small, else on another thread.

@@ -13,7 +13,7 @@ PLACEHOLDER = "${id}"
 
 
 def _template() -> str:
-    """About 8.3 kB in 55 elements, which gzip shrinks to a third, like an average entity of a real federation."""
+    """About 8.3 kB in 60 elements, which gzip shrinks to a third, like an average entity of a real federation."""
     certificate = textwrap.fill(base64.b64encode(random.Random(1).randbytes(1500)).decode(), 64)
     lines = [
         f'<EntityDescriptor xmlns="{METADATA}" xmlns:ds="{SIGNATURE}" entityID="{PLACEHOLDER}"'
@@ -29,12 +29,12 @@ def _template() -> str:
         *(
             f'<AssertionConsumerService Binding="urn:oasis:names:tc:SAML:2.0:bindings:HTTP-POST" index="{index}"'
             f' Location="https://portal{index}.library.example/Shibboleth.sso/SAML2/POST"/>'
-            for index in range(12)
+            for index in range(15)
         ),
         '<AttributeConsumingService index="1"><ServiceName xml:lang="en">Library portal</ServiceName>',
         *(
             f'<RequestedAttribute FriendlyName="attribute{index}" Name="urn:oid:1.3.6.1.4.1.5923.1.1.1.{index}"/>'
-            for index in range(20)
+            for index in range(21)
         ),
         "</AttributeConsumingService></SPSSODescriptor>",
         '<ContactPerson contactType="support"><EmailAddress>mailto:help@library.example</EmailAddress></ContactPerson>',

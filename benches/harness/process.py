@@ -53,7 +53,11 @@ class Client:
 
     def get(self, target: str, headers: dict[str, str] | None = None, post: str | None = None) -> tuple[int, bytes]:
         """The status and the decompressed body."""
-        self.connection.request("POST" if post else "GET", target, post, headers or {})
+        # No header of its own, or its requests would fill other cache entries than wrk's read.
+        self.connection.putrequest("POST" if post else "GET", target, skip_accept_encoding=True)
+        for name, value in ((headers or {}) | ({"Content-Length": str(len(post))} if post else {})).items():
+            self.connection.putheader(name, value)
+        self.connection.endheaders(post.encode() if post else None)
         response = self.connection.getresponse()
         self.headers, body = response.headers, response.read()
         return response.status, gzip.decompress(body) if response.headers["Content-Encoding"] else body

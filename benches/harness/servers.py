@@ -61,7 +61,8 @@ def origin(files: Path) -> Iterator[Server]:
             if ($http_if_none_match) {{ return 304; }} {entity} }}
         location ~ ^/iiidap/identifier/(?<id>.*) {{
             default_type application/iiidap+json; {lasting} {_returning(LOOKUP)} }}
-        location = /bootstrap.json {{ {lasting} return 200 '{{"services": [[["86.100"], ["http://$http_host/iiidap/"]]]}}'; }}
+        location = /bootstrap.json {{ {lasting}
+            return 200 '{{"services": [[["86.100"], ["http://$http_host/iiidap/"]]]}}'; }}
         location /listing/ {{ {lasting} try_files $uri/page$arg_from =404; }}
         location = /count {{ stub_status; }}
         location = /aggregate.xml {{ {lasting} }}

@@ -236,7 +236,7 @@ impl Cache {
     }
 }
 
-/// For `cargo fuzz`: no header or stored record may cause a panic.
+/// For the fuzzer: no header or stored record may cause a panic.
 #[cfg(fuzzing)]
 pub fn exercise(input: &[u8]) {
     use http::header::{ACCEPT, ACCEPT_ENCODING, AGE, CACHE_CONTROL, DATE, EXPIRES, RETRY_AFTER};
@@ -248,5 +248,10 @@ pub fn exercise(input: &[u8]) {
         Freshness::new(&terms::Terms::read(&headers, now), Some(Bounds::NONE), &Default::default(), now, 0.5);
     assert!(freshness.fresh_until <= now + Duration::from_hours(24));
     let _ = (crate::upstream::retry_after(&headers, now), crate::reply::negotiate::media_quality(&headers, "text/xml"));
+    let challenge = input.rsplit(|byte| *byte == b'\n').next().and_then(|line| str::from_utf8(line).ok());
+    if let Some(Ok(mut challenge)) = challenge.filter(|line| line.is_ascii()).map(digest_auth::parse) {
+        let _ =
+            challenge.respond(&digest_auth::AuthContext::new("user", "password", "/")).map(|answer| answer.to_string());
+    }
     let _ = postcard::from_bytes::<(Freshness, Validators, Purge)>(input);
 }

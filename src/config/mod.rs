@@ -173,3 +173,12 @@ impl Config {
         }
     }
 }
+
+/// For the fuzzer: no value may cause a panic.
+#[cfg(fuzzing)]
+pub fn exercise(input: &[u8]) {
+    for line in crate::text::decode(input).unwrap_or_default().lines() {
+        let _ = (line.parse::<values::Span>(), line.parse::<values::Size>(), line.parse::<redis::RedisUrl>());
+        let _ = line.parse().map(|rate| crate::budget::Budget::new(rate, &Default::default()).spend());
+    }
+}

@@ -54,8 +54,8 @@ fn port_or_any(port: u16) -> Address {
 fn tour(server: &Server) -> String {
     let proxy = format!("http://{}", server.address());
     let entity = format!("{proxy}/mdq/entities/https%3A%2F%2Fidp.example.org%2Fidp");
-    let document = Representation::made(samples::entity(), "application/samlmetadata+xml");
-    let tag = document.etag(false).to_str().unwrap_or_default();
+    let tag = Representation::made(samples::entity(), "application/samlmetadata+xml").etag(false);
+    let tag = tag.to_str().unwrap_or_default();
     format!(
         "
 Try these in another terminal. Cache-Status says what the cache did, and each

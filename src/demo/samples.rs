@@ -44,7 +44,7 @@ impl Handler for Samples {
         let reply = match self.document(&path, request.uri().query().unwrap_or_default()) {
             None => Reply::text(StatusCode::NOT_FOUND, "not found"),
             Some((kind, body)) => {
-                let tag = Representation::made(body.clone(), kind).etag(false).clone();
+                let tag = Representation::made(body.clone(), kind).etag(false);
                 let is_known = request.headers().get(header::IF_NONE_MATCH) == Some(&tag);
                 let (status, body) =
                     if is_known { (StatusCode::NOT_MODIFIED, String::new()) } else { (StatusCode::OK, body) };

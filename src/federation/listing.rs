@@ -174,7 +174,7 @@ impl Listing {
 
         // Over the sorted rows, since an upstream may shuffle its pages without changing anything.
         let (mut digest, mut buffer) = (Context::new(&SHA256), Vec::new());
-        for row in (0..listing.len()).filter_map(|position| listing.row(position)) {
+        for row in listing.rows_from("") {
             // No UTF-8 text holds the byte 0xff.
             [row.id.as_bytes(), &[0xff], row.members.as_bytes(), &[0xff]]
                 .iter()
@@ -191,9 +191,11 @@ impl Listing {
         self.order.len()
     }
 
-    /// By its position in bytewise order.
-    pub fn row(&self, position: usize) -> Option<Row<'_>> {
-        self.at(self.order.get(position)?)
+    /// The rows from the first identifier that is not below `start`. They lie all over the pages, so
+    /// they are read in batches, which lets the processor wait for many cache lines at once.
+    pub fn rows_from<'a>(&'a self, start: &str) -> impl Iterator<Item = Row<'a>> + use<'a> {
+        let batches = self.order.get(self.seek(start)..).unwrap_or_default().chunks(32);
+        batches.flat_map(|batch| batch.iter().filter_map(|place| self.at(place)).collect::<Vec<_>>())
     }
 
     fn at(&self, (page, row): &(u32, u32)) -> Option<Row<'_>> {
@@ -201,12 +203,12 @@ impl Listing {
     }
 
     /// The position of the first identifier that is not below `id`.
-    pub fn seek(&self, id: &str) -> usize {
+    fn seek(&self, id: &str) -> usize {
         self.order.partition_point(|place| self.at(place).unwrap_or_default().id < id)
     }
 
     pub fn contains(&self, id: &str) -> bool {
-        self.row(self.seek(id)).is_some_and(|row| row.id == id)
+        self.order.get(self.seek(id)).and_then(|place| self.at(place)).is_some_and(|row| row.id == id)
     }
 }
 

@@ -22,8 +22,7 @@ impl Merge {
     /// Each identifier once, in bytewise order from `start` on, with the upstream that it is from.
     pub fn from<'a>(&'a self, start: &str) -> impl Iterator<Item = (usize, Row<'a>)> + use<'a> {
         let rows = |(source, listing): (usize, &'a Option<Arc<Listing>>)| {
-            let listing = listing.as_ref()?;
-            Some((source, (listing.seek(start)..).map_while(|position| listing.row(position)).peekable()))
+            Some((source, listing.as_ref()?.rows_from(start).peekable()))
         };
         let mut cursors: Vec<_> = self.listings.iter().enumerate().filter_map(rows).collect();
         let next = move || {

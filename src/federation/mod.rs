@@ -190,7 +190,7 @@ fn relay_refusal(failure: &Failure) -> Option<Problem> {
     Some(Problem::bad_request(format!("{failure} ({code})")).coded(code))
 }
 
-/// For `cargo fuzz`: no page, statement or query may cause a panic.
+/// For the fuzzer: no page, statement or query may cause a panic.
 #[cfg(fuzzing)]
 pub fn exercise(input: &[u8]) {
     let text = String::from_utf8_lossy(input);

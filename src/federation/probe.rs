@@ -39,7 +39,7 @@ impl Member {
         if let Some(first) = listing.leaves.first() {
             findings.extend(first.validators.findings(name, anchor.upstream.lifetimes()));
         }
-        if let Some(row) = listing.row(0) {
+        if let Some(row) = listing.rows_from("").next() {
             findings.push(match anchor.statement(row.id).await.map(|answer| answer.value().is_some()) {
                 Ok(true) => Finding::good(name, format!("statement about {}: signature verified", row.id)),
                 Ok(false) => Finding::warning(

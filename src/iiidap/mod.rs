@@ -206,10 +206,10 @@ fn relay(call: &Call<'_>, failure: Failure) -> Problem {
     challenges.fold(problem, |problem, challenge| problem.with(header::WWW_AUTHENTICATE, challenge))
 }
 
-/// For `cargo fuzz`: no table or request may cause a panic.
+/// For the fuzzer: no table or request may cause a panic.
 #[cfg(fuzzing)]
 pub fn exercise(input: &[u8]) {
-    let _ = Table::read(input, 128);
+    let _ = (Table::read(input, 128), message::Members::read(input, 128).map(|members| members.notices()));
     let text = String::from_utf8_lossy(input);
     let _ = (
         Identifier::parse(&text).map(|identifier| identifier.subject()),

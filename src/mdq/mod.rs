@@ -119,7 +119,7 @@ impl Mdq {
     }
 }
 
-/// For `cargo fuzz`: what is composed from a good document must be a good document.
+/// For the fuzzer: what is composed from a good document must be a good document.
 #[cfg(fuzzing)]
 pub fn exercise(input: &[u8]) {
     use crate::{clock::Timestamp, digest::Digest};

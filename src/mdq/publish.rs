@@ -29,19 +29,12 @@ impl Mdq {
         found: &Found<'_>,
     ) -> Result<Reply, Problem> {
         let document = found.document()?;
-        let entities = document.facts.entities();
-        let single = found.member.or((entities.len() == 1).then_some(0));
-        let entity = single.and_then(|index| entities.get(index));
-        if let (Wanted::Name(name, _), Some(entity)) = (wanted, entity)
-            && entity.hash == wanted.subject()
-            && entity.id.as_bytes() != name.bytes()
-        {
-            return Err(Failure::invalid("another entityID has the same SHA-1").into());
-        }
         if found.member.is_none() && self.passes_unchanged(document) {
             return self.pass_on(call, document, found.validity).await;
         }
-
+        let entities = document.facts.entities();
+        let single = found.member.or((entities.len() == 1).then_some(0));
+        let entity = single.and_then(|index| entities.get(index));
         let mut validity = found.validity;
         let expiry = match entity {
             Some(entity) => {

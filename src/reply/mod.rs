@@ -152,10 +152,8 @@ impl Call<'_> {
     fn is_unchanged(&self, document: &Representation, last_modified: Option<&HeaderValue>) -> bool {
         let headers = &self.head.headers;
         if headers.contains_key(header::IF_NONE_MATCH) {
-            return negotiate::items(headers, header::IF_NONE_MATCH).any(|tag| {
-                let tag = tag.strip_prefix("W/").unwrap_or(tag);
-                tag == "*" || document.etag(false) == tag || document.etag(true) == tag
-            });
+            return negotiate::items(headers, header::IF_NONE_MATCH)
+                .any(|tag| tag == "*" || document.has_etag(tag.strip_prefix("W/").unwrap_or(tag)));
         }
         let date = |value: Option<&HeaderValue>| Timestamp::from_http_date(value?.to_str().ok()?);
         date(headers.get(header::IF_MODIFIED_SINCE))
@@ -168,7 +166,6 @@ impl Reply {
         if let Some(date) = last_modified {
             self = self.with(header::LAST_MODIFIED, date.clone());
         }
-        self.with(header::ETAG, document.etag(gzip).clone())
-            .with(header::VARY, HeaderValue::from_static("Accept-Encoding"))
+        self.with(header::ETAG, document.etag(gzip)).with(header::VARY, HeaderValue::from_static("Accept-Encoding"))
     }
 }

@@ -8,25 +8,28 @@ use flate2::{Compression, Crc, write::DeflateEncoder};
 use http::HeaderValue;
 use tokio::sync::OnceCell;
 
-use crate::{digest::Digest, work};
+use crate::{
+    digest::{Digest, leading},
+    work,
+};
+
+const GZIP_SUFFIX: &[u8] = b".gz";
 
 #[derive(Debug)]
 pub struct Representation {
     body: Bytes,
     content_type: HeaderValue,
     digest: Digest,
-    plain_tag: HeaderValue,
-    gzip_tag: HeaderValue,
+    /// The ETag without quotes. It is kept in place: a shared header value costs each hit two cache misses.
+    tag: [u8; 24],
     gzip: OnceCell<Bytes>,
 }
 
 impl Representation {
     pub fn new(body: Bytes, content_type: HeaderValue) -> Self {
         let digest = Digest::of(&body);
-        let hash = BASE64_URL_SAFE_NO_PAD.encode(digest.short::<18>());
-        let tag =
-            |suffix| HeaderValue::try_from(format!("\"{hash}{suffix}\"")).unwrap_or(HeaderValue::from_static("\"\""));
-        Self { plain_tag: tag(""), gzip_tag: tag(".gz"), gzip: OnceCell::new(), body, content_type, digest }
+        let tag = leading(BASE64_URL_SAFE_NO_PAD.encode(digest.short::<18>()).as_bytes());
+        Self { tag, gzip: OnceCell::new(), body, content_type, digest }
     }
 
     /// For a body made here. Spare capacity is given back, since the cache counts lengths.
@@ -48,11 +51,18 @@ impl Representation {
 
     /// The memory that it takes. Room for the gzip form is counted before any client asks for it.
     pub fn weight(&self) -> usize {
-        size_of::<Self>() + 192 + self.body.len() + self.gzip.get().map_or(self.body.len() / 2, Bytes::len)
+        size_of::<Self>() + 64 + self.body.len() + self.gzip.get().map_or(self.body.len() / 2, Bytes::len)
     }
 
-    pub fn etag(&self, gzip: bool) -> &HeaderValue {
-        if gzip { &self.gzip_tag } else { &self.plain_tag }
+    pub fn etag(&self, gzip: bool) -> HeaderValue {
+        let tag = [&b"\""[..], &self.tag, if gzip { GZIP_SUFFIX } else { b"" }, b"\""].concat();
+        HeaderValue::from_maybe_shared(Bytes::from(tag)).unwrap_or(HeaderValue::from_static("\"\""))
+    }
+
+    /// Whether `etag` is that of either encoding.
+    pub(super) fn has_etag(&self, etag: &str) -> bool {
+        let suffix = etag.trim_matches('"').as_bytes().strip_prefix(&self.tag);
+        matches!(suffix, Some(b"" | GZIP_SUFFIX))
     }
 
     pub(super) async fn gzipped(&self) -> Option<&Bytes> {

@@ -109,7 +109,9 @@ impl Scanner<'_> {
             Event::Comment(_) => Ok(()),
             Event::Text(text) if text.trim_ascii().is_empty() => Ok(()),
             _ if self.open.is_empty() => Err("text stands outside the root element"),
-            Event::Text(text) if text.contains("]]>") => Err("text holds \"]]>\""),
+            Event::Text(text) if !syntax::all_bytes(text, |byte| byte != b'>') && text.contains("]]>") => {
+                Err("text holds \"]]>\"")
+            }
             Event::GeneralRef(name) => syntax::check_reference(name),
             _ => Ok(()),
         }
@@ -182,6 +184,7 @@ impl Scanner<'_> {
     fn attributes<'t>(&mut self, tag: &'t BytesStart<'_>) -> Result<Vec<Attribute<'t>>, Problem> {
         let attributes = tag.attributes().take(MOST_ATTRIBUTES + 1).collect::<Result<Vec<_>, _>>();
         let attributes = attributes.map_err(|error| error.to_string())?;
+        let mut used_prefixes = Vec::new();
         for attribute in &attributes {
             syntax::check_attribute_value(&attribute.value)?;
             let span = self.span(attribute);
@@ -192,7 +195,11 @@ impl Scanner<'_> {
                 ("", "xmlns") => "",
                 ("xmlns", _) if attribute.value.is_empty() => return Err("a prefix is bound to no namespace".into()),
                 ("xmlns", prefix) => prefix,
-                _ => continue,
+                ("" | "xml", _) => continue,
+                (prefix, _) => {
+                    used_prefixes.push(prefix);
+                    continue;
+                }
             };
             let vocabulary = match &*value(attribute)? {
                 METADATA => Vocabulary::Metadata,
@@ -206,16 +213,13 @@ impl Scanner<'_> {
                 format!("an element has over {MOST_ATTRIBUTES} attributes or {MOST_BINDINGS} namespaces").into()
             );
         }
-        for (prefix, _) in attributes.iter().filter_map(|attribute| attribute.key.0.split_once(':')) {
-            if prefix != "xmlns" {
-                self.vocabulary(prefix)?;
-            }
-        }
+        used_prefixes.into_iter().try_for_each(|prefix| self.vocabulary(prefix).map(drop))?;
         Ok(attributes)
     }
 
     fn vocabulary(&self, prefix: &str) -> Result<Vocabulary, Problem> {
-        match self.bindings.iter().rfind(|(declaration, _)| *declaration.prefix == *prefix) {
+        // Prefixes are so short that a loop beats a call to memcmp.
+        match self.bindings.iter().rfind(|(declaration, _)| declaration.prefix.bytes().eq(prefix.bytes())) {
             Some((_, vocabulary)) => Ok(*vocabulary),
             None if matches!(prefix, "" | "xml") => Ok(Vocabulary::Other),
             None => Err(format!("the prefix {prefix} is not declared").into()),

@@ -46,11 +46,10 @@ fn declared_encoding(bytes: &[u8]) -> Option<&str> {
 }
 
 pub fn check_characters(text: &str) -> Result<(), &'static str> {
-    // No early exit within a chunk, so that the compiler can use vector instructions.
-    let is_control = |byte: u8| byte < b' ' && !matches!(byte, b'\t' | b'\n' | b'\r');
-    let has_control =
-        text.as_bytes().chunks(256).any(|chunk| chunk.iter().fold(false, |found, byte| found | is_control(*byte)));
-    if has_control || text.contains('\u{fffe}') || text.contains('\u{ffff}') {
+    if !all_bytes(text, |byte| (byte >= b' ') | (byte == b'\t') | (byte == b'\n') | (byte == b'\r'))
+        || text.contains('\u{fffe}')
+        || text.contains('\u{ffff}')
+    {
         return Err("it holds a character that XML forbids");
     }
     Ok(())
@@ -60,14 +59,20 @@ pub fn check_characters(text: &str) -> Result<(), &'static str> {
 pub fn split_name(name: &str) -> Result<(&str, &str), &'static str> {
     let is_start = |c: char| c.is_ascii_alphabetic() || c == '_' || (c >= 'À' && c.is_alphabetic());
     let is_name = |part: &str| {
+        let is_part = |c: char| is_start(c) || c.is_ascii_digit() || matches!(c, '-' | '.' | '·');
         part.starts_with(is_start)
-            && part.chars().all(|c| is_start(c) || c.is_ascii_digit() || matches!(c, '-' | '.' | '·'))
+            && (all_bytes(part, |byte| byte.is_ascii_alphanumeric()) || part.chars().all(is_part))
     };
-    match name.split_once(':') {
+    match name.bytes().position(|byte| byte == b':').and_then(|colon| name.get(..colon).zip(name.get(colon + 1..))) {
         Some((prefix, local)) if is_name(prefix) && is_name(local) => Ok((prefix, local)),
         None if is_name(name) => Ok(("", name)),
         _ => Err("a name is malformed"),
     }
+}
+
+/// Without an early exit, so that the compiler can use vector instructions.
+pub fn all_bytes(text: &str, holds: impl Fn(u8) -> bool) -> bool {
+    text.bytes().fold(true, |so_far, byte| so_far & holds(byte))
 }
 
 /// `name` is what stands between `&` and `;`.
@@ -85,7 +90,7 @@ pub fn check_reference(name: &str) -> Result<(), &'static str> {
 }
 
 pub fn check_attribute_value(raw: &str) -> Result<(), &'static str> {
-    if !raw.bytes().any(|byte| matches!(byte, b'<' | b'&')) {
+    if all_bytes(raw, |byte| (byte != b'<') & (byte != b'&')) {
         return Ok(());
     }
     if raw.contains('<') {
@@ -103,7 +108,7 @@ pub fn normalise_white_space(text: &str) -> Cow<'_, str> {
     while let Some(event) = reader.read_event().ok().filter(|event| !matches!(event, Event::Eof)) {
         let end = usize::try_from(reader.buffer_position()).unwrap_or(usize::MAX);
         let part = text.get(start..end).unwrap_or_default();
-        let is_odd = |text: &str| text.bytes().any(|byte| byte < b' ');
+        let is_odd = |text: &str| !all_bytes(text, |byte| byte >= b' ');
         let replacement = match &event {
             // Between attributes, one kind of space is as good as another.
             Event::Start(tag) | Event::Empty(tag) => (is_odd(part)

@@ -1,0 +1,18 @@
+//! Feeds the parsers that the variable `PARSER` names. One binary serves all, since each link takes minutes.
+
+#![no_main]
+
+use std::sync::LazyLock;
+
+use metagate::fuzz;
+
+static PARSER: LazyLock<fn(&[u8])> = LazyLock::new(|| match std::env::var("PARSER").as_deref() {
+    Ok("mdq") => fuzz::mdq,
+    Ok("iiidap") => fuzz::iiidap,
+    Ok("federation") => fuzz::federation,
+    Ok("headers") => fuzz::headers,
+    Ok("config") => fuzz::config,
+    _ => panic!("PARSER must be mdq, iiidap, federation, headers or config"),
+});
+
+libfuzzer_sys::fuzz_target!(|input: &[u8]| PARSER(input));
