@@ -1,7 +1,6 @@
 //! A running proxy: its start, its background work, reloads, and its stop.
 
 use std::{
-    fmt::Write,
     io,
     net::SocketAddr,
     sync::{Arc, Mutex, PoisonError, atomic::Ordering::Relaxed},
@@ -9,8 +8,11 @@ use std::{
 };
 
 use arc_swap::ArcSwap;
-use futures_util::future::join_all;
-use tokio::{sync::Semaphore, time::sleep};
+use futures_util::{FutureExt, future::join_all};
+use tokio::{
+    sync::Semaphore,
+    time::{Instant, sleep, timeout_at},
+};
 use tokio_util::sync::{CancellationToken, DropGuard};
 
 use crate::{
@@ -26,6 +28,8 @@ use crate::{
 const TEND_EVERY: Duration = Duration::from_secs(1);
 const RENEW_EVERY: Duration = Duration::from_secs(2);
 const SWEEP_EVERY: Duration = Duration::from_secs(30);
+/// How long past `limits.shutdown_timeout` the stores may go on writing.
+const STORES_GRACE: Duration = Duration::from_secs(3);
 
 /// The admin listener has places of its own, so that it answers when clients have taken all theirs.
 const ADMIN_CONNECTIONS: usize = 64;
@@ -49,8 +53,7 @@ enum Reason {
 pub struct Server {
     proxy: Arc<Proxy>,
     admin: Arc<Admin>,
-    /// The main listener, the separate one for TLS, and the admin listener.
-    bound: (Bound, Option<Bound>, Option<Bound>),
+    pub(crate) bound: Bound,
     /// The settings that the process started with.
     first: Config,
     ready: CancellationToken,
@@ -59,9 +62,12 @@ pub struct Server {
     stop: Stop,
 }
 
-struct Bound {
-    address: SocketAddr,
-    tls: bool,
+/// The listeners' addresses, with the ports that they got.
+pub struct Bound {
+    pub main: SocketAddr,
+    pub main_is_tls: bool,
+    pub tls: Option<SocketAddr>,
+    pub admin: Option<SocketAddr>,
 }
 
 impl Server {
@@ -76,8 +82,9 @@ impl Server {
         let main = bind(config.listen, config.tls.is_some() && separate_tls.is_none())?;
         let tls = separate_tls.map(|address| bind(address, true)).transpose()?;
         let admin_listener = config.admin.listen.map(|address| bind(address, false)).transpose()?;
-        let bound = |listener: &Listener| Bound { address: listener.address, tls: listener.tls };
-        let bound = (bound(&main), tls.as_ref().map(bound), admin_listener.as_ref().map(bound));
+        let address = |listener: &Option<Listener>| listener.as_ref().map(|listener| listener.address);
+        let bound =
+            Bound { main: main.address, main_is_tls: main.tls, tls: address(&tls), admin: address(&admin_listener) };
 
         let cache = Arc::new(Cache::with_stores(&config, Network::new(clock, config.limits)).await?);
         let gateway = ArcSwap::from_pointee(Gateway::new(&config, &cache, None)?);
@@ -99,12 +106,12 @@ impl Server {
 
     /// Where clients connect.
     pub fn address(&self) -> SocketAddr {
-        self.bound.0.address
+        self.bound.main
     }
 
     /// Where the admin listener is, if there is one.
     pub fn admin_address(&self) -> Option<SocketAddr> {
-        self.bound.2.as_ref().map(|bound| bound.address)
+        self.bound.admin
     }
 
     /// Waits until each first load has been tried.
@@ -115,10 +122,11 @@ impl Server {
     /// Puts `config` in force for new requests, keeping connections and the cache. On an error
     /// nothing changes.
     pub fn reload(&self, config: &Config) -> Result<(), ConfigError> {
-        let listeners =
-            |config: &Config| (config.listen, config.tls.as_ref().map(|tls| tls.listen), config.admin.listen);
-        if listeners(config) != listeners(&self.first) {
-            return Err(ConfigError::new("listen", "a change of listeners needs a restart"));
+        let moved = config.listeners().into_iter().find(|listener| !self.first.listeners().contains(listener));
+        if let Some(key) =
+            moved.map(|(key, _)| key).or((config.tls.is_some() != self.first.tls.is_some()).then_some("tls"))
+        {
+            return Err(ConfigError::new(key, "a change of listeners needs a restart"));
         }
         let mut tending = self.tending.lock().unwrap_or_else(PoisonError::into_inner);
         let gateway = Gateway::new(config, &self.proxy.cache, Some(&self.proxy.gateway.load()))?;
@@ -136,25 +144,18 @@ impl Server {
         self.proxy.is_ready.store(false, Relaxed);
         self.stop.signal.cancel();
         self.stop.tasks.close();
-        if tokio::time::timeout(self.first.limits.shutdown_timeout, self.stop.tasks.wait()).await.is_err() {
+        let deadline = Instant::now() + self.first.limits.shutdown_timeout;
+        if timeout_at(deadline, self.stop.tasks.wait()).await.is_err() {
             tracing::warn!(
                 connections = self.stop.tasks.len(),
                 "limits.shutdown_timeout has passed; closing what is left"
             );
         }
-        self.proxy.cache.close().await;
+        let _ = timeout_at(deadline + STORES_GRACE, self.proxy.cache.close()).await;
     }
 
-    /// Each mount's URL and upstreams, and the admin listener's URL.
-    pub(crate) fn summary(&self) -> String {
-        let mut text = String::new();
-        for mount in &self.proxy.gateway.load().mounts {
-            let urls: Vec<_> =
-                [&self.bound.0].into_iter().chain(&self.bound.1).map(|bound| bound.url(Some(mount))).collect();
-            let _ = writeln!(text, "{:<11}{}", mount.protocol(), urls.join("  "));
-            mount.origins().iter().for_each(|upstream| text.extend(["             ← ", upstream, "\n"]));
-        }
-        text + &self.bound.2.as_ref().map(|bound| format!("{:<11}{}\n", "admin", bound.url(None))).unwrap_or_default()
+    pub(crate) fn mounts(&self) -> Vec<Arc<Mount>> {
+        self.proxy.gateway.load().mounts.clone()
     }
 }
 
@@ -164,34 +165,30 @@ impl Drop for Server {
     }
 }
 
-impl Bound {
-    fn url(&self, mount: Option<&Mount>) -> String {
-        let (scheme, path) = (if self.tls { "https" } else { "http" }, mount.map_or("/", |mount| &mount.path));
-        match mount.and_then(|mount| mount.host.as_ref()) {
-            Some(host) => format!("{scheme}://{host}:{}{path}", self.address.port()),
-            None => format!("{scheme}://{}{path}", self.address),
-        }
-    }
-}
-
 /// Makes the first loads of the mounts in force, and then keeps them fresh.
 fn tend(proxy: &Arc<Proxy>, ready: &CancellationToken) -> DropGuard {
     let (proxy, ready, ended) = (Arc::clone(proxy), ready.clone(), CancellationToken::new());
     let mounts = proxy.gateway.load().mounts.clone();
     tokio::spawn(ended.clone().run_until_cancelled_owned(async move {
-        join_all(mounts.iter().map(|mount| mount.tend())).await;
-        if !ready.is_cancelled() {
-            proxy.is_ready.store(true, Relaxed);
-            tracing::info!("ready");
-            ready.cancel();
-        }
-        loop {
-            sleep(TEND_EVERY).await;
-            // Spawned, so that one long crawl holds up nothing else.
-            for mount in mounts.iter().map(Arc::clone) {
+        let first_loads = mounts.iter().map(|mount| mount.tend().shared()).collect::<Vec<_>>();
+        let announce = async {
+            join_all(first_loads.clone()).await;
+            if !ready.is_cancelled() {
+                proxy.is_ready.store(true, Relaxed);
+                tracing::info!("ready");
+                ready.cancel();
+            }
+        };
+        let keep_fresh = mounts.iter().zip(first_loads.clone()).map(async |(mount, first_load)| {
+            first_load.await;
+            loop {
+                sleep(TEND_EVERY).await;
+                // Spawned, so that one long crawl holds up nothing else.
+                let mount = Arc::clone(mount);
                 tokio::spawn(async move { mount.tend().await });
             }
-        }
+        });
+        tokio::join!(announce, join_all(keep_fresh));
     }));
     ended.drop_guard()
 }

@@ -19,7 +19,10 @@ pub enum BadUrl {
 
 /// Parses an http or https URL without credentials.
 pub fn http_url(text: &str) -> Result<Url, BadUrl> {
-    let url = Url::parse(text.trim())?;
+    let url = match Url::parse(text.trim()) {
+        Err(url::ParseError::RelativeUrlWithoutBase) => return Err(BadUrl::Scheme),
+        other => other?,
+    };
     check_http(&url)?;
     Ok(url)
 }

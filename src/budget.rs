@@ -1,6 +1,9 @@
 //! Rates of requests: one allowance for all, or one per client.
 
-use std::{net::IpAddr, time::Duration};
+use std::{
+    net::IpAddr,
+    time::{Duration, Instant},
+};
 
 use governor::{
     Quota, RateLimiter,
@@ -9,10 +12,7 @@ use governor::{
     state::{InMemoryState, NotKeyed, keyed::DashMapStateStore},
 };
 
-use crate::{
-    clock::{Clock, Timestamp},
-    config::Rate,
-};
+use crate::{clock::Clock, config::Rate};
 
 /// The allowance is used up until this much time has passed.
 #[derive(Clone, Copy, Debug)]
@@ -24,7 +24,7 @@ pub struct Budget(Limiter<NotKeyed, InMemoryState>);
 
 impl Budget {
     pub fn new(rate: Rate, clock: &Clock) -> Self {
-        Self(RateLimiter::direct_with_clock(quota(rate), Ticks(clock.clone())))
+        Self(RateLimiter::direct_with_clock(quota(rate), Ticks(clock.clone(), Instant::now())))
     }
 
     pub fn spend(&self) -> Result<(), Spent> {
@@ -36,7 +36,7 @@ pub struct ClientBudgets(Limiter<IpAddr, DashMapStateStore<IpAddr>>);
 
 impl ClientBudgets {
     pub fn new(rate: Rate, clock: &Clock) -> Self {
-        Self(RateLimiter::dashmap_with_clock(quota(rate), Ticks(clock.clone())))
+        Self(RateLimiter::dashmap_with_clock(quota(rate), Ticks(clock.clone(), Instant::now())))
     }
 
     pub fn spend(&self, client: IpAddr) -> Result<(), Spent> {
@@ -62,12 +62,12 @@ fn quota(rate: Rate) -> Quota {
 }
 
 #[derive(Clone)]
-struct Ticks(Clock);
+struct Ticks(Clock, Instant);
 
 impl governor::clock::Clock for Ticks {
     type Instant = Duration;
 
     fn now(&self) -> Duration {
-        self.0.now().since(Timestamp::EPOCH)
+        self.0.elapsed(self.1)
     }
 }

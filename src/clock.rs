@@ -7,37 +7,41 @@ use std::{
         Arc,
         atomic::{AtomicU64, Ordering::Relaxed},
     },
-    time::{Duration, SystemTime, UNIX_EPOCH},
+    time::{Duration, Instant, SystemTime, UNIX_EPOCH},
 };
 
 use serde::{Deserialize, Serialize};
 
-/// The system's time plus an offset that all clones share.
+/// The system's time plus an offset.
 #[derive(Clone, Debug, Default)]
 pub struct Clock {
     /// Microseconds, added with wrap-around so that the clock can stand in the past.
-    offset: Arc<AtomicU64>,
+    offset: u64,
+    /// Microseconds that tests have skipped.
+    skipped: Arc<AtomicU64>,
 }
 
 impl Clock {
     /// A clock that shows `time` now and runs on from there.
     pub fn starting_at(time: SystemTime) -> Self {
         let offset = Timestamp::from(time).0.wrapping_sub(Timestamp::from(SystemTime::now()).0);
-        Self { offset: Arc::new(offset.into()) }
+        Self { offset, ..Self::default() }
     }
 
     /// Moves this clock and its clones forward. Network time-outs do not follow it.
     pub fn advance(&self, by: Duration) {
-        self.offset.fetch_add(micros(by), Relaxed);
+        self.skipped.fetch_add(micros(by), Relaxed);
     }
 
-    /// The time that this clock shows.
-    pub fn system_time(&self) -> SystemTime {
-        UNIX_EPOCH + self.now().since(Timestamp::EPOCH)
+    /// The time since `start`, which does not follow a step of the system's clock.
+    pub(crate) fn elapsed(&self, start: Instant) -> Duration {
+        start.elapsed() + Duration::from_micros(self.skipped.load(Relaxed))
     }
 
     pub(crate) fn now(&self) -> Timestamp {
-        Timestamp(Timestamp::from(SystemTime::now()).0.wrapping_add(self.offset.load(Relaxed)))
+        Timestamp(
+            Timestamp::from(SystemTime::now()).0.wrapping_add(self.offset).wrapping_add(self.skipped.load(Relaxed)),
+        )
     }
 }
 

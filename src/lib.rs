@@ -7,7 +7,7 @@
 //!
 //! | Layer | Modules | Job |
 //! |---|---|---|
-//! | Process | `cli`, `demo`, `app`, `admin` | Commands, start and reload, the operator's listener |
+//! | Process | `cli`, `app`, `admin`, `samples` | Commands, start and reload, the operator's listener, the demo's upstreams |
 //! | Server | `server` | Listeners, TLS, client authentication, rate limits, choosing the mount |
 //! | Protocols | `mdq`, `iiidap`, `federation` | Parse the request, choose upstreams, check and merge answers |
 //! | Cache | `cache` | Freshness, positive and negative memory, one fetch per key, stores |
@@ -23,7 +23,6 @@ mod cache;
 mod cli;
 mod clock;
 mod config;
-mod demo;
 mod digest;
 mod federation;
 mod iiidap;
@@ -32,6 +31,7 @@ mod logging;
 mod mdq;
 mod reply;
 mod report;
+mod samples;
 mod server;
 mod text;
 mod upstream;

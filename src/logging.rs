@@ -9,7 +9,7 @@ use tracing::level_filters::LevelFilter;
 use tracing_appender::non_blocking::{ErrorCounter, NonBlockingBuilder, WorkerGuard};
 use tracing_subscriber::{filter::Targets, fmt, prelude::*};
 
-use crate::config::{Log, LogFormat};
+use crate::config::{Log, LogFormat, LogLevel};
 
 /// Lines beyond this many in the queue are dropped, and counted.
 const QUEUE: usize = 8192;
@@ -21,11 +21,14 @@ pub fn start(settings: &Log) -> WorkerGuard {
     let (writer, guard) =
         NonBlockingBuilder::default().buffered_lines_limit(QUEUE).thread_name("log").finish(io::stderr());
     DROPPED.get_or_init(|| writer.error_counter());
-    // The libraries' own debug lines would show URLs and headers.
-    let filter = Targets::new()
-        .with_default(settings.level.min(LevelFilter::ERROR))
-        .with_target("metagate", settings.level)
-        .with_target("access", LevelFilter::INFO);
+    let level = match settings.level {
+        LogLevel::Off => LevelFilter::OFF,
+        LogLevel::Error => LevelFilter::ERROR,
+        LogLevel::Warn => LevelFilter::WARN,
+        LogLevel::Info => LevelFilter::INFO,
+    };
+    // The libraries' own lines may show URLs and headers.
+    let filter = Targets::new().with_target("metagate", level).with_target("access", LevelFilter::INFO);
     let layer = fmt::layer().with_writer(writer).with_target(false);
     let layer = match settings.format {
         LogFormat::Text => {

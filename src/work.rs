@@ -5,7 +5,7 @@ use std::{num::NonZero, sync::LazyLock, thread::available_parallelism};
 use tokio::sync::Semaphore;
 
 /// Work on less input than this costs about as much as handing it to another thread.
-const SMALL_INPUT: usize = 64 * 1024;
+pub const SMALL_INPUT: usize = 64 * 1024;
 
 /// More places than cores, so that short jobs get past a long one.
 static PLACES: LazyLock<Semaphore> =

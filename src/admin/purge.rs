@@ -1,5 +1,7 @@
 //! `POST /purge`.
 
+use std::sync::Arc;
+
 use http::{StatusCode, header, request::Parts};
 use serde::Deserialize;
 use serde_json::json;
@@ -8,6 +10,8 @@ use crate::{
     cache::Purge,
     reply::{self, Problem},
     server::Proxy,
+    upstream::Failure,
+    work::Aborted,
 };
 
 /// What is named in several ways is purged only where all of them apply.
@@ -42,7 +46,10 @@ pub async fn purge(proxy: &Proxy, head: &Parts, body: &[u8]) -> Result<String, P
     let upstreams = (order.upstream.is_some() || order.mount.is_some()).then_some(&upstreams[..]);
     let subjects =
         order.identifier.map(|identifier| mounts.iter().flat_map(|mount| mount.subjects(&identifier)).collect());
-    let (dropped, stores_told) = proxy.cache.purge(Purge::new(proxy.cache.now(), upstreams, subjects)).await;
+    let (cache, purge) = (Arc::clone(&proxy.cache), Purge::new(proxy.cache.now(), upstreams, subjects));
+    // Spawned, so that a client who hangs up does not leave it half done.
+    let purging = tokio::spawn(async move { cache.purge(purge).await });
+    let (dropped, stores_told) = purging.await.map_err(|_| Failure::from(Aborted))?;
     tracing::info!(order = ?String::from_utf8_lossy(body), dropped, stores_told, "purged");
     Ok(format!("{}\n", json!({"dropped": dropped, "stores_told": stores_told})))
 }

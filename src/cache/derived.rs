@@ -34,7 +34,7 @@ impl Cache {
                         return pilot.finish(Progress::Done(entry, Outcome::Hit));
                     }
                     pilot.finish(building.await.map_or_else(Progress::Failed, |(value, keep_until)| {
-                        let freshness = Freshness { received: started, keep_until, ..Freshness::NONE };
+                        let freshness = Freshness { asked: started, keep_until, ..Freshness::NONE };
                         let entry = Arc::new(Entry::new(Some(Arc::new(value)), freshness, Validators::default()));
                         if started < keep_until {
                             cache

@@ -175,6 +175,10 @@ impl<V> Entry<V> {
         Arc::new(Self::new(None, Freshness::NONE, Validators::default()))
     }
 
+    pub(super) fn is_vacant(&self) -> bool {
+        self.freshness == Freshness::NONE
+    }
+
     /// True for one caller, once the time to refresh ahead has come.
     pub(super) fn take_refresh(&self, now: Timestamp) -> bool {
         now >= self.freshness.refresh_at && !self.refresh_taken.load(Relaxed) && !self.refresh_taken.swap(true, Relaxed)
@@ -225,7 +229,7 @@ impl<V> Entry<V> {
 /// Anything in memory, whatever its type.
 pub trait Item: Any + Send + Sync {
     fn weight(&self) -> usize;
-    fn received(&self) -> Timestamp;
+    fn asked(&self) -> Timestamp;
     fn keep_until(&self) -> Timestamp;
 }
 
@@ -234,8 +238,8 @@ impl<V: Weigh> Item for Entry<V> {
         size_of::<Self>() + self.validators.weight() + self.value.as_deref().map_or(0, V::weight)
     }
 
-    fn received(&self) -> Timestamp {
-        self.freshness.received
+    fn asked(&self) -> Timestamp {
+        self.freshness.asked
     }
 
     fn keep_until(&self) -> Timestamp {
@@ -281,8 +285,8 @@ impl<V> Answer<V> {
         self.entry.validity(self.outcome)
     }
 
-    /// When the upstream last sent or confirmed it.
+    /// When the upstream was last asked, and sent or confirmed it.
     pub fn validated(&self) -> Timestamp {
-        self.entry.freshness.received
+        self.entry.freshness.asked
     }
 }

@@ -1,115 +1,28 @@
 //! The common source: one request or file, and a check that turns its body into a document.
 
-use std::{
-    fs,
-    io::Read,
-    path::{Path, PathBuf},
-    sync::Arc,
-};
+use std::{path::Path, sync::Arc};
 
 use bytes::Bytes;
-use http::{HeaderValue, StatusCode, header};
-use serde::{Deserialize, Serialize};
+use http::StatusCode;
 use tokio::sync::Semaphore;
 
-use super::{Bounds, Entry, Freshness, Source, Validators, Value, Weigh};
+use super::{
+    Bounds, Checked, Document, Entry, Freshness, Origin, Payload, Source, Validators, Weigh,
+    origin::{file_version, read_file},
+};
 use crate::{
     clock::Timestamp,
-    config::{Lifetimes, Location, UpstreamSettings},
-    digest::Digest,
-    reply::Representation,
+    config::Lifetimes,
     report::Finding,
-    upstream::{Bulk, Cause, Failure, Mirror, Network, Reach, Request, Target, Upstream},
+    upstream::{Bulk, Cause, Failure, Mirror, Network, Reach, Request, Target},
     work,
 };
 
 /// Verifying an aggregate takes several times its size in memory, so they go one at a time.
 static AGGREGATE_TURN: Semaphore = Semaphore::const_new(1);
 
-/// A body as it arrived, which is also what a store keeps.
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Payload {
-    /// Lower case, without parameters.
-    pub media_type: String,
-    pub last_modified: Option<String>,
-    /// How far the URLs in it may point.
-    pub reach: Reach,
-    #[serde(skip)]
-    pub body: Bytes,
-}
-
-/// What a check learned from a good document.
-pub struct Checked<F> {
-    pub facts: F,
-    pub bounds: Bounds,
-    pub content_type: HeaderValue,
-}
-
 /// Returns None for a body that stands for an absence.
 type Check<F> = dyn Fn(&Payload, Timestamp) -> Result<Option<Checked<F>>, Failure> + Send + Sync;
-
-pub struct Document<F> {
-    pub representation: Representation,
-    pub facts: F,
-    pub bounds: Bounds,
-    pub last_modified: Option<HeaderValue>,
-    pub reach: Reach,
-    media_type: Box<str>,
-}
-
-impl<F: Weigh> Weigh for Document<F> {
-    fn weight(&self) -> usize {
-        size_of::<Self>() + 2 * self.media_type.len() + self.representation.weight() + self.facts.weight()
-    }
-}
-
-impl<F: Weigh> Value for Document<F> {
-    fn digest(&self) -> &Digest {
-        self.representation.digest()
-    }
-
-    fn expiry(&self) -> Timestamp {
-        self.bounds.expiry
-    }
-
-    fn write_to(&self, record: Vec<u8>) -> postcard::Result<Vec<u8>> {
-        let last_modified = self.last_modified.as_ref().and_then(|date| date.to_str().ok()).map(Into::into);
-        let payload =
-            Payload { media_type: self.media_type.to_string(), last_modified, reach: self.reach, body: Bytes::new() };
-        let mut record = postcard::to_extend(&payload, record)?;
-        record.extend_from_slice(self.representation.body());
-        Ok(record)
-    }
-}
-
-#[derive(Clone)]
-pub enum Origin {
-    Upstream(Arc<Upstream>),
-    File(PathBuf, Lifetimes),
-}
-
-impl Origin {
-    pub fn at(location: &Location, mirrors: Vec<url::Url>, settings: UpstreamSettings, network: &Arc<Network>) -> Self {
-        match location {
-            Location::Url(url) => Self::Upstream(Upstream::configured(network, settings, url.clone(), mirrors)),
-            Location::File(path) => Self::File(path.clone(), settings.lifetimes),
-        }
-    }
-
-    pub fn name(&self) -> String {
-        match self {
-            Self::Upstream(upstream) => upstream.name().into(),
-            Self::File(path, _) => path.display().to_string(),
-        }
-    }
-
-    pub fn fingerprint(&self) -> Digest {
-        match self {
-            Self::Upstream(upstream) => upstream.fingerprint(),
-            Self::File(path, _) => Digest::of(path.as_os_str().as_encoded_bytes()),
-        }
-    }
-}
 
 pub struct Fetch<F> {
     network: Arc<Network>,
@@ -142,7 +55,11 @@ impl<F: Weigh> Fetch<F> {
     /// Loads it past the cache for `metagate check`, and adds what is amiss to `findings`.
     pub async fn probe(&self, findings: &mut Vec<Finding>) -> Option<Entry<Document<F>>> {
         let name = self.origin.name();
-        let entry = self.load(None).await.map_err(|failure| findings.push(failure.finding(&name))).ok()?;
+        let finding = |failure: Failure| match self.origin {
+            Origin::Upstream(_) => failure.finding(&name),
+            Origin::File(..) => Finding { remedy: Some("correct the file"), ..failure.finding(&name) },
+        };
+        let entry = self.load(None).await.map_err(|failure| findings.push(finding(failure))).ok()?;
         if let (Origin::Upstream(upstream), Some(_)) = (&self.origin, &entry.value) {
             findings.extend(entry.validators.findings(&name, upstream.lifetimes()));
         }
@@ -187,17 +104,7 @@ impl<F: Weigh> Fetch<F> {
         let value = match (response.status, known) {
             (StatusCode::NOT_MODIFIED, Some(known)) => Ok(Some(Arc::clone(known))),
             (StatusCode::OK | StatusCode::NON_AUTHORITATIVE_INFORMATION, _) => {
-                let text = |name| response.headers.get(name).and_then(|value: &HeaderValue| value.to_str().ok());
-                let media_type = text(header::CONTENT_TYPE).and_then(|kind| kind.split(';').next()).unwrap_or_default();
-                let payload = Payload {
-                    media_type: media_type.trim().to_ascii_lowercase(),
-                    last_modified: text(header::LAST_MODIFIED)
-                        .filter(|date| Timestamp::from_http_date(date).is_some())
-                        .map(Into::into),
-                    reach: response.reach,
-                    body: response.body.clone(),
-                };
-                self.examine(payload, known).await
+                self.examine(Payload::of(&response), known).await
             }
             _ if response.is_absence() && !self.required => Ok(None),
             (status, _) => Err(Failure::invalid(format!("it answered {status}"))),
@@ -222,7 +129,7 @@ impl<F: Weigh> Fetch<F> {
         } else {
             let (path, limit) = (path.to_owned(), self.request.bulk.size_limit(&self.network.limits));
             let body = work::offload(move || read_file(&path, limit)).await??;
-            let payload = Payload { media_type: String::new(), last_modified: None, reach: Reach::Anywhere, body };
+            let payload = Payload { content_type: String::new(), last_modified: None, reach: Reach::Anywhere, body };
             self.examine(payload, known).await?
         };
         self.entry(value, Validators { etag: version, ..Validators::default() }, rules, self.network.clock.now())
@@ -270,19 +177,6 @@ impl<F: Weigh> Fetch<F> {
     }
 }
 
-impl<F> Document<F> {
-    fn new(payload: Payload, checked: Checked<F>) -> Self {
-        Self {
-            representation: Representation::new(payload.body, checked.content_type),
-            facts: checked.facts,
-            bounds: checked.bounds,
-            last_modified: payload.last_modified.and_then(|date| date.try_into().ok()),
-            reach: payload.reach,
-            media_type: payload.media_type.into(),
-        }
-    }
-}
-
 impl<F: Weigh> Source for Fetch<F> {
     type Value = Document<F>;
 
@@ -312,8 +206,7 @@ impl<F: Weigh> Source for Fetch<F> {
     }
 
     async fn restore(&self, bytes: Bytes) -> Result<Arc<Document<F>>, Failure> {
-        let (payload, body) = postcard::take_from_bytes::<Payload>(&bytes).map_err(Failure::invalid)?;
-        let payload = Payload { body: bytes.slice_ref(body), ..payload };
+        let payload = Payload::from_record(&bytes).map_err(Failure::invalid)?;
         self.examine(payload, None).await?.ok_or_else(|| Failure::invalid("the record holds no document"))
     }
 
@@ -328,22 +221,4 @@ impl<F: Weigh> Source for Fetch<F> {
     fn has_changed(&self, copy: &Entry<Document<F>>) -> bool {
         matches!(&self.origin, Origin::File(path, _) if file_version(path) != copy.validators.etag)
     }
-}
-
-/// Stands in for an ETag.
-fn file_version(path: &Path) -> Option<Box<[u8]>> {
-    use std::os::unix::fs::MetadataExt;
-    let file = fs::metadata(path).ok()?;
-    Some(format!("{} {} {}.{}", file.ino(), file.len(), file.ctime(), file.ctime_nsec()).into_bytes().into())
-}
-
-fn read_file(path: &Path, limit: (usize, &str)) -> Result<Bytes, Failure> {
-    let unreadable = |error| Failure::invalid(format!("cannot read it: {error}"));
-    let file = fs::File::open(path).map_err(unreadable)?;
-    let length = file.metadata().map_err(unreadable)?.len();
-    let mut bytes = Vec::with_capacity(
-        usize::try_from(length).ok().filter(|length| *length <= limit.0).ok_or_else(|| Failure::too_large(limit))?,
-    );
-    file.take(length).read_to_end(&mut bytes).map_err(unreadable)?;
-    Ok(bytes.into())
 }

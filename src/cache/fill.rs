@@ -4,6 +4,7 @@ use std::{sync::Arc, time::Duration};
 
 use super::{
     Cache, Entry, Key, Source, Value,
+    entry::Item,
     flight::{Flight, Pilot, Progress},
     held::Place,
     store::{Claim, Lease, Record, Store},
@@ -74,54 +75,68 @@ impl<S: Source> Fill<S> {
             }
         }
 
+        let asked = cache.now();
         let loaded = self.source.load(self.copy.as_deref()).await;
         let _writing = (!stores.is_empty()).then(|| cache.writes.token());
+        if self.is_withdrawn(&loaded) {
+            // Before anyone hears of it, or the next request could find the record again.
+            for store in stores {
+                store.remove(&self.key).await;
+            }
+            self.place.remove(&cache.memory, &self.key);
+        }
         match loaded {
-            Ok(entry) if entry.freshness.storable == Storable::Yes => {
+            Ok(mut entry) if entry.freshness.storable == Storable::Yes => {
+                entry.freshness.asked = asked;
                 let entry = Arc::new(entry);
-                let outcome = self.outcome(&entry);
                 let installed = self.install(&entry);
-                pilot.finish(Progress::Done(Arc::clone(&entry), outcome));
+                pilot.finish(Progress::Done(Arc::clone(&entry), self.outcome(&entry)));
                 if installed {
                     self.write(stores, entry).await;
                 }
             }
             Ok(entry) => {
-                let had_copy = self.evict();
                 self.place.note_uncacheable();
                 pilot.finish(Progress::Done(Arc::new(entry), Outcome::Bypass));
-                self.erase(stores, had_copy).await;
             }
             Err(failure) => {
-                let withdrawn = failure.is_denial() && self.copy.as_ref().is_some_and(|copy| !copy.is_permanent());
-                let had_copy = withdrawn && self.evict();
                 self.note(&failure);
                 pilot.finish(Progress::Failed(failure));
-                self.erase(stores, had_copy).await;
             }
+        }
+    }
+
+    /// Whether the upstream has said that our copy must not be used again.
+    fn is_withdrawn(&self, loaded: &Result<Entry<S::Value>, Failure>) -> bool {
+        let Some(copy) = self.copy.as_deref().filter(|copy| !copy.is_vacant()) else { return false };
+        match loaded {
+            Ok(entry) => entry.freshness.storable != Storable::Yes || (entry.value.is_none() && copy.value.is_some()),
+            Err(failure) => failure.is_denial() && !copy.is_permanent(),
         }
     }
 
     /// Returns an entry that makes the fetch needless. Else it may leave a better copy, and a lease.
     async fn consult(&mut self, store: &Store, pilot: &Pilot<S::Value>) -> Option<Arc<Entry<S::Value>>> {
-        let mut known = self.copy.as_ref().map_or(Timestamp::EPOCH, |copy| copy.freshness.received);
+        let mut known = self.copy.as_ref().map_or(Timestamp::EPOCH, |copy| copy.freshness.asked);
         let mut awaited = None;
         loop {
             match store.claim(&self.key, known, self.source.is_bulk()).await {
-                Claim::Newer(received, record) => {
-                    known = received;
+                Claim::Newer(asked, record) => {
+                    known = asked;
                     let Some(entry) = self.adopt(record).await else { continue };
-                    if self.cache.now() < entry.freshness.fresh_until || received >= self.started {
+                    // What the holder of a lease has just fetched will do, even if it has no lifetime.
+                    if self.cache.now() < entry.freshness.fresh_until || awaited.is_some() {
                         return Some(entry);
                     }
                     pilot.announce(Progress::Recovered(entry));
                 }
                 // If the first holder left no record, its waiters do not queue behind the next one.
-                Claim::Leased(holder) if *awaited.get_or_insert_with(|| holder.clone()) == holder => {
+                Claim::Leased(holder) if awaited.as_ref().is_some_and(|first| *first != holder) => return None,
+                Claim::Leased(holder) => {
+                    awaited = Some(holder);
                     let waited = self.cache.now().since(self.started);
                     tokio::time::sleep((waited / 10).clamp(LEASE_POLL, 10 * LEASE_POLL)).await;
                 }
-                Claim::Leased(_) => return None,
                 Claim::Granted(lease) => {
                     self.lease = lease;
                     return None;
@@ -134,7 +149,7 @@ impl<S: Source> Fill<S> {
         let Record { head, body } = *record?;
         let is_other_absence = head.digest.is_none() && head.form != self.key.form;
         let is_void =
-            head.freshness.keep_until < self.cache.now() || self.cache.purges.cover(&self.key, head.freshness.received);
+            head.freshness.keep_until < self.cache.now() || self.cache.purges.cover(&self.key, head.freshness.asked);
         if is_other_absence || is_void {
             return None;
         }
@@ -144,8 +159,14 @@ impl<S: Source> Fill<S> {
             (Some(digest), Some(known)) if *known.digest() == digest => Some(known),
             (Some(_), _) => Some(self.source.restore(body).await.ok()?),
         };
-        let freshness = head.freshness.until(value.as_ref().map_or(Timestamp::NEVER, |value| value.expiry()));
-        let entry = Arc::new(Entry::new(value, freshness, head.validators));
+        let expiry = value.as_ref().map_or(Timestamp::NEVER, |value| value.expiry());
+        if expiry <= self.cache.now() {
+            return None;
+        }
+        let entry = Arc::new(Entry::new(value, head.freshness.until(expiry), head.validators));
+        if entry.value.is_none() && self.copy.is_some() {
+            self.place.remove(&self.cache.memory, &self.key);
+        }
         self.install(&entry);
         self.copy = Some(Arc::clone(&entry));
         Some(entry)
@@ -153,7 +174,7 @@ impl<S: Source> Fill<S> {
 
     fn outcome(&self, entry: &Entry<S::Value>) -> Outcome {
         let digest = |entry: &Entry<S::Value>| entry.value.as_ref().map(|value| *value.digest());
-        match self.copy.as_deref().filter(|copy| copy.freshness.storable == Storable::Yes) {
+        match self.copy.as_deref().filter(|copy| !copy.is_vacant()) {
             None => Outcome::Miss,
             Some(copy) if digest(copy) == digest(entry) => Outcome::Revalidated,
             Some(_) => Outcome::Replaced,
@@ -163,17 +184,8 @@ impl<S: Source> Fill<S> {
     /// False if a purge came after this fill began, and so voids it.
     fn install(&self, entry: &Arc<Entry<S::Value>>) -> bool {
         let Cache { memory, purges, .. } = &*self.cache;
-        purges.unless_covered(&self.key, self.started, || {
-            if entry.value.is_none() && self.copy.as_ref().is_some_and(|copy| copy.value.is_some()) {
-                self.place.remove(memory, &self.key);
-            }
-            self.place.put(memory, &self.key, Arc::clone(entry));
-        })
-    }
-
-    fn evict(&mut self) -> bool {
-        self.place.remove(&self.cache.memory, &self.key);
-        self.copy.take().is_some_and(|copy| copy.freshness.storable == Storable::Yes)
+        let asked = entry.freshness.asked.min(self.started);
+        purges.unless_covered(&self.key, asked, || self.place.put(memory, &self.key, Arc::clone(entry)))
     }
 
     /// A failure is remembered only where that costs no client an answer it could have had soon:
@@ -192,17 +204,11 @@ impl<S: Source> Fill<S> {
         if stores.is_empty() {
             return;
         }
-        let (form, weight) = (self.key.form, super::entry::Item::weight(&*entry));
+        let (form, weight) = (self.key.form, Item::weight(&*entry));
         if let Ok(Some(record)) = work::by_size(weight, move || Record::encode(&entry, form)).await {
             for store in stores {
                 store.put(&self.key, &record, self.source.is_bulk()).await;
             }
-        }
-    }
-
-    async fn erase(self, stores: &[Store], had_copy: bool) {
-        for store in stores.iter().filter(|_| had_copy) {
-            store.remove(&self.key).await;
         }
     }
 }

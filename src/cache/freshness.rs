@@ -27,9 +27,10 @@ impl Bounds {
 /// The moments at which an entry's treatment changes.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Freshness {
-    /// When its age was zero: `received`, less the upstream's `Age`.
+    /// When its age was zero: when it arrived, less the upstream's `Age`.
     pub born: Timestamp,
-    pub received: Timestamp,
+    /// When its fetch began. That orders it against other replicas' entries, and against purges.
+    pub asked: Timestamp,
     /// A use after this starts a refresh in the background.
     pub refresh_at: Timestamp,
     pub fresh_until: Timestamp,
@@ -56,7 +57,7 @@ impl Freshness {
     /// That of an entry which holds nothing.
     pub const NONE: Self = Self {
         born: Timestamp::EPOCH,
-        received: Timestamp::EPOCH,
+        asked: Timestamp::EPOCH,
         refresh_at: Timestamp::EPOCH,
         fresh_until: Timestamp::EPOCH,
         while_revalidate_until: Timestamp::EPOCH,
@@ -80,7 +81,8 @@ impl Freshness {
             false => terms.lifetime(now).unwrap_or(default).min(rules.max).min(bounds.max_lifetime),
         };
         let born = now - seconds(terms.age);
-        let fresh_until = if overridden { (born + lifetime).max(now + rules.min) } else { born + lifetime };
+        let fresh_until =
+            if overridden { (born + lifetime).max(now + rules.min.min(rules.max)) } else { born + lifetime };
         let fresh_until = fresh_until.min(bounds.expiry);
 
         let never_stale = control.must_revalidate || (control.no_cache && !overridden);
@@ -103,7 +105,7 @@ impl Freshness {
         let left = fresh_until.since(now);
         Self {
             born,
-            received: now,
+            asked: now,
             refresh_at: if left < SHORTEST_REFRESHED { fresh_until } else { now + left.mul_f64(0.8 + 0.1 * jitter) },
             fresh_until,
             while_revalidate_until: past_freshness(while_revalidate.min(rules.max)),
@@ -124,7 +126,7 @@ impl Freshness {
     pub fn and(self, other: Self) -> Self {
         Self {
             born: self.born.min(other.born),
-            received: self.received.max(other.received),
+            asked: self.asked.max(other.asked),
             refresh_at: self.refresh_at.min(other.refresh_at),
             fresh_until: self.fresh_until.min(other.fresh_until),
             while_revalidate_until: self.while_revalidate_until.min(other.while_revalidate_until),

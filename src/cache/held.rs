@@ -76,7 +76,7 @@ trait AnySlot: Any + Send + Sync {
 impl<V: Weigh> AnySlot for Slot<V> {
     fn clear_if(&self, doomed: &dyn Fn(&dyn Item) -> bool) -> bool {
         let entry = self.entry.load_full();
-        let clear = entry.value.is_some() && doomed(&*entry);
+        let clear = !entry.is_vacant() && doomed(&*entry);
         if clear {
             self.entry.compare_and_swap(&entry, Entry::vacant());
         }
@@ -162,7 +162,9 @@ impl<S: Source> Held<S> {
             None => now >= freshness.fresh_until && !self.slot.uncacheable.load(Relaxed),
             Some(_) if self.source.has_changed(&entry) => true,
             Some(_) => {
-                now >= freshness.refresh_at && freshness.fresh_until.since(freshness.received) >= SHORTEST_KEPT_WARM
+                // Behind another cache, each answer is older than the last, and has less freshness left.
+                let is_time = now >= freshness.refresh_at.max(freshness.asked + SHORTEST_KEPT_WARM / 2);
+                is_time && freshness.fresh_until.since(freshness.born) >= SHORTEST_KEPT_WARM
             }
         };
         if !is_due {
@@ -176,7 +178,7 @@ impl<S: Source> Held<S> {
         }
     }
 
-    pub fn is_uncacheable(&self) -> bool {
+    fn is_uncacheable(&self) -> bool {
         self.slot.uncacheable.load(Relaxed)
     }
 

@@ -6,6 +6,7 @@
 //! a [`Latest`].
 
 mod derived;
+mod document;
 mod entry;
 mod fetch;
 mod fill;
@@ -14,12 +15,13 @@ mod freshness;
 mod held;
 mod key;
 mod memory;
+mod origin;
 mod purge;
 mod stale;
 mod store;
 mod terms;
 
-use std::{sync::Arc, time::Duration};
+use std::sync::Arc;
 
 use arc_swap::Guard;
 use serde::Serialize;
@@ -27,12 +29,14 @@ use tokio_util::task::TaskTracker;
 
 pub use self::{
     derived::{Current, Latest},
+    document::{Checked, Document, Payload},
     entry::{Answer, Entry, Source, Validators, Value, Weigh},
-    fetch::{Checked, Document, Fetch, Origin, Payload},
+    fetch::Fetch,
     freshness::{Bounds, Freshness},
     held::Held,
     key::{Key, Namespace, Subject},
     memory::Usage,
+    origin::Origin,
     purge::Purge,
     stale::StaleUse,
     store::{StoreError, StoreReport},
@@ -51,8 +55,6 @@ use crate::{
     reply::Outcome,
     upstream::{Cause, Failure, Network},
 };
-
-const CLOSING_TIME: Duration = Duration::from_secs(20);
 
 pub struct Cache {
     pub network: Arc<Network>,
@@ -167,7 +169,7 @@ impl Cache {
             Ok(mut flight) => loop {
                 let patience = copy.as_ref().and_then(|copy| copy.patience(self.now(), wait));
                 // Counted from the start of the fetch, so that a long one holds up only its first clients.
-                match flight.next(patience.map(|patience| flight.started + patience)).await {
+                match flight.next(patience.and_then(|patience| flight.started.checked_add(patience))).await {
                     Progress::Done(entry, outcome) => return Ok(Answer::new(Guard::from_inner(entry), outcome)),
                     Progress::Recovered(entry) => copy = Some(entry),
                     Progress::Failed(failure) => break failure,
@@ -217,16 +219,13 @@ impl Cache {
         self.stale.forget_old(now);
     }
 
-    /// Gives the stores time to write what they have been handed.
+    /// Waits for the stores to write what they have been handed.
     pub async fn close(&self) {
-        let closing = async {
-            self.writes.close();
-            self.writes.wait().await;
-            for store in &self.stores {
-                store.close().await;
-            }
-        };
-        let _ = tokio::time::timeout(CLOSING_TIME, closing).await;
+        self.writes.close();
+        self.writes.wait().await;
+        for store in &self.stores {
+            store.close().await;
+        }
     }
 
     pub fn report(&self) -> CacheReport {
@@ -246,7 +245,7 @@ pub fn exercise(input: &[u8]) {
     let now = Timestamp::from_seconds(1 << 31);
     let freshness =
         Freshness::new(&terms::Terms::read(&headers, now), Some(Bounds::NONE), &Default::default(), now, 0.5);
-    assert!(freshness.fresh_until <= now + Duration::from_hours(24));
+    assert!(freshness.fresh_until <= now + std::time::Duration::from_hours(24));
     let _ = (crate::upstream::retry_after(&headers, now), crate::reply::negotiate::media_quality(&headers, "text/xml"));
     let challenge = input.rsplit(|byte| *byte == b'\n').next().and_then(|line| str::from_utf8(line).ok());
     if let Some(Ok(mut challenge)) = challenge.filter(|line| line.is_ascii()).map(digest_auth::parse) {

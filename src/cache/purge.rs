@@ -31,11 +31,11 @@ impl Purge {
         }
     }
 
-    pub(super) fn covers(&self, key: &Key, received: Timestamp) -> bool {
+    pub(super) fn covers(&self, key: &Key, asked: Timestamp) -> bool {
         let upstream = key.namespace.upstream;
         let is_named = self.upstreams.as_ref().is_none_or(|upstreams| upstreams.contains(&upstream))
             && self.subjects.as_ref().is_none_or(|subjects| subjects.contains(&key.subject));
-        received <= self.at && (is_named || upstream == Namespace::MERGED.upstream)
+        asked <= self.at && (is_named || upstream == Namespace::MERGED.upstream)
     }
 }
 
@@ -51,14 +51,14 @@ impl Purges {
         Self { log: RwLock::default(), memory: Arc::clone(memory), slots: Arc::clone(slots), flights }
     }
 
-    pub fn cover(&self, key: &Key, received: Timestamp) -> bool {
-        !self.unless_covered(key, received, || ())
+    pub fn cover(&self, key: &Key, asked: Timestamp) -> bool {
+        !self.unless_covered(key, asked, || ())
     }
 
     /// Runs `install` unless a purge covers the entry. None can come in between.
-    pub fn unless_covered(&self, key: &Key, received: Timestamp, install: impl FnOnce()) -> bool {
+    pub fn unless_covered(&self, key: &Key, asked: Timestamp, install: impl FnOnce()) -> bool {
         let log = self.log.read().unwrap_or_else(PoisonError::into_inner);
-        (!log.iter().any(|purge| purge.covers(key, received))).then(install).is_some()
+        (!log.iter().any(|purge| purge.covers(key, asked))).then(install).is_some()
     }
 
     /// Drops from memory what the purges cover, and returns the number of entries.
@@ -73,10 +73,10 @@ impl Purges {
         }
         let this = Arc::clone(self);
         let drop_covered = move || {
-            let covered = |key: &Key, received| purges.iter().any(|purge| purge.covers(key, received));
+            let covered = |key: &Key, asked| purges.iter().any(|purge| purge.covers(key, asked));
             this.flights.close_if(|key| covered(key, Timestamp::EPOCH));
-            this.memory.remove_if(|key, item| covered(key, item.received()))
-                + this.slots.clear_if(|key, item| covered(key, item.received()))
+            this.memory.remove_if(|key, item| covered(key, item.asked()))
+                + this.slots.clear_if(|key, item| covered(key, item.asked()))
         };
         work::offload(drop_covered).await.unwrap_or_default()
     }

@@ -27,7 +27,7 @@ pub struct Options {
     flags: Flags,
 }
 
-pub async fn run(options: Options) -> Result<(), CommandError> {
+pub(super) async fn run(options: Options) -> Result<(), CommandError> {
     let config = options.flags.load()?;
     // Without the stores, so that it can run beside a proxy that has them open.
     let cache = Arc::new(Cache::in_memory(&config, Network::new(Clock::default(), config.limits)));
@@ -47,7 +47,9 @@ pub async fn run(options: Options) -> Result<(), CommandError> {
         for upstream in upstreams {
             let mut lines: Vec<String> = Vec::new();
             for line in findings.iter().filter(|finding| finding.upstream == upstream).map(describe) {
-                lines.extend(Some(line).filter(|line| !lines.contains(line)));
+                if !lines.contains(&line) {
+                    lines.push(line);
+                }
             }
             print(&format!("  {}\n{}", printable(&upstream), lines.concat()));
         }
@@ -56,7 +58,7 @@ pub async fn run(options: Options) -> Result<(), CommandError> {
         return Err(CommandError::Failed(format!("{failures} of the checks failed")));
     }
     print(if probe.network {
-        "The configuration is valid, and its upstreams work.\n"
+        "The configuration is valid, and no probe failed.\n"
     } else {
         "The configuration is valid.\n"
     });

@@ -17,7 +17,7 @@ pub struct Options {
     url: Url,
 }
 
-pub async fn run(options: Options) -> Result<(), CommandError> {
+pub(super) async fn run(options: Options) -> Result<(), CommandError> {
     let proxy =
         Upstream::configured(&Network::new(Clock::default(), Default::default()), Default::default(), options.url, []);
     let failure =

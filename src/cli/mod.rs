@@ -1,21 +1,22 @@
 //! The command line.
 
 mod check;
+mod demo;
 mod healthcheck;
-pub mod serve;
+mod serve;
 
 use std::{
+    ffi::OsStr,
     io::{self, Write},
     process::ExitCode,
     time::Duration,
 };
 
-use clap::{CommandFactory, Parser, Subcommand};
+use clap::{Arg, CommandFactory, FromArgMatches, Parser, Subcommand};
 
 use crate::{
     app::StartError,
     config::{ConfigError, Flags},
-    demo,
 };
 
 const EXAMPLES: &str = "\
@@ -50,7 +51,7 @@ enum Command {
 }
 
 #[derive(Debug, thiserror::Error)]
-pub enum CommandError {
+enum CommandError {
     #[error(transparent)]
     Config(#[from] ConfigError),
     #[error(transparent)]
@@ -63,7 +64,7 @@ pub enum CommandError {
 
 /// Runs the command in the process's arguments.
 pub fn run() -> ExitCode {
-    let command = Arguments::parse().command;
+    let command = parse().command;
     let result = tokio::runtime::Runtime::new().map_err(CommandError::from).and_then(|runtime| {
         let result = runtime.block_on(execute(command));
         // A hanging name lookup or a long verification must not hold up the exit.
@@ -77,6 +78,14 @@ pub fn run() -> ExitCode {
         },
         |()| ExitCode::SUCCESS,
     )
+}
+
+/// An empty variable counts as unset, since that is how deployment templates leave one out.
+fn parse() -> Arguments {
+    let is_empty = |name: &OsStr| std::env::var_os(name).is_some_and(|value| value.is_empty());
+    let forget_if_empty = |flag: Arg| if flag.get_env().is_some_and(is_empty) { flag.env(None) } else { flag };
+    let matches = Arguments::command().mut_subcommands(|command| command.mut_args(forget_if_empty)).get_matches();
+    Arguments::from_arg_matches(&matches).unwrap_or_else(|error| error.exit())
 }
 
 async fn execute(command: Command) -> Result<(), CommandError> {
@@ -95,6 +104,6 @@ async fn execute(command: Command) -> Result<(), CommandError> {
 }
 
 /// Unlike `print!`, it does not panic when the reader has gone.
-pub fn print(text: &str) {
+fn print(text: &str) {
     let _ = io::stdout().write_all(text.as_bytes());
 }

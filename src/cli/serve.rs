@@ -1,12 +1,14 @@
 //! `metagate serve`: a server under the control of signals.
 
+use std::{fmt::Write, net::SocketAddr};
+
 use tokio::signal::unix::{SignalKind, signal};
 
 use super::{CommandError, print};
 use crate::{app::Server, clock::Clock, config::Flags, logging};
 
 /// `epilogue` is printed after the mounts.
-pub async fn run(flags: Flags, epilogue: impl FnOnce(&Server) -> String) -> Result<(), CommandError> {
+pub(super) async fn run(flags: Flags, epilogue: impl FnOnce(&Server) -> String) -> Result<(), CommandError> {
     let config = flags.load()?;
     let _log = logging::start(&config.log);
     let mut hangup = signal(SignalKind::hangup())?;
@@ -16,7 +18,7 @@ pub async fn run(flags: Flags, epilogue: impl FnOnce(&Server) -> String) -> Resu
     let _ = rlimit::increase_nofile_limit(2 * config.limits.connections.get() as u64 + 4096);
 
     let server = Server::start(config, Clock::default()).await?;
-    print(&format!("metagate {}\n{}{}", env!("CARGO_PKG_VERSION"), server.summary(), epilogue(&server)));
+    print(&format!("metagate {}\n{}{}", env!("CARGO_PKG_VERSION"), summary(&server), epilogue(&server)));
     loop {
         tokio::select! {
             () = stop_signal() => break,
@@ -32,4 +34,25 @@ pub async fn run(flags: Flags, epilogue: impl FnOnce(&Server) -> String) -> Resu
         () = stop_signal() => tracing::warn!("stopping at once"),
     }
     Ok(())
+}
+
+/// Each mount's URLs and upstreams, and the admin listener's URL.
+fn summary(server: &Server) -> String {
+    let (bound, mut text) = (&server.bound, String::new());
+    for mount in server.mounts() {
+        let url = |address: SocketAddr, tls: bool| {
+            let authority =
+                mount.host.as_ref().map_or(address.to_string(), |host| format!("{host}:{}", address.port()));
+            format!("{}://{authority}{}", if tls { "https" } else { "http" }, mount.path)
+        };
+        let second = bound.tls.map(|address| format!("  {}", url(address, true))).unwrap_or_default();
+        let _ = writeln!(text, "{:<11}{}{second}", mount.protocol(), url(bound.main, bound.main_is_tls));
+        for upstream in mount.origins() {
+            let _ = writeln!(text, "             ← {upstream}");
+        }
+    }
+    if let Some(address) = bound.admin {
+        let _ = writeln!(text, "admin      http://{address}/");
+    }
+    text
 }

@@ -2,11 +2,9 @@
 
 use std::path::PathBuf;
 
-use tracing::level_filters::LevelFilter;
-
 use super::{
-    Config, ConfigError, EntityId, FederationMount, IiidapMount, Location, LogFormat, MdqMount, Place, Redis, Secret,
-    TextFile,
+    Config, ConfigError, EntityId, FederationMount, IiidapMount, Location, LogFormat, LogLevel, MdqMount, MdqUpstream,
+    Place, Redis, Secret, TextFile,
     values::{Address, Size},
 };
 use crate::base_url::BaseUrl;
@@ -50,9 +48,9 @@ pub struct Flags {
     #[arg(long, env = "METAGATE_REDIS", value_name = "URL", hide_env_values = true)]
     pub redis: Option<String>,
 
-    /// off, error, warn or info [default: info]
+    /// The least that is logged [default: info]
     #[arg(long, env = "METAGATE_LOG_LEVEL", value_name = "LEVEL")]
-    pub log_level: Option<LevelFilter>,
+    pub log_level: Option<LogLevel>,
 
     /// Format of the log [default: text]
     #[arg(long, env = "METAGATE_LOG_FORMAT", value_name = "FORMAT")]
@@ -68,10 +66,7 @@ impl Flags {
         };
         self.override_settings(&mut config)?;
         self.override_mounts(&mut config)?;
-        let place = self.config.as_ref().map_or("the flags".into(), |path| path.display().to_string());
-        if config.redis.as_ref().is_some_and(|redis| redis.url.hosts.is_empty()) {
-            return Err(ConfigError::new(place, "[redis] needs a url, or --redis"));
-        }
+        let place = self.config.as_ref().map_or("settings".into(), |path| path.display().to_string());
         config.validate().map_err(|problem| ConfigError::new(place, problem))?;
         Ok(config)
     }
@@ -96,7 +91,7 @@ impl Flags {
         let responders: Vec<BaseUrl> = parse_all("--mdq", &self.mdq)?;
         if !responders.is_empty() {
             replace("--mdq", &mut config.mdq, MdqMount::of(&responders), MdqMount::place, |old| {
-                old.signing.is_some() || old.upstream.iter().any(|upstream| !upstream.certificate.0.is_empty())
+                old.signing.is_some() || old.upstream.iter().any(MdqUpstream::is_checked)
             })?;
         }
         if let Some(table) = parse_all::<Location>("--iiidap-bootstrap", &self.iiidap_bootstrap)?.first() {
@@ -113,7 +108,7 @@ impl Flags {
     }
 }
 
-/// Skips empty values, which is how deployment templates leave a variable unset.
+/// Skips empty values, such as a trailing comma leaves.
 fn parse_all<'a, T: std::str::FromStr<Err: ToString>>(
     flag: &str,
     values: impl IntoIterator<Item = &'a String>,
@@ -133,7 +128,8 @@ fn replace<M>(
     let name = place(&new).to_string();
     for old in mounts.extract_if(.., |old| place(old).to_string() == name) {
         if place(&old).access.is_some() || has_keys(&old) {
-            let problem = format!("it would replace the file's mount at {name}, and drop its keys or access rules");
+            let problem =
+                format!("it would replace the file's mount at {name}, and drop its keys, scopes or access rules");
             return Err(ConfigError::new(flag, problem));
         }
     }

@@ -25,7 +25,7 @@ pub(crate) use self::{
     mounts::{Access, FederationMount, FederationUpstream, IiidapMount, MdqMount, MdqUpstream, Place},
     pem::{Certificates, KeyPair},
     redis::{Redis, Topology},
-    sections::{CacheSettings, Limits, Log, LogFormat, Tls},
+    sections::{CacheSettings, Limits, Log, LogFormat, LogLevel, Tls},
     upstream::{AuthScheme, Lifetimes, UpstreamSettings},
     values::{Address, EntityId, Network, Rate},
 };
@@ -34,6 +34,8 @@ use self::{
     upstream::SharedKeys,
     values::parsed,
 };
+
+const SMALLEST_STORE: usize = 4_000_000;
 
 /// A mistake in the configuration, with the place where it stands.
 #[derive(Debug, thiserror::Error)]
@@ -107,7 +109,15 @@ impl Config {
             let before = error.span().and_then(|span| text.get(..span.start)).unwrap_or_default();
             let line = before.matches('\n').count() + 1;
             let key = key.map(|key| format!(": {key}")).unwrap_or_default();
-            ConfigError::new(format!("{}:{line}{key}", path.display()), error.message())
+            let has_hidden_space = text.lines().nth(line - 1).is_some_and(|line| line.contains('\u{a0}'));
+            let message = match error.message() {
+                "invalid type: map, expected a sequence" => {
+                    "expected a list of tables: start each with its name in double brackets"
+                }
+                _ if has_hidden_space => "this line holds a no-break space",
+                other => other,
+            };
+            ConfigError::new(format!("{}:{line}{key}", path.display()), message)
         };
         let document = toml::Deserializer::parse(text).map_err(|error| mistake(&error, None))?;
         let mut config: Self = files::relative_to(path, || serde_path_to_error::deserialize(document))
@@ -115,6 +125,12 @@ impl Config {
         let base = UpstreamSettings { lifetimes: config.cache.lifetimes(), ..Default::default() };
         config.upstream_defaults = std::mem::take(&mut config.upstream).over(&base);
         Ok(config)
+    }
+
+    /// Each listener's key, and its address if it is on.
+    pub(crate) fn listeners(&self) -> [(&'static str, Option<SocketAddr>); 3] {
+        let tls = self.tls.as_ref().and_then(|tls| tls.listen);
+        [("listen", Some(self.listen)), ("tls.listen", tls), ("admin.listen", self.admin.listen)]
     }
 
     pub(crate) fn places(&self) -> impl Iterator<Item = Place<'_>> {
@@ -164,6 +180,24 @@ impl Config {
                 ));
             }
         }
+        self.redis.as_ref().map_or(Ok(()), Redis::validate)?;
+        if self.cache.dir_size < SMALLEST_STORE {
+            return Err("expected a cache.dir_size of at least 4 MB".into());
+        }
+        if let Some(file) = self.cache.dir.as_ref().filter(|dir| dir.is_file()) {
+            return Err(format!("cannot use {} as cache.dir: it is a file", file.display()));
+        }
+        let addresses: Vec<_> = self
+            .listeners()
+            .into_iter()
+            .filter_map(|(_, address)| address)
+            .filter(|address| address.port() > 0)
+            .collect();
+        if let Some(address) =
+            addresses.iter().find(|address| addresses.iter().filter(|other| other == address).count() > 1)
+        {
+            return Err(format!("two listeners have the address {address}"));
+        }
         match self.admin.listen {
             Some(address) if !address.ip().is_loopback() && self.admin.token.is_none() => Err(format!(
                 "the admin listener at {address} is not on loopback, so it needs admin.token \
@@ -179,6 +213,6 @@ impl Config {
 pub fn exercise(input: &[u8]) {
     for line in crate::text::decode(input).unwrap_or_default().lines() {
         let _ = (line.parse::<values::Span>(), line.parse::<values::Size>(), line.parse::<redis::RedisUrl>());
-        let _ = line.parse().map(|rate| crate::budget::Budget::new(rate, &Default::default()).spend());
+        let _ = (line.parse::<Rate>(), line.parse::<values::HostAndPort>(), line.parse::<values::MountPath>());
     }
 }

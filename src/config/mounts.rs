@@ -12,7 +12,7 @@ use super::{
     Certificates, EntityId, KeyPair, Location, Rate, TextFile,
     sections::count,
     upstream::{SharedKeys, upstream_table},
-    values::{HostName, HttpUrl, MountPath, OneOrMany, Timeout, parsed, validated},
+    values::{HostName, HttpUrl, MountPath, OneOrMany, Timeout, parsed, require, validated},
 };
 use crate::base_url::BaseUrl;
 
@@ -58,10 +58,6 @@ macro_rules! mount_table {
     };
 }
 
-fn require(condition: bool, complaint: &'static str) -> Result<(), &'static str> {
-    if condition { Ok(()) } else { Err(complaint) }
-}
-
 #[derive(Debug, Default, Deserialize)]
 #[serde(remote = "Self", default, deny_unknown_fields)]
 pub struct Access {
@@ -102,6 +98,10 @@ impl MdqMount {
     fn validate(&self) -> Result<(), &'static str> {
         require(!self.upstream.is_empty(), "expected at least one [[mdq.upstream]]")?;
         require(self.signed_validity >= Duration::from_hours(48), "expected a signed_validity of at least two days")?;
+        require(
+            self.signing.is_some() || self.signed_validity == Self::default().signed_validity,
+            "signed_validity needs signing",
+        )?;
         let vouched_for = |upstream: &MdqUpstream| upstream.trusted || !upstream.certificate.0.is_empty();
         require(
             self.signing.is_none() || self.upstream.iter().all(vouched_for),
@@ -111,6 +111,11 @@ impl MdqMount {
 }
 
 impl MdqUpstream {
+    /// Whether what it says is held to a certificate or a scope.
+    pub fn is_checked(&self) -> bool {
+        !self.certificate.0.is_empty() || !self.scope.0.is_empty()
+    }
+
     fn validate(&self) -> Result<(), &'static str> {
         require(self.url.is_some() != self.aggregate.is_some(), "expected either url or aggregate")?;
         let from_file = matches!(self.aggregate, Some(Location::File(_)));
@@ -118,6 +123,10 @@ impl MdqUpstream {
         require(
             self.url.is_none() || self.mirrors.0.iter().all(|mirror| mirror.0.as_str().parse::<BaseUrl>().is_ok()),
             "a mirror of a responder is a base URL, without query or fragment",
+        )?;
+        require(
+            !self.allow_unchecked_types || self.is_checked(),
+            "allow_unchecked_types needs a certificate or a scope",
         )?;
         require(!self.allow_sha1 || !self.certificate.0.is_empty(), "allow_sha1 needs a certificate")
     }

@@ -7,11 +7,11 @@ use serde::Deserialize;
 
 use super::{
     Certificates, KeyPair, Secret,
-    values::{HostAndPort, Timeout, parsed, validated},
+    values::{HostAndPort, Timeout, parsed, require},
 };
 
 #[derive(Clone, Debug, Deserialize)]
-#[serde(remote = "Self", default, deny_unknown_fields)]
+#[serde(default, deny_unknown_fields)]
 pub struct Redis {
     #[serde(deserialize_with = "parsed::<RedisUrl, _, _>")]
     pub url: RedisUrl,
@@ -39,12 +39,18 @@ impl Default for Redis {
 }
 
 impl Redis {
-    fn validate(&self) -> Result<(), &'static str> {
-        if self.prefix.contains(['{', '}']) { Err("a prefix must not hold braces") } else { Ok(()) }
+    /// To be called once a flag has had its chance to give the URL.
+    pub(super) fn validate(&self) -> Result<(), &'static str> {
+        require(!self.url.hosts.is_empty(), "[redis] needs a url, or --redis")?;
+        require(!self.prefix.contains(['{', '}']), "redis.prefix must not hold braces")?;
+        require(
+            self.url.tls || (self.ca.is_none() && self.identity.is_none()),
+            "redis.ca and redis.identity need a rediss URL",
+        )?;
+        let has_sentinels = matches!(self.url.topology, Topology::Sentinel { .. });
+        require(has_sentinels || self.sentinel_password.is_none(), "redis.sentinel_password needs a redis+sentinel URL")
     }
 }
-
-validated!(Redis);
 
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct RedisUrl {
@@ -92,13 +98,18 @@ impl RedisUrl {
             "cluster" => (Topology::Cluster, 6379),
             _ => return None,
         };
+        let tls = match scheme {
+            "redis" => false,
+            "rediss" => true,
+            _ => return None,
+        };
         let host = |text: &str| {
             let HostAndPort((host, port)) = text.parse().or_else(|_| format!("{text}:{default_port}").parse()).ok()?;
             Some((host.to_string().trim_matches(['[', ']']).to_owned(), port))
         };
         let decode = |text| percent_decode_str(text).decode_utf8_lossy().into_owned();
         let url = Self {
-            tls: ["redis", "rediss"].iter().position(|known| *known == scheme)? == 1,
+            tls,
             hosts: hosts.split(',').map(host).collect::<Option<_>>()?,
             database: parts.next().map_or(Ok(0), str::parse).ok()?,
             username: Some(decode(username)).filter(|name| !name.is_empty()),

@@ -3,7 +3,6 @@
 use std::{net::SocketAddr, num::NonZeroUsize, path::PathBuf, time::Duration};
 
 use serde::Deserialize;
-use tracing::level_filters::LevelFilter;
 
 use super::{
     KeyPair, Lifetimes, Rate, Secret,
@@ -40,16 +39,24 @@ pub struct Admin {
 #[derive(Clone, Copy, Debug, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct Log {
-    #[serde(deserialize_with = "parsed::<LevelFilter, _, _>")]
-    pub level: LevelFilter,
+    pub level: LogLevel,
     pub format: LogFormat,
     pub access: bool,
 }
 
 impl Default for Log {
     fn default() -> Self {
-        Self { level: LevelFilter::INFO, format: LogFormat::Text, access: false }
+        Self { level: LogLevel::Info, format: LogFormat::Text, access: false }
     }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Deserialize, clap::ValueEnum)]
+#[serde(rename_all = "lowercase")]
+pub enum LogLevel {
+    Off,
+    Error,
+    Warn,
+    Info,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Deserialize, clap::ValueEnum)]

@@ -7,7 +7,7 @@ use url::Url;
 
 use super::{
     Certificates, KeyPair, Rate, Secret,
-    values::{HttpUrl, validated},
+    values::{HttpUrl, require, validated},
 };
 
 /// The times of the cache rules.
@@ -59,11 +59,17 @@ pub enum AuthScheme {
 }
 
 #[derive(Clone, Debug, Deserialize)]
-#[serde(deny_unknown_fields)]
+#[serde(remote = "Self", deny_unknown_fields)]
 pub struct Proxy {
     pub url: HttpUrl,
     pub username: Option<String>,
     pub password: Option<Secret>,
+}
+
+impl Proxy {
+    fn validate(&self) -> Result<(), &'static str> {
+        require(self.password.is_none() || self.username.is_some(), "a password needs a username")
+    }
 }
 
 /// How one upstream is reached and cached, with every default filled in.
@@ -208,4 +214,4 @@ impl SharedKeys {
     }
 }
 
-validated!(SharedKeys);
+validated!(Proxy, SharedKeys);

@@ -94,9 +94,14 @@ macro_rules! written_form {
 
 const TEN_YEARS: Duration = Duration::from_secs(10 * 366 * 86_400);
 
-written_form!(Span(Duration), "a duration with its unit, such as \"30s\" or \"24h\", of at most ten years", |text| {
-    humantime::parse_duration(text).ok().filter(|duration| *duration <= TEN_YEARS)
-});
+written_form!(
+    Span(Duration),
+    "a duration with its unit, such as \"30s\", \"5m\" or \"24h\", of at most ten years",
+    |text| {
+        // To humantime, "5M" is five months.
+        humantime::parse_duration(text).ok().filter(|duration| *duration <= TEN_YEARS && !text.contains('M'))
+    }
+);
 
 written_form!(Timeout(Duration), "a duration above zero with its unit, such as \"500ms\" or \"10s\"", |text| {
     text.parse::<Span>().ok().map(Duration::from).filter(|duration| !duration.is_zero())
@@ -223,6 +228,10 @@ impl<'de, T: Deserialize<'de>> Deserialize<'de> for OneOrMany<T> {
 
         deserializer.deserialize_any(Items(Vec::new())).map(Self)
     }
+}
+
+pub fn require(condition: bool, complaint: &'static str) -> Result<(), &'static str> {
+    if condition { Ok(()) } else { Err(complaint) }
 }
 
 /// Runs a table's own checks while it is deserialised, so that their complaints get its line.

@@ -14,7 +14,7 @@ use crate::{
     cache::{Answer, Cache, Document, Fetch, Held, Namespace, Origin, Subject, Wait},
     clock::Timestamp,
     config::{ConfigError, FederationUpstream, TextFile, UpstreamSettings},
-    digest::Fingerprint,
+    digest::{Digest, Fingerprint},
     report::Holding,
     upstream::{Cause, Failure, Reach, Request, Target, Upstream},
 };
@@ -131,6 +131,11 @@ impl Anchor {
         }
     }
 
+    /// The digest of the keys in its configuration, as far as that is at hand.
+    pub fn known_keys(&self) -> Option<Digest> {
+        Some(self.configuration.peek()?.value()?.facts.keys.digest)
+    }
+
     pub async fn keys(&self) -> Result<Arc<Keys>, Failure> {
         Ok(self.facts().await?.keys)
     }
@@ -160,7 +165,7 @@ impl Anchor {
     }
 
     /// After a rollover, the issuer's configuration has a key that our copy lacks.
-    pub async fn refresh_keys(&self) {
+    async fn refresh_keys(&self) {
         let mut next = self.next_key_refresh.lock().await;
         if self.cache.now() >= *next && (self.is_discovered() || self.pinned.is_none()) {
             let _ = self.configuration.refresh().await;

@@ -139,6 +139,7 @@ impl Crawl {
     ) -> Result<Leaf, Interruption> {
         let (is_extended, address) = (endpoints.extended_list.is_some(), url.to_string());
         let mut request = Request::get(Target::At(Box::new(url), endpoints.reach), HeaderValue::from_static(JSON));
+        request.is_custom = !self.selection.is_everyone();
         if !is_extended {
             // A plain list is not paged, so it is as large as an aggregate.
             request.bulk = Bulk::Aggregate;

@@ -57,10 +57,13 @@ impl Federation {
     pub(super) async fn list_extended(&self, call: &Call<'_>, members: &[Member]) -> Result<Reply, Problem> {
         let query = PageQuery::parse(call.query(), &self.custom_filters, self.page_size)?;
         let Snapshot { merge, validity, missing, inputs } = self.snapshot(call, members, &query.selection).await?;
-        if query.from_must_exist && !merge.contains(&query.from) {
+        // In a partial listing, it may be an entity of an upstream that is missing.
+        if query.from_must_exist && missing.is_empty() && !merge.contains(&query.from) {
             return Err(Problem::bad_request("from_entity_id is not in this listing").coded("entity_id_not_found"));
         }
-        let key = key(inputs.with(query.fingerprint().finish()));
+        // A key that an issuer withdraws takes the pages with its statements along.
+        let keys = members.iter().filter_map(|member| member.anchor.known_keys());
+        let key = key(inputs.with(query.fingerprint().finish()).with_all(keys));
         let build = || {
             let anchors = members.iter().map(|member| Arc::clone(&member.anchor)).collect();
             page::build(Job { anchors, merge, query, now: call.now(), nesting: self.cache.network.limits.nesting })

@@ -53,6 +53,8 @@ struct Item {
     source: usize,
     id: String,
     members: Claims,
+    /// An extended listing keeps revoked entities, for which there is no statement any more.
+    is_listed_bare: bool,
     statement: Statement,
 }
 
@@ -115,6 +117,7 @@ impl Job {
             if row.members.is_empty() { Claims::new() } else { serde_json::from_str(row.members).unwrap_or_default() };
         members.retain(|_, value| value.get() != "null");
         let listed = members.remove(STATEMENT);
+        let is_listed_bare = listed.is_none();
         let is_needed = match self.query.chooses_claims {
             true => self.query.selection.claims.iter().any(|claim| !members.contains_key(claim)),
             false => listed.is_some(),
@@ -131,7 +134,7 @@ impl Job {
             Some(Statement::Verified(jwt, expiry))
         };
         let statement = if is_needed { verify().unwrap_or(Statement::Missing) } else { Statement::Unneeded };
-        Item { source, id: row.id.into(), members, statement }
+        Item { source, id: row.id.into(), is_listed_bare, members, statement }
     }
 
     /// A statement that cannot be had fails the page. A missing claim would be a wrong answer.
@@ -140,6 +143,9 @@ impl Job {
             (Statement::Verified(_, expiry), _) => Validity::NEUTRAL.until(*expiry),
             (Statement::Missing, Some(anchor)) => {
                 let answer = Box::pin(anchor.statement(&item.id)).await?;
+                if answer.value().is_none() && item.is_listed_bare && !anchor.is_plain() {
+                    return Ok((item, answer.validity()));
+                }
                 let lacking = || {
                     Failure::invalid(format!("it lists {} but has no statement about it", item.id)).of(anchor.name())
                 };

@@ -99,6 +99,7 @@ async fn relay(call: &Call<'_>, member: &Member, role: Role, body: Bytes) -> Res
         body,
         bulk: Bulk::Document,
         on_behalf_of: None,
+        is_custom: true,
     };
 
     let result = member.anchor.upstream.first().send(&request).await;

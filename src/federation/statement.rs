@@ -46,6 +46,9 @@ impl Expected<'_> {
             return Err(Failure::invalid(format!("it is a JWT of type {other}, and no entity statement")));
         }
         let Registered { iss, sub, exp } = json::parse(&token.payload, self.nesting).map_err(Failure::invalid)?;
+        if iss != self.issuer && iss.trim_end_matches('/') == self.issuer.trim_end_matches('/') {
+            return Err(Failure::invalid(format!("a final slash counts: set entity_id to {iss}")));
+        }
         if (iss.as_str(), sub.as_str()) != (self.issuer, self.subject) {
             let expected = format!("by {} about {}", self.issuer, self.subject);
             return Err(Failure::invalid(format!("it is a statement by {iss} about {sub}, and not {expected}")));

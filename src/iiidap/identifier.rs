@@ -82,8 +82,7 @@ impl<'a> Identifier<'a> {
         }
     }
 
-    /// All spellings share an entry, so an odd one must not earn the others a 404: compatibility
-    /// forms in the prefix go upstream as their plain equivalents. The suffix is kept exactly.
+    /// The prefix goes upstream in NFKC, by which it was routed. The suffix is kept exactly.
     pub fn path(&self) -> String {
         let (prefix, rest) = self.parts();
         let text = ComposingNormalizer::new_nfkc().normalize(prefix).into_owned() + rest;

@@ -1,6 +1,6 @@
 //! The JSON objects of IIIDAP: reading a node's, and writing our own.
 
-use serde::{Deserialize, Serialize};
+use serde::{Deserialize, Serialize, de::IgnoredAny};
 use serde_json::{Value, json, value::RawValue};
 
 use super::identifier::prefix_of;
@@ -33,6 +33,8 @@ pub struct Members<'a> {
     domain_results: Option<Vec<&'a RawValue>>,
     #[serde(borrow)]
     notices: Option<&'a RawValue>,
+    #[serde(rename = "errorCode")]
+    error_code: Option<IgnoredAny>,
 }
 
 impl<'a> Members<'a> {
@@ -43,6 +45,17 @@ impl<'a> Members<'a> {
             return Err(Failure::invalid("it is not a JSON object"));
         }
         json::parse(object.get().as_bytes(), nesting).map_err(Failure::invalid)
+    }
+
+    /// Fails if a 200 with these members is no answer. It would pass for an empty one.
+    pub fn check(&self, is_search: bool, nesting: usize) -> Result<(), Failure> {
+        if self.error_code.is_some() {
+            return Err(Failure::invalid("it answered 200 with an error object"));
+        }
+        if is_search && self.node_results.is_none() && self.domain_results.is_none() {
+            return Err(Failure::invalid("its answer to a search has no NodeSearchResults"));
+        }
+        self.results().try_for_each(|result| Self::read(result.get().as_bytes(), nesting).map(drop))
     }
 
     pub fn facts(&self) -> Facts {
@@ -69,6 +82,11 @@ pub fn search_results(results: &[&RawValue], notices: &[&RawValue]) -> Vec<u8> {
         results: &'a [&'a RawValue],
     }
     serde_json::to_vec(&Answer { conformance: CONFORMANCE, notices, results }).unwrap_or_default()
+}
+
+pub fn is_truncation(notice: &RawValue) -> bool {
+    let notice: Value = serde_json::from_str(notice.get()).unwrap_or_default();
+    notice.get("type").and_then(Value::as_str).is_some_and(|kind| kind.starts_with(TRUNCATED))
 }
 
 /// `reason` completes the notice's type.

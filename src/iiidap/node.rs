@@ -86,10 +86,17 @@ impl Node {
             Question::Help => "help".into(),
         };
         let accept = HeaderValue::from_static("application/iiidap+json, application/json;q=0.9");
-        let request = Request { on_behalf_of, ..Request::get(Target::Below(path), accept) };
+        let is_search = matches!(question, Question::Search(_));
+        let request = Request {
+            is_custom: is_search || on_behalf_of.is_some(),
+            on_behalf_of,
+            ..Request::get(Target::Below(path), accept)
+        };
         let nesting = cache.network.limits.nesting;
         Fetch::new(&cache.network, Origin::Upstream(Arc::clone(&self.upstream)), request, move |payload, _| {
-            let facts = Members::read(&payload.body, nesting)?.facts();
+            let members = Members::read(&payload.body, nesting)?;
+            members.check(is_search, nesting)?;
+            let facts = members.facts();
             Ok(Some(Checked { facts, bounds: Bounds::NONE, content_type: HeaderValue::from_static(MEDIA_TYPE) }))
         })
     }

@@ -50,9 +50,9 @@ type Verdict = Option<Result<Answer<Object>, Failure>>;
 
 /// The merged results of a search.
 struct Merged {
-    /// None if there are none.
+    /// None if there are no results, and no node says that it left some out.
     body: Option<Representation>,
-    is_capped: bool,
+    is_truncated: bool,
 }
 
 impl Weigh for Merged {
@@ -101,11 +101,9 @@ impl Iiidap {
             }
         }
         let merged = self.merge(call, &pattern, current, answers, failures.len()).await?;
-        let is_refusal = |failure: &Failure| failure.response().is_some_and(|response| response.status == 422);
+        let is_refusal = |failure: &Failure| failure.has_status(StatusCode::UNPROCESSABLE_ENTITY);
         match (&merged.body, failures.iter().find(|failure| !is_refusal(failure))) {
-            (Some(body), _) if merged.is_capped || !failures.is_empty() => {
-                Ok(call.found(body, validity.provisional(), None).await)
-            }
+            (Some(body), _) if merged.is_truncated => Ok(call.found(body, validity.provisional(), None).await),
             (Some(body), _) => Ok(call.found(body, validity, None).await),
             (None, Some(outage)) => Err(outage.clone().into()),
             (None, None) if failures.is_empty() => Err(Problem::absent("no node has a name that matches", validity)),
@@ -228,6 +226,7 @@ fn merge(
         };
         results.extend(answer.results().filter(is_new_and_own).take(max_results + 1 - results.len()));
     }
+    let node_truncated = notices.iter().any(|notice| message::is_truncation(notice));
     let is_capped = results.len() > max_results;
     results.truncate(max_results);
     let lacking =
@@ -239,7 +238,7 @@ fn merge(
         }),
     ];
     notices.extend(own_notices.iter().flatten().map(|notice| &**notice));
-    let body =
-        (!results.is_empty()).then(|| Representation::made(message::search_results(&results, &notices), MEDIA_TYPE));
-    Ok(Merged { body, is_capped })
+    let body = (node_truncated || !results.is_empty())
+        .then(|| Representation::made(message::search_results(&results, &notices), MEDIA_TYPE));
+    Ok(Merged { body, is_truncated: node_truncated || is_capped || missing > 0 })
 }

@@ -80,8 +80,7 @@ impl Table {
             publication: Value,
             services: Vec<Value>,
         }
-        let invalid =
-            |problem: &dyn std::fmt::Display| Failure::invalid(format!("it is no bootstrap table: {problem}"));
+        let invalid = |problem: &dyn std::fmt::Display| Failure::invalid(format!("not a bootstrap table: {problem}"));
         let text = text::decode(bytes).map_err(|error| invalid(&error))?;
         let members: Members = json::parse(text.as_bytes(), nesting).map_err(|error| invalid(&error))?;
         let mut table = Self {

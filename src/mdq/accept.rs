@@ -27,16 +27,20 @@ impl Accepted {
         }
         let qualities = XML_TYPES.map(|kind| (media_quality(headers, kind), kind));
         let best = qualities.iter().map(|(quality, _)| *quality).max().unwrap_or(0);
-        let saml = qualities.into_iter().find(|(quality, _)| *quality > 0).map(|(_, kind)| kind);
+        let with_quality =
+            |least: u16| qualities.into_iter().find(|(quality, _)| *quality >= least.max(1)).map(|(_, kind)| kind);
         let mut others: Vec<_> = preferences(headers, ACCEPT)
             .filter(|(kind, quality)| *quality > best && kind.contains('/') && !kind.contains('*'))
             .map(|(kind, quality)| (kind.to_ascii_lowercase(), quality))
             .collect();
         // A browser, or Java's default list.
-        if saml.is_some() && others.iter().any(|(kind, _)| kind == "text/html") {
-            others.clear();
+        if best > 0 && others.iter().any(|(kind, _)| kind == "text/html") {
+            return Self { others: Vec::new(), saml: with_quality(1) };
         }
         others.sort_by_key(|(_, quality)| std::cmp::Reverse(*quality));
-        Self { others: others.into_iter().map(|(kind, _)| kind).take(MOST_OTHER_TYPES).collect(), saml }
+        Self {
+            others: others.into_iter().map(|(kind, _)| kind).take(MOST_OTHER_TYPES).collect(),
+            saml: with_quality(best),
+        }
     }
 }

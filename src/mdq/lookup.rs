@@ -2,6 +2,8 @@
 
 use std::sync::Arc;
 
+use http::StatusCode;
+
 use super::{
     Mdq,
     source::{Metadata, Source},
@@ -45,6 +47,9 @@ impl Mdq {
                 Search::Found(found) => return self.publish(call, wanted, &found).await,
                 Search::Absent(validity) => return Err(Problem::absent("no upstream has this entity", validity)),
                 Search::Impatient(_) if wait == Wait::Briefly => wait = Wait::Fully,
+                Search::Failed(failure) if failure.has_status(StatusCode::NOT_ACCEPTABLE) => {
+                    return Err(Problem::from(failure).with_status(StatusCode::NOT_ACCEPTABLE));
+                }
                 Search::Impatient(failure) | Search::Failed(failure) => return Err(failure.into()),
             }
         }
@@ -69,7 +74,7 @@ impl Mdq {
             }
         }
         let is_slow = failures.iter().any(|failure| matches!(failure.cause, Cause::Slow));
-        match failures.into_iter().next() {
+        match failures.into_iter().min_by_key(|failure| failure.has_status(StatusCode::NOT_ACCEPTABLE)) {
             Some(failure) if is_slow => Search::Impatient(failure),
             Some(failure) => Search::Failed(failure),
             None => Search::Absent(validity),
@@ -77,7 +82,7 @@ impl Mdq {
     }
 
     /// Passing over an upstream lets a lower one speak for an entity that may be the higher one's.
-    fn may_pass(&self, source: &Source, wanted: &Wanted<'_>, failure: &Failure) -> bool {
+    pub(super) fn may_pass(&self, source: &Source, wanted: &Wanted<'_>, failure: &Failure) -> bool {
         match failure.cause {
             Cause::Untrusted => false,
             Cause::Slow => true,

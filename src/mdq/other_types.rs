@@ -8,6 +8,7 @@ use serde_json::value::RawValue;
 
 use super::{
     Mdq,
+    publish::require_charset,
     source::{Source, request},
     wanted::Wanted,
 };
@@ -16,7 +17,7 @@ use crate::{
     digest::Fingerprint,
     json,
     reply::{Call, Problem, Reply, Representation, Validity},
-    upstream::Failure,
+    upstream::{Failure, Request},
     work,
 };
 
@@ -31,49 +32,76 @@ impl Mdq {
         media_type: &str,
     ) -> Result<Option<Reply>, Problem> {
         let sources: Vec<_> = self.sources.iter().filter(|source| source.covers(wanted)).collect();
-        let merges = *wanted == Wanted::All && sources.len() > 1;
-        let (mut validity, mut failure, mut absences) = (Validity::NEUTRAL, None, 0);
-        let mut documents = Vec::new();
-        for source in &sources {
-            match self.ask_for_type(source, call, wanted, media_type).await {
-                Ok(None) => {}
-                Ok(Some(answer)) => {
-                    validity = validity.and(answer.validity());
-                    absences += usize::from(answer.value().is_none());
-                    documents.extend(
-                        answer.value().filter(|document| document.representation.content_type() == media_type).cloned(),
-                    );
-                }
-                Err(error) if merges || !self.pass_over => return Err(error.into()),
-                Err(error) => failure = failure.or(Some(error)),
-            }
-            if !merges && !documents.is_empty() {
-                break;
-            }
-        }
-        let reply = match (documents.first(), failure) {
-            (None, Some(failure)) => return Err(failure.into()),
-            (None, None) if absences == sources.len() => {
-                return Err(Problem::absent("no upstream has this entity", validity));
-            }
-            (Some(document), failure) if !merges => {
-                let validity = if failure.is_some() { validity.provisional() } else { validity };
-                call.found(&document.representation, validity, None).await
-            }
-            (Some(_), _) if media_type == JSON && documents.len() == sources.len() => {
-                call.found(&*self.merge_json(call, documents).await?, validity, None).await
-            }
-            _ => return Ok(None),
+        let reply = match wanted {
+            Wanted::All if sources.len() > 1 => self.all_in_type(call, &sources, media_type).await?,
+            _ => self.first_in_type(call, &sources, wanted, media_type).await?,
         };
         // The type may be one that a browser would run.
-        Ok(Some(
+        Ok(reply.map(|reply| {
             reply
                 .with(header::CONTENT_SECURITY_POLICY, HeaderValue::from_static("sandbox"))
-                .with(header::X_CONTENT_TYPE_OPTIONS, HeaderValue::from_static("nosniff")),
-        ))
+                .with(header::X_CONTENT_TYPE_OPTIONS, HeaderValue::from_static("nosniff"))
+        }))
     }
 
-    /// The answer may be of another type. It is cached all the same, so that the upstream is not asked again.
+    /// Only the first upstream that has the entity speaks for it, even if not in this type.
+    async fn first_in_type(
+        &self,
+        call: &Call<'_>,
+        sources: &[&Source],
+        wanted: &Wanted<'_>,
+        media_type: &str,
+    ) -> Result<Option<Reply>, Problem> {
+        let (mut validity, mut failure) = (Validity::NEUTRAL, None);
+        for source in sources {
+            let absence = match self.ask_for_type(source, call, wanted, media_type).await {
+                Ok(Some(answer)) => match answer.value() {
+                    Some(document) if is_of_type(document, media_type) => {
+                        charset(document).map_or(Ok(()), |charset| require_charset(call, charset))?;
+                        let validity = validity.and(answer.validity());
+                        let validity = if failure.is_some() { validity.provisional() } else { validity };
+                        return Ok(Some(call.found(&document.representation, validity, None).await));
+                    }
+                    Some(_) => return Ok(None),
+                    None => Ok(answer.validity()),
+                },
+                Ok(None) if *wanted == Wanted::All => return Ok(None),
+                Ok(None) => match source.get(wanted, Wait::Fully).await {
+                    Ok(answer) if !source.lacks(&answer, wanted) => return Ok(None),
+                    other => other.map(|answer| answer.validity()),
+                },
+                Err(error) => Err(error),
+            };
+            match absence {
+                Ok(absence) => validity = validity.and(absence),
+                Err(error) if self.may_pass(source, wanted, &error) => failure = failure.or(Some(error)),
+                Err(error) => return Err(error.into()),
+            }
+        }
+        Err(failure.map_or_else(|| Problem::absent("no upstream has this entity", validity), Into::into))
+    }
+
+    /// A list that lacked an upstream would be a wrong answer.
+    async fn all_in_type(
+        &self,
+        call: &Call<'_>,
+        sources: &[&Source],
+        media_type: &str,
+    ) -> Result<Option<Reply>, Problem> {
+        let (mut validity, mut documents) = (Validity::NEUTRAL, Vec::new());
+        for source in sources.iter().filter(|_| media_type == JSON) {
+            let Some(answer) = self.ask_for_type(source, call, &Wanted::All, JSON).await? else { break };
+            validity = validity.and(answer.validity());
+            documents.extend(answer.value().filter(|document| is_of_type(document, JSON)).cloned());
+        }
+        if documents.len() < sources.len() {
+            return Ok(None);
+        }
+        Ok(Some(call.found(&*self.merge_json(call, documents).await?, validity, None).await))
+    }
+
+    /// None if the upstream may not be asked, or refuses the type. An answer of another type is cached
+    /// all the same, so that the upstream is not asked again.
     async fn ask_for_type(
         &self,
         source: &Source,
@@ -90,17 +118,14 @@ impl Mdq {
             wanted.key(&source.namespace.variant(Fingerprint::new("other type").with(media_type).with(call.query())));
         let fetch = || {
             let origin = Origin::Upstream(Arc::clone(responder));
-            Fetch::new(&self.cache.network, origin, request(path, accept, wanted), |payload, _| {
-                let content_type = payload.media_type.parse().map_err(Failure::invalid)?;
+            let request = Request { is_custom: true, ..request(path, accept, wanted) };
+            Fetch::new(&self.cache.network, origin, request, |payload, _| {
+                let content_type = payload.content_type.parse().map_err(Failure::invalid)?;
                 Ok(Some(Checked { facts: (), bounds: Bounds::NONE, content_type }))
             })
         };
         match self.cache.get(&key, Wait::Fully, fetch).await {
-            Err(failure)
-                if failure.response().is_some_and(|response| response.status == StatusCode::NOT_ACCEPTABLE) =>
-            {
-                Ok(None)
-            }
+            Err(failure) if failure.has_status(StatusCode::NOT_ACCEPTABLE) => Ok(None),
             other => other.map(Some),
         }
     }
@@ -134,4 +159,18 @@ impl Mdq {
         };
         self.cache.derive(&Namespace::MERGED.variant(inputs).key(Subject::default()), build).await
     }
+}
+
+/// The media type, and then its parameters.
+fn type_parts(document: &Document<()>) -> impl Iterator<Item = &str> {
+    document.representation.content_type().to_str().unwrap_or_default().split(';').map(str::trim)
+}
+
+fn is_of_type(document: &Document<()>, media_type: &str) -> bool {
+    type_parts(document).next().is_some_and(|own| own.eq_ignore_ascii_case(media_type))
+}
+
+fn charset(document: &Document<()>) -> Option<&str> {
+    let mut parameters = type_parts(document).filter_map(|part| part.split_once('='));
+    parameters.find(|(name, _)| name.eq_ignore_ascii_case("charset")).map(|(_, charset)| charset.trim_matches('"'))
 }

@@ -141,7 +141,7 @@ async fn compose(
     if is_cheap { job() } else { work::offload(job).await? }
 }
 
-fn require_charset(call: &Call<'_>, charset: &str) -> Result<(), Problem> {
+pub fn require_charset(call: &Call<'_>, charset: &str) -> Result<(), Problem> {
     if negotiate::accepts_charset(&call.head.headers, charset) {
         return Ok(());
     }

@@ -23,10 +23,6 @@ impl Scope {
         Self(patterns.iter().map(pattern).collect())
     }
 
-    pub fn is_restricted(&self) -> bool {
-        !self.0.is_empty()
-    }
-
     pub fn covers(&self, entity_id: &[u8]) -> bool {
         let matches = |pattern: &Pattern, id: &str| match pattern {
             Pattern::Whole(whole) => whole.matches(id),
@@ -34,8 +30,7 @@ impl Scope {
                 split_origin(id).is_some_and(|parts| origin.matches(parts.0) && rest.matches(parts.1))
             }
         };
-        !self.is_restricted()
-            || str::from_utf8(entity_id).is_ok_and(|id| self.0.iter().any(|pattern| matches(pattern, id)))
+        self.0.is_empty() || str::from_utf8(entity_id).is_ok_and(|id| self.0.iter().any(|pattern| matches(pattern, id)))
     }
 }
 

@@ -8,7 +8,7 @@ use super::{
     accept::SAML,
     scope::Scope,
     wanted::Wanted,
-    xml::{Outline, Verifier},
+    xml::{Entity, Outline, Verifier},
 };
 use crate::{
     base_url::BaseUrl,
@@ -37,7 +37,7 @@ pub struct Source {
 /// What a document from this upstream has to satisfy.
 pub struct Rules {
     pub verifier: Option<Verifier>,
-    scope: Scope,
+    pub scope: Scope,
     nesting: usize,
 }
 
@@ -82,11 +82,10 @@ impl Source {
             Some(_) => rules.fetch(cache, origin, &Wanted::All, Wanted::All.path()),
             None => rules.fetch(cache, origin, &Wanted::All, String::new()).required(),
         };
-        let is_checked = rules.verifier.is_some() || rules.scope.is_restricted();
         Ok(Self {
             all: Held::new(cache, Wanted::All.key(&namespace), all),
             omit_from_entities: config.omit_from_entities,
-            gives_unchecked_types: responder.is_some() && (config.allow_unchecked_types || !is_checked),
+            gives_unchecked_types: responder.is_some() && (config.allow_unchecked_types || !config.is_checked()),
             cache: Arc::clone(cache),
             name,
             namespace,
@@ -132,8 +131,10 @@ impl Source {
         }
     }
 
-    fn lacks(&self, aggregate: &Answer<Metadata>, wanted: &Wanted<'_>) -> bool {
-        aggregate.value().is_none_or(|aggregate| aggregate.facts.find(&wanted.subject(), self.cache.now()).is_none())
+    /// Whether an `answer` of [`Self::get`] says that it does not have what is `wanted`.
+    pub fn lacks(&self, answer: &Answer<Metadata>, wanted: &Wanted<'_>) -> bool {
+        let is_missing = |aggregate: &Metadata| aggregate.facts.find(&wanted.subject(), self.cache.now()).is_none();
+        answer.value().is_none_or(|document| self.responder.is_none() && is_missing(document))
     }
 
     /// Whether it did not have what is `wanted` when it last answered.
@@ -179,18 +180,30 @@ impl Rules {
         if let Some(verifier) = &self.verifier {
             verifier.verify(&outline)?;
         }
-        let bounds: Bounds = match (expected, outline.entities()) {
-            (Expected::Named(hash) | Expected::Hashed(hash), [entity]) if entity.hash != hash => {
-                return Err(Failure::invalid(format!("it answered with another entity, {}", entity.id)));
-            }
-            (Expected::Hashed(_), [_, _, ..]) => {
-                return Err(Failure::invalid("it answered a hash with several entities"));
-            }
-            (_, [entity]) => entity.bounds,
-            _ => outline.bounds,
-        };
+        expected.check(outline.entities())?;
         outline.retain(|entity| self.scope.covers(entity.id.as_bytes()));
+        expected.check(outline.entities())?;
+        // It expires with its last entity, or it would pass for an upstream that has none.
+        let bounds = match outline.entities() {
+            [entity] => entity.bounds,
+            entities => {
+                let last = entities.iter().map(|entity| entity.bounds.expiry).max();
+                Bounds { expiry: last.unwrap_or(outline.bounds.expiry), ..outline.bounds }
+            }
+        };
         let is_answer = !outline.entities().is_empty() || matches!(expected, Expected::Everything);
         Ok(is_answer.then(|| Checked { facts: outline, bounds, content_type: HeaderValue::from_static(SAML) }))
+    }
+}
+
+impl Expected {
+    fn check(self, entities: &[Entity]) -> Result<(), Failure> {
+        match (self, entities) {
+            (Self::Named(hash) | Self::Hashed(hash), [entity]) if entity.hash != hash => {
+                Err(Failure::invalid(format!("it answered with another entity, {}", entity.id)))
+            }
+            (Self::Hashed(_), [_, _, ..]) => Err(Failure::invalid("it answered a hash with several entities")),
+            _ => Ok(()),
+        }
     }
 }

@@ -1,12 +1,15 @@
 //! A body that is ready to send: hashed once, and compressed at most once.
 
-use std::{cell::RefCell, io::Write};
+use std::{cell::RefCell, io::Write, sync::OnceLock};
 
 use base64::{Engine, prelude::BASE64_URL_SAFE_NO_PAD};
 use bytes::Bytes;
 use flate2::{Compression, Crc, write::DeflateEncoder};
+use futures_util::{
+    FutureExt,
+    future::{BoxFuture, Shared},
+};
 use http::HeaderValue;
-use tokio::sync::OnceCell;
 
 use crate::{
     digest::{Digest, leading},
@@ -15,21 +18,21 @@ use crate::{
 
 const GZIP_SUFFIX: &[u8] = b".gz";
 
-#[derive(Debug)]
 pub struct Representation {
     body: Bytes,
     content_type: HeaderValue,
     digest: Digest,
     /// The ETag without quotes. It is kept in place: a shared header value costs each hit two cache misses.
     tag: [u8; 24],
-    gzip: OnceCell<Bytes>,
+    gzip: OnceLock<Option<Bytes>>,
+    compressing: OnceLock<Shared<BoxFuture<'static, Option<Bytes>>>>,
 }
 
 impl Representation {
     pub fn new(body: Bytes, content_type: HeaderValue) -> Self {
         let digest = Digest::of(&body);
         let tag = leading(BASE64_URL_SAFE_NO_PAD.encode(digest.short::<18>()).as_bytes());
-        Self { tag, gzip: OnceCell::new(), body, content_type, digest }
+        Self { tag, gzip: OnceLock::new(), compressing: OnceLock::new(), body, content_type, digest }
     }
 
     /// For a body made here. Spare capacity is given back, since the cache counts lengths.
@@ -51,7 +54,10 @@ impl Representation {
 
     /// The memory that it takes. Room for the gzip form is counted before any client asks for it.
     pub fn weight(&self) -> usize {
-        size_of::<Self>() + 64 + self.body.len() + self.gzip.get().map_or(self.body.len() / 2, Bytes::len)
+        size_of::<Self>()
+            + 64
+            + self.body.len()
+            + self.gzip.get().and_then(Option::as_ref).map_or(self.body.len() / 2, Bytes::len)
     }
 
     pub fn etag(&self, gzip: bool) -> HeaderValue {
@@ -66,12 +72,16 @@ impl Representation {
     }
 
     pub(super) async fn gzipped(&self) -> Option<&Bytes> {
-        if let Some(packed) = self.gzip.get() {
-            return Some(packed);
+        if self.gzip.get().is_some() || self.body.len() < work::SMALL_INPUT {
+            return self.gzip.get_or_init(|| gzip(&self.body)).as_ref();
         }
-        let body = self.body.clone();
-        let compress = async || work::by_size(body.len(), move || gzip(&body)).await.ok().flatten().ok_or(());
-        Box::pin(self.gzip.get_or_try_init(compress)).await.ok()
+        // A task of its own, which goes on if its clients leave.
+        let start = || {
+            let body = self.body.clone();
+            tokio::spawn(work::offload(move || gzip(&body))).map(|done| done.ok()?.ok()?).boxed().shared()
+        };
+        let packed = self.compressing.get_or_init(start).clone().await;
+        self.gzip.get_or_init(|| packed).as_ref()
     }
 }
 

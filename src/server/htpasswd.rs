@@ -19,7 +19,7 @@ pub struct Passwords {
     accepted: moka::sync::Cache<Digest, ()>,
     salt: [u8; 16],
     queue: Semaphore,
-    turn: Semaphore,
+    turn: Arc<Semaphore>,
 }
 
 /// Too many passwords are waiting to be checked.
@@ -47,7 +47,7 @@ impl Passwords {
             return Err(file.mistake("it has no users"));
         }
         let accepted = moka::sync::Cache::new(4 * hashes.len() as u64 + 64);
-        Ok(Self { hashes, accepted, salt, queue: Semaphore::new(MOST_WAITING), turn: Semaphore::new(1) })
+        Ok(Self { hashes, accepted, salt, queue: Semaphore::new(MOST_WAITING), turn: Semaphore::new(1).into() })
     }
 
     /// `login` is `USER:PASSWORD`.
@@ -57,7 +57,7 @@ impl Passwords {
             return Ok(true);
         }
         let _place = self.queue.try_acquire().map_err(|_| Overloaded)?;
-        let _turn = self.turn.acquire().await;
+        let turn = Arc::clone(&self.turn).acquire_owned().await;
         if self.accepted.contains_key(&digest) {
             return Ok(true);
         }
@@ -66,8 +66,12 @@ impl Passwords {
         let password = parts.next().unwrap_or_default().to_vec();
         // An unknown user takes as long as a known one.
         let Some(hash) = known.or(self.hashes.values().next()).cloned() else { return Ok(false) };
-        let matches =
-            work::offload(move || bcrypt::verify(password, &hash).unwrap_or(false)).await.map_err(|_| Overloaded)?;
+        // The job keeps the turn, since it runs on if its client hangs up.
+        let verify = move || {
+            let _turn = turn;
+            bcrypt::verify(password, &hash).unwrap_or(false)
+        };
+        let matches = work::offload(verify).await.map_err(|_| Overloaded)?;
         if matches && known.is_some() {
             self.accepted.insert(digest, ());
         }

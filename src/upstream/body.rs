@@ -19,7 +19,8 @@ use crate::work;
 /// ordinary lookups. The caps on concurrent requests bound their sum.
 const UNCOUNTED: usize = 64 * 1024;
 
-/// The bytes of all bodies that are being read.
+/// The bytes of all bodies that are being read or checked.
+#[derive(Debug)]
 pub struct InFlight {
     limit: usize,
     used: AtomicUsize,
@@ -31,16 +32,41 @@ impl InFlight {
     }
 }
 
-pub struct Buffer {
-    bytes: Vec<u8>,
-    limit: (usize, &'static str),
+/// One body's share of that, until it is dropped.
+#[derive(Debug)]
+pub struct Reservation {
     in_flight: Arc<InFlight>,
     counted: usize,
 }
 
+impl Drop for Reservation {
+    fn drop(&mut self) {
+        if self.counted > 0 {
+            self.in_flight.used.fetch_sub(self.counted, Relaxed);
+        }
+    }
+}
+
+pub type Body = (Bytes, Option<Reservation>);
+
+pub struct Buffer {
+    bytes: Vec<u8>,
+    limit: (usize, &'static str),
+    reservation: Reservation,
+    /// What all downloads together may reach while this one grows.
+    ceiling: usize,
+}
+
 impl Buffer {
     pub fn new(limit: (usize, &'static str), in_flight: &Arc<InFlight>) -> Self {
-        Self { bytes: Vec::new(), limit, in_flight: Arc::clone(in_flight), counted: 0 }
+        // One body may always go on to its own limit, or an aggregate could never arrive.
+        let ceiling = in_flight.limit.max(limit.0);
+        Self {
+            bytes: Vec::new(),
+            limit,
+            reservation: Reservation { in_flight: Arc::clone(in_flight), counted: 0 },
+            ceiling,
+        }
     }
 
     fn push(&mut self, chunk: &[u8]) -> Result<(), Failure> {
@@ -48,26 +74,24 @@ impl Buffer {
         if length > self.limit.0 {
             return Err(Failure::too_large(self.limit));
         }
-        let more = length.saturating_sub(UNCOUNTED) - self.counted;
-        if more > 0 {
-            self.counted += more;
-            let used = self.in_flight.used.fetch_add(more, Relaxed) + more;
-            // One body may always go on to its own limit, or an aggregate could never arrive.
-            if used > self.in_flight.limit.max(self.limit.0) {
-                return Err(Failure::busy("downloads under way fill limits.bodies_in_flight"));
-            }
+        let Reservation { in_flight, counted } = &mut self.reservation;
+        let more = length.saturating_sub(UNCOUNTED) - *counted;
+        *counted += more;
+        if more > 0 && in_flight.used.fetch_add(more, Relaxed) + more > self.ceiling {
+            return Err(Failure::busy("downloads under way fill limits.bodies_in_flight"));
         }
         self.bytes.extend_from_slice(chunk);
         Ok(())
     }
 
     /// An allocation of the exact size, since the cache counts lengths.
-    fn finish(mut self) -> Bytes {
-        std::mem::take(&mut self.bytes).into_boxed_slice().into()
+    fn finish(self) -> Body {
+        (self.bytes.into_boxed_slice().into(), Some(self.reservation))
     }
 
-    fn inflate(self) -> Result<Bytes, Failure> {
-        let mut plain = Self::new(self.limit, &self.in_flight);
+    fn inflate(self) -> Result<Body, Failure> {
+        let mut plain = Self::new(self.limit, &self.reservation.in_flight);
+        plain.ceiling += self.reservation.counted;
         let mut decoder = MultiGzDecoder::new(&self.bytes[..]);
         let mut chunk = [0; 16 * 1024];
         loop {
@@ -82,7 +106,7 @@ impl Buffer {
         mut self,
         response: &mut reqwest::Response,
         on_error: impl Fn(&reqwest::Error) -> Failure,
-    ) -> Result<Bytes, Failure> {
+    ) -> Result<Body, Failure> {
         let announced = response.content_length().map_or(0, |length| usize::try_from(length).unwrap_or(usize::MAX));
         if announced > self.limit.0 {
             return Err(Failure::too_large(self.limit));
@@ -94,19 +118,11 @@ impl Buffer {
         let encoding = response.headers().get(CONTENT_ENCODING).map(|value| value.as_bytes().to_ascii_lowercase());
         match encoding.as_deref() {
             None | Some(b"" | b"identity") => Ok(self.finish()),
-            _ if self.bytes.is_empty() => Ok(Bytes::new()),
-            Some(b"gzip" | b"x-gzip") => work::by_size(8 * self.bytes.len(), || self.inflate()).await?,
+            _ if self.bytes.is_empty() => Ok(Body::default()),
+            Some(b"gzip" | b"x-gzip") => work::by_size(8 * self.bytes.len(), move || self.inflate()).await?,
             Some(other) => {
                 Err(Failure::invalid(format!("its Content-Encoding {} was not asked for", other.escape_ascii())))
             }
-        }
-    }
-}
-
-impl Drop for Buffer {
-    fn drop(&mut self) {
-        if self.counted > 0 {
-            self.in_flight.used.fetch_sub(self.counted, Relaxed);
         }
     }
 }

@@ -95,6 +95,10 @@ impl Failure {
         self.response().is_some_and(|response| matches!(response.status.as_u16(), 401 | 403))
     }
 
+    pub fn has_status(&self, status: StatusCode) -> bool {
+        self.response().is_some_and(|response| response.status == status)
+    }
+
     pub fn is_bad_document(&self) -> bool {
         matches!(self.cause, Cause::Invalid | Cause::Expired | Cause::Untrusted | Cause::UnknownKey)
     }
@@ -126,7 +130,13 @@ impl Failure {
                 return Self::new(cause, address);
             }
             if let Some(tls) = root.downcast_ref::<rustls::Error>() {
-                return Self::new(Cause::Tls, format!("TLS failed: {tls}"));
+                let reason = tls.to_string();
+                let hint = if reason.contains("CaUsedAsEndEntity") {
+                    " (a CA's certificate cannot serve as a server's)"
+                } else {
+                    ""
+                };
+                return Self::new(Cause::Tls, format!("TLS failed: {reason}{hint}"));
             }
             // An I/O error's `source` skips the error that it wraps.
             let wrapped = root.downcast_ref::<io::Error>().and_then(io::Error::get_ref);

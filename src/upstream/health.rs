@@ -109,9 +109,10 @@ impl Health {
         state.paused_until = state.paused_until.max(now + wait);
     }
 
+    /// Without the `url`, a 5xx counts neither for nor against the server.
     pub fn record(
         &self,
-        url: &Url,
+        url: Option<&Url>,
         failure: Option<&Failure>,
         took: Duration,
         now: Timestamp,
@@ -127,6 +128,7 @@ impl Health {
         let strike = match failure.map(|failure| &failure.cause) {
             Some(Cause::Dns | Cause::Tls | Cause::Connection | Cause::Timeout) => None,
             Some(Cause::Status(response)) if response.status.is_server_error() => {
+                let Some(url) = url else { return };
                 Some(Digest::of(url.as_str().as_bytes()))
             }
             Some(Cause::Withheld(_)) => return,

@@ -37,9 +37,10 @@ pub struct Mirror {
 impl Mirror {
     pub fn new(client: &Arc<Client>, url: Url, reach: Reach) -> Self {
         let (network, settings) = (&client.network, &client.settings);
+        let way = way(settings).with_all(settings.proxy_url().map(Url::as_str)).finish();
         Self {
             // A query may hold a token, so it is no part of the name.
-            health: network.health_of(&url[..Position::AfterPath], reach != Reach::Anywhere),
+            health: network.health_of(&url[..Position::AfterPath], way, reach != Reach::Anywhere),
             places: Semaphore::new(settings.max_concurrent),
             budget: settings.budget.map(|rate| Budget::new(rate, &network.clock)),
             login: Login::default(),
@@ -58,13 +59,14 @@ impl Mirror {
     }
 
     pub(super) fn fingerprint(&self) -> Digest {
-        let settings = self.settings();
-        Fingerprint::new(self.url.as_str())
-            .with_all(settings.ca.iter().flat_map(|ca| &ca.all))
-            .with_all(settings.identity.iter().flat_map(|identity| &identity.chain.all))
+        let (settings, lifetimes) = (self.settings(), &self.settings().lifetimes);
+        // Not the other times, so that an operator can lengthen stale_if_error in an outage.
+        let times = [lifetimes.min.as_secs(), lifetimes.max.as_secs(), lifetimes.stale_if_error.is_zero().into()];
+        way(settings)
+            .with(self.url.as_str())
             .with_all(settings.credentials.iter().flat_map(|login| [&login.username, login.password.reveal()]))
-            .with_all(settings.connect_to.iter().map(|(host, port)| format!("{host}:{port}")))
             .with_number(settings.allow_private_addresses.into())
+            .with_all(times.map(u64::to_le_bytes))
             .finish()
     }
 
@@ -107,16 +109,25 @@ impl Mirror {
         let result = timeout(limit, self.follow(request, url.clone(), reach))
             .await
             .unwrap_or_else(|_| Err(Failure::timeout(setting, limit)))
-            .and_then(|response| self.judge(response));
-        self.health.record(&url, result.as_ref().err(), started.elapsed(), self.now(), settings);
+            .and_then(|response| self.judge(request, response));
+        self.health.record(
+            Some(&url).filter(|_| !request.is_custom),
+            result.as_ref().err(),
+            started.elapsed(),
+            self.now(),
+            settings,
+        );
         result
     }
 
-    fn judge(&self, response: Response) -> Result<Response, Failure> {
+    fn judge(&self, request: &Request, response: Response) -> Result<Response, Failure> {
         if response.status.is_success() || response.status == StatusCode::NOT_MODIFIED || response.is_absence() {
             return Ok(response);
         }
-        if let (429 | 503, Some(wait)) = (response.status.as_u16(), retry_after(&response.headers, response.received)) {
+        // A limit on one caller's credentials is no limit on the others.
+        if let (429 | 503, Some(wait)) = (response.status.as_u16(), retry_after(&response.headers, response.received))
+            && request.on_behalf_of.is_none()
+        {
             self.health.pause(response.received, wait.min(self.settings().max_pause));
         }
         Err(Failure::from_status(response))
@@ -162,14 +173,16 @@ impl Mirror {
         let status = response.status();
         let source = if settings.proxy.is_some() { literal(url) } else { response.remote_addr().map(|peer| peer.ip()) };
         let limit = if status.is_success() { request.bulk.size_limit(&network.limits) } else { ERROR_BODY };
-        let body = match status {
+        let read = match status {
             StatusCode::NOT_MODIFIED => Ok(Default::default()),
             _ => {
                 Buffer::new(limit, &network.in_flight).read(&mut response, |error| self.transport_failure(error)).await
             }
         };
+        let (body, _reservation) = if status.is_success() { read? } else { read.unwrap_or_default() };
         Ok(Response {
-            body: if status.is_success() { body? } else { body.unwrap_or_default() },
+            body,
+            _reservation,
             headers: std::mem::take(response.headers_mut()),
             reach: Reach::of_document(source, settings.allow_private_addresses),
             received: self.now(),
@@ -206,6 +219,14 @@ impl Mirror {
             (false, _) => Failure::from_transport(error),
         }
     }
+}
+
+/// Covers what decides where a connection ends, and whether it is accepted.
+fn way(settings: &UpstreamSettings) -> Fingerprint {
+    Fingerprint::new("way")
+        .with_all(settings.ca.iter().flat_map(|ca| &ca.all))
+        .with_all(settings.identity.iter().flat_map(|identity| &identity.chain.all))
+        .with_all(settings.connect_to.iter().map(|(host, port)| format!("{host}:{port}")))
 }
 
 fn redirect(from: &Url, location: &[u8]) -> Result<Url, Failure> {

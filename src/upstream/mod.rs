@@ -10,7 +10,7 @@ mod mirror;
 pub mod via;
 
 use std::{
-    collections::BTreeMap,
+    collections::{BTreeMap, HashMap},
     sync::{Arc, Mutex, PoisonError, Weak},
 };
 
@@ -26,12 +26,18 @@ pub use self::{
     health::{Condition, HealthReport},
     mirror::{Mirror, retry_after},
 };
-use self::{body::InFlight, health::Health};
+use self::{
+    body::{InFlight, Reservation},
+    health::Health,
+};
 use crate::{
     clock::{Clock, Timestamp},
     config::{Lifetimes, Limits, UpstreamSettings},
     digest::{Digest, Fingerprint},
 };
+
+/// A server's name, and a digest of the way to it.
+type HealthKey = (String, [u8; 16]);
 
 /// What all upstreams of a process share. It outlives reloads of the configuration.
 pub struct Network {
@@ -41,7 +47,7 @@ pub struct Network {
     pub crawls: Semaphore,
     via: via::Token,
     in_flight: Arc<InFlight>,
-    health: Mutex<BTreeMap<String, Weak<Health>>>,
+    health: Mutex<BTreeMap<HealthKey, Weak<Health>>>,
 }
 
 impl Network {
@@ -59,18 +65,27 @@ impl Network {
     pub fn health_reports(&self) -> Vec<HealthReport> {
         let mut all = self.health.lock().unwrap_or_else(PoisonError::into_inner);
         all.retain(|_, health| health.strong_count() > 0);
-        all.values().filter_map(Weak::upgrade).map(|health| health.report(self.clock.now())).collect()
+        let mut namesakes = HashMap::new();
+        let report = |health: Arc<Health>| {
+            let mut report = health.report(self.clock.now());
+            if let count @ 2.. = *namesakes.entry(report.name.clone()).and_modify(|count| *count += 1).or_insert(1) {
+                report.name += &format!(" ({count})");
+            }
+            report
+        };
+        all.values().filter_map(Weak::upgrade).map(report).collect()
     }
 
-    /// All mounts that use a server share one view of its health.
-    fn health_of(&self, name: &str, learned: bool) -> Arc<Health> {
+    /// All mounts that reach a server by the same `way` share one view of its health.
+    fn health_of(&self, name: &str, way: Digest, learned: bool) -> Arc<Health> {
+        let key = (name.to_owned(), way.short());
         let mut all = self.health.lock().unwrap_or_else(PoisonError::into_inner);
         if all.len().is_power_of_two() {
             all.retain(|_, health| health.strong_count() > 0);
         }
-        all.get(name).and_then(Weak::upgrade).unwrap_or_else(|| {
+        all.get(&key).and_then(Weak::upgrade).unwrap_or_else(|| {
             let health = Arc::new(Health::new(name, learned));
-            all.insert(name.into(), Arc::downgrade(&health));
+            all.insert(key, Arc::downgrade(&health));
             health
         })
     }
@@ -159,12 +174,22 @@ pub struct Request {
     pub bulk: Bulk,
     /// A client's `Authorization`, which only servers with `forward_authorization` get.
     pub on_behalf_of: Option<HeaderValue>,
+    /// Whether a client chose its query, media type or credentials. A 5xx then says little about the server.
+    pub is_custom: bool,
 }
 
 impl Request {
     pub fn get(target: Target, accept: HeaderValue) -> Self {
         let headers = HeaderMap::from_iter([(header::ACCEPT, accept)]);
-        Self { method: Method::GET, target, headers, body: Bytes::new(), bulk: Bulk::Document, on_behalf_of: None }
+        Self {
+            method: Method::GET,
+            target,
+            headers,
+            body: Bytes::new(),
+            bulk: Bulk::Document,
+            on_behalf_of: None,
+            is_custom: false,
+        }
     }
 }
 
@@ -177,6 +202,8 @@ pub struct Response {
     /// How far the URLs in the body may point.
     pub reach: Reach,
     pub received: Timestamp,
+    /// The body counts as in flight until it has been checked.
+    _reservation: Option<Reservation>,
 }
 
 impl Response {

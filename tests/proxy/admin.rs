@@ -167,3 +167,12 @@ async fn a_token_guards_everything_but_the_health_checks() {
     }
     assert_eq!([proxy.purge(json!({"mount": "/mdq/"})).await.status, proxy.admin("/healthz").await.status], [401, 200]);
 }
+
+#[tokio::test]
+async fn a_purge_also_drops_a_404_for_the_aggregate() {
+    let (proxy, upstream) = before(Answer::status(404)).await;
+    assert_eq!(proxy.get("/mdq/entities").await.status, 404);
+    upstream.script(knowing(&[A], "v1"));
+    proxy.purge(json!({"mount": "/mdq/"})).await;
+    proxy.get("/mdq/entities").await.expect(200, "v1");
+}

@@ -174,7 +174,8 @@ async fn a_failing_document_is_not_asked_for_on_every_request() {
 
 #[tokio::test]
 async fn a_hanging_upstream_holds_up_no_client_that_has_a_recent_copy() {
-    let (proxy, upstream) = before(document("v1")).await;
+    let upstream = Upstream::always(document("v1"));
+    let proxy = Proxy::start(&(mount(&[&upstream.url]) + IMPATIENT)).await;
     proxy.entity(A).await;
     let gate = Gate::new();
     upstream.answer(document("v2").after(&gate));
@@ -279,4 +280,11 @@ async fn a_full_cache_stays_within_its_budget_and_admits_new_documents() {
     }
     assert!(proxy.status().await["cache"]["documents"]["entries"].as_u64() <= Some(16));
     assert_eq!(proxy.entity("urn:99").await.header("cache-status"), "metagate; hit");
+}
+
+#[tokio::test]
+async fn the_longest_lifetime_also_caps_the_least() {
+    let upstream = Upstream::always(document("v1"));
+    let proxy = Proxy::start(&(mount(&[&upstream.url]) + "min_lifetime = '2h'\nmax_lifetime = '1h'")).await;
+    assert_eq!(proxy.entity(A).await.header("cache-control"), "max-age=3600");
 }

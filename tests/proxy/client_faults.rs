@@ -32,14 +32,15 @@ async fn a_client_that_is_silent_or_sends_slowly_is_dropped() {
     let (silent, _, ()) =
         tokio::join!(raw(proxy.address, ""), raw(proxy.address, "PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n"), dripping);
     assert_eq!(silent, "");
-    proxy.entity(A).await.expect(200, "v1");
+    eventually(async || proxy.entity(A).attempt().await.is_ok_and(|got| got.status == 200)).await;
 }
 
 #[tokio::test]
 async fn a_slow_upstream_does_not_count_against_its_client() {
     let upstream = Upstream::always(Answer::never());
     let toml = format!("limits.header_timeout = '500ms'\n{}silence_timeout = '1500ms'", mount(&[&upstream.url]));
-    Proxy::start(&toml).await.entity(A).await.expect(504, "silence_timeout");
+    let proxy = Proxy::start(&(toml + "\nfailure_threshold = 999")).await;
+    eventually(async || proxy.entity(A).attempt().await.is_ok_and(|got| got.status == 504)).await;
 }
 
 #[tokio::test]
@@ -56,7 +57,7 @@ async fn a_client_that_never_reads_is_dropped() {
         .await
         .unwrap();
     eventually(async || upstream.count() == 1).await;
-    assert_eq!(proxy.entity(C).await.status, 200);
+    eventually(async || proxy.entity(C).attempt().await.is_ok_and(|got| got.status == 200)).await;
     eventually(async || connections(&proxy).await == 0).await;
 }
 

@@ -25,6 +25,7 @@ async fn a_flag_beats_a_variable_which_beats_the_file() {
         command
             .env("METAGATE_CONFIG", "metagate.toml")
             .env("METAGATE_MDQ", if level > 0 { &upstreams[1].url } else { "" });
+        command.env("METAGATE_CACHE_MEMORY", "").env("METAGATE_LOG_LEVEL", "");
         command.args((level > 1).then(|| format!("--mdq={}", upstreams[2].url)));
         let proxy = Binary::spawn(&folder, command).await;
         proxy.entity(A).await.expect(200, mark);
@@ -48,12 +49,12 @@ async fn a_wrong_start_gives_one_message_that_names_the_cause() {
         (vec![&*mdq, &listen], &*format!("cannot listen on {}: Address already in use", taken.address)),
         (vec!["--config=missing.toml"], "cannot read missing.toml: No such file"),
         (vec!["--iiidap-bootstrap=missing.json"], "--iiidap-bootstrap: cannot read missing.json"),
-        (vec!["--mdq=mdq.example"], "--mdq: expected an http or https URL"),
+        (vec!["--mdq=mdq.example"], "--mdq: expected a URL that starts with http"),
         (vec!["--mdq=https://user:s3cret@mdq.example/"], "must not hold a user name or password"),
         (vec![&mdq, "--redis=redis://:s3cret@host:port"], "--redis: expected redis://"),
         (vec![&mdq, "--admin-listen=0.0.0.0:0"], "needs admin.token"),
         (vec![&mdq, FREE_PORTS[0], "--cache-dir=ca.pem"], "cannot use ca.pem as cache.dir"),
-        (vec![&mdq, "--config=signed.toml"], "drop its keys or access rules"),
+        (vec![&mdq, "--config=signed.toml"], "drop its keys, scopes or access rules"),
     ] {
         let (success, output) = run(folder.command(&[&["serve"], &arguments[..]].concat())).await;
         assert!(
@@ -133,6 +134,7 @@ async fn check_contacts_nothing_unless_it_probes_and_then_says_what_works() {
 #[tokio::test]
 async fn a_probe_says_what_to_fix() {
     let (dead, folder) = (DeadPort::new(), Folder::new().write("signer.pem", Authority::new().pem()).clone());
+    let lost = Upstream::always(Answer::status(404));
     let unknown_ca = Upstream::with_tls(Authority::new().server("localhost"), knowing(&[A], ""));
     let serving = |answer: Answer| {
         Upstream::new(move |seen| if seen.path().contains("0000") { Answer::status(404) } else { answer.clone() })
@@ -145,6 +147,7 @@ async fn a_probe_says_what_to_fix() {
         (&unknown_ca.url, "ca = 'signer.pem'", false, "TLS failed", "set ca"),
         (&unsigned.url, "certificate = 'signer.pem'", false, "not signed", "compare certificate"),
         (&expired.url, "", false, "expired at 2001", "clock"),
+        (&format!("{}wrong/", lost.url), "", false, "not found by name or by hash", "check the base URL"),
         (&headerless.url, "", true, "neither max-age nor Expires", "default_lifetime"),
     ] {
         folder.write("metagate.toml", mount(&[url]) + keys);

@@ -40,6 +40,13 @@ fn a_mistake_names_its_file_line_and_key_and_what_was_expected() {
             "a mount that signs needs a certificate, or trusted = true",
         ),
         ("MOUNT[mdq.access]\nclient_ca = 'a.pem'", "needs a [tls] section"),
+        ("[cache]\nmin_lifetime = '1M'", "cache.min_lifetime: expected a duration"),
+        ("[[mdq.upstream]]\nurl = 'https://a/'", "a.toml:1: mdq: expected a list of tables"),
+        ("\nlisten\u{a0}= 'a'", "a.toml:2: this line holds a no-break space"),
+        ("MOUNT[redis]\nurl = 'redis://a'\nca = 'a.pem'", "need a rediss URL"),
+        ("MOUNT\nallow_unchecked_types = true", "needs a certificate or a scope"),
+        ("MOUNT\nproxy = { url = 'http://a', password.file = 'a.key' }", "a password needs a username"),
+        ("MOUNT[admin]\nlisten = '127.0.0.1:8080'", "two listeners have the address"),
         ("MOUNTMOUNT", "two mounts stand at /mdq/"),
     ] {
         let error = load(&folder, text.replace("MOUNT", MOUNT)).unwrap_err();

@@ -107,7 +107,9 @@ async fn a_listing_that_lacks_an_upstream_is_refused_or_declared() {
     down.break_down();
     let strict = Proxy::start(&mount("", &[&up, &down])).await;
     list(&strict).await.expect(503, "temporarily_unavailable");
-    let partial = list(&Proxy::start(&mount("partial_listings = true", &[&up, &down])).await).await;
+    let lenient = Proxy::start(&mount("partial_listings = true", &[&up, &down])).await;
+    lenient.get(&format!("/federation/list_extended?from_entity_id={}", member(2))).await.expect(200, "[]");
+    let partial = list(&lenient).await;
     assert_eq!(partial.json(), json!([member(1)]));
     assert_eq!((partial.header("metagate-partial"), partial.header("cache-control")), (&*down.url, "max-age=0"));
     down.recover();

@@ -94,7 +94,7 @@ async fn a_restart_keeps_freshness_absences_and_validators_but_not_what_was_purg
 #[tokio::test]
 async fn a_stale_copy_on_disk_spares_a_client_a_hanging_upstream() {
     let (upstream, folder) = (responder(&[A], "v1"), Folder::new());
-    let toml = format!("{DISK}{}silence_timeout = '1h'\ndocument_timeout = '1h'", mount(&[&upstream.url]));
+    let toml = format!("{DISK}{}{IMPATIENT}", mount(&[&upstream.url]));
     let proxy = Proxy::start_in(&folder, &toml).await;
     proxy.entity(A).await;
     proxy.advance(101);
@@ -172,7 +172,7 @@ fn fixture_mounts(egress: &str) -> String {
 /// Records that a release wrote must be read by every later one. This file must never be made anew.
 #[tokio::test]
 async fn a_store_of_version_1_opens_whole() {
-    const WRITTEN: u64 = 1_797_707_585;
+    const WRITTEN: u64 = 1_797_710_187;
     let (folder, egress, mut bytes) = (Folder::new(), Upstream::always(Answer::status(500)), Vec::new());
     flate2::read::GzDecoder::new(&include_bytes!("../fixtures/store-v1.redb.gz")[..]).read_to_end(&mut bytes).unwrap();
     fs::create_dir(folder.path().join("cache")).unwrap();
@@ -187,4 +187,17 @@ async fn a_store_of_version_1_opens_whole() {
     proxy.advance(1000);
     proxy.entity(A).await.expect(200, "v1");
     assert!(egress.seen().iter().any(|seen| seen.path().ends_with(A) && seen.header("if-none-match").is_some()));
+}
+
+#[tokio::test]
+async fn a_copy_that_was_denied_does_not_come_back_from_the_disk() {
+    let upstream = Upstream::always(metadata(entity(A, "v1")).control("max-age=100, stale-while-revalidate=9999"));
+    let proxy = Proxy::start(&format!("{DISK}{}", mount(&[&upstream.url]))).await;
+    proxy.entity(A).await;
+    proxy.purge(json!({"identifier": "other"})).await;
+    upstream.answer(Answer::status(403));
+    proxy.advance(200);
+    proxy.entity(A).await.expect(200, "v1");
+    proxy.settle().await;
+    assert_eq!(proxy.entity(A).await.status, 502);
 }

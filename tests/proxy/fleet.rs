@@ -100,8 +100,7 @@ async fn replicas_follow_a_sentinel_to_the_new_master() {
     let watch =
         format!("sentinel monitor main 127.0.0.1 {} 1\nsentinel down-after-milliseconds main 1000", master.port);
     let sentinel = Redis::start(&format!("{watch}\nsentinel failover-timeout main 2000")).await;
-    let section =
-        sharing(&format!("redis+sentinel://{},{}/main", dead.url[7..].trim_end_matches('/'), sentinel.host()));
+    let section = sharing(&format!("redis+sentinel://{},{}/main", dead.host(), sentinel.host()));
     let veteran = Proxy::start(&format!("{section}{}", mount(&[&upstream.url]))).await;
     veteran.entity(A).await;
     eventually(async || sentinel.cli("sentinel replicas main").contains("master-link-status\nok")).await;
@@ -182,11 +181,41 @@ async fn replicas_serve_alone_while_redis_hangs_or_is_down_and_then_catch_up() {
 async fn a_record_that_is_damaged_or_of_a_later_version_costs_one_fetch() {
     let (redis, upstream) = (Redis::start("").await, responder(&[A], "v1"));
     let toml = sharing(&format!("redis://{}", redis.host())) + &mount(&[&upstream.url]);
-    for (fetches, record) in (1..).zip(["\u{2}later", "\u{1}damaged", ""]) {
+    for (fetches, record) in (1..).zip(["\u{2}later", "\u{1}damaged", "x", "unread"]) {
         let proxy = Proxy::start(&toml).await;
         proxy.entity(A).await.expect(200, "v1");
         assert_eq!(upstream.count(), fetches);
         eventually(async || !redis.cli("keys *").contains(":lease")).await;
-        redis.cli(&format!("hset {} record {record}", redis.cli("keys metagate:{*").trim()));
+        assert_eq!(redis.cli(&format!("hset {} record {record}", redis.cli("keys metagate:{*").trim())), "0\n");
     }
+}
+
+#[tokio::test]
+#[ignore = "needs redis-server; run with --ignored"]
+async fn a_purge_reaches_a_fetch_that_is_under_way_on_another_replica() {
+    let (redis, gate) = (Redis::start("").await, Gate::new());
+    let upstream = Upstream::always(metadata(entity(A, "old")).after(&gate));
+    let toml = sharing(&format!("redis://{}", redis.host())) + &mount(&[&upstream.url]);
+    let fleet = [Proxy::start(&toml).await, Proxy::start(&toml).await];
+    let early = tokio::spawn(fleet[0].entity(A).into_future());
+    eventually(async || upstream.count() == 1).await;
+    upstream.script(knowing(&[A], "new"));
+    fleet[1].purge(json!({"identifier": A})).await;
+    gate.cancel();
+    early.await.unwrap().expect(200, "old");
+    for proxy in &fleet {
+        eventually(async || proxy.entity(A).await.text().contains("new")).await;
+    }
+}
+
+#[tokio::test]
+#[ignore = "needs redis-server; run with --ignored"]
+async fn a_record_from_a_replica_with_a_wrong_clock_is_not_served_past_its_expiry() {
+    let (redis, upstream) =
+        (Redis::start("").await, Upstream::always(metadata(entity_with(A, "v1", &valid_for(1000)))));
+    let toml = sharing(&format!("redis://{}", redis.host())) + &mount(&[&upstream.url]);
+    let (behind, ahead) = (Proxy::start(&toml).await, Proxy::start(&toml).await);
+    ahead.advance(2000);
+    behind.entity(A).await.expect(200, "v1");
+    ahead.entity(A).await.expect(502, "expired");
 }

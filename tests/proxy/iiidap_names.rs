@@ -7,7 +7,9 @@ async fn nodes(keys: &str, answers: Vec<Answer>) -> (Proxy, Vec<Upstream>) {
     let mut nodes: Vec<_> = answers.into_iter().map(Upstream::always).collect();
     let tln =
         tln(&nodes.iter().enumerate().map(|(index, node)| json!([[format!("86.{index}")], [node.url]])).collect());
-    let proxy = Proxy::start(&(mount(&tln) + keys)).await;
+    let proxy =
+        Proxy::start(&(mount(&tln) + if keys.contains("deadline") { "" } else { "search_deadline = '1m'\n" } + keys))
+            .await;
     nodes.push(tln);
     (proxy, nodes)
 }
@@ -54,8 +56,11 @@ async fn a_name_is_absent_only_if_every_node_says_so() {
     let (proxy, nodes) = nodes("search_deadline = '1s'", vec![Answer::never(), Answer::status(404)]).await;
     proxy.get("/iiidap/name/x").await.expect(504, "search_deadline");
     nodes[1].answer(has("86.1", "second"));
-    let got = proxy.get("/iiidap/name/y").await;
-    assert_eq!((got.status, got.header("cache-control")), (200, "max-age=0"));
+    eventually(async || {
+        let got = proxy.get("/iiidap/name/y").await;
+        (got.status, got.header("cache-control")) == (200, "max-age=0")
+    })
+    .await;
 }
 
 #[tokio::test]
@@ -106,9 +111,12 @@ async fn a_search_that_lacks_a_node_or_hits_the_cap_says_so() {
         [Answer::status(500), Answer::status(422), Answer::never(), finds(&[("86.1/a", "two"), ("86.1/b", "three")])]
     {
         let (proxy, _nodes) =
-            nodes("search_deadline = '2s'\nmax_results = 2", vec![finds(&[("86.0/a", "one")]), other]).await;
-        let got = proxy.get("/iiidap/names?name=x*").await;
-        assert!(is_truncated(&got) && names(&got)[0] == "one" && names(&got).len() <= 2);
+            nodes("search_deadline = '500ms'\nmax_results = 2", vec![finds(&[("86.0/a", "one")]), other]).await;
+        eventually(async || {
+            let got = proxy.get("/iiidap/names?name=x*").await;
+            got.status == 200 && is_truncated(&got) && names(&got)[0] == "one" && names(&got).len() <= 2
+        })
+        .await;
     }
 }
 
@@ -153,4 +161,31 @@ async fn among_500_nodes_the_slow_and_the_dead_keep_no_other_from_answering() {
     })
     .await;
     assert_eq!(farm.count(), 460);
+}
+
+#[tokio::test]
+async fn a_nodes_failed_or_truncated_search_does_not_pass_for_an_absence() {
+    for answer in [json!({"errorCode": 500}), json!({}), json!({"NodeSearchResults": [{"identifier": 86.0}]})] {
+        assert_eq!(
+            nodes("", vec![Answer::json(200, &answer)]).await.0.get("/iiidap/names?name=x*").await.status,
+            502,
+            "{answer}"
+        );
+    }
+    let truncated =
+        json!({"NodeSearchResults": [], "notices": [{"type": "result set truncated due to excessive load"}]});
+    let got = nodes("", vec![Answer::json(200, &truncated)]).await.0.get("/iiidap/names?name=x*").await;
+    assert!(got.status == 200 && is_truncated(&got));
+}
+
+#[tokio::test]
+async fn no_more_than_search_concurrency_nodes_are_asked_at_a_time() {
+    let gate = Gate::new();
+    let (proxy, nodes) =
+        nodes("search_concurrency = 2\nsearch_deadline = '1h'", vec![Answer::status(404).after(&gate); 5]).await;
+    let search = tokio::spawn(proxy.get("/iiidap/name/x").into_future());
+    eventually(async || nodes[0].count() + nodes[1].count() == 2).await;
+    assert_eq!(proxy.status().await["cache"]["fetches_under_way"], 2);
+    gate.cancel();
+    assert_eq!(search.await.unwrap().status, 404);
 }

@@ -221,3 +221,18 @@ async fn authorization_goes_only_to_a_node_that_is_set_for_it_and_past_the_cache
     as_caller("identifier/86.2").await;
     assert!(other.seen().iter().all(|seen| seen.header("authorization").is_none()));
 }
+
+#[tokio::test]
+async fn a_limit_on_one_caller_pauses_the_node_for_no_other() {
+    let limited = Answer::status(429).with("retry-after", "600");
+    let a = Upstream::new(move |seen| {
+        seen.header("authorization").map_or(Answer::json(200, &object("86.1", "a")), |_| limited.clone())
+    });
+    let proxy = Proxy::start(&format!(
+        "[[iiidap]]\nnode = [{{ url = '{}', prefixes = '86', forward_authorization = true }}]",
+        a.url
+    ))
+    .await;
+    assert_eq!(proxy.get("/iiidap/identifier/86.1").login("caller:x").await.status, 429);
+    assert_eq!(proxy.answerer("86.1").await, "a");
+}

@@ -186,3 +186,23 @@ async fn an_upstream_that_ignores_audit_timestamps_cannot_pass_a_time_filter() {
         .await
         .expect(400, "unsupported_parameter");
 }
+
+#[tokio::test]
+async fn a_revoked_entity_counts_as_changed_and_needs_no_statement() {
+    let (anchor, revoked) =
+        (Anchor::new([], Dialect::EntityId), json!({"id": "a", "registered": 1, "updated": 2, "revoked": 9}));
+    let page = Answer::json(200, &json!({"immediate_subordinate_entities": [revoked, {"id": "b", "registered": 3}]}));
+    anchor.hook(move |seen| (seen.path() == "/extended_list").then(|| page.clone()));
+    assert_eq!(one_anchor("", &anchor).await.walk("updated_after=5&claims=metadata").await, [revoked]);
+}
+
+#[tokio::test]
+async fn a_withdrawn_key_takes_its_statements_off_the_pages() {
+    let anchor = Anchor::new(0..2, Dialect::Opaque);
+    let proxy = one_anchor("", &anchor).await;
+    proxy.walk("claims=subordinate_statement").await;
+    anchor.state().key = Key::new("second");
+    anchor.state().statements.clear();
+    proxy.get(&format!("/federation/fetch?sub={}", member(1))).await.expect(200, "");
+    assert_eq!(proxy.walk("claims=subordinate_statement").await[0]["subordinate_statement"], anchor.statement(0));
+}

@@ -120,7 +120,7 @@ async fn a_stale_aggregate_gives_its_entities_but_no_404() {
 #[tokio::test]
 async fn lookups_go_on_while_an_aggregate_is_refreshed() {
     let upstream = Upstream::always(metadata(aggregate("", &[entity(A, "v1")])));
-    let proxy = Proxy::start(&format!("[[mdq]]\nupstream = [{{ aggregate = '{}' }}]", upstream.url)).await;
+    let proxy = Proxy::start(&format!("[[mdq]]\n[[mdq.upstream]]\naggregate = '{}'\n{IMPATIENT}", upstream.url)).await;
     let gate = Gate::new();
     upstream.answer(metadata(aggregate("", &[entity(A, "v2")])).after(&gate));
     proxy.advance(101);
@@ -143,4 +143,19 @@ async fn a_local_file_is_read_again_when_it_changes_unless_it_is_broken() {
     folder.write("local.xml", "<EntityDes");
     eventually(async || proxy.status().await["mounts"][0]["holdings"][0]["last_error"].is_string()).await;
     proxy.entity(A).await.expect(200, "v2");
+}
+
+#[tokio::test]
+async fn an_aggregate_whose_entities_have_all_expired_is_a_failure() {
+    let expired = aggregate("", &[aggregate(r#"validUntil="2001-01-01T00:00:00Z""#, &[entity(A, ""), entity(B, "")])]);
+    let (proxy, _upstreams) = merging(vec![expired.into(), entity(C, "").into()]).await;
+    proxy.get("/mdq/entities").await.expect(502, "expired at 2001");
+}
+
+#[tokio::test]
+async fn an_aggregate_behind_another_cache_is_refreshed_however_little_freshness_is_left() {
+    let upstream = Upstream::always(metadata(entity(A, "v1")).with("age", "98"));
+    let proxy = Proxy::start(&format!("[[mdq]]\nupstream = [{{ aggregate = '{}' }}]", upstream.url)).await;
+    proxy.advance(5);
+    eventually(async || upstream.count() > 1).await;
 }

@@ -91,7 +91,8 @@ async fn without_pass_over_only_an_earlier_404_lets_the_search_go_on() {
 #[tokio::test]
 async fn a_slow_upstream_that_said_404_holds_up_only_what_no_other_has() {
     let (first, second) = (responder(&[], ""), responder(&[A], "second"));
-    let proxy = Proxy::start(&mount(&[&first.url, &second.url])).await;
+    let proxy =
+        Proxy::start(&format!("{}{IMPATIENT}[[mdq.upstream]]\nurl = '{}'", mount(&[&first.url]), second.url)).await;
     assert_eq!([proxy.entity(A).await.status, proxy.entity(B).await.status], [200, 404]);
     let gate = Gate::new();
     first.answer(metadata(entity(B, "late")).after(&gate));
@@ -111,6 +112,10 @@ async fn a_body_that_fails_its_check_is_an_outage_with_a_reason() {
         (aggregate("", &[entity(B, "")]), "another entity"),
         (entity_with(A, "", r#"validUntil="2001-01-01T00:00:00Z""#), "expired at 2001"),
         (aggregate(r#"validUntil="2001-01-01T00:00:00Z""#, &[entity(A, "")]), "expired at 2001"),
+        (
+            aggregate("", &[A, B].map(|id| entity_with(id, "", r#"validUntil="2001-01-01T00:00:00Z""#))),
+            "expired at 2001",
+        ),
         (entity_with(A, "", r#"validUntil="soon""#), "validUntil"),
         (entity(A, "").replace(MD, "urn:other"), "root element"),
         (entity(A, "").replace("</Entity", "</Other"), "not SAML"),
@@ -148,6 +153,7 @@ async fn a_scoped_upstream_cannot_answer_for_others_in_any_way() {
     assert_eq!(contents(proxy.get("/mdq/entities").await.text()), [format!("{A} scoped")]);
     upstream.answer(metadata(aggregate("", &[entity(A, "listed"), entity(B, "listed")])));
     assert_eq!(contents(proxy.get("/mdq/entities/sps/all").await.text()), [format!("{A} listed")]);
+    proxy.entity("https://a.example/other").await.expect(502, "another entity");
 }
 
 #[tokio::test]
@@ -155,12 +161,13 @@ async fn the_statuses_of_the_protocol() {
     let (proxy, _upstream) = before(metadata(entity(A, ""))).await;
     let got = proxy.entity(A).method(Method::DELETE).await;
     assert_eq!((got.status, got.header("allow")), (405, "GET, HEAD"));
+    assert_eq!(before(Answer::status(406)).await.0.entity(A).await.status, 406);
     assert!(raw(proxy.address, "GET /mdq/entities/x HTTP/1.0\r\n\r\n").await.starts_with("HTTP/1.0 505"));
     for (name, value, status, content_type) in [
         ("accept", "*/*", 200, SAML),
         ("accept", "text/html,application/xhtml+xml,application/xml;q=0.9,*/*;q=0.8", 200, SAML),
         ("accept", "application/json, application/*;q=0.1", 200, SAML),
-        ("accept", "text/xml", 200, "text/xml"),
+        ("accept", "text/xml, application/samlmetadata+xml;q=0.1", 200, "text/xml"),
         ("accept", "image/png", 406, "text/plain; charset=utf-8"),
         ("accept-charset", "iso-8859-1, UTF-8;q=0.1", 200, SAML),
         ("accept-charset", "iso-8859-1", 406, "text/plain; charset=utf-8"),
@@ -207,5 +214,19 @@ async fn a_restricted_upstream_gives_unchecked_types_only_when_allowed() {
     for (keys, status) in [("scope = 'https://*'", 406), ("scope = 'https://*'\nallow_unchecked_types = true", 200)] {
         let proxy = Proxy::start(&(mount(&[&upstream.url]) + keys)).await;
         assert_eq!(proxy.entity(A).with("accept", "application/json").await.status, status);
+    }
+}
+
+#[tokio::test]
+async fn a_lower_upstream_cannot_speak_in_another_type_for_a_higher_ones_entity() {
+    let (higher, lower) =
+        (responder(&[A], "xml"), Upstream::always(Answer::new(200, "application/json; charset=ISO-8859-1", "[]")));
+    for keys in ["", "scope = 'https://*'"] {
+        let proxy =
+            Proxy::start(&format!("{}{keys}\n[[mdq.upstream]]\nurl = '{}'", mount(&[&higher.url]), lower.url)).await;
+        let ask = |id| proxy.entity(id).with("accept", "application/json");
+        assert_eq!(ask(A).await.status, 406);
+        assert_eq!(ask(B).await.header("content-type"), "application/json; charset=ISO-8859-1");
+        assert_eq!(ask(B).with("accept-charset", "utf-8").await.status, 406);
     }
 }

@@ -44,6 +44,17 @@ async fn a_bad_signature_is_refused_logged_and_ends_the_search() {
         (signed(&inner_only, "#part", &ours), "does not cover the root"),
         (good.replace("#root", "signer.pem"), "does not cover the root"),
         (good.replace("</Signature>", "<Object>forged</Object></Signature>"), "unsigned objects"),
+        (
+            good.replace("</Signature>", &format!("<KeyInfo>{}</KeyInfo></Signature>", entity(B, ""))),
+            "unsigned objects",
+        ),
+        (
+            good.replace(
+                "</Transforms>",
+                r#"<Transform Algorithm="http://www.w3.org/2001/10/xml-exc-c14n#"/></Transforms>"#,
+            ),
+            "two transforms",
+        ),
         (good.replace("ecdsa-sha256", "hmac-sha256"), "not allowed"),
         (good.replace("2000/09/xmldsig#enveloped-signature", "TR/1999/REC-xpath-19991116"), "not allowed"),
     ] {

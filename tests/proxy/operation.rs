@@ -90,7 +90,7 @@ async fn a_bad_reload_leaves_the_old_configuration_and_says_why() {
     let upstream = responder(&[A], "v1");
     let proxy = Binary::run(&mount(&[&upstream.url])).await;
     proxy.reload(&(mount(&[&upstream.url]) + "scoop = 'x'")).await;
-    assert!(proxy.log().contains("metagate.toml:6: mdq[0].upstream[0].scoop: unknown field"), "{}", proxy.log());
+    assert!(proxy.log().contains("metagate.toml:7: mdq[0].upstream[0].scoop: unknown field"), "{}", proxy.log());
     proxy.entity(A).await.expect(200, "v1");
     proxy.reload(&format!("cache.memory = '1 MiB'\n{}", mount(&[&upstream.url]))).await;
     proxy.await_log("takes effect at the next start").await;
@@ -144,7 +144,7 @@ async fn ready_means_that_each_first_load_has_been_tried() {
 async fn an_outage_is_one_line_in_the_log_and_no_secret_is_anywhere() {
     let upstream = Upstream::always(Answer::status(500));
     let keys = "retry_interval = '50ms'\ncredentials = { username = 'gate', password = { file = 'password' } }";
-    let toml = format!("log = {{ format = 'json', level = 'trace' }}\n{}{keys}", mount(&[&upstream.url]));
+    let toml = format!("log.format = 'json'\n{}{keys}", mount(&[&upstream.url]));
     let proxy = Binary::run_in(Folder::new().write("password", "s3cret"), &toml).await;
     let mut shown = String::new();
     for number in 0..50 {

@@ -59,6 +59,8 @@ async fn a_statement_that_fails_a_check_is_refused_with_the_reason() {
         (Key::new("unheard-of").sign(TYP, &claims), "is unknown"),
         (jwt(&json!({"alg": "none"}), &claims, |_| Vec::new()), "not allowed"),
         (jwt(&json!({"alg": "HS256", "kid": "first"}), &claims, |_| vec![0; 32]), "not allowed"),
+        (jwt(&json!({"alg": "ES256", "kid": "first", "crit": ["x"]}), &claims, |_| vec![0; 64]), "critical"),
+        (changed("iss", json!(anchor.url)), "a final slash counts"),
         (changed("iss", json!("https://other.example")), "by https://other.example"),
         (changed("sub", json!(member(2))), "about https://e002"),
         (changed("exp", json!(1)), "expired"),

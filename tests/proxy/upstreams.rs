@@ -220,3 +220,44 @@ async fn a_spent_budget_refuses_misses_but_not_hits() {
     proxy.entity(C).await.expect(503, "budget");
     assert_eq!((proxy.entity(A).await.status, upstream.count()), (200, 2));
 }
+
+#[tokio::test]
+async fn requests_that_a_client_has_shaped_cannot_take_an_upstream_down() {
+    let upstream =
+        Upstream::new(|seen| if seen.uri.query().is_some() { Answer::status(500) } else { knowing(&[A], "v1")(seen) });
+    let proxy = Proxy::start(&mount(&[&upstream.url])).await;
+    for number in 0..8 {
+        assert_eq!(proxy.get(&format!("/mdq/entities/x?{number}")).with("accept", "odd/type").await.status, 502);
+    }
+    assert_eq!(proxy.entity(A).await.status, 200);
+}
+
+#[tokio::test]
+async fn one_mounts_overrides_and_failures_do_not_reach_another_on_the_same_url() {
+    let (upstream, dead) = (Upstream::always(metadata(entity(C, "v1")).control("no-store")), DeadPort::new());
+    let other =
+        |path, keys: &str| format!("[[mdq]]\npath = '/{path}/'\nupstream = [{{ url = '{}', {keys} }}]\n", upstream.url);
+    let misdirected = format!("connect_to = '{}', failure_threshold = 1", dead.host());
+    let proxy =
+        Proxy::start(&(mount(&[&upstream.url]) + &other("keen", "min_lifetime = '1h'") + &other("lost", &misdirected)))
+            .await;
+    for (path, status, control) in [("keen", 200, "max-age=3600"), ("lost", 502, "no-store"), ("mdq", 200, "no-store")]
+    {
+        let got = proxy.get(&format!("/{path}/entities/{C}")).await;
+        assert_eq!((got.status, got.header("cache-control")), (status, control));
+    }
+    assert_eq!(proxy.status().await["upstreams"][1]["name"], format!("{} (2)", upstream.url));
+}
+
+#[tokio::test]
+async fn a_gzipped_aggregate_may_fill_its_whole_limit() {
+    let mut dice = fastrand::Rng::with_seed(1);
+    let body = entity(A, &(0..990_000).map(|_| dice.alphanumeric()).collect::<String>());
+    let upstream = Upstream::always(metadata(gzip(body.as_bytes())).with("content-encoding", "gzip"));
+    let proxy = Proxy::start(&format!(
+        "limits = {{ aggregate = '1 MB', bodies_in_flight = '1 KiB' }}\n{}",
+        mount(&[&upstream.url])
+    ))
+    .await;
+    assert_eq!(proxy.get("/mdq/entities").await.status, 200);
+}

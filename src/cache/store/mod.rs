@@ -28,7 +28,7 @@ pub enum Store {
 
 /// What a store says to a replica that is about to fetch.
 pub enum Claim {
-    /// It has a record received at that time, later than the caller's. None if it cannot be read.
+    /// It has a record that was asked for at that time, later than the caller's. None if it cannot be read.
     Newer(Timestamp, Option<Box<Record>>),
     /// Another replica is fetching, under this token.
     Leased(String),
@@ -75,7 +75,7 @@ impl Store {
 
     pub async fn remove(&self, key: &Key) {
         match self {
-            Self::Disk(disk) => disk.remove(key),
+            Self::Disk(disk) => disk.remove(key).await,
             Self::Redis(redis) => redis.remove(key).await,
         }
     }

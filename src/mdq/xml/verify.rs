@@ -11,6 +11,9 @@ use crate::{
     upstream::{Cause, Failure},
 };
 
+const SIGNATURE_VOCABULARIES: [&str; 3] =
+    [SIGNATURE, "http://www.w3.org/2009/xmldsig11#", "http://www.w3.org/2001/10/xml-exc-c14n#"];
+
 pub struct Verifier {
     context: DsigContext,
     allow_sha1: bool,
@@ -67,7 +70,14 @@ impl Verifier {
         }
         let info = only(signature, "SignedInfo")?;
         // Whatever else stands in a signature is not covered by it.
-        if children(signature).count() > 2 + usize::from(only(signature, "KeyInfo").is_ok()) {
+        let is_foreign = |node| {
+            let namespace =
+                document.element(node).map(|element| element.name.namespace_uri.as_deref().unwrap_or_default());
+            namespace.is_some_and(|namespace| !SIGNATURE_VOCABULARIES.contains(&namespace))
+        };
+        if children(signature).count() > 2 + usize::from(only(signature, "KeyInfo").is_ok())
+            || document.descendants(signature).into_iter().any(is_foreign)
+        {
             return Err("the signature holds unsigned objects".into());
         }
         let reference = only(info, "Reference")?;
@@ -76,7 +86,12 @@ impl Verifier {
         if !attribute(reference, "URI").is_some_and(names_root) {
             return Err("it does not cover the root element".into());
         }
-        for transform in children(only(reference, "Transforms")?) {
+        let transforms = only(reference, "Transforms")?;
+        // Each is a pass over the whole document, made before any key is looked at.
+        if children(transforms).count() > 2 {
+            return Err("it has more than two transforms".into());
+        }
+        for transform in children(transforms) {
             let algorithm = attribute(transform, "Algorithm").unwrap_or_default();
             if algorithm.strip_prefix(SIGNATURE) != Some("enveloped-signature")
                 && C14nMode::from_uri(algorithm).is_none()

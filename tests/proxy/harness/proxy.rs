@@ -39,9 +39,12 @@ impl Folder {
         fs::read_to_string(self.path().join(name)).unwrap()
     }
 
-    /// Adds listeners on free ports.
+    /// Adds listeners on free ports, and keeps a busy machine from passing for a slow upstream.
     fn configure(&self, toml: &str) -> PathBuf {
-        self.write("metagate.toml", format!("listen = '127.0.0.1:0'\nadmin.listen = '127.0.0.1:0'\n{toml}"));
+        self.write(
+            "metagate.toml",
+            format!("listen = '127.0.0.1:0'\nadmin.listen = '127.0.0.1:0'\nupstream.slow_wait = '1m'\n{toml}"),
+        );
         self.path().join("metagate.toml")
     }
 

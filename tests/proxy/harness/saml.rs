@@ -62,6 +62,9 @@ pub fn mount(urls: &[&str]) -> String {
     urls.iter().fold("[[mdq]]\n".into(), |toml, url| format!("{toml}[[mdq.upstream]]\nurl = '{url}'\n"))
 }
 
+/// Keys for an upstream whose slowness is the subject of a test.
+pub const IMPATIENT: &str = "slow_wait = '50ms'\nsilence_timeout = '1h'\ndocument_timeout = '1h'\n";
+
 /// A proxy before one responder that always gives `answer`.
 pub async fn before(answer: Answer) -> (Proxy, Upstream) {
     let upstream = Upstream::always(answer);

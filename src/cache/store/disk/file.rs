@@ -12,7 +12,7 @@ use crate::{
 
 type StoredKey<'a> = &'a [u8; Key::STORED_LENGTH];
 
-/// A record's class (true for an absence), when it may go, when it came, and the space it takes.
+/// A record's class (true for an absence), when it may go, when it was asked for, and the space it takes.
 type Label = (bool, u64, u64, u64);
 
 const RECORDS: TableDefinition<StoredKey<'_>, &[u8]> = TableDefinition::new("records");
@@ -63,7 +63,7 @@ impl File {
         Ok(Self { database, size: size as u64 })
     }
 
-    /// The record under `key`, if it came after `known`.
+    /// The record under `key`, if it was asked for after `known`.
     pub fn get(&self, key: &Key, known: Timestamp) -> Result<Option<Bytes>, redb::Error> {
         let (reading, key) = (self.database.begin_read()?, key.stored());
         if reading.open_table(LABELS)?.get(&key)?.is_none_or(|label| label.value().2 <= known.micros()) {
@@ -162,9 +162,9 @@ impl Tables<'_> {
         let space = space_of(record);
         let Some(others) = room.checked_sub(space) else { return Ok(()) };
         self.evict(record.is_absence, others, now)?;
-        let (keep_until, received) = (record.freshness.keep_until.micros(), record.freshness.received.micros());
+        let (keep_until, asked) = (record.freshness.keep_until.micros(), record.freshness.asked.micros());
         self.records.insert(key, &record.bytes[..])?;
-        self.labels.insert(key, (record.is_absence, keep_until, received, space))?;
+        self.labels.insert(key, (record.is_absence, keep_until, asked, space))?;
         self.queue.insert((record.is_absence, keep_until, key), ())?;
         self.totals.insert(record.is_absence, self.total(record.is_absence)?.saturating_add(space))?;
         Ok(())
@@ -201,10 +201,8 @@ impl Tables<'_> {
         let mut covered = Vec::new();
         for row in self.labels.iter()? {
             let (stored, label) = row?;
-            let received = Timestamp::from_micros(label.value().2);
-            if Key::from_stored(stored.value())
-                .is_none_or(|key| purges.iter().any(|purge| purge.covers(&key, received)))
-            {
+            let asked = Timestamp::from_micros(label.value().2);
+            if Key::from_stored(stored.value()).is_none_or(|key| purges.iter().any(|purge| purge.covers(&key, asked))) {
                 covered.push(*stored.value());
             }
         }

@@ -66,16 +66,10 @@ impl Disk {
         });
         let (orders, inbox) = channel();
         let (opened, opening) = oneshot::channel();
-        let mut writer = Writer {
-            common: Arc::clone(&common),
-            path,
-            size,
-            clock: clock.clone(),
-            batch: Vec::new(),
-            tried: Instant::now(),
-        };
+        let mut writer =
+            Writer { common: Arc::clone(&common), path, size, clock: clock.clone(), batch: Vec::new(), tried: None };
         let work = move || {
-            let _ = opened.send(writer.open());
+            let _ = opened.send(writer.open().map(|file| writer.common.file.store(Some(file))));
             writer.run(&inbox);
         };
         std::thread::Builder::new().name("disk-store".into()).spawn(work).map_err(|error| unusable(&error))?;
@@ -93,8 +87,8 @@ impl Disk {
         let (file, key) = (self.common.file.load_full()?, *key);
         let read = move || Record::decode(&file.get(&key, known).ok()??);
         let record = tokio::task::spawn_blocking(read).await.ok()??;
-        let received = record.head.freshness.received;
-        (received > known).then_some(Claim::Newer(received, Some(Box::new(record))))
+        let asked = record.head.freshness.asked;
+        (asked > known).then_some(Claim::Newer(asked, Some(Box::new(record))))
     }
 
     pub fn put(&self, key: &Key, record: &Encoded) {
@@ -106,8 +100,9 @@ impl Disk {
         }
     }
 
-    pub fn remove(&self, key: &Key) {
+    pub async fn remove(&self, key: &Key) {
         let _ = self.orders.send(Order::Change(Change::Remove(*key)));
+        self.command(Order::Flush).await;
     }
 
     pub async fn purge(&self, purges: Vec<Purge>) -> bool {
@@ -132,16 +127,20 @@ struct Writer {
     clock: Clock,
     batch: Vec<Change>,
     /// When the file was last opened.
-    tried: Instant,
+    tried: Option<Instant>,
 }
 
 impl Writer {
-    fn open(&mut self) -> Result<(), OpenError> {
-        self.tried = Instant::now();
-        let file = File::open(&self.path, self.size)
-            .inspect_err(|error| self.common.condition.set(Some(error.to_string())))?;
-        self.common.file.store(Some(Arc::new(file)));
-        Ok(())
+    fn open(&mut self) -> Result<Arc<File>, OpenError> {
+        let opened = File::open(&self.path, self.size).map(Arc::new);
+        match &opened {
+            // That ends the start, with a message of its own.
+            Err(OpenError::Unusable(_)) if self.tried.is_none() => {}
+            Err(error) => self.common.condition.set(Some(error.to_string())),
+            Ok(_) => {}
+        }
+        self.tried = Some(Instant::now());
+        opened
     }
 
     fn run(mut self, inbox: &Receiver<Order>) {
@@ -173,10 +172,9 @@ impl Writer {
     }
 
     fn write(&mut self) -> bool {
-        if self.common.file.load().is_none() && self.tried.elapsed() >= REOPEN_AFTER {
-            let _ = self.open();
-        }
-        let apply = |file: Arc<File>| {
+        let may_reopen = self.tried.is_none_or(|tried| tried.elapsed() >= REOPEN_AFTER);
+        let file = self.common.file.load_full().or_else(|| may_reopen.then(|| self.open().ok())?);
+        let apply = |file: &Arc<File>| {
             // redb may panic on a file that was damaged while it was open.
             let result = catch_unwind(AssertUnwindSafe(|| {
                 file.apply(&self.batch, self.clock.now()).map_err(|error| error.to_string())
@@ -186,16 +184,14 @@ impl Writer {
             self.common.condition.set(error);
             written
         };
-        let written = self.common.file.load_full().is_some_and(apply);
-        if !written {
-            self.common.file.store(None);
-        }
-        // A record may be lost. A purge has to reach the file before it is read again.
+        let written = file.as_ref().is_some_and(apply);
+        self.common.file.store(file.filter(|_| written));
+        // A record may be lost. A removal or a purge has to reach the file before it is read again.
         self.batch.retain(|change| {
             if let Change::Put(_, record) = change {
                 self.common.backlog.fetch_sub(record.bytes.len(), Relaxed);
             }
-            !written && matches!(change, Change::Purge(_))
+            !written && !matches!(change, Change::Put(..))
         });
         written
     }

@@ -85,7 +85,10 @@ async fn connect(
 }
 
 fn with_password(login: RedisConnectionInfo, password: Option<&Secret>) -> RedisConnectionInfo {
-    password.into_iter().fold(login, |login, password| login.set_password(password.reveal()))
+    match password {
+        Some(password) => login.set_password(password.reveal()),
+        None => login,
+    }
 }
 
 fn address(settings: &Redis, (host, port): &(String, u16), login: RedisConnectionInfo) -> RedisResult<ConnectionInfo> {

@@ -1,6 +1,6 @@
 //! The shared store: records, a lease per key, and a log of purges that every replica follows.
 //!
-//! `PREFIX:{KEY}` is a hash of `received` and `record`, and `PREFIX:{KEY}:lease` holds its
+//! `PREFIX:{KEY}` is a hash of `asked` and `record`, and `PREFIX:{KEY}:lease` holds its
 //! holder's token; the braces keep both on one cluster node. `PREFIX:purges` is a stream.
 
 mod link;
@@ -40,19 +40,20 @@ const LARGEST_RECORD: usize = 512 * 1024 * 1024;
 /// Absences expire soonest, so `maxmemory-policy volatile-ttl` evicts them before any document.
 const ABSENCE_KEEP: Duration = Duration::from_mins(30);
 
-/// Keys: record, lease. Arguments: the caller's `received`, its token, the lease time.
+/// Keys: record, lease. Arguments: the caller's `asked`, its token, the lease time.
 const CLAIM: &str = "
-    local received = redis.call('HGET', KEYS[1], 'received')
-    if received and (tonumber(received) or 0) > tonumber(ARGV[1]) then
-        return {'newer', received, redis.call('HGET', KEYS[1], 'record') or ''}
+    local asked = redis.call('HGET', KEYS[1], 'asked')
+    if asked and (tonumber(asked) or 0) > tonumber(ARGV[1]) then
+        return {'newer', asked, redis.call('HGET', KEYS[1], 'record') or ''}
     elseif redis.call('SET', KEYS[2], ARGV[2], 'NX', 'PX', ARGV[3]) then
         return {'granted', '', ''}
     end
     return {'leased', redis.call('GET', KEYS[2]), ''}";
 
-/// Key: record. Arguments: `received`, the record, its time to live.
+/// Key: record. Arguments: `asked`, the record, its time to live.
 const PUT: &str = "
-    redis.call('HSET', KEYS[1], 'received', ARGV[1], 'record', ARGV[2])
+    if (tonumber(redis.call('HGET', KEYS[1], 'asked')) or 0) > tonumber(ARGV[1]) then return 0 end
+    redis.call('HSET', KEYS[1], 'asked', ARGV[1], 'record', ARGV[2])
     return redis.call('PEXPIRE', KEYS[1], ARGV[3])";
 
 /// Key: lease. Arguments: the token, the new lease time, of which zero ends the lease.
@@ -122,9 +123,9 @@ impl Shared {
         Some(match verdict.as_str() {
             "newer" => {
                 // Lua compares doubles. Only a time that is truly later ends the caller's loop.
-                let received = detail.parse().map(Timestamp::from_micros).ok().filter(|received| *received > known)?;
+                let asked = detail.parse().map(Timestamp::from_micros).ok().filter(|asked| *asked > known)?;
                 Claim::Newer(
-                    received,
+                    asked,
                     work::by_size(bytes.len(), || Record::decode(&bytes.into()).map(Box::new)).await.ok()?,
                 )
             }
@@ -154,9 +155,9 @@ impl Shared {
         }
         let freshness = &record.freshness;
         let end = if record.is_absence { freshness.fresh_until + ABSENCE_KEEP } else { freshness.keep_until };
-        let life = end.min(freshness.received + MEMORY_SPAN).since(self.0.clock.now());
+        let life = end.min(freshness.asked + MEMORY_SPAN).since(self.0.clock.now());
         let mut put = script(PUT, &[&self.name(key)]);
-        put.arg(freshness.received.micros()).arg(&record.bytes[..]).arg(millis(life));
+        put.arg(freshness.asked.micros()).arg(&record.bytes[..]).arg(millis(life));
         self.run::<()>(&put, bulk || record.bytes.len() > BULK_SIZE).await;
     }
 

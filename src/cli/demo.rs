@@ -1,7 +1,5 @@
 //! `metagate demo`: the real proxy in front of sample upstreams on loopback.
 
-mod samples;
-
 use std::{
     net::{Ipv4Addr, SocketAddr, TcpListener},
     sync::Arc,
@@ -9,12 +7,12 @@ use std::{
 
 use tokio::sync::Semaphore;
 
-use self::samples::Samples;
+use super::{CommandError, serve};
 use crate::{
     app::Server,
-    cli::{CommandError, serve},
     config::{Address, Flags},
     reply::Representation,
+    samples::{self, Samples},
     server::{Listener, Stop},
 };
 
@@ -29,7 +27,7 @@ pub struct Options {
     admin_listen: Option<Address>,
 }
 
-pub async fn run(options: Options) -> Result<(), CommandError> {
+pub(super) async fn run(options: Options) -> Result<(), CommandError> {
     let listener = Listener::bind((Ipv4Addr::LOCALHOST, 0).into(), false)?;
     let base = format!("http://{}", listener.address);
     let samples =

@@ -1,4 +1,4 @@
-//! Tiny upstreams for all three protocols, behind one listener.
+//! The demo's upstreams: tiny ones for all three protocols, behind one listener.
 
 use aws_lc_rs::{
     rand::SystemRandom,
