@@ -157,6 +157,8 @@ impl Binary {
         let (folder, mut shell) = (Folder::new(), Command::new("sh"));
         let script = format!("{limits}; exec \"$0\" serve --config \"$1\"");
         shell.args(["-c", &script, env!("CARGO_BIN_EXE_metagate")]).arg(folder.configure(toml));
+        // Each thread costs memory and descriptors, so the limits must not depend on the machine's cores.
+        shell.env_clear().env("TOKIO_WORKER_THREADS", "2");
         Self::spawn(&folder, shell).await
     }
 
