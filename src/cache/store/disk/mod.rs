@@ -1,5 +1,6 @@
 //! The disk store: a thread that writes in batches, and reopens the file after a failure.
 
+mod backlog;
 mod file;
 
 use std::{
@@ -9,7 +10,6 @@ use std::{
     path::{Path, PathBuf},
     sync::{
         Arc,
-        atomic::{AtomicUsize, Ordering::Relaxed},
         mpsc::{Receiver, RecvTimeoutError, Sender, channel},
     },
     time::{Duration, Instant},
@@ -18,7 +18,10 @@ use std::{
 use arc_swap::ArcSwapOption;
 use tokio::sync::oneshot;
 
-use self::file::{Change, File, OpenError};
+use self::{
+    backlog::Backlog,
+    file::{Change, File, OpenError},
+};
 use super::{Claim, Condition, Record, StoreError, record::Encoded};
 use crate::{
     cache::{Key, Purge},
@@ -27,8 +30,6 @@ use crate::{
 
 /// Changes wait this long for company, since each commit is a sync.
 const BATCH_TIME: Duration = Duration::from_millis(300);
-/// While this many bytes wait to be written, further records are dropped.
-const BACKLOG: usize = 64 * 1024 * 1024;
 const REOPEN_AFTER: Duration = Duration::from_secs(5);
 const EXPIRE_EVERY: Duration = Duration::from_secs(60);
 
@@ -42,7 +43,7 @@ struct Common {
     /// None while the store is down.
     file: ArcSwapOption<File>,
     condition: Condition,
-    backlog: AtomicUsize,
+    backlog: Backlog,
 }
 
 enum Order {
@@ -62,7 +63,7 @@ impl Disk {
         let common = Arc::new(Common {
             file: ArcSwapOption::empty(),
             condition: Condition::new("disk", path.display()),
-            backlog: AtomicUsize::new(0),
+            backlog: Backlog::default(),
         });
         let (orders, inbox) = channel();
         let (opened, opening) = oneshot::channel();
@@ -92,10 +93,7 @@ impl Disk {
     }
 
     pub fn put(&self, key: &Key, record: &Encoded) {
-        // Absences must leave room for documents here too.
-        let room = if record.is_absence { BACKLOG / 64 } else { BACKLOG };
-        if self.common.backlog.load(Relaxed) < room {
-            self.common.backlog.fetch_add(record.bytes.len(), Relaxed);
+        if self.common.backlog.add(record) {
             let _ = self.orders.send(Order::Change(Change::Put(*key, record.clone())));
         }
     }
@@ -150,7 +148,7 @@ impl Writer {
                 Ok(Order::Change(change)) => {
                     self.batch.push(change);
                     due = due.min(Instant::now() + BATCH_TIME);
-                    if Instant::now() < due && self.common.backlog.load(Relaxed) < BACKLOG / 8 {
+                    if Instant::now() < due && !self.common.backlog.is_pressing() {
                         continue;
                     }
                     self.write();
@@ -189,7 +187,7 @@ impl Writer {
         // A record may be lost. A removal or a purge has to reach the file before it is read again.
         self.batch.retain(|change| {
             if let Change::Put(_, record) = change {
-                self.common.backlog.fetch_sub(record.bytes.len(), Relaxed);
+                self.common.backlog.remove(record);
             }
             !written && !matches!(change, Change::Put(..))
         });
