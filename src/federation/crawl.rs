@@ -177,8 +177,7 @@ impl Crawl {
 
     async fn parse(&self, body: Bytes, is_extended: bool, known: Option<Arc<Page>>) -> Result<Arc<Page>, Failure> {
         let (keep_members, nesting) = (self.selection.has_extras(), self.anchor.cache.network.limits.nesting);
-        // Pages come back to back, so all but the smallest would crowd out requests.
-        work::by_size(8 * body.len(), move || match known.filter(|known| known.digest == Digest::of(&body)) {
+        work::by_size(body.len(), move || match known.filter(|known| known.digest == Digest::of(&body)) {
             Some(known) => Ok(known),
             None if is_extended => Page::from_extended(&body, keep_members, nesting).map(Arc::new),
             None => Page::from_plain(&body, nesting).map(Arc::new),
