@@ -104,6 +104,8 @@ async fn replicas_follow_a_sentinel_to_the_new_master() {
     let veteran = Proxy::start(&format!("{section}{}", mount(&[&upstream.url]))).await;
     veteran.entity(A).await;
     eventually(async || sentinel.cli("sentinel replicas main").contains("master-link-status\nok")).await;
+    // The record is written after the client has its answer, and replicated after that.
+    eventually(async || replica.cli("keys metagate:{*}").contains("metagate")).await;
     drop(master);
     eventually(async || {
         replica.cli("role").starts_with("master")
