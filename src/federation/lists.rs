@@ -102,9 +102,7 @@ impl Federation {
             }
             snapshot = snapshot.with(member, listing, owner);
         }
-        if !snapshot.missing.is_empty() {
-            snapshot.validity = snapshot.validity.provisional();
-        }
+        snapshot.validity = snapshot.validity.provisional_if(!snapshot.missing.is_empty());
         Ok(snapshot)
     }
 

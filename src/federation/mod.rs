@@ -136,7 +136,7 @@ impl Federation {
                 Ok(answer) => {
                     validity = validity.and(answer.validity());
                     if let Some(statement) = answer.value() {
-                        let validity = if failure.is_some() { validity.provisional() } else { validity };
+                        let validity = validity.provisional_if(failure.is_some());
                         let last_modified = statement.last_modified.as_ref().filter(|_| self.members.len() == 1);
                         return Ok(call.found(&statement.representation, validity, last_modified).await);
                     }

@@ -4,7 +4,7 @@ use futures_util::{StreamExt, stream};
 
 use super::{Iiidap, node::Question};
 use crate::{
-    cache::{Origin, Source},
+    cache::Source,
     report::{Finding, Probe},
 };
 
@@ -14,7 +14,7 @@ impl Iiidap {
     pub async fn probe(&self, probe: &Probe) -> Vec<Finding> {
         let (mut findings, mut table) = (Vec::new(), None);
         if let Some(fetch) = self.table.as_ref().map(|table| table.source())
-            && (probe.network || matches!(fetch.origin(), Origin::File(..)))
+            && (probe.network || fetch.is_local())
         {
             let name = fetch.origin().name();
             table = fetch.probe(&mut findings).await.and_then(|entry| entry.value);

@@ -77,7 +77,7 @@ impl Iiidap {
                 Ok(answer) => {
                     validity = validity.and(answer.validity());
                     if let Some(object) = answer.value().filter(|_| has_it(node, &answer)) {
-                        let validity = if failure.is_some() { validity.provisional() } else { validity };
+                        let validity = validity.provisional_if(failure.is_some());
                         return Ok(call.found(&object.representation, validity, None).await);
                     }
                 }
@@ -103,8 +103,7 @@ impl Iiidap {
         let merged = self.merge(call, &pattern, current, answers, failures.len()).await?;
         let is_refusal = |failure: &Failure| failure.has_status(StatusCode::UNPROCESSABLE_ENTITY);
         match (&merged.body, failures.iter().find(|failure| !is_refusal(failure))) {
-            (Some(body), _) if merged.is_truncated => Ok(call.found(body, validity.provisional(), None).await),
-            (Some(body), _) => Ok(call.found(body, validity, None).await),
+            (Some(body), _) => Ok(call.found(body, validity.provisional_if(merged.is_truncated), None).await),
             (None, Some(outage)) => Err(outage.clone().into()),
             (None, None) if failures.is_empty() => Err(Problem::absent("no node has a name that matches", validity)),
             (None, None) => Err(Problem::new(StatusCode::UNPROCESSABLE_ENTITY, "a node does not support this pattern")),

@@ -65,7 +65,7 @@ impl Mdq {
                     let Some(document) = answer.value() else { continue };
                     let member = source.responder.is_none().then(|| document.facts.find(&wanted.subject(), call.now()));
                     if member != Some(None) {
-                        let validity = if failures.is_empty() { validity } else { validity.provisional() };
+                        let validity = validity.provisional_if(!failures.is_empty());
                         return Search::Found(Found { source, answer, member: member.flatten(), validity });
                     }
                 }

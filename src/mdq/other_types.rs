@@ -59,7 +59,7 @@ impl Mdq {
                     Some(document) if is_of_type(document, media_type) => {
                         charset(document).map_or(Ok(()), |charset| require_charset(call, charset))?;
                         let validity = validity.and(answer.validity());
-                        let validity = if failure.is_some() { validity.provisional() } else { validity };
+                        let validity = validity.provisional_if(failure.is_some());
                         return Ok(Some(call.found(&document.representation, validity, None).await));
                     }
                     Some(_) => return Ok(None),

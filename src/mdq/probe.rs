@@ -9,7 +9,7 @@ use super::{
 };
 use crate::{
     base_url::Segment,
-    cache::{Origin, Source as _},
+    cache::Source as _,
     clock::Timestamp,
     report::{Finding, Grade, Probe},
     upstream::Upstream,
@@ -24,7 +24,7 @@ impl Mdq {
             match &source.responder {
                 Some(_) if probe.entity.as_ref().is_some_and(|id| !source.rules.scope.covers(id.as_bytes())) => {}
                 Some(responder) if probe.network => source.probe_responder(responder, probe, &mut findings).await,
-                None if probe.network || matches!(source.all.source().origin(), Origin::File(..)) => {
+                None if probe.network || source.all.source().is_local() => {
                     let aggregate = source.all.source().probe(&mut findings).await.and_then(|entry| entry.value);
                     findings.extend(aggregate.map(|aggregate| source.describe("the aggregate", &aggregate)));
                 }

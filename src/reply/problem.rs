@@ -2,6 +2,7 @@
 
 use std::{borrow::Cow, time::Duration};
 
+use bytesize::ByteSize;
 use http::{HeaderName, HeaderValue, StatusCode, header};
 
 use super::{Outcome, Reply, Validity};
@@ -34,6 +35,11 @@ impl Problem {
 
     pub fn absent(description: impl Into<Cow<'static, str>>, validity: Validity) -> Self {
         Self { validity: Some(validity), ..Self::new(StatusCode::NOT_FOUND, description) }
+    }
+
+    /// A part of the request is larger than the `limit` of this `setting`.
+    pub fn too_large(status: StatusCode, setting: &str, limit: usize) -> Self {
+        Self::new(status, format!("the request exceeds {setting} ({})", ByteSize(limit as u64)))
     }
 
     /// `setting` names the allowance that is spent.

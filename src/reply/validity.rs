@@ -118,9 +118,9 @@ impl Validity {
         Self { fresh_until: self.fresh_until.min(end), ..self }
     }
 
-    /// For an answer that lacks an upstream's word: `max-age=0`.
-    pub fn provisional(self) -> Self {
-        self.until(self.born)
+    /// An answer that lacks an upstream's word gets `max-age=0`.
+    pub fn provisional_if(self, is_lacking: bool) -> Self {
+        if is_lacking { self.until(self.born) } else { self }
     }
 
     pub(super) fn cache_control(&self, private_mount: bool) -> HeaderValue {

@@ -11,7 +11,6 @@ use std::{
 
 use arc_swap::ArcSwap;
 use bytes::Bytes;
-use bytesize::ByteSize;
 use http::{HeaderMap, HeaderName, Request, Response, StatusCode, request::Parts};
 use hyper::body::Incoming;
 use ipnet::IpNet;
@@ -182,16 +181,14 @@ impl Gateway {
 
     fn check(&self, head: &Parts, client: IpAddr) -> Result<(), Problem> {
         let limits = &self.network.limits;
-        let too_large = |status, setting: &str, limit: usize| {
-            Problem::new(status, format!("the request exceeds {setting} ({})", ByteSize(limit as u64)))
-        };
+
         if head.uri.path_and_query().is_some_and(|target| target.as_str().len() > limits.request_target) {
-            return Err(too_large(StatusCode::URI_TOO_LONG, "limits.request_target", limits.request_target));
+            return Err(Problem::too_large(StatusCode::URI_TOO_LONG, "limits.request_target", limits.request_target));
         }
         if head.headers.iter().map(|(name, value)| name.as_str().len() + value.len() + 4).sum::<usize>()
             > limits.request_headers
         {
-            return Err(too_large(
+            return Err(Problem::too_large(
                 StatusCode::REQUEST_HEADER_FIELDS_TOO_LARGE,
                 "limits.request_headers",
                 limits.request_headers,
