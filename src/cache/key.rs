@@ -71,6 +71,11 @@ impl Key {
         Self { form, ..self }
     }
 
+    /// An evenly spread number that all forms share.
+    pub(super) fn stripe(&self) -> usize {
+        usize::from_le_bytes(leading(&self.namespace.rules)) ^ usize::from_le_bytes(leading(&self.subject.0))
+    }
+
     /// All forms have one record in a store.
     pub(super) fn stored(&self) -> [u8; Self::STORED_LENGTH] {
         leading(&[&self.namespace.upstream.0[..], &self.namespace.rules, &self.subject.0].concat())

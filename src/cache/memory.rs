@@ -1,23 +1,39 @@
 //! The two memory budgets: one for documents, and one for absences, so that a flood of misses
 //! evicts no document.
 
-use std::{any::Any, sync::Arc};
+use std::sync::{
+    Arc,
+    atomic::{AtomicUsize, Ordering::Relaxed},
+};
 
 use moka::policy::EvictionPolicy;
 use serde::Serialize;
 
-use super::{Entry, Key, Weigh, entry::Item};
+use super::{Entry, Key, Weigh, entry::Item, shortcuts::Shortcuts};
 use crate::config::CacheSettings;
 
 /// What moka spends on an entry, with its key.
 const OVERHEAD: usize = 400;
 
-type Map = moka::sync::Cache<Key, Arc<dyn Item>, foldhash::quality::RandomState>;
+/// moka does not see reads by a shortcut. So that it still knows what is in use, all shortcuts end
+/// this many times while a budget's worth is written.
+const ERAS_PER_BUDGET: usize = 16;
+
+/// moka evicts after many writes or some time. Entries above this size must not pile up meanwhile.
+const LARGE: usize = 128 * 1024;
 
 /// moka's own expiry is not used: it cannot follow our clock. [`super::Cache::sweep`] does that job.
 pub struct Memory {
-    documents: Map,
-    absences: Map,
+    documents: Budget,
+    absences: Budget,
+    shortcuts: Shortcuts,
+}
+
+struct Budget {
+    map: moka::sync::Cache<Key, Arc<dyn Item>, foldhash::quality::RandomState>,
+    size: usize,
+    /// The bytes written since this budget last ended an era.
+    written: AtomicUsize,
 }
 
 #[derive(Debug, Serialize)]
@@ -29,61 +45,138 @@ pub struct Usage {
 
 impl Memory {
     pub fn new(settings: &CacheSettings) -> Self {
-        let map = |budget: usize| {
-            moka::sync::Cache::builder()
-                .max_capacity(budget as u64)
-                // The default, TinyLFU, turns away new keys once it is full.
-                .eviction_policy(EvictionPolicy::lru())
-                .weigher(|_, item: &Arc<dyn Item>| u32::try_from(OVERHEAD + item.weight()).unwrap_or(u32::MAX))
-                .build_with_hasher(Default::default())
-        };
-        Self { documents: map(settings.memory), absences: map(settings.negative_memory) }
+        Self {
+            documents: Budget::new(settings.memory),
+            absences: Budget::new(settings.negative_memory),
+            shortcuts: Shortcuts::new(),
+        }
     }
 
     pub fn get<V: Weigh>(&self, key: &Key) -> Option<Arc<Entry<V>>> {
-        let item: Arc<dyn Any + Send + Sync> =
-            self.documents.get(&key.in_form(0)).or_else(|| self.absences.get(key))?;
-        item.downcast().ok()
+        let look_up = || Some(self.documents.map.get(&key.in_form(0)).or_else(|| self.absences.map.get(key))? as _);
+        self.shortcuts.get(key, look_up)?.downcast().ok()
     }
 
     pub fn insert<V: Weigh>(&self, key: &Key, entry: Arc<Entry<V>>) {
-        /// moka evicts after many writes or some time. Large entries must not pile up meanwhile.
-        const LARGE: usize = 128 * 1024;
-        if entry.value.is_none() {
-            return self.absences.insert(*key, entry);
-        }
-        let is_large = entry.weight() > LARGE;
-        self.documents.insert(key.in_form(0), entry);
-        self.absences.invalidate(key);
-        if is_large {
-            self.documents.run_pending_tasks();
-        }
+        let ends_era = if entry.value.is_some() {
+            let ends_era = self.documents.insert(key.in_form(0), entry);
+            self.absences.map.invalidate(key);
+            ends_era
+        } else {
+            self.absences.insert(*key, entry)
+        };
+        if ends_era { self.shortcuts.outdate_all() } else { self.shortcuts.outdate(key) }
     }
 
     pub fn remove(&self, key: &Key) {
-        self.documents.invalidate(&key.in_form(0));
-        self.absences.invalidate(key);
+        self.documents.map.invalidate(&key.in_form(0));
+        self.absences.map.invalidate(key);
+        self.shortcuts.outdate(key);
     }
 
     pub fn remove_if(&self, doomed: impl Fn(&Key, &dyn Item) -> bool) -> usize {
         let mut count = 0;
-        for map in [&self.documents, &self.absences] {
+        for Budget { map, .. } in [&self.documents, &self.absences] {
             for (key, _) in map.iter().filter(|(key, item)| doomed(key, item.as_ref())) {
                 map.invalidate(&*key);
                 count += 1;
             }
             map.run_pending_tasks();
         }
+        // Not only theirs: a shortcut may lead to an entry that is evicted, but still being sent.
+        self.shortcuts.outdate_all();
         count
     }
 
     /// Of documents, and of absences.
     pub fn usage(&self) -> (Usage, Usage) {
-        let usage = |map: &Map| {
-            map.run_pending_tasks();
-            let budget = map.policy().max_capacity().unwrap_or_default();
-            Usage { entries: map.entry_count(), bytes: map.weighted_size(), budget }
-        };
-        (usage(&self.documents), usage(&self.absences))
+        (self.documents.usage(), self.absences.usage())
+    }
+}
+
+impl Budget {
+    fn new(size: usize) -> Self {
+        let map = moka::sync::Cache::builder()
+            .max_capacity(size as u64)
+            // The default, TinyLFU, turns away new keys once it is full.
+            .eviction_policy(EvictionPolicy::lru())
+            .weigher(|_, item: &Arc<dyn Item>| u32::try_from(cost(item.as_ref())).unwrap_or(u32::MAX))
+            .build_with_hasher(Default::default());
+        Self { map, size, written: AtomicUsize::new(0) }
+    }
+
+    /// Returns whether this write ends an era.
+    fn insert(&self, key: Key, item: Arc<dyn Item>) -> bool {
+        let cost = cost(item.as_ref());
+        self.map.insert(key, item);
+        if cost > LARGE {
+            self.map.run_pending_tasks();
+        }
+        let ends_era = self.written.fetch_add(cost, Relaxed) + cost > self.size / ERAS_PER_BUDGET;
+        if ends_era {
+            self.written.store(0, Relaxed);
+        }
+        ends_era
+    }
+
+    fn usage(&self) -> Usage {
+        self.map.run_pending_tasks();
+        Usage { entries: self.map.entry_count(), bytes: self.map.weighted_size(), budget: self.size as u64 }
+    }
+}
+
+fn cost(item: &dyn Item) -> usize {
+    OVERHEAD + item.weight()
+}
+
+#[cfg(test)]
+mod tests {
+    use std::collections::HashMap;
+
+    use proptest::prelude::*;
+
+    use super::*;
+    use crate::cache::{Freshness, Namespace, Subject, Validators};
+
+    proptest! {
+        #![proptest_config(crate::seeded())]
+
+        /// Every entry stays alive, as if a client were still reading it.
+        #[test]
+        fn a_read_sees_the_latest_write(steps in prop::collection::vec((0..4_u8, 0..3_u8, 0..2_u8), 0..40)) {
+            let key = |subject: u8, form| Namespace::MERGED.key(Subject::of([subject])).in_form(form);
+            let (memory, mut alive) = (Memory::new(&CacheSettings::default()), Vec::new());
+            let (mut documents, mut absences) = (HashMap::new(), HashMap::new());
+            for (step, subject, form) in steps {
+                let value = (step == 0).then(Arc::default);
+                let entry = Arc::new(Entry::<()>::new(value, Freshness::NONE, Validators::default()));
+                alive.push(Arc::clone(&entry));
+                match step {
+                    0 => {
+                        documents.insert(subject, Arc::as_ptr(&entry));
+                        absences.remove(&(subject, form));
+                        memory.insert(&key(subject, form), entry);
+                    }
+                    1 => {
+                        absences.insert((subject, form), Arc::as_ptr(&entry));
+                        memory.insert(&key(subject, form), entry);
+                    }
+                    2 => {
+                        documents.remove(&subject);
+                        absences.remove(&(subject, form));
+                        memory.remove(&key(subject, form));
+                    }
+                    _ => {
+                        documents.remove(&subject);
+                        absences.retain(|(other, _), _| *other != subject);
+                        memory.remove_if(|other, _| other.in_form(0) == key(subject, 0));
+                    }
+                }
+                for (subject, form) in (0..3).flat_map(|subject| [(subject, 0), (subject, 1)]) {
+                    let found = memory.get::<()>(&key(subject, form)).map(|entry| Arc::as_ptr(&entry));
+                    prop_assert_eq!(found.as_ref(), documents.get(&subject).or(absences.get(&(subject, form))));
+                }
+            }
+        }
     }
 }

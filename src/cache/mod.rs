@@ -17,6 +17,7 @@ mod key;
 mod memory;
 mod origin;
 mod purge;
+mod shortcuts;
 mod stale;
 mod store;
 mod terms;

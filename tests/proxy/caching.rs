@@ -283,6 +283,19 @@ async fn a_full_cache_stays_within_its_budget_and_admits_new_documents() {
 }
 
 #[tokio::test]
+async fn a_document_in_use_outlasts_any_number_of_others() {
+    let upstream = Upstream::new(|seen| metadata(entity(seen.path().rsplit('/').next().unwrap(), &"x".repeat(4000))));
+    let proxy = Proxy::start(&format!("cache.memory = '256 KiB'\n{}", mount(&[&upstream.url]))).await;
+    for number in 0..100 {
+        proxy.entity("urn:used").await;
+        proxy.entity(&format!("urn:{number}")).await;
+        // Looking at the status has moka evict now, instead of after its next batch of writes.
+        assert!(proxy.status().await["cache"]["documents"]["entries"].as_u64() < Some(40));
+    }
+    assert_eq!(upstream.count(), 101);
+}
+
+#[tokio::test]
 async fn the_longest_lifetime_also_caps_the_least() {
     let upstream = Upstream::always(document("v1"));
     let proxy = Proxy::start(&(mount(&[&upstream.url]) + "min_lifetime = '2h'\nmax_lifetime = '1h'")).await;
