@@ -3,13 +3,13 @@
 mod check;
 mod demo;
 mod healthcheck;
+mod runtime;
 mod serve;
 
 use std::{
     ffi::OsStr,
     io::{self, Write},
     process::ExitCode,
-    time::Duration,
 };
 
 use clap::{Arg, CommandFactory, FromArgMatches, Parser, Subcommand};
@@ -64,13 +64,7 @@ enum CommandError {
 
 /// Runs the command in the process's arguments.
 pub fn run() -> ExitCode {
-    let command = parse().command;
-    let result = tokio::runtime::Runtime::new().map_err(CommandError::from).and_then(|runtime| {
-        let result = runtime.block_on(execute(command));
-        // A hanging name lookup or a long verification must not hold up the exit.
-        runtime.shutdown_timeout(Duration::from_millis(200));
-        result
-    });
+    let result = runtime::run(execute(parse().command)).unwrap_or_else(|error| Err(error.into()));
     result.map_or_else(
         |error| {
             let _ = writeln!(io::stderr(), "metagate: {error}");

@@ -1,7 +1,8 @@
 //! Signals, readiness and the log.
 
 use std::{
-    process::Stdio,
+    fs,
+    process::{Command, Stdio},
     sync::{
         Arc,
         atomic::{AtomicUsize, Ordering::Relaxed},
@@ -43,18 +44,33 @@ async fn load(proxy: &Binary) -> (Arc<AtomicUsize>, impl Future<Output = ()> + u
 
 #[tokio::test]
 async fn reloads_and_a_stop_under_load_lose_no_request_and_no_cache() {
-    let upstream = responder(&[C], "v1");
-    let mut proxy = Binary::run(&mount(&[&upstream.url])).await;
-    let (answered, clients) = load(&proxy).await;
-    for round in 0..5 {
-        let before = answered.load(Relaxed);
-        proxy.reload(&format!("{}max_concurrent = {}", mount(&[&upstream.url]), round + 1)).await;
-        eventually(async || answered.load(Relaxed) > before + 50).await;
+    for workers in [1, 2] {
+        let upstream = responder(&[C], "v1");
+        let mut proxy = Binary::run_with_workers(workers, &mount(&[&upstream.url])).await;
+        let (answered, clients) = load(&proxy).await;
+        for round in 0..5 {
+            let before = answered.load(Relaxed);
+            proxy.reload(&format!("{}max_concurrent = {}", mount(&[&upstream.url]), round + 1)).await;
+            eventually(async || answered.load(Relaxed) > before + 50).await;
+        }
+        proxy.signal("TERM");
+        clients.await;
+        assert!(proxy.exit().await.success());
+        assert_eq!(upstream.count(), 1);
     }
-    proxy.signal("TERM");
-    clients.await;
-    assert!(proxy.exit().await.success());
-    assert_eq!(upstream.count(), 1);
+}
+
+#[tokio::test]
+async fn a_reload_that_waits_for_its_file_delays_no_request() {
+    let upstream = responder(&[A], "v1");
+    let proxy = Binary::run_with_workers(1, &mount(&[&upstream.url])).await;
+    let path = proxy.folder.path().join("metagate.toml");
+    fs::remove_file(&path).unwrap();
+    assert!(Command::new("mkfifo").arg(&path).status().unwrap().success());
+    proxy.signal("HUP");
+    // Opening a pipe for writing waits until the proxy reads it, and that goes on until it is closed.
+    let _pipe = tokio::task::spawn_blocking(|| fs::File::create(path).unwrap()).await.unwrap();
+    proxy.entity(A).await.expect(200, "v1");
 }
 
 #[tokio::test]

@@ -152,6 +152,15 @@ impl Binary {
         Self::spawn(folder, folder.command(&["serve", "--config", "metagate.toml"])).await
     }
 
+    /// Like [`Self::run`], as on a machine with this many cores.
+    pub async fn run_with_workers(workers: u8, toml: &str) -> Self {
+        let folder = Folder::new();
+        folder.configure(toml);
+        let mut command = folder.command(&["serve", "--config", "metagate.toml"]);
+        command.env("TOKIO_WORKER_THREADS", workers.to_string());
+        Self::spawn(&folder, command).await
+    }
+
     /// Like [`Self::run`], after the shell has run `limits`.
     pub async fn run_limited(limits: &str, toml: &str) -> Self {
         let (folder, mut shell) = (Folder::new(), Command::new("sh"));

@@ -1,0 +1,33 @@
+//! The threads that a command runs on.
+
+use std::{io, thread, time::Duration};
+
+use tokio::{runtime::Builder, sync::oneshot};
+
+/// A hanging name lookup or a long verification must not hold up the exit.
+const GRACE: Duration = Duration::from_millis(200);
+
+/// Runs `command` on this thread, and its tasks on others: a reload that waits for a file delays no request.
+pub fn run<T>(command: impl Future<Output = T>) -> io::Result<T> {
+    let runtime = if has_one_worker() { Builder::new_current_thread() } else { Builder::new_multi_thread() }
+        .enable_all()
+        .build()?;
+    let (handle, (running, ended)) = (runtime.handle().clone(), oneshot::channel::<()>());
+    let driver = thread::Builder::new().name("runtime".into()).spawn(move || {
+        let _ = runtime.block_on(ended);
+        runtime.shutdown_timeout(GRACE);
+    })?;
+    let result = handle.block_on(command);
+    drop(running);
+    let _ = driver.join();
+    Ok(result)
+}
+
+/// A lone worker is better off with the single-threaded scheduler. That takes tasks strictly in turn, so
+/// each step of a fetch runs for many requests in a row, while its code is in the processor's cache.
+fn has_one_worker() -> bool {
+    match std::env::var_os("TOKIO_WORKER_THREADS") {
+        Some(count) => count == "1",
+        None => thread::available_parallelism().is_ok_and(|cores| cores.get() == 1),
+    }
+}
