@@ -6,7 +6,7 @@ use aws_lc_rs::{
 };
 use base64::{Engine, prelude::BASE64_URL_SAFE_NO_PAD as BASE64};
 use bytes::Bytes;
-use http::{HeaderValue, Request, Response, StatusCode, header};
+use http::{HeaderValue, Response, StatusCode, header, request::Parts};
 use hyper::body::Incoming;
 use percent_encoding::percent_decode_str;
 use serde_json::{Value, json};
@@ -39,19 +39,19 @@ pub fn entity() -> String {
 }
 
 impl Handler for Samples {
-    async fn handle(&self, request: Request<Incoming>, _: &Peer) -> Response<Bytes> {
-        let path = percent_decode_str(request.uri().path()).decode_utf8_lossy();
-        let reply = match self.document(&path, request.uri().query().unwrap_or_default()) {
+    async fn handle(&self, head: &Parts, _: Incoming, _: &Peer) -> Response<Bytes> {
+        let path = percent_decode_str(head.uri.path()).decode_utf8_lossy();
+        let reply = match self.document(&path, head.uri.query().unwrap_or_default()) {
             None => Reply::text(StatusCode::NOT_FOUND, "not found"),
             Some((kind, body)) => {
                 let tag = Representation::made(body.clone(), kind).etag(false);
-                let is_known = request.headers().get(header::IF_NONE_MATCH) == Some(&tag);
+                let is_known = head.headers.get(header::IF_NONE_MATCH) == Some(&tag);
                 let (status, body) =
                     if is_known { (StatusCode::NOT_MODIFIED, String::new()) } else { (StatusCode::OK, body) };
                 Reply::bare(status, kind, body).with(header::ETAG, tag)
             }
         };
-        tracing::info!("sample upstream: {} for {}", reply.response.status().as_u16(), request.uri());
+        tracing::info!("sample upstream: {} for {}", reply.response.status().as_u16(), head.uri);
         reply.with(header::CACHE_CONTROL, HeaderValue::from_static("max-age=300")).response
     }
 }

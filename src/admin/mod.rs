@@ -10,7 +10,7 @@ use std::sync::Arc;
 use arc_swap::ArcSwapOption;
 use aws_lc_rs::constant_time::verify_slices_are_equal;
 use bytes::Bytes;
-use http::{HeaderValue, Method, Request, Response, StatusCode, header, request::Parts};
+use http::{HeaderValue, Method, Response, StatusCode, header, request::Parts};
 use hyper::body::Incoming;
 use tokio::sync::Semaphore;
 
@@ -35,11 +35,10 @@ pub struct Admin {
 }
 
 impl Handler for Admin {
-    async fn handle(&self, request: Request<Incoming>, _: &Peer) -> Response<Bytes> {
-        let (head, body) = request.into_parts();
+    async fn handle(&self, head: &Parts, body: Incoming, _: &Peer) -> Response<Bytes> {
         let reply = match self.proxy.health(head.uri.path()) {
             Some(reply) => reply,
-            None => self.answer(&head, body).await.unwrap_or_else(Problem::into_text),
+            None => self.answer(head, body).await.unwrap_or_else(Problem::into_text),
         };
         reply
             .with(header::CONTENT_SECURITY_POLICY, POLICY)

@@ -12,7 +12,7 @@ use std::{
 };
 
 use bytes::Bytes;
-use http::{HeaderValue, Method, Request, Response, StatusCode, Version, header};
+use http::{HeaderValue, Method, Request, Response, StatusCode, Version, header, request::Parts};
 use http_body_util::Full;
 use hyper::{body::Incoming, service::service_fn};
 use hyper_util::{
@@ -32,14 +32,14 @@ use super::{
     access::Verdict,
     traffic::{Traffic, Watched},
 };
-use crate::config::Limits;
+use crate::{config::Limits, reply::negotiate::items};
 
 /// At a stop, an idle connection is given this long: its next request may be on the wire already.
 const LAST_CALL: Duration = Duration::from_millis(500);
 const MOST_STREAMS: u32 = 128;
 
 pub trait Handler: Send + Sync + 'static {
-    fn handle(&self, request: Request<Incoming>, peer: &Peer) -> impl Future<Output = Response<Bytes>> + Send;
+    fn handle(&self, head: &Parts, body: Incoming, peer: &Peer) -> impl Future<Output = Response<Bytes>> + Send;
 
     /// The settings for a new connection on a TLS listener.
     fn tls(&self) -> Option<Arc<ServerConfig>> {
@@ -138,15 +138,16 @@ async fn converse<H: Handler>(
 
 impl<H: Handler> Session<H> {
     async fn answer(self: Arc<Self>, request: Request<Incoming>) -> Result<Response<Full<Bytes>>, Infallible> {
-        let _answering = self.traffic.answering();
-        let (is_head, version) = (request.method() == Method::HEAD, request.version());
-        let mut response = self.handler.handle(request, &self.peer).await;
-        if is_head && response.status() != StatusCode::NOT_MODIFIED {
+        let (_answering, (head, body)) = (self.traffic.answering(), request.into_parts());
+        let mut response = self.handler.handle(&head, body, &self.peer).await;
+        if head.method == Method::HEAD && response.status() != StatusCode::NOT_MODIFIED {
             let length = std::mem::take(response.body_mut()).len();
             response.headers_mut().insert(header::CONTENT_LENGTH, length.into());
         }
-        if version < Version::HTTP_2 && self.is_closing.load(Relaxed) {
+        let asks_to_close = || items(&head.headers, header::CONNECTION).any(|item| item.eq_ignore_ascii_case("close"));
+        if head.version < Version::HTTP_2 && (self.is_closing.load(Relaxed) || asks_to_close()) {
             response.headers_mut().insert(header::CONNECTION, HeaderValue::from_static("close"));
+            self.traffic.expect_last_answer();
         }
         Ok(response.map(Full::new))
     }

@@ -11,7 +11,7 @@ use std::{
 
 use arc_swap::ArcSwap;
 use bytes::Bytes;
-use http::{HeaderMap, HeaderName, Request, Response, StatusCode, request::Parts};
+use http::{HeaderMap, HeaderName, Response, StatusCode, request::Parts};
 use hyper::body::Incoming;
 use ipnet::IpNet;
 
@@ -50,10 +50,10 @@ pub struct Gateway {
 }
 
 impl Handler for Proxy {
-    async fn handle(&self, request: Request<Incoming>, peer: &Peer) -> Response<Bytes> {
-        match self.health(request.uri().path()) {
+    async fn handle(&self, head: &Parts, body: Incoming, peer: &Peer) -> Response<Bytes> {
+        match self.health(head.uri.path()) {
             Some(reply) => reply.response,
-            None => self.gateway.load().handle(request, peer).await,
+            None => self.gateway.load().handle(head, body, peer).await,
         }
     }
 
@@ -97,18 +97,18 @@ impl Gateway {
         self.requests.iter().chain(&self.costly).for_each(ClientBudgets::tidy);
     }
 
-    async fn handle(&self, request: Request<Incoming>, peer: &Peer) -> Response<Bytes> {
-        let (clock, (head, body)) = (&self.network.clock, request.into_parts());
+    async fn handle(&self, head: &Parts, body: Incoming, peer: &Peer) -> Response<Bytes> {
+        let clock = &self.network.clock;
         let arrived = clock.now();
-        let Some((mount, path, role)) = self.route(&head) else {
+        let Some((mount, path, role)) = self.route(head) else {
             return Reply::text(StatusCode::NOT_FOUND, "nothing is mounted at this host and path").response;
         };
         let (client, secure) = self.client(&head.headers, peer);
         let charge = || self.costly.as_ref().map_or(Ok(()), |budgets| budgets.spend(client));
-        let call = Call { head: &head, path, clock, secure, private: mount.access.is_some(), charge: &charge };
+        let call = Call { head, path, clock, secure, private: mount.access.is_some(), charge: &charge };
 
         let answer = async {
-            self.check(&head, client)?;
+            self.check(head, client)?;
             if let Some(access) = &mount.access {
                 Box::pin(access.admit(&call, peer)).await?;
             }

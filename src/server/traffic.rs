@@ -28,6 +28,8 @@ pub struct Traffic {
     has_written: AtomicBool,
     /// Whether the client is not reading what we write.
     is_blocked: AtomicBool,
+    /// Whether the next write begins the connection's last answer.
+    is_ending: AtomicBool,
 }
 
 /// Counts a request as being answered until it is dropped.
@@ -37,6 +39,10 @@ impl Traffic {
     pub fn answering(&self) -> Answering<'_> {
         self.requests.fetch_add(1, Relaxed);
         Answering(self)
+    }
+
+    pub fn expect_last_answer(&self) {
+        self.is_ending.store(true, Relaxed);
     }
 
     /// Ends when the client has taken too long to send a request or to read an answer. Reading
@@ -77,6 +83,17 @@ pub struct Watched {
     pub traffic: Arc<Traffic>,
 }
 
+impl Watched {
+    /// Has the kernel hold back the tail of the last answer, and send it in one packet with the close.
+    fn cork_if_ending(&self) {
+        if self.traffic.is_ending.load(Relaxed) {
+            self.traffic.is_ending.store(false, Relaxed);
+            #[cfg(target_os = "linux")]
+            let _ = rustix::net::sockopt::set_tcp_cork(&self.stream, true);
+        }
+    }
+}
+
 impl AsyncRead for Watched {
     fn poll_read(
         mut self: Pin<&mut Self>,
@@ -89,6 +106,7 @@ impl AsyncRead for Watched {
 
 impl AsyncWrite for Watched {
     fn poll_write(mut self: Pin<&mut Self>, context: &mut Context<'_>, bytes: &[u8]) -> Poll<io::Result<usize>> {
+        self.cork_if_ending();
         let written = Pin::new(&mut self.stream).poll_write(context, bytes);
         self.traffic.note(written)
     }
@@ -98,6 +116,7 @@ impl AsyncWrite for Watched {
         context: &mut Context<'_>,
         slices: &[io::IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
+        self.cork_if_ending();
         let written = Pin::new(&mut self.stream).poll_write_vectored(context, slices);
         self.traffic.note(written)
     }

@@ -92,3 +92,16 @@ async fn the_mount_is_chosen_by_host_and_then_by_the_longest_path() {
     proxy.get("/healthz").await.expect(200, "ok");
     proxy.get("/readyz").await.expect(200, "ok");
 }
+
+#[tokio::test]
+async fn the_last_answer_on_a_connection_arrives_whole_before_the_close() {
+    for size in [1, 1 << 20] {
+        let body = entity(C, &"x".repeat(size));
+        let (proxy, _upstream) = before(metadata(body.clone())).await;
+        let request = |header| format!("GET /mdq/entities/{C} HTTP/1.1\r\nHost: a\r\n{header}\r\n");
+        let answers = raw(proxy.address, &(request("") + &request("Connection: TE, Close\r\n"))).await;
+        let parts: Vec<_> = answers.split(&body).collect();
+        assert_eq!(parts.iter().map(|head| head.matches("connection: close").count()).collect::<Vec<_>>(), [0, 1, 0]);
+        assert_eq!(parts[2], "");
+    }
+}
