@@ -99,6 +99,13 @@ impl<'a> Segment<'a> {
     pub fn bytes(&self) -> &[u8] {
         &self.0
     }
+
+    pub fn encoded_after(&self, start: &str) -> String {
+        let mut text = String::with_capacity(start.len() + 3 * self.0.len());
+        text.push_str(start);
+        text.extend(percent_encode(&self.0, RESERVED));
+        text
+    }
 }
 
 /// The encoded form.

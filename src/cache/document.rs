@@ -58,11 +58,13 @@ pub struct Document<F> {
     pub reach: Reach,
     /// As the upstream gave it.
     given_type: Box<str>,
+    /// Kept, since each revalidation asks for it.
+    facts_weight: usize,
 }
 
 impl<F: Weigh> Weigh for Document<F> {
     fn weight(&self) -> usize {
-        size_of::<Self>() + 2 * self.given_type.len() + self.representation.weight() + self.facts.weight()
+        size_of::<Self>() + 2 * self.given_type.len() + self.representation.weight() + self.facts_weight
     }
 }
 
@@ -85,10 +87,11 @@ impl<F: Weigh> Value for Document<F> {
     }
 }
 
-impl<F> Document<F> {
+impl<F: Weigh> Document<F> {
     pub(super) fn new(payload: Payload, checked: Checked<F>) -> Self {
         Self {
             representation: Representation::new(payload.body, checked.content_type),
+            facts_weight: checked.facts.weight(),
             facts: checked.facts,
             bounds: checked.bounds,
             last_modified: payload.last_modified.and_then(|date| date.try_into().ok()),

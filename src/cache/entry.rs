@@ -11,7 +11,7 @@ use std::{
 
 use arc_swap::Guard;
 use bytes::Bytes;
-use http::{HeaderMap, HeaderName, HeaderValue, header};
+use http::{HeaderName, HeaderValue, header};
 use serde::{Deserialize, Serialize};
 
 use super::{Freshness, Wait, terms::Terms};
@@ -91,28 +91,26 @@ pub struct Validators {
 }
 
 impl Validators {
-    /// `previous` are those of the copy, if `response` is a 304.
+    /// `previous` are those of the copy, if `response` is a 304. The path is left to the caller.
     pub fn of(response: &Response, previous: Option<&Self>) -> Self {
         let terms = match previous {
             Some(previous) => previous.terms.renewed(&response.headers, response.received),
             None => Terms::read(&response.headers, response.received),
         };
-        let previous = previous.cloned().unwrap_or_default();
         let value = |name: HeaderName| response.headers.get(name).map(|value| value.as_bytes().into());
         Self {
-            etag: value(header::ETAG).or(previous.etag),
-            last_modified: value(header::LAST_MODIFIED).or(previous.last_modified),
+            etag: value(header::ETAG).or_else(|| previous?.etag.clone()),
+            last_modified: value(header::LAST_MODIFIED).or_else(|| previous?.last_modified.clone()),
             terms,
-            path: previous.path,
+            path: None,
         }
     }
 
-    pub fn add_condition(&self, headers: &mut HeaderMap) {
+    /// The header that makes a request conditional.
+    pub fn condition(&self) -> Option<(HeaderName, HeaderValue)> {
         let condition = |name, value: &Option<Box<[u8]>>| Some((name, HeaderValue::from_bytes(value.as_ref()?).ok()?));
-        headers.extend(
-            condition(header::IF_NONE_MATCH, &self.etag)
-                .or_else(|| condition(header::IF_MODIFIED_SINCE, &self.last_modified)),
-        );
+        condition(header::IF_NONE_MATCH, &self.etag)
+            .or_else(|| condition(header::IF_MODIFIED_SINCE, &self.last_modified))
     }
 
     /// What an operator should know about the cache headers that these came from.

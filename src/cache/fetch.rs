@@ -93,10 +93,7 @@ impl<F: Weigh> Fetch<F> {
         rules: &Lifetimes,
         copy: Option<&Entry<Document<F>>>,
     ) -> Result<Entry<Document<F>>, Failure> {
-        let mut request = Request { target, ..self.request.clone() };
-        if let Some(copy) = copy {
-            copy.validators.add_condition(&mut request.headers);
-        }
+        let request = self.request.aimed_at(target, copy.and_then(|copy| copy.validators.condition()));
         let response = mirror.send(&request).await?;
         let known = copy.and_then(|copy| copy.value.as_ref());
         let mut validators =

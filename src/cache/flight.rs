@@ -42,9 +42,11 @@ struct Board {
     progress: Arc<dyn Any + Send + Sync>,
 }
 
+type Boards = HashMap<Key, Board, foldhash::fast::RandomState>;
+
 #[derive(Clone)]
 pub struct Flights {
-    boards: Arc<Mutex<HashMap<Key, Board>>>,
+    boards: Arc<Mutex<Boards>>,
     limit: usize,
     waiters: Arc<Semaphore>,
 }
@@ -70,7 +72,7 @@ impl Flights {
         Self { boards: Arc::default(), limit, waiters: Arc::new(Semaphore::new(limit)) }
     }
 
-    fn boards(&self) -> MutexGuard<'_, HashMap<Key, Board>> {
+    fn boards(&self) -> MutexGuard<'_, Boards> {
         self.boards.lock().unwrap_or_else(PoisonError::into_inner)
     }
 

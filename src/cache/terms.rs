@@ -40,9 +40,9 @@ impl Terms {
     /// After a 304, whose headers replace the stored ones of the same name.
     pub fn renewed(&self, headers: &HeaderMap, now: Timestamp) -> Self {
         let text = |name: HeaderName| headers.get(name).map(|value| value.to_str().unwrap_or_default());
-        let date = text(header::DATE).and_then(Timestamp::from_http_date).unwrap_or(now);
+        let date = || text(header::DATE).and_then(Timestamp::from_http_date).unwrap_or(now);
         // An `Expires` that is no date lies in the past.
-        let lifetime = |expires| Timestamp::from_http_date(expires).map_or(Duration::ZERO, |at| at.since(date));
+        let lifetime = |expires| Timestamp::from_http_date(expires).map_or(Duration::ZERO, |at| at.since(date()));
         Self {
             control: if headers.contains_key(header::CACHE_CONTROL) {
                 CacheControl::read(headers)

@@ -144,7 +144,7 @@ impl Crawl {
             // A plain list is not paged, so it is as large as an aggregate.
             request.bulk = Bulk::Aggregate;
         }
-        copy.inspect(|copy| copy.validators.add_condition(&mut request.headers));
+        request.headers.extend(copy.and_then(|copy| copy.validators.condition()));
         let is_lost =
             |body: &[u8]| matches!(error_code(body).as_deref(), Some("entity_id_not_found" | "page_not_found"));
         let response = match self.anchor.upstream.first().send(&request).await {

@@ -7,7 +7,7 @@ use url::Url;
 use super::{Federation, Member};
 use crate::{
     reply::{Call, Outcome, Problem, Reply, Validity},
-    upstream::{Bulk, Failure, Reach, Request, Target},
+    upstream::{Failure, Reach, Request, Target},
 };
 
 /// Which upstream's endpoint a request is addressed to.
@@ -88,19 +88,11 @@ async fn relay(call: &Call<'_>, member: &Member, role: Role, body: Bytes) -> Res
     let Role { mut url, reach, .. } = role;
     url.set_query(call.head.uri.query());
     let copy = |from: &HeaderMap, name| Some((from.get(&name)?.clone(), name)).map(|(value, name)| (name, value));
-    let mut headers = HeaderMap::from_iter([(header::ACCEPT, HeaderValue::from_static("*/*"))]);
-    headers
-        .extend([header::ACCEPT, header::CONTENT_TYPE].into_iter().filter_map(|name| copy(&call.head.headers, name)));
+    let accept = call.head.headers.get(header::ACCEPT).cloned().unwrap_or(HeaderValue::from_static("*/*"));
     let method = if call.head.method == Method::POST { Method::POST } else { Method::GET };
-    let request = Request {
-        method,
-        target: Target::At(Box::new(url), reach),
-        headers,
-        body,
-        bulk: Bulk::Document,
-        on_behalf_of: None,
-        is_custom: true,
-    };
+    let mut request =
+        Request { method, body, is_custom: true, ..Request::get(Target::At(Box::new(url), reach), accept) };
+    request.headers.extend(copy(&call.head.headers, header::CONTENT_TYPE));
 
     let result = member.anchor.upstream.first().send(&request).await;
     let response = result.as_ref().or_else(|failure| failure.response().ok_or_else(|| Failure::clone(failure)))?;

@@ -12,13 +12,13 @@ const TRUNCATED: &str = "result set truncated";
 
 /// What is known about a node's answer without parsing it again.
 pub struct Facts {
-    /// The folded prefix of its `identifier`.
-    pub prefix: Option<Box<str>>,
+    /// The folded prefix of its `identifier`, unless the question was routed by that very prefix.
+    pub other_prefix: Option<Box<str>>,
 }
 
 impl Weigh for Facts {
     fn weight(&self) -> usize {
-        self.prefix.as_deref().map_or(0, str::len)
+        self.other_prefix.as_deref().map_or(0, str::len)
     }
 }
 
@@ -58,8 +58,9 @@ impl<'a> Members<'a> {
         self.results().try_for_each(|result| Self::read(result.get().as_bytes(), nesting).map(drop))
     }
 
-    pub fn facts(&self) -> Facts {
-        Facts { prefix: self.identifier.as_deref().map(|identifier| prefix_of(identifier).into()) }
+    /// The folded prefix of its `identifier`.
+    pub fn prefix(&self) -> Option<Box<str>> {
+        self.identifier.as_deref().map(|identifier| prefix_of(identifier).into())
     }
 
     pub fn results(&self) -> impl Iterator<Item = &'a RawValue> {

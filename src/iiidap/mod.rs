@@ -123,7 +123,7 @@ impl Iiidap {
                 Problem::absent("the node does not know this identifier", answer.validity()),
             )));
         };
-        if !directory.lets_speak(node, document.facts.prefix.as_deref()) {
+        if !directory.lets_speak(node, document.facts.other_prefix.as_deref()) {
             return Err(Failure::invalid("it answered with an identifier that belongs to another node")
                 .of(node.name())
                 .into());

@@ -92,11 +92,15 @@ impl Node {
             on_behalf_of,
             ..Request::get(Target::Below(path), accept)
         };
+        let routed_by = match question {
+            Question::Identifier(identifier) => Some(identifier.prefix().into()),
+            _ => None,
+        };
         let nesting = cache.network.limits.nesting;
         Fetch::new(&cache.network, Origin::Upstream(Arc::clone(&self.upstream)), request, move |payload, _| {
             let members = Members::read(&payload.body, nesting)?;
             members.check(is_search, nesting)?;
-            let facts = members.facts();
+            let facts = Facts { other_prefix: members.prefix().filter(|prefix| Some(prefix) != routed_by.as_ref()) };
             Ok(Some(Checked { facts, bounds: Bounds::NONE, content_type: HeaderValue::from_static(MEDIA_TYPE) }))
         })
     }

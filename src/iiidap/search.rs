@@ -67,7 +67,7 @@ impl Iiidap {
         let directory = self.directory().await?.0;
         let directory = directory.value()?;
         let has_it = |node: &Node, answer: &Answer<Object>| {
-            answer.value().is_some_and(|object| directory.lets_speak(node, object.facts.prefix.as_deref()))
+            answer.value().is_some_and(|object| directory.lets_speak(node, object.facts.other_prefix.as_deref()))
         };
         let verdicts = self.fan_out(call, directory, &Question::Name(&name), has_it).await?;
         let (mut validity, mut failure) = (Validity::NEUTRAL, None);
@@ -218,7 +218,7 @@ fn merge(
                     .identifier
                     .as_ref()
                     .map(|identifier| identifier.split_once('/').map(|parts| parts.1.to_owned()));
-                let prefix = result.facts().prefix;
+                let prefix = result.prefix();
                 directory.lets_speak(node, prefix.as_deref())
                     && (prefix.is_none() || identifiers.insert((prefix, suffix)))
             })

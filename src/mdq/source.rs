@@ -149,7 +149,7 @@ impl Source {
 
 pub fn request(path: String, accept: HeaderValue, wanted: &Wanted<'_>) -> Request {
     let mut request = Request::get(Target::Below(path), accept);
-    request.headers.insert(header::ACCEPT_CHARSET, HeaderValue::from_static("utf-8"));
+    request.headers.push((header::ACCEPT_CHARSET, HeaderValue::from_static("utf-8")));
     if matches!(wanted, Wanted::All | Wanted::Path(_)) {
         request.bulk = Bulk::Aggregate;
     }

@@ -56,7 +56,7 @@ impl<'a> Wanted<'a> {
     pub fn path(&self) -> String {
         match self {
             Self::All => "entities".into(),
-            Self::Name(name, _) => format!("entities/{name}"),
+            Self::Name(name, _) => name.encoded_after("entities/"),
             Self::Hash(hash) => format!("entities/%7Bsha1%7D{}", hex(&hash.0)),
             Self::Path(path) => format!("entities/{path}"),
         }

@@ -1,6 +1,7 @@
 //! One server of an upstream, and the course of a request to it.
 
 use std::{
+    borrow::Cow,
     sync::Arc,
     time::{Duration, Instant},
 };
@@ -90,7 +91,9 @@ impl Mirror {
     async fn send_politely(&self, request: &Request) -> Result<Response, Failure> {
         let settings = self.settings();
         let (url, reach) = match &request.target {
-            Target::Below(path) => (Url::parse(&format!("{}{path}", self.url)).map_err(Failure::invalid)?, self.reach),
+            Target::Below(path) => {
+                (Url::parse(&[self.url.as_str(), path].concat()).map_err(Failure::invalid)?, self.reach)
+            }
             Target::At(url, reach) => (Url::clone(url), *reach),
         };
         self.health.check(self.now())?;
@@ -106,7 +109,7 @@ impl Mirror {
             Bulk::Aggregate => ("bulk_timeout", settings.bulk_timeout),
         };
         let started = Instant::now();
-        let result = timeout(limit, self.follow(request, url.clone(), reach))
+        let result = timeout(limit, self.follow(request, Cow::Borrowed(&url), reach))
             .await
             .unwrap_or_else(|_| Err(Failure::timeout(setting, limit)))
             .and_then(|response| self.judge(request, response));
@@ -133,10 +136,10 @@ impl Mirror {
         Err(Failure::from_status(response))
     }
 
-    async fn follow(&self, request: &Request, mut url: Url, mut reach: Reach) -> Result<Response, Failure> {
+    async fn follow(&self, request: &Request, mut url: Cow<'_, Url>, mut reach: Reach) -> Result<Response, Failure> {
         let max_redirects = self.settings().max_redirects;
         for _ in 0..=max_redirects {
-            let home = url.origin() == self.url.origin();
+            let home = url[..Position::AfterPort] == self.url[..Position::AfterPort];
             let route = Route { home, reach: if home { self.reach } else { reach }, tls: url.scheme() == "https" };
             let mut response = self.exchange(request, &url, route).await?;
             if home
@@ -148,7 +151,7 @@ impl Mirror {
             let is_redirect =
                 request.method == Method::GET && matches!(response.status.as_u16(), 301..=303 | 307 | 308);
             match response.headers.get(header::LOCATION).filter(|_| is_redirect) {
-                Some(location) => (url, reach) = (redirect(&url, location.as_bytes())?, response.reach),
+                Some(location) => (url, reach) = (Cow::Owned(redirect(&url, location.as_bytes())?), response.reach),
                 None => return Ok(response),
             }
         }
@@ -192,7 +195,9 @@ impl Mirror {
 
     fn prepare(&self, request: &Request, url: &Url, route: Route) -> reqwest::Request {
         let mut prepared = reqwest::Request::new(request.method.clone(), url.clone());
-        let mut headers = request.headers.clone();
+        // With room for the headers that are added here and by reqwest.
+        let mut headers = HeaderMap::with_capacity(request.headers.len() + 4);
+        headers.extend(request.headers.iter().cloned());
         headers.extend(self.client.network.via.header().map(|via| (header::VIA, via)));
         if route.home {
             let authorization = self.login.authorization(self.settings(), request, url);

@@ -15,7 +15,7 @@ use std::{
 };
 
 use bytes::Bytes;
-use http::{HeaderMap, HeaderValue, Method, StatusCode, header};
+use http::{HeaderMap, HeaderName, HeaderValue, Method, StatusCode, header};
 use tokio::sync::Semaphore;
 use url::Url;
 
@@ -169,7 +169,7 @@ impl Bulk {
 pub struct Request {
     pub method: Method,
     pub target: Target,
-    pub headers: HeaderMap,
+    pub headers: Vec<(HeaderName, HeaderValue)>,
     pub body: Bytes,
     pub bulk: Bulk,
     /// A client's `Authorization`, which only servers with `forward_authorization` get.
@@ -180,15 +180,26 @@ pub struct Request {
 
 impl Request {
     pub fn get(target: Target, accept: HeaderValue) -> Self {
-        let headers = HeaderMap::from_iter([(header::ACCEPT, accept)]);
         Self {
             method: Method::GET,
             target,
-            headers,
+            headers: vec![(header::ACCEPT, accept)],
             body: Bytes::new(),
             bulk: Bulk::Document,
             on_behalf_of: None,
             is_custom: false,
+        }
+    }
+
+    /// The same request for `target`, with one more header.
+    pub fn aimed_at(&self, target: Target, header: Option<(HeaderName, HeaderValue)>) -> Self {
+        Self {
+            target,
+            headers: self.headers.iter().cloned().chain(header).collect(),
+            method: self.method.clone(),
+            body: self.body.clone(),
+            on_behalf_of: self.on_behalf_of.clone(),
+            ..*self
         }
     }
 }

@@ -15,21 +15,29 @@ tokio::task_local! {
     static EARLIER_HOPS: Arc<str>;
 }
 
-pub(super) struct Token(String);
+pub(super) struct Token {
+    name: String,
+    /// The header of a request that no other proxy has passed.
+    alone: Option<HeaderValue>,
+}
 
 impl Token {
     pub fn random() -> Self {
-        Self(format!("{PREFIX}{:016x}", fastrand::u64(..)))
+        let name = format!("{PREFIX}{:016x}", fastrand::u64(..));
+        Self { alone: header("", &name), name }
     }
 
     pub fn is_in(&self, headers: &HeaderMap) -> bool {
-        tokens(headers).any(|token| token == self.0)
+        tokens(headers).any(|token| token == self.name)
     }
 
     pub fn header(&self) -> Option<HeaderValue> {
-        let earlier = EARLIER_HOPS.try_with(Arc::clone).unwrap_or_default();
-        HeaderValue::try_from(format!("{earlier}1.1 {}", self.0)).ok()
+        EARLIER_HOPS.try_with(|earlier| header(earlier, &self.name)).unwrap_or_else(|_| self.alone.clone())
     }
+}
+
+fn header(earlier: &str, name: &str) -> Option<HeaderValue> {
+    HeaderValue::try_from(format!("{earlier}1.1 {name}")).ok()
 }
 
 fn tokens(headers: &HeaderMap) -> impl Iterator<Item = &str> {

@@ -1,6 +1,6 @@
 //! Where the entities of a document lie, and what each inherits. No tree is kept.
 
-use std::{ops::Range, sync::Arc};
+use std::{borrow::Cow, ops::Range, sync::Arc};
 
 use bytes::Bytes;
 
@@ -56,18 +56,21 @@ impl Outline {
     pub fn read(body: &Bytes, nesting: usize) -> Result<Self, Failure> {
         let invalid = |problem: String| Failure::invalid(format!("it is not SAML metadata: {problem}"));
         let (text, charset) = syntax::decode(body).map_err(invalid)?;
-        let transcoded = !body.as_ptr_range().contains(&text.as_ptr());
+        let (bounds, entities) = scan(&text, nesting).map_err(invalid)?;
+        let (text, transcoded) = match text {
+            Cow::Borrowed(text) => (body.slice_ref(text.as_bytes()), false),
+            Cow::Owned(text) => (text.into(), true),
+        };
         let mut outline = Self {
             text,
             transcoded,
             charset,
-            bounds: Bounds::NONE,
+            bounds,
             is_filtered: false,
-            entities: Vec::new(),
+            entities,
             index: Vec::new(),
             expiries: Vec::new(),
         };
-        (outline.bounds, outline.entities) = scan(outline.text(), nesting).map_err(invalid)?;
         outline.reindex();
         Ok(outline)
     }

@@ -1,10 +1,13 @@
 //! One pass over a document that checks it and finds its entities.
 
-use std::{borrow::Cow, sync::Arc};
+use std::{borrow::Cow, ops::Range, sync::Arc};
 
 use quick_xml::{
     Reader, XmlVersion,
-    events::{BytesStart, Event, attributes::Attribute},
+    events::{
+        BytesStart, Event,
+        attributes::{Attribute, Attributes},
+    },
 };
 
 use super::{
@@ -44,6 +47,8 @@ struct Scanner<'a> {
     /// Each open element, and how many bindings were in force outside it.
     open: Vec<(Role, usize)>,
     bindings: Vec<(Declaration, Vocabulary)>,
+    /// Those of the latest start tag.
+    attributes: Vec<Attribute<'a>>,
     root: Option<Bounds>,
     entities: Vec<Entity>,
     in_entity: bool,
@@ -61,8 +66,9 @@ pub fn scan(text: &str, nesting: usize) -> Result<(Bounds, Vec<Entity>), String>
     reader.config_mut().check_comments = true;
     let mut scanner = Scanner {
         text,
-        open: Vec::new(),
-        bindings: Vec::new(),
+        open: Vec::with_capacity(16),
+        bindings: Vec::with_capacity(16),
+        attributes: Vec::with_capacity(16),
         root: None,
         entities: Vec::new(),
         in_entity: false,
@@ -119,8 +125,9 @@ impl Scanner<'_> {
 
     fn enter(&mut self, tag: &BytesStart<'_>, start: usize, tag_end: usize) -> Result<(), Problem> {
         let outside = self.bindings.len();
-        let attributes = self.attributes(tag)?;
         let name = tag.name().0;
+        let name_end = start + "<".len() + name.len();
+        self.read_attributes(name_end..tag_end)?;
         let (prefix, local) = syntax::split_name(name)?;
         let vocabulary = self.vocabulary(prefix)?;
         let inherited = match self.open.last() {
@@ -132,24 +139,24 @@ impl Scanner<'_> {
         let role = match (vocabulary, local, inherited) {
             (Vocabulary::Metadata, "EntitiesDescriptor", Some((bounds, declarations))) => {
                 let declarations = if self.bindings.len() == outside { declarations } else { self.declarations() };
-                Role::Group(bounds.and(own_bounds(&attributes)?), declarations)
+                Role::Group(bounds.and(own_bounds(&self.attributes)?), declarations)
             }
             (Vocabulary::Metadata, "EntityDescriptor", Some((bounds, declarations))) => {
-                let id = value_of(&attributes, "entityID")?.filter(|id| !id.trim().is_empty());
+                let id = value_of(&self.attributes, "entityID")?.filter(|id| !id.trim().is_empty());
                 let id = id.ok_or("an EntityDescriptor has no entityID")?;
-                let bounds = bounds.and(own_bounds(&attributes)?);
-                let mut entity = Entity::new(id.trim(), bounds, start, start + "<".len() + name.len(), tag_end);
+                let bounds = bounds.and(own_bounds(&self.attributes)?);
+                let mut entity = Entity::new(id.trim(), bounds, start, name_end, tag_end);
                 entity.inherited = declarations;
                 entity.own_prefixes = self.bindings.iter().skip(outside).map(|(own, _)| own.prefix.clone()).collect();
                 self.root.get_or_insert(bounds);
                 self.entities.push(entity);
                 self.in_entity = true;
-                self.cut(&attributes, &["ID", "validUntil", "cacheDuration"]);
+                self.cut(&["ID", "validUntil", "cacheDuration"]);
                 Role::Entity
             }
             _ if self.open.is_empty() => return Err(format!("its root element is {name}").into()),
             (Vocabulary::Metadata, ..) if self.in_entity && !self.in_signature => {
-                self.cut(&attributes, &["ID"]);
+                self.cut(&["ID"]);
                 Role::Part
             }
             (Vocabulary::Signature, "Signature", _)
@@ -181,11 +188,19 @@ impl Scanner<'_> {
     }
 
     /// Checks a tag's attributes, and binds the prefixes that they declare.
-    fn attributes<'t>(&mut self, tag: &'t BytesStart<'_>) -> Result<Vec<Attribute<'t>>, Problem> {
-        let attributes = tag.attributes().take(MOST_ATTRIBUTES + 1).collect::<Result<Vec<_>, _>>();
-        let attributes = attributes.map_err(|error| error.to_string())?;
+    fn read_attributes(&mut self, within: Range<usize>) -> Result<(), Problem> {
+        self.attributes.clear();
+        // The reader's own check for repeats allocates for each tag.
+        let mut all = Attributes::new(self.text.get(within).unwrap_or_default(), 0);
+        for attribute in all.with_checks(false).take(MOST_ATTRIBUTES + 1) {
+            let attribute = attribute.map_err(|error| error.to_string())?;
+            if self.attributes.iter().any(|earlier| earlier.key == attribute.key) {
+                return Err(format!("the attribute {} is a duplicate", attribute.key.0).into());
+            }
+            self.attributes.push(attribute);
+        }
         let mut used_prefixes = Vec::new();
-        for attribute in &attributes {
+        for attribute in &self.attributes {
             syntax::check_attribute_value(&attribute.value)?;
             let span = self.span(attribute);
             if !self.text.as_bytes().get(span.start.wrapping_sub(1)).is_some_and(u8::is_ascii_whitespace) {
@@ -208,13 +223,12 @@ impl Scanner<'_> {
             };
             self.bindings.push((Declaration { prefix: prefix.into(), span }, vocabulary));
         }
-        if attributes.len() > MOST_ATTRIBUTES || self.bindings.len() > MOST_BINDINGS {
+        if self.attributes.len() > MOST_ATTRIBUTES || self.bindings.len() > MOST_BINDINGS {
             return Err(
                 format!("an element has over {MOST_ATTRIBUTES} attributes or {MOST_BINDINGS} namespaces").into()
             );
         }
-        used_prefixes.into_iter().try_for_each(|prefix| self.vocabulary(prefix).map(drop))?;
-        Ok(attributes)
+        used_prefixes.into_iter().try_for_each(|prefix| self.vocabulary(prefix).map(drop))
     }
 
     fn vocabulary(&self, prefix: &str) -> Result<Vocabulary, Problem> {
@@ -235,8 +249,8 @@ impl Scanner<'_> {
         visible.into()
     }
 
-    fn cut(&mut self, attributes: &[Attribute<'_>], names: &[&str]) {
-        for attribute in attributes.iter().filter(|attribute| names.contains(&attribute.key.0)) {
+    fn cut(&mut self, names: &[&str]) {
+        for attribute in self.attributes.iter().filter(|attribute| names.contains(&attribute.key.0)) {
             let span = self.span(attribute);
             if let Some(entity) = self.entities.last_mut() {
                 entity.cuts.push(span.start - " ".len()..span.end);
@@ -245,7 +259,7 @@ impl Scanner<'_> {
     }
 
     /// From its name to its closing quote. The reader's attributes are slices of our text.
-    fn span(&self, attribute: &Attribute<'_>) -> std::ops::Range<usize> {
+    fn span(&self, attribute: &Attribute<'_>) -> Range<usize> {
         let position = |part: &str| part.as_ptr().addr().wrapping_sub(self.text.as_ptr().addr());
         position(attribute.key.0)..position(&attribute.value).wrapping_add(attribute.value.len() + 1)
     }

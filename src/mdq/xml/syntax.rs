@@ -2,14 +2,15 @@
 
 use std::borrow::Cow;
 
-use bytes::Bytes;
 use encoding_rs::{Encoding, UTF_8};
 use quick_xml::{Reader, events::Event};
 
 use crate::text;
 
+const MALFORMED_NAME: &str = "a name is malformed";
+
 /// The document in UTF-8 without mark or declaration, and the name of the charset that it came in.
-pub fn decode(body: &Bytes) -> Result<(Bytes, &'static str), String> {
+pub fn decode(body: &[u8]) -> Result<(Cow<'_, str>, &'static str), String> {
     let (text, charset) = match (text::sniff(body), declared_encoding(body)) {
         (Some((encoding, _)), _) if encoding != UTF_8 => {
             (text::decode(body).map_err(|error| error.to_string())?, "utf-16")
@@ -28,10 +29,10 @@ pub fn decode(body: &Bytes) -> Result<(Bytes, &'static str), String> {
     };
     let start = declaration(text.as_bytes()).map_or(0, |declaration| declaration.len() + "?>".len());
     let text = match text {
-        Cow::Borrowed(text) => body.slice_ref(text.as_bytes()),
-        Cow::Owned(text) => text.into_boxed_str().into_boxed_bytes().into(),
+        Cow::Borrowed(text) => Cow::Borrowed(text.get(start..).unwrap_or_default()),
+        Cow::Owned(text) => Cow::Owned(text.get(start..).unwrap_or_default().into()),
     };
-    Ok((text.slice(start..), charset))
+    Ok((text, charset))
 }
 
 /// Up to its closing `?>`.
@@ -46,28 +47,32 @@ fn declared_encoding(bytes: &[u8]) -> Option<&str> {
 }
 
 pub fn check_characters(text: &str) -> Result<(), &'static str> {
-    if !all_bytes(text, |byte| (byte >= b' ') | (byte == b'\t') | (byte == b'\n') | (byte == b'\r'))
-        || text.contains('\u{fffe}')
-        || text.contains('\u{ffff}')
-    {
-        return Err("it holds a character that XML forbids");
-    }
-    Ok(())
+    let is_allowed = |byte| (byte >= b' ') | (byte == b'\t') | (byte == b'\n') | (byte == b'\r');
+    // U+FFFE and U+FFFF begin with the byte 0xef, which few documents hold.
+    let is_clean = all_bytes(text, |byte| is_allowed(byte) & (byte != 0xef))
+        || (all_bytes(text, is_allowed) && !text.contains('\u{fffe}') && !text.contains('\u{ffff}'));
+    if is_clean { Ok(()) } else { Err("it holds a character that XML forbids") }
 }
 
 /// Splits a qualified name into its prefix, which may be empty, and its local name.
 pub fn split_name(name: &str) -> Result<(&str, &str), &'static str> {
-    let is_start = |c: char| c.is_ascii_alphabetic() || c == '_' || (c >= 'À' && c.is_alphabetic());
-    let is_name = |part: &str| {
-        let is_part = |c: char| is_start(c) || c.is_ascii_digit() || matches!(c, '-' | '.' | '·');
-        part.starts_with(is_start)
-            && (all_bytes(part, |byte| byte.is_ascii_alphanumeric()) || part.chars().all(is_part))
-    };
-    match name.bytes().position(|byte| byte == b':').and_then(|colon| name.get(..colon).zip(name.get(colon + 1..))) {
-        Some((prefix, local)) if is_name(prefix) && is_name(local) => Ok((prefix, local)),
-        None if is_name(name) => Ok(("", name)),
-        _ => Err("a name is malformed"),
+    match leading_name(name).ok_or(MALFORMED_NAME)? {
+        (local, "") => Ok(("", local)),
+        (prefix, rest) => match rest.strip_prefix(':').and_then(leading_name) {
+            Some((local, "")) => Ok((prefix, local)),
+            _ => Err(MALFORMED_NAME),
+        },
     }
+}
+
+/// The name without a colon that `text` starts with, and the rest.
+fn leading_name(text: &str) -> Option<(&str, &str)> {
+    let is_start = |c: char| c.is_ascii_alphabetic() || c == '_' || (c >= 'À' && c.is_alphabetic());
+    let is_part = |c: char| is_start(c) || c.is_ascii_digit() || matches!(c, '-' | '.' | '·');
+    // Nearly every name is all letters, which need no decoding.
+    let letters = text.bytes().take_while(u8::is_ascii_alphabetic).count();
+    let rest = text.get(letters..)?.trim_start_matches(is_part);
+    text.split_at_checked(text.len() - rest.len()).filter(|(name, _)| name.starts_with(is_start))
 }
 
 /// Without an early exit, so that the compiler can use vector instructions.
@@ -90,7 +95,7 @@ pub fn check_reference(name: &str) -> Result<(), &'static str> {
 }
 
 pub fn check_attribute_value(raw: &str) -> Result<(), &'static str> {
-    if all_bytes(raw, |byte| (byte != b'<') & (byte != b'&')) {
+    if memchr::memchr2(b'<', b'&', raw.as_bytes()).is_none() {
         return Ok(());
     }
     if raw.contains('<') {
@@ -129,6 +134,22 @@ pub fn normalise_white_space(text: &str) -> Cow<'_, str> {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_name_has_at_most_one_colon_and_each_part_starts_with_a_letter() {
+        for (name, parts) in [("a", ("", "a")), ("_1:b-2.é", ("_1", "b-2.é")), ("名:aé·", ("名", "aé·"))] {
+            assert_eq!(split_name(name), Ok(parts));
+        }
+        for name in ["", ":", "a:", ":a", "a:b:c", "1a", "a:1", "-a", "a b", "a€", "a:b€"] {
+            assert_eq!(split_name(name), Err(MALFORMED_NAME), "{name}");
+        }
+    }
+
+    #[test]
+    fn only_two_of_the_last_characters_of_the_basic_plane_are_forbidden() {
+        let verdicts = ["\u{fb01}", "\u{fffd}", "\u{fffe}", "\u{ffff}", "\u{fffd}\u{1}"].map(check_characters);
+        assert_eq!(verdicts.map(|verdict| verdict.is_ok()), [true, true, false, false, false]);
+    }
 
     #[test]
     fn white_space_is_normalised_where_the_signature_library_would_not() {
