@@ -3,6 +3,7 @@
 
 mod anchor;
 mod crawl;
+mod index;
 mod jws;
 mod listing;
 mod lists;
@@ -119,7 +120,7 @@ impl Federation {
         // Whether each lists the subject, as far as that is known without asking.
         let listed = |member: &Member| {
             let listing = member.everyone.peek()?;
-            Some((listing.value()?.contains(&subject), listing.validity()))
+            Some((listing.value()?.index.contains(&subject), listing.validity()))
         };
         let listed: Vec<_> = members.iter().map(listed).collect();
         let owner = listed.iter().position(|listed| matches!(listed, Some((true, _))));
@@ -161,7 +162,7 @@ impl Federation {
 
     pub fn holdings(&self) -> Vec<Holding> {
         let report = |Member { anchor, everyone }: &Member| {
-            let listing = everyone.report("listing", anchor.name(), |listing| listing.len());
+            let listing = everyone.report("listing", anchor.name(), |listing| listing.index.len());
             anchor.holding().into_iter().chain([Holding { crawl_progress: everyone.source().progress(), ..listing }])
         };
         self.members.iter().flat_map(report).collect()

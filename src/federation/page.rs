@@ -9,8 +9,8 @@ use serde_json::value::to_raw_value;
 use super::{
     JSON,
     anchor::Anchor,
+    index::Row,
     jws::Keys,
-    listing::Row,
     lists::KEEP_RENDERED,
     merge::Merge,
     query::{PageQuery, STATEMENT, TIMESTAMPS, encode_cursor},

@@ -34,12 +34,14 @@ impl Member {
             Ok(Some(listing)) => listing,
             other => return findings.extend(other.err().map(|failure| failure.finding(name))),
         };
-        findings
-            .push(Finding::good(name, format!("listing: {} subordinates, {}", listing.len(), self.dialect(&listing))));
+        findings.push(Finding::good(
+            name,
+            format!("listing: {} subordinates, {}", listing.index.len(), self.dialect(&listing)),
+        ));
         if let Some(first) = listing.leaves.first() {
             findings.extend(first.validators.findings(name, anchor.upstream.lifetimes()));
         }
-        if let Some(row) = listing.rows_from("").next() {
+        if let Some(row) = listing.index.rows_from("").next() {
             findings.push(match anchor.statement(row.id).await.map(|answer| answer.value().is_some()) {
                 Ok(true) => Finding::good(name, format!("statement about {}: signature verified", row.id)),
                 Ok(false) => Finding::warning(
