@@ -108,18 +108,11 @@ impl<'a> Segment<'a> {
     }
 }
 
-/// The encoded form.
-impl fmt::Display for Segment<'_> {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        percent_encode(&self.0, RESERVED).fmt(f)
-    }
-}
-
 /// Encodes each part between slashes as one segment.
 pub fn encode_path<'a>(
     segments: impl IntoIterator<Item = Result<Segment<'a>, DotSegment>>,
 ) -> Result<String, DotSegment> {
-    let encoded: Result<Vec<_>, _> = segments.into_iter().map(|segment| Ok(segment?.to_string())).collect();
+    let encoded: Result<Vec<_>, _> = segments.into_iter().map(|segment| Ok(segment?.encoded_after(""))).collect();
     Ok(encoded?.join("/"))
 }
 
@@ -149,7 +142,7 @@ mod tests {
                 prop_assert!(bytes == b"." || bytes == b"..");
                 return Ok(());
             };
-            let url = Url::parse(&format!("https://a.example/base/{segment}")).unwrap();
+            let url = Url::parse(&segment.encoded_after("https://a.example/base/")).unwrap();
             let sent = url.as_str().strip_prefix("https://a.example/base/").unwrap();
             prop_assert!(!sent.contains(['/', '?', '#']));
             prop_assert_eq!(Segment::decode(sent).unwrap(), segment);

@@ -126,8 +126,7 @@ impl Scanner<'_> {
     fn enter(&mut self, tag: &BytesStart<'_>, start: usize, tag_end: usize) -> Result<(), Problem> {
         let outside = self.bindings.len();
         let name = tag.name().0;
-        let name_end = start + "<".len() + name.len();
-        self.read_attributes(name_end..tag_end)?;
+        self.read_attributes(start + "<".len()..tag_end, name)?;
         let (prefix, local) = syntax::split_name(name)?;
         let vocabulary = self.vocabulary(prefix)?;
         let inherited = match self.open.last() {
@@ -145,7 +144,7 @@ impl Scanner<'_> {
                 let id = value_of(&self.attributes, "entityID")?.filter(|id| !id.trim().is_empty());
                 let id = id.ok_or("an EntityDescriptor has no entityID")?;
                 let bounds = bounds.and(own_bounds(&self.attributes)?);
-                let mut entity = Entity::new(id.trim(), bounds, start, name_end, tag_end);
+                let mut entity = Entity::new(id.trim(), bounds, start, start + "<".len() + name.len(), tag_end);
                 entity.inherited = declarations;
                 entity.own_prefixes = self.bindings.iter().skip(outside).map(|(own, _)| own.prefix.clone()).collect();
                 self.root.get_or_insert(bounds);
@@ -188,10 +187,10 @@ impl Scanner<'_> {
     }
 
     /// Checks a tag's attributes, and binds the prefixes that they declare.
-    fn read_attributes(&mut self, within: Range<usize>) -> Result<(), Problem> {
+    fn read_attributes(&mut self, tag: Range<usize>, name: &str) -> Result<(), Problem> {
         self.attributes.clear();
         // The reader's own check for repeats allocates for each tag.
-        let mut all = Attributes::new(self.text.get(within).unwrap_or_default(), 0);
+        let mut all = Attributes::new(self.text.get(tag).unwrap_or_default(), name.len());
         for attribute in all.with_checks(false).take(MOST_ATTRIBUTES + 1) {
             let attribute = attribute.map_err(|error| error.to_string())?;
             if self.attributes.iter().any(|earlier| earlier.key == attribute.key) {
