@@ -1,16 +1,13 @@
-"""The same work for metagate, nginx and Varnish, in alternating rounds."""
+"""The same work for metagate, nginx, Varnish and the two yardsticks, in alternating rounds."""
 
-import gzip
 import time
-from collections import defaultdict
-from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, ExitStack
 from dataclasses import replace
 from pathlib import Path
 
 from harness import documents, servers
 from harness.documents import ENTITY, LOOKUP, filled
-from harness.load import ROUNDS, Sample, Work, drive, median
+from harness.load import Sample, Work, drive, medians
 from harness.process import Client, Server, require
 from report import Results
 
@@ -35,7 +32,23 @@ def check_bodies(server: Server, work: Work) -> None:
         require(client.headers["Content-Encoding"] == headers.get("Accept-Encoding"), f"{server.name}'s encoding")
 
 
-def _compare_hits(results: Results, name: str, work: Work, origin: Server, floor_body: bytes | None = None) -> None:
+def _answer(server: Server, work: Work) -> tuple[bytes, list[str]]:
+    """The body of one answer as it was sent, and the headers that hyper does not add by itself."""
+    connection = Client(server.port).connection
+    connection.request("GET", f"{work.prefix}{work.first}", headers=work.headers)
+    response = connection.getresponse()
+    own = (pair for pair in response.getheaders() if pair[0] not in ("date", "content-length", "connection"))
+    return response.read(), [f"{name}:{value}" for name, value in own]
+
+
+def _replay(metagate: Server, work: Work, origin: Server | None = None) -> AbstractContextManager[Server]:
+    """Sends what metagate sends, from as many bodies, and does nothing else but ask `origin`."""
+    body, headers = _answer(metagate, work)
+    options = [f"--copies={1 if work.once else work.count}", *(f"--header={header}" for header in headers)]
+    return servers.floor(body, "replay", options + ([f"--origin=http://127.0.0.1:{origin.port}"] if origin else []))
+
+
+def _compare_hits(results: Results, name: str, work: Work, origin: Server) -> None:
     with ExitStack() as stack:
         contenders: list[Server] = [
             stack.enter_context(servers.metagate(origin.port, work.tls)),
@@ -44,25 +57,21 @@ def _compare_hits(results: Results, name: str, work: Work, origin: Server, floor
         ]
         for server in contenders:
             check_bodies(server, work)
-        contenders += [] if floor_body is None else [stack.enter_context(servers.floor(floor_body))]
-        before, samples = servers.requests_served(origin), defaultdict(list)
-        for _ in range(ROUNDS):
-            for server in contenders:
-                samples[server.name].append(drive(server, work))
+        if not work.tls:
+            yardsticks = _replay(contenders[0], work), servers.floor(_answer(contenders[0], work)[0])
+            contenders += map(stack.enter_context, yardsticks)
+        before = servers.requests_served(origin)
+        samples = medians(lambda: {server.name: drive(server, work) for server in contenders})
         require(servers.requests_served(origin) == before + 1, f"{name}: some requests were no hits")
-        results.compare(name, {server: median(rounds) for server, rounds in samples.items()})
+        results.compare(name, samples)
 
 
 def hits(results: Results, origin: Server, _: Path) -> None:
     """MDQ and IIIDAP hits, and cached 404s."""
-    entity, absent = _expected(PLAIN, 0), replace(PLAIN, prefix="/mdq/entities/urn%3Anone%3A", status=404)
-    lookups = Work("/iiidap/identifier/86.100/")
-    _compare_hits(results, "MDQ hits", PLAIN, origin, entity)
-    _compare_hits(
-        results, "MDQ hits, gzip", replace(PLAIN, headers=PLAIN.headers | GZIP), origin, gzip.compress(entity)
-    )
-    _compare_hits(results, "IIIDAP hits", lookups, origin, _expected(lookups, 0))
-    _compare_hits(results, "Cached 404s", absent, origin, _expected(absent, 0))
+    _compare_hits(results, "MDQ hits", PLAIN, origin)
+    _compare_hits(results, "MDQ hits, gzip", replace(PLAIN, headers=PLAIN.headers | GZIP), origin)
+    _compare_hits(results, "IIIDAP hits", Work("/iiidap/identifier/86.100/"), origin)
+    _compare_hits(results, "Cached 404s", replace(PLAIN, prefix="/mdq/entities/urn%3Anone%3A", status=404), origin)
 
 
 def connections(results: Results, origin: Server, files: Path) -> None:
@@ -84,27 +93,27 @@ def _all_reach_the_origin(server: Server, work: Work, origin: Server) -> Sample:
 
 def misses(results: Results, origin: Server, _: Path) -> None:
     """Cold misses, and revalidations that get a 304."""
-    starters: Sequence[Callable[[int], AbstractContextManager[Server]]] = (
-        servers.metagate,
-        servers.nginx,
-        servers.varnish,
-    )
-    cold, samples = replace(PLAIN, prefix="/cold/entities/urn%3Abench%3A", once=True), defaultdict(list)
-    for _round in range(ROUNDS):
+    starters = servers.metagate, servers.nginx, servers.varnish
+    cold = replace(PLAIN, prefix="/cold/entities/urn%3Abench%3A", once=True)
+
+    def from_empty() -> dict[str, Sample]:
+        samples = {}
         for start in starters:
             with start(origin.port) as server:
-                samples[server.name].append(_all_reach_the_origin(server, cold, origin))
+                samples[server.name] = _all_reach_the_origin(server, cold, origin)
                 check_bodies(server, replace(cold, count=200))
-    results.compare("Cold misses", {server: median(rounds) for server, rounds in samples.items()})
+        return samples | {"replay": _all_reach_the_origin(replay, cold, origin)}
+
+    with servers.metagate(origin.port) as model, _replay(model, cold, origin) as replay:
+        results.compare("Cold misses", medians(from_empty))
 
     # So many documents that each has passed its one second when its turn comes again.
-    brief, samples = replace(PLAIN, prefix="/brief/entities/urn%3Abench%3A", count=60_000), defaultdict(list)
+    brief = replace(PLAIN, prefix="/brief/entities/urn%3Abench%3A", count=60_000)
     with ExitStack() as stack:
-        contenders = [stack.enter_context(start(origin.port)) for start in starters]
+        contenders: list[Server] = [stack.enter_context(start(origin.port)) for start in starters]
         for server in contenders:
             check_bodies(server, brief)
+        contenders.append(stack.enter_context(_replay(contenders[0], brief, origin)))
         time.sleep(2)
-        for _round in range(ROUNDS):
-            for server in contenders:
-                samples[server.name].append(_all_reach_the_origin(server, brief, origin))
-    results.compare("Revalidations", {server: median(rounds) for server, rounds in samples.items()})
+        samples = medians(lambda: {server.name: _all_reach_the_origin(server, brief, origin) for server in contenders})
+    results.compare("Revalidations", samples)

@@ -7,11 +7,11 @@ from html import escape
 from pathlib import Path
 
 from harness.load import Sample
-from harness.process import ROOT
+from harness.process import ROOT, require
 
 PAGE = ROOT / "docs/performance.md"
 CHART = ROOT / "docs/images/throughput.svg"
-COLOURS = {"metagate": "#1570ef", "nginx": "#12b76a", "Varnish": "#f79009", "floor": "#98a2b3"}
+COLOURS = {"metagate": "#1570ef", "nginx": "#12b76a", "Varnish": "#f79009", "replay": "#667085", "floor": "#c0c6d0"}
 HITS = ("MDQ hits", "MDQ hits, gzip", "IIIDAP hits", "Cached 404s")
 
 
@@ -39,7 +39,7 @@ class Results:
         print(_table(self.figures[self.group][-1:]), flush=True)
 
     def _samples(self, work: str) -> list[list[str]]:
-        formats = {"per_second": ",.0f", "cpu_micros": ".1f", "p99_millis": ".1f", "megabytes": ".0f"}
+        formats = {"per_second": ",.0f", "cpu_micros": ".1f", "p99_millis": ".1f", "megabytes": ".0f", "load": ".0%"}
         return [
             [work if server == "metagate" else "", server, *(f"{sample[key]:{form}}" for key, form in formats.items())]
             for server, sample in self.comparisons[work].items()
@@ -49,23 +49,26 @@ class Results:
         samples = self.comparisons[work]
         ratio = {name: samples["metagate"]["per_second"] / sample["per_second"] for name, sample in samples.items()}
         if work in HITS:
-            p99 = samples["metagate"]["p99_millis"] <= samples["nginx"]["p99_millis"]
-            target = _judged(
-                "1.5× nginx, 2.5× Varnish, nginx's p99", ratio["nginx"] >= 1.5 and ratio["Varnish"] >= 2.5 and p99
-            )
+            targets = {
+                "1.5× nginx": ratio["nginx"] >= 1.5,
+                "2.5× Varnish": ratio["Varnish"] >= 2.5,
+                "nginx's p99": samples["metagate"]["p99_millis"] <= samples["nginx"]["p99_millis"],
+            }
+            target = "; ".join(_judged(*each) for each in targets.items())
         elif work == "Cold misses":
             target = _judged("0.7× nginx", ratio["nginx"] >= 0.7)
         else:
             target = _judged("ahead of nginx", ratio["nginx"] > 1)
         times = [f"{ratio[name]:.2f}×" if name in ratio else "" for name in ("nginx", "Varnish")]
-        return [work, *times, f"{ratio['floor']:.0%}" if "floor" in ratio else "", target]
+        shares = [f"{ratio[name]:.0%}" if name in ratio else "" for name in ("replay", "floor")]
+        return [work, *times, *shares, target]
 
     def publish(self, groups: list[str]) -> None:
         """Rewrites the chart, and each table of the page that stands between two comments."""
-        columns = ["Work", "Server", "Requests/s", "CPU µs/request", "p99 ms", "Memory MB"]
+        columns = ["Work", "Server", "Requests/s", "CPU µs/request", "p99 ms", "Memory MB", "Load's core"]
         tables = {
             "ratios": [
-                ["Work", "Of nginx", "Of Varnish", "Of the floor", "Target"],
+                ["Work", "Of nginx", "Of Varnish", "Of the replay", "Of the floor", "Target"],
                 *map(self._ratios, self.comparisons),
             ],
             "samples": [columns, *(row for work in self.comparisons for row in self._samples(work))],
@@ -74,7 +77,8 @@ class Results:
         page = PAGE.read_text()
         for name, (head, *rows) in tables.items():
             table = _table([head, ["---"] * len(head), *rows])
-            page = re.sub(f"(?s)(?<=<!-- {name} -->\n).*?(?=<!-- end -->)", table + "\n", page)
+            page, found = re.subn(f"(?s)(?<=<!-- {name} -->\n).*?(?=<!-- end -->)", table + "\n", page)
+            require(found == 1, f"{PAGE.name} has {found} places for the table of {name}")
         PAGE.write_text(page)
         CHART.write_text(self._chart())
 
@@ -82,8 +86,8 @@ class Results:
         most = max(sample["per_second"] for samples in self.comparisons.values() for sample in samples.values())
         parts, y = [], 44
         for index, (server, colour) in enumerate(COLOURS.items()):
-            parts.append(f'<rect x="{390 + 90 * index}" y="14" width="11" height="11" fill="{colour}"/>')
-            parts.append(f'<text x="{406 + 90 * index}" y="24">{server}</text>')
+            parts.append(f'<rect x="{300 + 90 * index}" y="14" width="11" height="11" fill="{colour}"/>')
+            parts.append(f'<text x="{316 + 90 * index}" y="24">{server}</text>')
         for work, samples in self.comparisons.items():
             parts.append(f'<text x="190" y="{y + 11}" text-anchor="end">{escape(work)}</text>')
             for server, sample in samples.items():

@@ -38,6 +38,13 @@ class Distant(BaseHTTPRequestHandler):
         pass
 
 
+def _read(client: socket.socket, ending: bytes) -> bytes:
+    answer = b""
+    while not answer.endswith(ending) and (part := client.recv(16384)):
+        answer += part
+    return answer
+
+
 def _rush(server: Server, number: int) -> tuple[float, int]:
     """Milliseconds from the first request to the last answer, and the origin's fetches."""
     clients = [socket.create_connection(("127.0.0.1", server.port), 30) for _ in range(CLIENTS)]
@@ -48,12 +55,10 @@ def _rush(server: Server, number: int) -> tuple[float, int]:
     start = time.monotonic()
     for client in clients:
         client.sendall(request)
-    for client in clients:
-        answer = b""
-        while not answer.endswith(body):
-            answer += (part := client.recv(65536))
-            require(part, f"{server.name} answered {answer!r:.200}")
+    answers = [_read(client, body) for client in clients]
     millis = (time.monotonic() - start) * 1e3
+    for answer in answers:
+        require(answer.endswith(body), f"{server.name} answered {answer!r:.200}")
     for client in clients:
         client.close()
     return millis, Distant.fetches.value
