@@ -50,6 +50,8 @@ impl Payload {
     }
 }
 
+/// Laid out like an [`super::Entry`]: what a hit reads comes first.
+#[repr(C)]
 pub struct Document<F> {
     pub representation: Representation,
     pub facts: F,

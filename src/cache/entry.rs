@@ -3,7 +3,7 @@
 use std::{
     any::Any,
     sync::{
-        Arc, Mutex, PoisonError,
+        Arc, Mutex, PoisonError, Weak,
         atomic::{AtomicBool, Ordering::Relaxed},
     },
     time::Duration,
@@ -148,6 +148,8 @@ impl Validators {
     }
 }
 
+/// The fields keep their order, so that those which a hit reads lie next to the reference count.
+#[repr(C)]
 pub struct Entry<V> {
     /// None for an absence.
     pub value: Option<Arc<V>>,
@@ -229,6 +231,7 @@ pub trait Item: Any + Send + Sync {
     fn weight(&self) -> usize;
     fn asked(&self) -> Timestamp;
     fn keep_until(&self) -> Timestamp;
+    fn weak_value(&self) -> Option<Weak<dyn Any + Send + Sync>>;
 }
 
 impl<V: Weigh> Item for Entry<V> {
@@ -242,6 +245,10 @@ impl<V: Weigh> Item for Entry<V> {
 
     fn keep_until(&self) -> Timestamp {
         self.freshness.keep_until
+    }
+
+    fn weak_value(&self) -> Option<Weak<dyn Any + Send + Sync>> {
+        Some(Arc::downgrade(self.value.as_ref()?) as _)
     }
 }
 

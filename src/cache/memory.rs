@@ -1,9 +1,12 @@
 //! The two memory budgets: one for documents, and one for absences, so that a flood of misses
 //! evicts no document.
 
-use std::sync::{
-    Arc,
-    atomic::{AtomicUsize, Ordering::Relaxed},
+use std::{
+    any::Any,
+    sync::{
+        Arc,
+        atomic::{AtomicUsize, Ordering::Relaxed},
+    },
 };
 
 use moka::policy::EvictionPolicy;
@@ -53,8 +56,9 @@ impl Memory {
     }
 
     pub fn get<V: Weigh>(&self, key: &Key) -> Option<Arc<Entry<V>>> {
-        let look_up = || Some(self.documents.map.get(&key.in_form(0)).or_else(|| self.absences.map.get(key))? as _);
-        self.shortcuts.get(key, look_up)?.downcast().ok()
+        let look_up = || self.documents.map.get(&key.in_form(0)).or_else(|| self.absences.map.get(key));
+        let item: Arc<dyn Any + Send + Sync> = self.shortcuts.get(key, look_up)?;
+        item.downcast().ok()
     }
 
     pub fn insert<V: Weigh>(&self, key: &Key, entry: Arc<Entry<V>>) {

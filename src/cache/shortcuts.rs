@@ -7,6 +7,7 @@ use std::{
     any::Any,
     cell::RefCell,
     collections::HashMap,
+    hint::black_box,
     sync::{
         Arc, Weak,
         atomic::{
@@ -18,15 +19,13 @@ use std::{
 
 use thread_local::ThreadLocal;
 
-use super::Key;
+use super::{Key, entry::Item};
 
-/// What fits into a table of 1.2 MB. A thread that needs more starts afresh.
+/// What fits into a table of 1.5 MB. A thread that needs more starts afresh.
 const MOST_PER_THREAD: usize = 14_000;
 
 /// So many that a write seldom costs another key its shortcut.
 const STRIPES: usize = 4096;
-
-type Shared = dyn Any + Send + Sync;
 
 pub struct Shortcuts {
     tables: ThreadLocal<RefCell<Table>>,
@@ -39,8 +38,22 @@ pub struct Shortcuts {
 #[repr(align(128))]
 struct Table {
     era: u32,
-    /// Weak, so that an evicted document is freed.
-    known: HashMap<Key, (Weak<Shared>, u32), foldhash::fast::RandomState>,
+    known: HashMap<Key, Shortcut, foldhash::fast::RandomState>,
+}
+
+/// Weak, so that an evicted document is freed.
+struct Shortcut {
+    item: Weak<dyn Item>,
+    value: Option<Weak<dyn Any + Send + Sync>>,
+    version: u32,
+}
+
+impl Shortcut {
+    fn follow(&self) -> Option<Arc<dyn Item>> {
+        // The value is needed next. A glance at it now lets the processor wait for both at once.
+        black_box(self.value.as_ref().map(Weak::strong_count));
+        self.item.upgrade()
+    }
 }
 
 impl Shortcuts {
@@ -50,7 +63,7 @@ impl Shortcuts {
     }
 
     /// What `look_up` gave this thread for `key`, unless that is outdated. Else it is called again.
-    pub fn get(&self, key: &Key, look_up: impl FnOnce() -> Option<Arc<Shared>>) -> Option<Arc<Shared>> {
+    pub fn get(&self, key: &Key, look_up: impl FnOnce() -> Option<Arc<dyn Item>>) -> Option<Arc<dyn Item>> {
         // Read first, so that a write during the lookup outdates its result.
         let (era, version) = (self.era.load(Acquire), self.version(key).load(Acquire));
         let table = &mut *self.tables.get_or_default().borrow_mut();
@@ -58,10 +71,10 @@ impl Shortcuts {
             table.era = era;
             table.known.clear();
         }
-        let shortcut = table.known.get(key).filter(|(_, made_in)| *made_in == version);
-        shortcut.and_then(|(item, _)| item.upgrade()).or_else(|| {
+        let shortcut = table.known.get(key).filter(|shortcut| shortcut.version == version);
+        shortcut.and_then(Shortcut::follow).or_else(|| {
             let item = look_up()?;
-            table.known.insert(*key, (Arc::downgrade(&item), version));
+            table.known.insert(*key, Shortcut { item: Arc::downgrade(&item), value: item.weak_value(), version });
             Some(item)
         })
     }
@@ -86,10 +99,14 @@ mod tests {
     use std::thread;
 
     use super::*;
-    use crate::cache::{Namespace, Subject};
+    use crate::cache::{Entry, Namespace, Subject};
 
     fn key(name: impl ToString) -> Key {
         Namespace::MERGED.key(Subject::of(name.to_string()))
+    }
+
+    fn item() -> Arc<dyn Item> {
+        Entry::<()>::vacant()
     }
 
     fn is_known(shortcuts: &Shortcuts, key: &Key) -> bool {
@@ -98,7 +115,7 @@ mod tests {
 
     #[test]
     fn a_write_on_another_thread_ends_the_shortcuts_to_its_key_alone() {
-        let (shortcuts, item): (_, Arc<Shared>) = (Shortcuts::new(), Arc::new(()));
+        let (shortcuts, item) = (Shortcuts::new(), item());
         let keys = [key("a"), key("a").in_form(1), key("b")];
         keys.iter().for_each(|key| drop(shortcuts.get(key, || Some(Arc::clone(&item)))));
         assert_eq!(keys.map(|key| is_known(&shortcuts, &key)), [true; 3]);
@@ -108,7 +125,7 @@ mod tests {
 
     #[test]
     fn a_write_during_the_lookup_leaves_no_shortcut_to_what_it_replaced() {
-        let old: Arc<Shared> = Arc::new(());
+        let old = item();
         for write in [Shortcuts::outdate, |shortcuts: &Shortcuts, _: &Key| shortcuts.outdate_all()] {
             let shortcuts = Shortcuts::new();
             shortcuts.get(&key("a"), || Some(Arc::clone(&old)).inspect(|_| write(&shortcuts, &key("a"))));
@@ -120,7 +137,7 @@ mod tests {
     fn shortcuts_keep_nothing_alive_and_are_bounded_in_number() {
         let shortcuts = Shortcuts::new();
         for number in 0..=MOST_PER_THREAD {
-            shortcuts.get(&key(number), || Some(Arc::new(())));
+            shortcuts.get(&key(number), || Some(item()));
         }
         assert!(!is_known(&shortcuts, &key(MOST_PER_THREAD)));
         assert_eq!(shortcuts.tables.get_or_default().borrow().known.len(), 1);

@@ -18,6 +18,8 @@ use crate::{
 
 const GZIP_SUFFIX: &[u8] = b".gz";
 
+/// The fields keep their order, so that what a hit reads comes first.
+#[repr(C)]
 pub struct Representation {
     body: Bytes,
     content_type: HeaderValue,
