@@ -77,8 +77,8 @@ class Results:
         page = PAGE.read_text()
         for name, (head, *rows) in tables.items():
             table = _table([head, ["---"] * len(head), *rows])
-            page, found = re.subn(f"(?s)(?<=<!-- {name} -->\n).*?(?=<!-- end -->)", table + "\n", page)
-            require(found == 1, f"{PAGE.name} has {found} places for the table of {name}")
+            page, found = re.subn(f"(?s)(?<=<!-- {name} -->\n).*?(?=<!-- end -->)", table + "\n", page, count=1)
+            require(found, f"{PAGE.name} has no place for the table of {name}")
         PAGE.write_text(page)
         CHART.write_text(self._chart())
 
