@@ -39,7 +39,8 @@ class Results:
         print(_table(self.figures[self.group][-1:]), flush=True)
 
     def _samples(self, work: str) -> list[list[str]]:
-        formats = {"per_second": ",.0f", "cpu_micros": ".1f", "p99_millis": ".1f", "megabytes": ".0f", "load": ".0%"}
+        formats = {"per_second": ",.0f", "cpu_micros": ".1f", "p99_millis": ".1f", "megabytes": ".0f"}
+        formats |= {"load": ".0%", "stolen": ".0%"}
         return [
             [work if server == "metagate" else "", server, *(f"{sample[key]:{form}}" for key, form in formats.items())]
             for server, sample in self.comparisons[work].items()
@@ -65,7 +66,7 @@ class Results:
 
     def publish(self, groups: list[str]) -> None:
         """Rewrites the chart, and each table of the page that stands between two comments."""
-        columns = ["Work", "Server", "Requests/s", "CPU µs/request", "p99 ms", "Memory MB", "Load's core"]
+        columns = ["Work", "Server", "Requests/s", "CPU µs/request", "p99 ms", "Memory MB", "Load's core", "Host took"]
         tables = {
             "ratios": [
                 ["Work", "Of nginx", "Of Varnish", "Of the replay", "Of the floor", "Target"],

@@ -9,6 +9,7 @@ import ssl
 import subprocess
 import time
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Self
 
@@ -109,7 +110,11 @@ class Server:
 
     def resident_megabytes(self) -> float:
         """With the files of a cache on tmpfs, which are memory too."""
-        files = sum(path.stat().st_blocks for path in (self.folder / "cache").rglob("*")) * 512
+        files = 0
+        for path in (self.folder / "cache").rglob("*"):
+            # nginx may still be renaming the last ones.
+            with suppress(FileNotFoundError):
+                files += path.stat().st_blocks * 512
         return (self._kibibytes("status", "VmRSS:") * 1024 + files) / 1e6
 
     def peak_megabytes(self) -> float:
