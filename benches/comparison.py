@@ -1,13 +1,14 @@
-"""The same work for metagate, nginx, Varnish and the two yardsticks, in alternating rounds."""
+"""The same work for metagate, nginx, Varnish and the two yardsticks, taking turns."""
 
 import time
-from contextlib import AbstractContextManager, ExitStack
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from pathlib import Path
 
 from harness import documents, servers
 from harness.documents import ENTITY, LOOKUP, filled
-from harness.load import Sample, Work, drive, medians
+from harness.load import Round, Work, drive, quiet_rounds, take_turns
 from harness.process import Client, Server, require
 from report import Results
 
@@ -32,20 +33,42 @@ def check_bodies(server: Server, work: Work) -> None:
         require(client.headers["Content-Encoding"] == headers.get("Accept-Encoding"), f"{server.name}'s encoding")
 
 
-def _answer(server: Server, work: Work) -> tuple[bytes, list[str]]:
-    """The body of one answer as it was sent, and the headers that hyper does not add by itself."""
-    connection = Client(server.port).connection
+@contextmanager
+def _yardsticks(metagate: Server, work: Work, origin: Server | None = None) -> Iterator[list[Server]]:
+    """The replay, which sends what metagate sends, from as many bodies, after asking `origin`; and else the floor."""
+    connection = Client(metagate.port).connection
     connection.request("GET", f"{work.prefix}{work.first}", headers=work.headers)
     response = connection.getresponse()
-    own = (pair for pair in response.getheaders() if pair[0] not in ("date", "content-length", "connection"))
-    return response.read(), [f"{name}:{value}" for name, value in own]
+    answer = response.status, response.read()
+    added_by_hyper = "date", "content-length", "connection"
+    options = [f"--header={name}:{value}" for name, value in response.getheaders() if name not in added_by_hyper]
+    options.append(f"--copies={1 if work.once else work.count}")
+    if origin:
+        with servers.floor("replay", *answer, [*options, f"--origin=http://127.0.0.1:{origin.port}"]) as replay:
+            yield [replay]
+    else:
+        with servers.floor("replay", *answer, options) as replay, servers.floor("floor", *answer) as floor:
+            yield [replay, floor]
 
 
-def _replay(metagate: Server, work: Work, origin: Server | None = None) -> AbstractContextManager[Server]:
-    """Sends what metagate sends, from as many bodies, and does nothing else but ask `origin`."""
-    body, headers = _answer(metagate, work)
-    options = [f"--copies={1 if work.once else work.count}", *(f"--header={header}" for header in headers)]
-    return servers.floor(body, "replay", options + ([f"--origin=http://127.0.0.1:{origin.port}"] if origin else []))
+def _round(contenders: list[Server], work: Work, origin: Server, reaching_origin: bool) -> Round:
+    """Short turns for the rates, and then a second alone for each server's p99."""
+
+    def counted(load: Callable[[], Round]) -> Round:
+        before = servers.requests_served(origin)
+        samples = load()
+        fetches = servers.requests_served(origin) - before - 1
+        share = fetches / sum(sample.requests for sample in samples.values())
+        as_meant = 0.98 < share < 1.03 if reaching_origin else fetches == 0
+        require(as_meant, f"{share:.2%} of the requests to {', '.join(samples)} for {work.prefix} reached the origin")
+        return samples
+
+    def p99(server: Server) -> float:
+        unseen = replace(work, first=1_000_000) if work.once else work
+        return counted(lambda: {server.name: drive(server, unseen, seconds=1)})[server.name].p99_millis
+
+    samples = counted(lambda: take_turns(contenders, work))
+    return {server.name: replace(samples[server.name], p99_millis=p99(server)) for server in contenders}
 
 
 def _compare_hits(results: Results, name: str, work: Work, origin: Server) -> None:
@@ -58,12 +81,8 @@ def _compare_hits(results: Results, name: str, work: Work, origin: Server) -> No
         for server in contenders:
             check_bodies(server, work)
         if not work.tls:
-            yardsticks = _replay(contenders[0], work), servers.floor(_answer(contenders[0], work)[0])
-            contenders += map(stack.enter_context, yardsticks)
-        before = servers.requests_served(origin)
-        samples = medians(lambda: {server.name: drive(server, work) for server in contenders})
-        require(servers.requests_served(origin) == before + 1, f"{name}: some requests were no hits")
-        results.compare(name, samples)
+            contenders += stack.enter_context(_yardsticks(contenders[0], work))
+        results.compare(name, quiet_rounds(lambda: _round(contenders, work, origin, reaching_origin=False)))
 
 
 def hits(results: Results, origin: Server, _: Path) -> None:
@@ -83,29 +102,21 @@ def connections(results: Results, origin: Server, files: Path) -> None:
     _compare_hits(results, "A new TLS connection each", replace(closing, tls=files), origin)
 
 
-def _all_reach_the_origin(server: Server, work: Work, origin: Server) -> Sample:
-    before = servers.requests_served(origin)
-    sample = drive(server, work)
-    share = (servers.requests_served(origin) - before) / sample.requests
-    require(0.98 < share < 1.02, f"{share:.0%} of {server.name}'s requests for {work.prefix} reached the origin")
-    return sample
-
-
 def misses(results: Results, origin: Server, _: Path) -> None:
     """Cold misses, and revalidations that get a 304."""
     starters = servers.metagate, servers.nginx, servers.varnish
     cold = replace(PLAIN, prefix="/cold/entities/urn%3Abench%3A", once=True)
 
-    def from_empty() -> dict[str, Sample]:
-        samples = {}
-        for start in starters:
-            with start(origin.port) as server:
-                samples[server.name] = _all_reach_the_origin(server, cold, origin)
+    def from_empty() -> Round:
+        with ExitStack() as stack:
+            caches: list[Server] = [stack.enter_context(start(origin.port)) for start in starters]
+            replay = stack.enter_context(_yardsticks(caches[0], cold, origin))
+            samples = _round(caches + replay, cold, origin, reaching_origin=True)
+            for server in caches:
                 check_bodies(server, replace(cold, count=200))
-        return samples | {"replay": _all_reach_the_origin(replay, cold, origin)}
+            return samples
 
-    with servers.metagate(origin.port) as model, _replay(model, cold, origin) as replay:
-        results.compare("Cold misses", medians(from_empty))
+    results.compare("Cold misses", quiet_rounds(from_empty))
 
     # So many documents that each has passed its one second when its turn comes again.
     brief = replace(PLAIN, prefix="/brief/entities/urn%3Abench%3A", count=60_000)
@@ -113,7 +124,6 @@ def misses(results: Results, origin: Server, _: Path) -> None:
         contenders: list[Server] = [stack.enter_context(start(origin.port)) for start in starters]
         for server in contenders:
             check_bodies(server, brief)
-        contenders.append(stack.enter_context(_replay(contenders[0], brief, origin)))
+        contenders += stack.enter_context(_yardsticks(contenders[0], brief, origin))
         time.sleep(2)
-        samples = medians(lambda: {server.name: _all_reach_the_origin(server, brief, origin) for server in contenders})
-    results.compare("Revalidations", samples)
+        results.compare("Revalidations", quiet_rounds(lambda: _round(contenders, brief, origin, reaching_origin=True)))

@@ -8,7 +8,7 @@ use std::{
 
 use bytes::Bytes;
 use clap::Parser;
-use http::{HeaderMap, HeaderName, Request, Response, header::IF_NONE_MATCH};
+use http::{HeaderMap, HeaderName, Request, Response, StatusCode, header::IF_NONE_MATCH};
 use http_body_util::Full;
 use hyper::{body::Incoming, server::conn::http1, service::service_fn};
 use hyper_util::rt::TokioIo;
@@ -20,6 +20,7 @@ static ALLOCATOR: tikv_jemallocator::Jemalloc = tikv_jemallocator::Jemalloc;
 #[derive(Parser)]
 struct Options {
     port: u16,
+    status: StatusCode,
     body: PathBuf,
     /// Send this many copies of the body in turn, so that it does not stay in the processor's cache
     #[arg(long, default_value_t = 1)]
@@ -35,6 +36,7 @@ struct Options {
 struct Floor {
     bodies: Vec<&'static [u8]>,
     turn: AtomicUsize,
+    status: StatusCode,
     headers: HeaderMap,
     origin: Option<String>,
     client: reqwest::Client,
@@ -51,7 +53,7 @@ impl Floor {
             headers.insert(HeaderName::try_from(name)?, value.try_into()?);
         }
         let client = reqwest::Client::builder().no_proxy().tls_certs_only([]).build()?;
-        Ok(Self { bodies, turn: AtomicUsize::new(0), headers, origin: options.origin, client })
+        Ok(Self { bodies, turn: AtomicUsize::new(0), status: options.status, headers, origin: options.origin, client })
     }
 
     async fn answer(&self, request: Request<Incoming>) -> reqwest::Result<Response<Full<Bytes>>> {
@@ -61,7 +63,7 @@ impl Floor {
         }
         let body = self.bodies.get(self.turn.fetch_add(1, Relaxed) % self.bodies.len());
         let mut response = Response::new(Full::new(Bytes::from_static(body.copied().unwrap_or_default())));
-        *response.headers_mut() = self.headers.clone();
+        (*response.status_mut(), *response.headers_mut()) = (self.status, self.headers.clone());
         Ok(response)
     }
 }

@@ -2,12 +2,13 @@
 
 import json
 import re
+import statistics
 from dataclasses import asdict
 from html import escape
 from pathlib import Path
 
-from harness.load import Sample
-from harness.process import ROOT, require
+from harness.load import Round, Sample, median
+from harness.process import ROOT
 
 PAGE = ROOT / "docs/performance.md"
 CHART = ROOT / "docs/images/throughput.svg"
@@ -21,17 +22,20 @@ class Results:
     def __init__(self, path: Path) -> None:
         self.path, self.group = path, ""
         saved = json.loads(path.read_text()) if path.exists() else {}
-        self.comparisons: dict[str, dict[str, dict[str, float]]] = saved.get("comparisons", {})
+        self.comparisons: dict[str, list[Round]] = {
+            work: [{server: Sample(**sample) for server, sample in samples.items()} for samples in rounds]
+            for work, rounds in saved.get("rounds", {}).items()
+        }
         self.figures: dict[str, list[list[str]]] = saved.get("figures", {})
 
     def begin(self, group: str) -> None:
         self.group, self.figures[group] = group, []
 
     def save(self) -> None:
-        self.path.write_text(json.dumps({"comparisons": self.comparisons, "figures": self.figures}))
+        self.path.write_text(json.dumps({"rounds": self.comparisons, "figures": self.figures}, default=asdict))
 
-    def compare(self, work: str, samples: dict[str, Sample]) -> None:
-        self.comparisons[work] = {server: asdict(sample) for server, sample in samples.items()}
+    def compare(self, work: str, rounds: list[Round]) -> None:
+        self.comparisons[work] = rounds
         print(_table(self._samples(work) + [self._ratios(work)]), flush=True)
 
     def figure(self, what: str, measured: str, target: tuple[str, bool] | None = None) -> None:
@@ -42,25 +46,35 @@ class Results:
         formats = {"per_second": ",.0f", "cpu_micros": ".1f", "p99_millis": ".1f", "megabytes": ".0f"}
         formats |= {"load": ".0%", "stolen": ".0%"}
         return [
-            [work if server == "metagate" else "", server, *(f"{sample[key]:{form}}" for key, form in formats.items())]
-            for server, sample in self.comparisons[work].items()
+            [work if server == "metagate" else "", server]
+            + [f"{getattr(sample, key):{form}}" for key, form in formats.items()]
+            for server, sample in self._medians(work).items()
         ]
 
+    def _medians(self, work: str) -> Round:
+        rounds = self.comparisons[work]
+        return {server: median(samples[server] for samples in rounds) for server in rounds[0]}
+
     def _ratios(self, work: str) -> list[str]:
-        samples = self.comparisons[work]
-        ratio = {name: samples["metagate"]["per_second"] / sample["per_second"] for name, sample in samples.items()}
+        """Rates are compared within each round, where they met the same machine."""
+        rounds, medians = self.comparisons[work], self._medians(work)
+        each = {name: [one["metagate"].per_second / one[name].per_second for one in rounds] for name in medians}
+        ratio = {name: statistics.median(ratios) for name, ratios in each.items()}
         if work in HITS:
             targets = {
                 "1.5× nginx": ratio["nginx"] >= 1.5,
                 "2.5× Varnish": ratio["Varnish"] >= 2.5,
-                "nginx's p99": samples["metagate"]["p99_millis"] <= samples["nginx"]["p99_millis"],
+                "nginx's p99": medians["metagate"].p99_millis <= medians["nginx"].p99_millis,
             }
-            target = "; ".join(_judged(*each) for each in targets.items())
+            target = "; ".join(_judged(*verdict) for verdict in targets.items())
         elif work == "Cold misses":
             target = _judged("0.7× nginx", ratio["nginx"] >= 0.7)
         else:
             target = _judged("ahead of nginx", ratio["nginx"] > 1)
-        times = [f"{ratio[name]:.2f}×" if name in ratio else "" for name in ("nginx", "Varnish")]
+        times = [
+            f"{ratio[name]:.2f}× ({min(each[name]):.2f}–{max(each[name]):.2f})" if name in ratio else ""
+            for name in ("nginx", "Varnish")
+        ]
         shares = [f"{ratio[name]:.0%}" if name in ratio else "" for name in ("replay", "floor")]
         return [work, *times, *shares, target]
 
@@ -77,22 +91,21 @@ class Results:
         }
         page = PAGE.read_text()
         for name, (head, *rows) in tables.items():
-            table = _table([head, ["---"] * len(head), *rows])
-            page, found = re.subn(f"(?s)(?<=<!-- {name} -->\n).*?(?=<!-- end -->)", table + "\n", page, count=1)
-            require(found, f"{PAGE.name} has no place for the table of {name}")
+            page = with_table(page, name, [head, ["---"] * len(head), *rows])
         PAGE.write_text(page)
         CHART.write_text(self._chart())
 
     def _chart(self) -> str:
-        most = max(sample["per_second"] for samples in self.comparisons.values() for sample in samples.values())
+        medians = {work: self._medians(work) for work in self.comparisons}
+        most = max(sample.per_second for samples in medians.values() for sample in samples.values())
         parts, y = [], 44
         for index, (server, colour) in enumerate(COLOURS.items()):
             parts.append(f'<rect x="{300 + 90 * index}" y="14" width="11" height="11" fill="{colour}"/>')
             parts.append(f'<text x="{316 + 90 * index}" y="24">{server}</text>')
-        for work, samples in self.comparisons.items():
+        for work, samples in medians.items():
             parts.append(f'<text x="190" y="{y + 11}" text-anchor="end">{escape(work)}</text>')
             for server, sample in samples.items():
-                rate = sample["per_second"]
+                rate = sample.per_second
                 width = 490 * rate / most
                 parts.append(f'<rect x="200" y="{y}" width="{width:.0f}" height="12" fill="{COLOURS[server]}"/>')
                 parts.append(f'<text x="{205 + width:.0f}" y="{y + 10}" font-size="11">{rate:,.0f}</text>')
@@ -105,6 +118,13 @@ class Results:
             *parts,
             "</svg>\n",
         ])  # fmt: skip
+
+
+def with_table(page: str, name: str, rows: list[list[str]]) -> str:
+    place = re.search(f"(?s)<!-- {name} -->\n(.*?)<!-- end -->", page)
+    if not place:
+        raise SystemExit(f"{PAGE.name} has no place for the table of {name}")
+    return f"{page[: place.start(1)]}{_table(rows)}\n{page[place.end(1) :]}"
 
 
 def _judged(target: str, met: bool) -> str:

@@ -14,7 +14,7 @@ from pathlib import Path
 
 from comparison import PLAIN, check_bodies
 from harness import documents, servers
-from harness.load import drive, medians
+from harness.load import drive, median, quiet_rounds
 from harness.process import LOAD_CORE, ROOT, SERVER_CORE, Client, Server, free_port, require, wait_until
 from report import Results
 
@@ -179,7 +179,7 @@ def _hits_during(
 
         loader = threading.Thread(target=keep_loading)
         loader.start()
-        sample = medians(lambda: {what: drive(server, PLAIN)})[what]
+        sample = median(samples[what] for samples in quiet_rounds(lambda: {what: drive(server, PLAIN)}))
         stop.set()
         loader.join()
     require(set(loads) == {200}, f"the loads beside the hits ended in {loads}")

@@ -15,11 +15,16 @@ end
 
 function request()
   sent = sent + 1
+  -- wrk looks at one request before it starts its clock.
+  if sent == 2 then
+    print("under way")
+    io.flush()
+  end
   return once and head .. (first + sent) .. tail or made[sent % count]
 end
 
 function done(summary, latency)
   local errors = summary.errors
-  print(string.format("result %d %d %d %d %d %d", summary.requests, summary.duration, latency:percentile(99),
-    summary.bytes, errors.status, errors.connect + errors.read + errors.write + errors.timeout))
+  print(string.format("result %d %d %d %d %d", summary.requests, summary.duration, latency:percentile(99),
+    errors.status, errors.connect + errors.read + errors.write + errors.timeout))
 end

@@ -41,6 +41,15 @@ def wait_until(holds: Callable[[], object], seconds: float = 120, step: float = 
         time.sleep(step)
 
 
+def file_bytes(folder: Path) -> int:
+    total = 0
+    for path in folder.rglob("*"):
+        # nginx may still be renaming the last ones.
+        with suppress(FileNotFoundError):
+            total += path.stat().st_blocks * 512
+    return total
+
+
 class Client:
     """One connection that is kept alive."""
 
@@ -110,12 +119,7 @@ class Server:
 
     def resident_megabytes(self) -> float:
         """With the files of a cache on tmpfs, which are memory too."""
-        files = 0
-        for path in (self.folder / "cache").rglob("*"):
-            # nginx may still be renaming the last ones.
-            with suppress(FileNotFoundError):
-                files += path.stat().st_blocks * 512
-        return (self._kibibytes("status", "VmRSS:") * 1024 + files) / 1e6
+        return (self._kibibytes("status", "VmRSS:") * 1024 + file_bytes(self.folder / "cache")) / 1e6
 
     def peak_megabytes(self) -> float:
         return self._kibibytes("status", "VmHWM:") * 1024 / 1e6

@@ -107,11 +107,11 @@ def varnish(upstream: int) -> Iterator[Server]:
 
 
 @contextmanager
-def floor(body: bytes, name: str = "floor", options: Sequence[str] = ()) -> Iterator[Server]:
+def floor(name: str, status: int, body: bytes, options: Sequence[str] = ()) -> Iterator[Server]:
     port = free_port()
     with scratch() as folder:
         (folder / "body").write_bytes(body)
-        with Server(name, [RELEASE / "examples/floor", port, "body", *options], port, folder) as server:
+        with Server(name, [RELEASE / "examples/floor", port, status, "body", *options], port, folder) as server:
             yield server
 
 
