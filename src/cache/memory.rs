@@ -27,15 +27,16 @@ const LARGE: usize = 128 * 1024;
 
 /// moka's own expiry is not used: it cannot follow our clock. [`super::Cache::sweep`] does that job.
 pub struct Memory {
-    documents: Budget,
-    absences: Budget,
+    documents: Shelf,
+    absences: Shelf,
     shortcuts: Shortcuts,
 }
 
-struct Budget {
+/// The entries within one budget.
+struct Shelf {
     map: moka::sync::Cache<Key, Arc<dyn Item>, foldhash::quality::RandomState>,
-    size: usize,
-    /// The bytes written since this budget last ended an era.
+    budget: usize,
+    /// The bytes written since this shelf last ended an era.
     written: AtomicUsize,
 }
 
@@ -49,8 +50,8 @@ pub struct Usage {
 impl Memory {
     pub fn new(settings: &CacheSettings) -> Self {
         Self {
-            documents: Budget::new(settings.memory),
-            absences: Budget::new(settings.negative_memory),
+            documents: Shelf::new(settings.memory),
+            absences: Shelf::new(settings.negative_memory),
             shortcuts: Shortcuts::new(),
         }
     }
@@ -80,7 +81,7 @@ impl Memory {
 
     pub fn remove_if(&self, doomed: impl Fn(&Key, &dyn Item) -> bool) -> usize {
         let mut count = 0;
-        for Budget { map, .. } in [&self.documents, &self.absences] {
+        for Shelf { map, .. } in [&self.documents, &self.absences] {
             for (key, _) in map.iter().filter(|(key, item)| doomed(key, item.as_ref())) {
                 map.invalidate(&*key);
                 count += 1;
@@ -98,15 +99,15 @@ impl Memory {
     }
 }
 
-impl Budget {
-    fn new(size: usize) -> Self {
+impl Shelf {
+    fn new(budget: usize) -> Self {
         let map = moka::sync::Cache::builder()
-            .max_capacity(size as u64)
+            .max_capacity(budget as u64)
             // The default, TinyLFU, turns away new keys once it is full.
             .eviction_policy(EvictionPolicy::lru())
             .weigher(|_, item: &Arc<dyn Item>| u32::try_from(cost(item.as_ref())).unwrap_or(u32::MAX))
             .build_with_hasher(Default::default());
-        Self { map, size, written: AtomicUsize::new(0) }
+        Self { map, budget, written: AtomicUsize::new(0) }
     }
 
     /// Returns whether this write ends an era.
@@ -116,7 +117,7 @@ impl Budget {
         if cost > LARGE {
             self.map.run_pending_tasks();
         }
-        let ends_era = self.written.fetch_add(cost, Relaxed) + cost > self.size / ERAS_PER_BUDGET;
+        let ends_era = self.written.fetch_add(cost, Relaxed) + cost > self.budget / ERAS_PER_BUDGET;
         if ends_era {
             self.written.store(0, Relaxed);
         }
@@ -125,7 +126,7 @@ impl Budget {
 
     fn usage(&self) -> Usage {
         self.map.run_pending_tasks();
-        Usage { entries: self.map.entry_count(), bytes: self.map.weighted_size(), budget: self.size as u64 }
+        Usage { entries: self.map.entry_count(), bytes: self.map.weighted_size(), budget: self.budget as u64 }
     }
 }
 

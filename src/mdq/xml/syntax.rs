@@ -30,7 +30,12 @@ pub fn decode(body: &[u8]) -> Result<(Cow<'_, str>, &'static str), String> {
     let start = declaration(text.as_bytes()).map_or(0, |declaration| declaration.len() + "?>".len());
     let text = match text {
         Cow::Borrowed(text) => Cow::Borrowed(text.get(start..).unwrap_or_default()),
-        Cow::Owned(text) => Cow::Owned(text.get(start..).unwrap_or_default().into()),
+        // In place, and without the decoder's spare room, since the cache counts lengths.
+        Cow::Owned(mut text) => {
+            text.drain(..start);
+            text.shrink_to_fit();
+            Cow::Owned(text)
+        }
     };
     Ok((text, charset))
 }
