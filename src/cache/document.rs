@@ -64,6 +64,12 @@ pub struct Document<F> {
     facts_weight: usize,
 }
 
+impl<F> AsRef<Representation> for Document<F> {
+    fn as_ref(&self) -> &Representation {
+        &self.representation
+    }
+}
+
 impl<F: Weigh> Weigh for Document<F> {
     fn weight(&self) -> usize {
         size_of::<Self>() + 2 * self.given_type.len() + self.representation.weight() + self.facts_weight

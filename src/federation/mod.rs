@@ -139,7 +139,7 @@ impl Federation {
                     if let Some(statement) = answer.value() {
                         let validity = validity.provisional_if(failure.is_some());
                         let last_modified = statement.last_modified.as_ref().filter(|_| self.members.len() == 1);
-                        return Ok(call.found(&statement.representation, validity, last_modified).await);
+                        return Ok(call.found(statement, validity, last_modified).await);
                     }
                 }
                 Err(error) if matches!(listed, Some((false, _))) => failure = failure.or(Some(error)),

@@ -67,9 +67,7 @@ impl Federation {
             Kind::Configuration => {
                 let answer = member.anchor.configuration.get().await?;
                 let configuration = answer.required()?;
-                Ok(call
-                    .found(&configuration.representation, answer.validity(), configuration.last_modified.as_ref())
-                    .await)
+                Ok(call.found(configuration, answer.validity(), configuration.last_modified.as_ref()).await)
             }
         }
     }

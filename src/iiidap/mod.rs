@@ -128,7 +128,7 @@ impl Iiidap {
                 .of(node.name())
                 .into());
         }
-        Ok(vary(call.found(&document.representation, answer.validity(), None).await))
+        Ok(vary(call.found(document, answer.validity(), None).await))
     }
 
     /// The table with this mount as every base URL, for clients that bootstrap themselves.

@@ -78,7 +78,7 @@ impl Iiidap {
                     validity = validity.and(answer.validity());
                     if let Some(object) = answer.value().filter(|_| has_it(node, &answer)) {
                         let validity = validity.provisional_if(failure.is_some());
-                        return Ok(call.found(&object.representation, validity, None).await);
+                        return Ok(call.found(object, validity, None).await);
                     }
                 }
             }

@@ -60,7 +60,7 @@ impl Mdq {
                         charset(document).map_or(Ok(()), |charset| require_charset(call, charset))?;
                         let validity = validity.and(answer.validity());
                         let validity = validity.provisional_if(failure.is_some());
-                        return Ok(Some(call.found(&document.representation, validity, None).await));
+                        return Ok(Some(call.found(document, validity, None).await));
                     }
                     Some(_) => return Ok(None),
                     None => Ok(answer.validity()),
@@ -97,7 +97,7 @@ impl Mdq {
         if documents.len() < sources.len() {
             return Ok(None);
         }
-        Ok(Some(call.found(&*self.merge_json(call, documents).await?, validity, None).await))
+        Ok(Some(call.found(&self.merge_json(call, documents).await?, validity, None).await))
     }
 
     /// None if the upstream may not be asked, or refuses the type. An answer of another type is cached

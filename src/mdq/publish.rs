@@ -101,10 +101,10 @@ impl Mdq {
         self.signer.is_none() && !document.facts.is_filtered
     }
 
-    async fn pass_on(&self, call: &Call<'_>, document: &Metadata, validity: Validity) -> Result<Reply, Problem> {
+    async fn pass_on(&self, call: &Call<'_>, document: &Arc<Metadata>, validity: Validity) -> Result<Reply, Problem> {
         require_charset(call, document.facts.charset)?;
         let last_modified = document.last_modified.as_ref().filter(|_| self.sources.len() == 1);
-        Ok(call.found(&document.representation, validity, last_modified).await)
+        Ok(call.found(document, validity, last_modified).await)
     }
 
     /// What we sign must not outlive its last validation by long: a copy of it may be replayed.

@@ -2,6 +2,7 @@
 //!
 //! A protocol gets a [`Call`], and returns a [`Reply`] or a [`Problem`].
 
+mod holder;
 pub mod negotiate;
 mod problem;
 mod representation;
@@ -11,6 +12,7 @@ use base64::{Engine, prelude::BASE64_STANDARD};
 use bytes::Bytes;
 use http::{HeaderMap, HeaderName, HeaderValue, Method, Response, StatusCode, header, request::Parts, uri::Authority};
 
+use self::holder::Holder;
 pub use self::{
     problem::Problem,
     representation::Representation,
@@ -109,22 +111,16 @@ impl Call<'_> {
     ///
     /// `last_modified` is for answers that only one upstream could give: between several,
     /// dates can go backwards.
-    pub async fn found(
-        &self,
-        document: &Representation,
-        validity: Validity,
-        last_modified: Option<&HeaderValue>,
-    ) -> Reply {
-        let gzip = negotiate::accepts_gzip(&self.head.headers);
+    pub async fn found(&self, holder: &impl Holder, validity: Validity, last_modified: Option<&HeaderValue>) -> Reply {
+        let (document, gzip) = (holder.representation(), negotiate::accepts_gzip(&self.head.headers));
         if self.is_unchanged(document, last_modified) {
             return self.reply(StatusCode::NOT_MODIFIED, Bytes::new(), validity).validated_by(document, gzip, None);
         }
-        let packed = if gzip { document.gzipped().await } else { None };
-        let body = packed.unwrap_or(document.body()).clone();
-        let reply = (self.reply(StatusCode::OK, body, validity))
-            .validated_by(document, packed.is_some(), last_modified)
+        let gzip = gzip && document.gzipped().await.is_some();
+        let reply = (self.reply(StatusCode::OK, holder.share(gzip), validity))
+            .validated_by(document, gzip, last_modified)
             .with(header::CONTENT_TYPE, document.content_type().clone());
-        if packed.is_some() { reply.with(header::CONTENT_ENCODING, HeaderValue::from_static("gzip")) } else { reply }
+        if gzip { reply.with(header::CONTENT_ENCODING, HeaderValue::from_static("gzip")) } else { reply }
     }
 
     /// `problem` with `body`, its rendering in the protocol's error format.

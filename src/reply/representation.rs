@@ -46,6 +46,11 @@ impl Representation {
         &self.body
     }
 
+    /// The gzip form if that is asked for and has been made, else the plain one.
+    pub(super) fn encoded(&self, gzip: bool) -> &Bytes {
+        gzip.then(|| self.gzip.get()?.as_ref()).flatten().unwrap_or(&self.body)
+    }
+
     pub fn content_type(&self) -> &HeaderValue {
         &self.content_type
     }
