@@ -12,6 +12,7 @@ use std::{
 };
 
 use bytes::Bytes;
+use futures_util::{StreamExt, future::select, stream::FuturesUnordered};
 use http::{HeaderValue, Method, Request, Response, StatusCode, Version, header, request::Parts};
 use http_body_util::Full;
 use hyper::{body::Incoming, service::service_fn};
@@ -63,6 +64,12 @@ struct Session<H> {
     peer: Peer,
     traffic: Arc<Traffic>,
     is_closing: AtomicBool,
+}
+
+/// Why we end a connection that its client has not.
+enum Ending {
+    Stalled,
+    Stop,
 }
 
 pub async fn serve<H: Handler>(
@@ -118,22 +125,28 @@ async fn converse<H: Handler>(
         session.is_closing.store(true, Relaxed);
         tokio::time::sleep(LAST_CALL).await;
     };
-    tokio::select! {
+    let ending = async {
+        tokio::select! {
+            () = &mut stalled => Ending::Stalled,
+            () = last_call => Ending::Stop,
+        }
+    };
+    let ending = tokio::select! {
         biased;
         _ = &mut connection => return,
-        () = &mut stalled => {}
-        () = last_call => {
-            connection.as_mut().graceful_shutdown();
-            tokio::select! {
-                _ = connection => {}
-                () = stalled => {}
-            }
-            return;
-        }
-    }
-    // An idle client gets to hear a TLS close or an HTTP/2 GOAWAY. A stuck one is not waited for.
+        Some(ending) = when_woken(ending) => ending,
+    };
     connection.as_mut().graceful_shutdown();
-    let _ = tokio::time::timeout(LAST_CALL, connection).await;
+    match ending {
+        // An idle client gets to hear a TLS close or an HTTP/2 GOAWAY. A stuck one is not waited for.
+        Ending::Stalled => drop(tokio::time::timeout(LAST_CALL, connection).await),
+        Ending::Stop => drop(select(connection, stalled).await),
+    }
+}
+
+/// Polls `future` only when its own waker has fired, and not each time that a request wakes the task.
+async fn when_woken<F: Future>(future: F) -> Option<F::Output> {
+    FuturesUnordered::from_iter([future]).next().await
 }
 
 impl<H: Handler> Session<H> {

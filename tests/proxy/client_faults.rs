@@ -3,7 +3,11 @@
 use std::time::Duration;
 
 use futures_util::future::join_all;
-use tokio::{io::AsyncWriteExt, net::TcpStream};
+use serde_json::json;
+use tokio::{
+    io::{AsyncReadExt, AsyncWriteExt},
+    net::TcpStream,
+};
 
 use crate::harness::{saml::*, *};
 
@@ -59,6 +63,26 @@ async fn a_client_that_never_reads_is_dropped() {
     eventually(async || upstream.count() == 1).await;
     eventually(async || proxy.entity(C).attempt().await.is_ok_and(|got| got.status == 200)).await;
     eventually(async || connections(&proxy).await == 0).await;
+}
+
+#[tokio::test]
+async fn a_client_that_reads_late_gets_its_whole_answer_although_that_was_purged() {
+    // More than the sockets' buffers hold.
+    let body = entity(C, &"x".repeat(12 << 20));
+    let upstream = Upstream::always(metadata(body.clone()));
+    let proxy = Proxy::start(&format!("limits.document = '16 MiB'\n{}", mount(&[&upstream.url]))).await;
+    let mut stream = TcpStream::connect(proxy.address).await.unwrap();
+    let request = format!("GET /mdq/entities/{C} HTTP/1.1\r\nHost: a\r\nConnection: close\r\n\r\n");
+    stream.write_all(request.as_bytes()).await.unwrap();
+    stream.readable().await.unwrap();
+
+    upstream.answer(metadata(entity(C, "v2")));
+    assert_eq!(proxy.purge(json!({"identifier": C})).await.status, 200);
+    proxy.entity(C).await.expect(200, "v2");
+
+    let mut answer = String::new();
+    stream.read_to_string(&mut answer).await.unwrap();
+    assert!(answer.split_once("\r\n\r\n").unwrap().1 == body);
 }
 
 #[tokio::test]
