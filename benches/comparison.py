@@ -1,5 +1,6 @@
 """The same work for metagate, nginx, Varnish and the two yardsticks, taking turns."""
 
+import statistics
 import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
@@ -52,7 +53,7 @@ def _yardsticks(metagate: Server, work: Work, origin: Server | None = None) -> I
 
 
 def _round(contenders: list[Server], work: Work, origin: Server, reaching_origin: bool) -> Round:
-    """Short turns for the rates, and then a second alone for each server's p99."""
+    """Short turns for the rates, and then runs without a break for the p99."""
 
     def counted(load: Callable[[], Round]) -> Round:
         before = servers.requests_served(origin)
@@ -63,12 +64,16 @@ def _round(contenders: list[Server], work: Work, origin: Server, reaching_origin
         require(as_meant, f"{share:.2%} of the requests to {', '.join(samples)} for {work.prefix} reached the origin")
         return samples
 
-    def p99(server: Server) -> float:
+    def p99(server: Server, seconds: float) -> float:
         unseen = replace(work, first=1_000_000) if work.once else work
-        return counted(lambda: {server.name: drive(server, unseen, seconds=1)})[server.name].p99_millis
+        return counted(lambda: {server.name: drive(server, unseen, seconds)})[server.name].p99_millis
 
     samples = counted(lambda: take_turns(contenders, work))
-    return {server.name: replace(samples[server.name], p99_millis=p99(server)) for server in contenders}
+    # One stall of the host sets the p99 of a whole run of hits, so those get several short ones.
+    runs = [[p99(server, seconds) for server in contenders] for seconds in ([1.0] if reaching_origin else [0.3] * 3)]
+    for server, each in zip(contenders, zip(*runs, strict=True), strict=True):
+        samples[server.name].p99_millis = statistics.median(each)
+    return samples
 
 
 def _compare_hits(results: Results, name: str, work: Work, origin: Server) -> None:
