@@ -52,17 +52,34 @@ impl Floor {
             let (name, value) = line.split_once(':').ok_or("expected NAME:VALUE")?;
             headers.insert(HeaderName::try_from(name)?, value.try_into()?);
         }
-        let client = reqwest::Client::builder().no_proxy().tls_certs_only([]).build()?;
-        Ok(Self { bodies, turn: AtomicUsize::new(0), status: options.status, headers, origin: options.origin, client })
+        let client = reqwest::Client::builder()
+            .no_proxy()
+            .tls_certs_only([])
+            .build()?;
+        Ok(Self {
+            bodies,
+            turn: AtomicUsize::new(0),
+            status: options.status,
+            headers,
+            origin: options.origin,
+            client,
+        })
     }
 
     async fn answer(&self, request: Request<Incoming>) -> reqwest::Result<Response<Full<Bytes>>> {
         if let Some(origin) = &self.origin {
-            let asking = self.client.get([origin, request.uri().path()].concat()).header(IF_NONE_MATCH, "\"1\"");
+            let asking = self
+                .client
+                .get([origin, request.uri().path()].concat())
+                .header(IF_NONE_MATCH, "\"1\"");
             Box::pin(async { asking.send().await?.error_for_status()?.bytes().await }).await?;
         }
-        let body = self.bodies.get(self.turn.fetch_add(1, Relaxed) % self.bodies.len());
-        let mut response = Response::new(Full::new(Bytes::from_static(body.copied().unwrap_or_default())));
+        let body = self
+            .bodies
+            .get(self.turn.fetch_add(1, Relaxed) % self.bodies.len());
+        let mut response = Response::new(Full::new(Bytes::from_static(
+            body.copied().unwrap_or_default(),
+        )));
         (*response.status_mut(), *response.headers_mut()) = (self.status, self.headers.clone());
         Ok(response)
     }

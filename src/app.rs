@@ -77,31 +77,74 @@ impl Server {
     }
 
     async fn assemble(config: Config, clock: Clock) -> Result<Self, Reason> {
-        let bind = |address, tls| Listener::bind(address, tls).map_err(|error| Reason::Listen(address, error));
+        let bind = |address, tls| {
+            Listener::bind(address, tls).map_err(|error| Reason::Listen(address, error))
+        };
         let separate_tls = config.tls.as_ref().and_then(|tls| tls.listen);
-        let main = bind(config.listen, config.tls.is_some() && separate_tls.is_none())?;
-        let tls = separate_tls.map(|address| bind(address, true)).transpose()?;
-        let admin_listener = config.admin.listen.map(|address| bind(address, false)).transpose()?;
-        let address = |listener: &Option<Listener>| listener.as_ref().map(|listener| listener.address);
-        let bound =
-            Bound { main: main.address, main_is_tls: main.tls, tls: address(&tls), admin: address(&admin_listener) };
+        let main = bind(
+            config.listen,
+            config.tls.is_some() && separate_tls.is_none(),
+        )?;
+        let tls = separate_tls
+            .map(|address| bind(address, true))
+            .transpose()?;
+        let admin_listener = config
+            .admin
+            .listen
+            .map(|address| bind(address, false))
+            .transpose()?;
+        let address =
+            |listener: &Option<Listener>| listener.as_ref().map(|listener| listener.address);
+        let bound = Bound {
+            main: main.address,
+            main_is_tls: main.tls,
+            tls: address(&tls),
+            admin: address(&admin_listener),
+        };
 
-        let cache = Arc::new(Cache::with_stores(&config, Network::new(clock, config.limits)).await?);
+        let cache =
+            Arc::new(Cache::with_stores(&config, Network::new(clock, config.limits)).await?);
         let gateway = ArcSwap::from_pointee(Gateway::new(&config, &cache, None)?);
-        let proxy = Arc::new(Proxy { cache, gateway, is_ready: false.into() });
+        let proxy = Arc::new(Proxy {
+            cache,
+            gateway,
+            is_ready: false.into(),
+        });
         let places = Arc::new(Semaphore::new(config.limits.connections.get()));
         let admin = Arc::new(Admin::new(&proxy, &places, &config));
 
         let (stop, ready) = (Stop::default(), CancellationToken::new());
         for listener in [main].into_iter().chain(tls) {
-            listener.serve(Arc::clone(&proxy), config.limits, Arc::clone(&places), &stop);
+            listener.serve(
+                Arc::clone(&proxy),
+                config.limits,
+                Arc::clone(&places),
+                &stop,
+            );
         }
         if let Some(listener) = admin_listener {
-            listener.serve(Arc::clone(&admin), config.limits, Arc::new(Semaphore::new(ADMIN_CONNECTIONS)), &stop);
+            listener.serve(
+                Arc::clone(&admin),
+                config.limits,
+                Arc::new(Semaphore::new(ADMIN_CONNECTIONS)),
+                &stop,
+            );
         }
-        tokio::spawn(stop.signal.child_token().run_until_cancelled_owned(keep_house(Arc::clone(&proxy))));
+        tokio::spawn(
+            stop.signal
+                .child_token()
+                .run_until_cancelled_owned(keep_house(Arc::clone(&proxy))),
+        );
         let tending = Mutex::new(tend(&proxy, &ready));
-        Ok(Self { proxy, admin, bound, first: config, ready, tending, stop })
+        Ok(Self {
+            proxy,
+            admin,
+            bound,
+            first: config,
+            ready,
+            tending,
+            stop,
+        })
     }
 
     /// Where clients connect.
@@ -122,11 +165,18 @@ impl Server {
     /// Puts `config` in force for new requests, keeping connections and the cache. On an error
     /// nothing changes.
     pub fn reload(&self, config: &Config) -> Result<(), ConfigError> {
-        let moved = config.listeners().into_iter().find(|listener| !self.first.listeners().contains(listener));
-        if let Some(key) =
-            moved.map(|(key, _)| key).or((config.tls.is_some() != self.first.tls.is_some()).then_some("tls"))
+        let moved = config
+            .listeners()
+            .into_iter()
+            .find(|listener| !self.first.listeners().contains(listener));
+        if let Some(key) = moved
+            .map(|(key, _)| key)
+            .or((config.tls.is_some() != self.first.tls.is_some()).then_some("tls"))
         {
-            return Err(ConfigError::new(key, "a change of listeners needs a restart"));
+            return Err(ConfigError::new(
+                key,
+                "a change of listeners needs a restart",
+            ));
         }
         let mut tending = self.tending.lock().unwrap_or_else(PoisonError::into_inner);
         let gateway = Gateway::new(config, &self.proxy.cache, Some(&self.proxy.gateway.load()))?;
@@ -170,7 +220,10 @@ fn tend(proxy: &Arc<Proxy>, ready: &CancellationToken) -> DropGuard {
     let (proxy, ready, ended) = (Arc::clone(proxy), ready.clone(), CancellationToken::new());
     let mounts = proxy.gateway.load().mounts.clone();
     tokio::spawn(ended.clone().run_until_cancelled_owned(async move {
-        let first_loads = mounts.iter().map(|mount| mount.tend().shared()).collect::<Vec<_>>();
+        let first_loads = mounts
+            .iter()
+            .map(|mount| mount.tend().shared())
+            .collect::<Vec<_>>();
         let announce = async {
             join_all(first_loads.clone()).await;
             if !ready.is_cancelled() {
@@ -179,15 +232,18 @@ fn tend(proxy: &Arc<Proxy>, ready: &CancellationToken) -> DropGuard {
                 ready.cancel();
             }
         };
-        let keep_fresh = mounts.iter().zip(first_loads.clone()).map(async |(mount, first_load)| {
-            first_load.await;
-            loop {
-                sleep(TEND_EVERY).await;
-                // Spawned, so that one long crawl holds up nothing else.
-                let mount = Arc::clone(mount);
-                tokio::spawn(async move { mount.tend().await });
-            }
-        });
+        let keep_fresh = mounts
+            .iter()
+            .zip(first_loads.clone())
+            .map(async |(mount, first_load)| {
+                first_load.await;
+                loop {
+                    sleep(TEND_EVERY).await;
+                    // Spawned, so that one long crawl holds up nothing else.
+                    let mount = Arc::clone(mount);
+                    tokio::spawn(async move { mount.tend().await });
+                }
+            });
         tokio::join!(announce, join_all(keep_fresh));
     }));
     ended.drop_guard()
@@ -207,10 +263,16 @@ async fn keep_house(proxy: Arc<Proxy>) {
         while proxy.gateway.load().tls.is_some() {
             sleep(RENEW_EVERY).await;
             let gateway = proxy.gateway.load_full();
-            let problem = work::offload(move || gateway.tls.as_ref()?.renew()).await.ok().flatten();
+            let problem = work::offload(move || gateway.tls.as_ref()?.renew())
+                .await
+                .ok()
+                .flatten();
             bad_looks = if problem.is_some() { bad_looks + 1 } else { 0 };
             if let (Some(problem), 2) = (problem, bad_looks) {
-                tracing::warn!(error = problem.to_string(), "cannot renew a certificate; keeping the old one");
+                tracing::warn!(
+                    error = problem.to_string(),
+                    "cannot renew a certificate; keeping the old one"
+                );
             }
         }
     };

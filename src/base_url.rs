@@ -81,12 +81,20 @@ pub struct DotSegment;
 pub struct Segment<'a>(Cow<'a, [u8]>);
 
 /// Everything but the unreserved characters of RFC 3986.
-pub const RESERVED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
+pub const RESERVED: &AsciiSet = &NON_ALPHANUMERIC
+    .remove(b'-')
+    .remove(b'.')
+    .remove(b'_')
+    .remove(b'~');
 
 impl<'a> Segment<'a> {
     pub fn new(bytes: impl Into<Cow<'a, [u8]>>) -> Result<Self, DotSegment> {
         let bytes = bytes.into();
-        if matches!(&*bytes, b"." | b"..") { Err(DotSegment) } else { Ok(Self(bytes)) }
+        if matches!(&*bytes, b"." | b"..") {
+            Err(DotSegment)
+        } else {
+            Ok(Self(bytes))
+        }
     }
 
     pub fn decode(encoded: &'a str) -> Result<Self, DotSegment> {
@@ -112,7 +120,10 @@ impl<'a> Segment<'a> {
 pub fn encode_path<'a>(
     segments: impl IntoIterator<Item = Result<Segment<'a>, DotSegment>>,
 ) -> Result<String, DotSegment> {
-    let encoded: Result<Vec<_>, _> = segments.into_iter().map(|segment| Ok(segment?.encoded_after(""))).collect();
+    let encoded: Result<Vec<_>, _> = segments
+        .into_iter()
+        .map(|segment| Ok(segment?.encoded_after("")))
+        .collect();
     Ok(encoded?.join("/"))
 }
 
@@ -125,7 +136,10 @@ mod tests {
     #[test]
     fn a_base_url_gets_its_slash_and_nothing_after_it() {
         let parse = |text: &str| text.parse::<BaseUrl>().map(|base| base.to_string());
-        assert_eq!(parse(" https://a.example/mdq ").unwrap(), "https://a.example/mdq/");
+        assert_eq!(
+            parse(" https://a.example/mdq ").unwrap(),
+            "https://a.example/mdq/"
+        );
         assert_eq!(parse("https://a.example/?x"), Err(BadUrl::QueryOrFragment));
         assert_eq!(parse("https://u:p@a.example/"), Err(BadUrl::Credentials));
         assert_eq!(parse("ftp://a.example/"), Err(BadUrl::Scheme));

@@ -24,11 +24,16 @@ pub struct Budget(Limiter<NotKeyed, InMemoryState>);
 
 impl Budget {
     pub fn new(rate: Rate, clock: &Clock) -> Self {
-        Self(RateLimiter::direct_with_clock(quota(rate), Ticks(clock.clone(), Instant::now())))
+        Self(RateLimiter::direct_with_clock(
+            quota(rate),
+            Ticks(clock.clone(), Instant::now()),
+        ))
     }
 
     pub fn spend(&self) -> Result<(), Spent> {
-        self.0.check().map_err(|refusal| Spent(refusal.wait_time_from(self.0.clock().now())))
+        self.0
+            .check()
+            .map_err(|refusal| Spent(refusal.wait_time_from(self.0.clock().now())))
     }
 }
 
@@ -36,7 +41,10 @@ pub struct ClientBudgets(Limiter<IpAddr, DashMapStateStore<IpAddr>>);
 
 impl ClientBudgets {
     pub fn new(rate: Rate, clock: &Clock) -> Self {
-        Self(RateLimiter::dashmap_with_clock(quota(rate), Ticks(clock.clone(), Instant::now())))
+        Self(RateLimiter::dashmap_with_clock(
+            quota(rate),
+            Ticks(clock.clone(), Instant::now()),
+        ))
     }
 
     pub fn spend(&self, client: IpAddr) -> Result<(), Spent> {
@@ -45,7 +53,9 @@ impl ClientBudgets {
             IpAddr::V4(_) => client,
             IpAddr::V6(address) => IpAddr::V6((address.to_bits() >> 64 << 64).into()),
         };
-        self.0.check_key(&client).map_err(|refusal| Spent(refusal.wait_time_from(self.0.clock().now())))
+        self.0
+            .check_key(&client)
+            .map_err(|refusal| Spent(refusal.wait_time_from(self.0.clock().now())))
     }
 
     /// Forgets the clients whose allowance is full again.
@@ -58,7 +68,9 @@ impl ClientBudgets {
 /// A whole period's requests may come at once.
 fn quota(rate: Rate) -> Quota {
     Quota::with_period(rate.period / rate.count.get())
-        .map_or(Quota::per_second(rate.count), |quota| quota.allow_burst(rate.count))
+        .map_or(Quota::per_second(rate.count), |quota| {
+            quota.allow_burst(rate.count)
+        })
 }
 
 #[derive(Clone)]

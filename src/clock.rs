@@ -24,8 +24,13 @@ pub struct Clock {
 impl Clock {
     /// A clock that shows `time` now and runs on from there.
     pub fn starting_at(time: SystemTime) -> Self {
-        let offset = Timestamp::from(time).0.wrapping_sub(Timestamp::from(SystemTime::now()).0);
-        Self { offset, ..Self::default() }
+        let offset = Timestamp::from(time)
+            .0
+            .wrapping_sub(Timestamp::from(SystemTime::now()).0);
+        Self {
+            offset,
+            ..Self::default()
+        }
     }
 
     /// Moves this clock and its clones forward. Network time-outs do not follow it.
@@ -40,7 +45,10 @@ impl Clock {
 
     pub(crate) fn now(&self) -> Timestamp {
         Timestamp(
-            Timestamp::from(SystemTime::now()).0.wrapping_add(self.offset).wrapping_add(self.skipped.load(Relaxed)),
+            Timestamp::from(SystemTime::now())
+                .0
+                .wrapping_add(self.offset)
+                .wrapping_add(self.skipped.load(Relaxed)),
         )
     }
 }
@@ -105,7 +113,11 @@ impl Sub<Duration> for Timestamp {
 impl fmt::Display for Timestamp {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let seconds = i64::try_from(self.seconds()).unwrap_or(i64::MAX);
-        write!(f, "{:.0}", jiff::Timestamp::from_second(seconds).unwrap_or(jiff::Timestamp::MAX))
+        write!(
+            f,
+            "{:.0}",
+            jiff::Timestamp::from_second(seconds).unwrap_or(jiff::Timestamp::MAX)
+        )
     }
 }
 

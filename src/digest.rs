@@ -49,7 +49,9 @@ impl Fingerprint {
     }
 
     pub fn with_all(self, parts: impl IntoIterator<Item = impl AsRef<[u8]>>) -> Self {
-        let (this, count) = parts.into_iter().fold((self, 0), |(this, n), part| (this.with(part), n + 1));
+        let (this, count) = parts
+            .into_iter()
+            .fold((self, 0), |(this, n), part| (this.with(part), n + 1));
         this.with_number(count)
     }
 
@@ -64,8 +66,10 @@ pub fn leading<const N: usize>(bytes: &[u8]) -> [u8; N] {
 }
 
 pub fn hex(bytes: &[u8]) -> String {
-    bytes.iter().fold(String::with_capacity(2 * bytes.len()), |mut text, byte| {
-        let _ = write!(text, "{byte:02x}");
-        text
-    })
+    bytes
+        .iter()
+        .fold(String::with_capacity(2 * bytes.len()), |mut text, byte| {
+            let _ = write!(text, "{byte:02x}");
+            text
+        })
 }

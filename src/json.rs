@@ -37,6 +37,9 @@ mod tests {
     #[test]
     fn brackets_count_outside_strings_only() {
         assert!(parse::<IgnoredAny>(br#"[["[[[\"[["], {"a": 1}]"#, 2).is_ok());
-        assert!(matches!(parse::<IgnoredAny>(br#"[["\\", []]]"#, 2), Err(JsonError::TooDeep(2))));
+        assert!(matches!(
+            parse::<IgnoredAny>(br#"[["\\", []]]"#, 2),
+            Err(JsonError::TooDeep(2))
+        ));
     }
 }

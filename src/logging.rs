@@ -18,8 +18,10 @@ static DROPPED: OnceLock<ErrorCounter> = OnceLock::new();
 
 /// The guard writes what is left when it is dropped.
 pub fn start(settings: &Log) -> WorkerGuard {
-    let (writer, guard) =
-        NonBlockingBuilder::default().buffered_lines_limit(QUEUE).thread_name("log").finish(io::stderr());
+    let (writer, guard) = NonBlockingBuilder::default()
+        .buffered_lines_limit(QUEUE)
+        .thread_name("log")
+        .finish(io::stderr());
     DROPPED.get_or_init(|| writer.error_counter());
     let level = match settings.level {
         LogLevel::Off => LevelFilter::OFF,
@@ -28,15 +30,20 @@ pub fn start(settings: &Log) -> WorkerGuard {
         LogLevel::Info => LevelFilter::INFO,
     };
     // The libraries' own lines may show URLs and headers.
-    let filter = Targets::new().with_target("metagate", level).with_target("access", LevelFilter::INFO);
+    let filter = Targets::new()
+        .with_target("metagate", level)
+        .with_target("access", LevelFilter::INFO);
     let layer = fmt::layer().with_writer(writer).with_target(false);
     let layer = match settings.format {
-        LogFormat::Text => {
-            layer.with_ansi(io::stderr().is_terminal() && std::env::var_os("NO_COLOR").is_none()).boxed()
-        }
+        LogFormat::Text => layer
+            .with_ansi(io::stderr().is_terminal() && std::env::var_os("NO_COLOR").is_none())
+            .boxed(),
         LogFormat::Json => layer.json().flatten_event(true).boxed(),
     };
-    let _ = tracing_subscriber::registry().with(layer).with(filter).try_init();
+    let _ = tracing_subscriber::registry()
+        .with(layer)
+        .with(filter)
+        .try_init();
     guard
 }
 

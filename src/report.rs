@@ -47,11 +47,20 @@ pub enum Grade {
 
 impl Finding {
     pub fn good(upstream: &str, text: impl Into<String>) -> Self {
-        Self { upstream: upstream.into(), grade: Grade::Good, text: text.into(), remedy: None }
+        Self {
+            upstream: upstream.into(),
+            grade: Grade::Good,
+            text: text.into(),
+            remedy: None,
+        }
     }
 
     pub fn warning(upstream: &str, text: impl Into<String>, remedy: &'static str) -> Self {
-        Self { grade: Grade::Warning, remedy: Some(remedy), ..Self::good(upstream, text) }
+        Self {
+            grade: Grade::Warning,
+            remedy: Some(remedy),
+            ..Self::good(upstream, text)
+        }
     }
 }
 

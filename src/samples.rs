@@ -46,32 +46,55 @@ impl Handler for Samples {
             Some((kind, body)) => {
                 let tag = Representation::made(body.clone(), kind).etag(false);
                 let is_known = head.headers.get(header::IF_NONE_MATCH) == Some(&tag);
-                let (status, body) =
-                    if is_known { (StatusCode::NOT_MODIFIED, String::new()) } else { (StatusCode::OK, body) };
+                let (status, body) = if is_known {
+                    (StatusCode::NOT_MODIFIED, String::new())
+                } else {
+                    (StatusCode::OK, body)
+                };
                 Reply::bare(status, kind, body).with(header::ETAG, tag)
             }
         };
-        tracing::info!("sample upstream: {} for {}", reply.response.status().as_u16(), head.uri);
-        reply.with(header::CACHE_CONTROL, HeaderValue::from_static("max-age=300")).response
+        tracing::info!(
+            "sample upstream: {} for {}",
+            reply.response.status().as_u16(),
+            head.uri
+        );
+        reply
+            .with(
+                header::CACHE_CONTROL,
+                HeaderValue::from_static("max-age=300"),
+            )
+            .response
     }
 }
 
 impl Samples {
     pub fn new(base: &str) -> Option<Self> {
-        Some(Self { base: base.into(), key: EcdsaKeyPair::generate(&ECDSA_P256_SHA256_FIXED_SIGNING).ok()? })
+        Some(Self {
+            base: base.into(),
+            key: EcdsaKeyPair::generate(&ECDSA_P256_SHA256_FIXED_SIGNING).ok()?,
+        })
     }
 
     /// The media type and body at `path`.
     fn document(&self, path: &str, query: &str) -> Option<(&'static str, String)> {
         let json = |value: Value| Some(("application/json", format!("{value}\n")));
-        let parameter =
-            |name| form_urlencoded::parse(query.as_bytes()).find(|pair| pair.0 == name).map(|pair| pair.1.into_owned());
+        let parameter = |name| {
+            form_urlencoded::parse(query.as_bytes())
+                .find(|pair| pair.0 == name)
+                .map(|pair| pair.1.into_owned())
+        };
         let (server, resource) = path.strip_prefix('/')?.split_once('/')?;
         let trees: &[&str] = if server == "north" { &NORTH } else { &SOUTH };
-        let members: Vec<_> = trees.iter().map(|tree| format!("https://{tree}.example")).collect();
+        let members: Vec<_> = trees
+            .iter()
+            .map(|tree| format!("https://{tree}.example"))
+            .collect();
         let anchor = format!("{}/{server}", self.base);
         match (server, resource.split_once('/').unwrap_or((resource, ""))) {
-            ("mdq", ("entities", "" | ENTITY_ID)) => Some(("application/samlmetadata+xml", entity())),
+            ("mdq", ("entities", "" | ENTITY_ID)) => {
+                Some(("application/samlmetadata+xml", entity()))
+            }
             ("tln", _) => {
                 let service = |prefix, node| json!([[prefix], [format!("{}/{node}/", self.base)]]);
                 json(
@@ -93,17 +116,35 @@ impl Samples {
                 self.statement(&anchor, &subject, &json!({"organization_name": subject}))
             }
             ("north" | "south", ("list_extended", _)) => {
-                let start = parameter("from_entity_id")
-                    .map_or(Some(0), |id| members.iter().position(|member| *member == id))?;
-                let rows: Vec<_> = members.iter().skip(start).take(PAGE_SIZE).map(|id| json!({"id": id})).collect();
-                json(json!({"immediate_subordinate_entities": rows, "next_entity_id": members.get(start + PAGE_SIZE)}))
+                let start = parameter("from_entity_id").map_or(Some(0), |id| {
+                    members.iter().position(|member| *member == id)
+                })?;
+                let rows: Vec<_> = members
+                    .iter()
+                    .skip(start)
+                    .take(PAGE_SIZE)
+                    .map(|id| json!({"id": id}))
+                    .collect();
+                json(
+                    json!({"immediate_subordinate_entities": rows, "next_entity_id": members.get(start + PAGE_SIZE)}),
+                )
             }
             _ => None,
         }
     }
 
-    fn statement(&self, issuer: &str, subject: &str, metadata: &Value) -> Option<(&'static str, String)> {
-        let (x, y) = self.key.public_key().as_ref().get(1..)?.split_at_checked(32)?;
+    fn statement(
+        &self,
+        issuer: &str,
+        subject: &str,
+        metadata: &Value,
+    ) -> Option<(&'static str, String)> {
+        let (x, y) = self
+            .key
+            .public_key()
+            .as_ref()
+            .get(1..)?
+            .split_at_checked(32)?;
         let jwk = json!({"kty": "EC", "crv": "P-256", "kid": "demo", "x": BASE64.encode(x), "y": BASE64.encode(y)});
         let now = Clock::default().now().seconds();
         let header = json!({"alg": "ES256", "kid": "demo", "typ": "entity-statement+jwt"});
@@ -111,8 +152,16 @@ impl Samples {
             "iss": issuer, "sub": subject, "iat": now, "exp": now + 86_400,
             "jwks": {"keys": [jwk]}, "metadata": {"federation_entity": metadata},
         });
-        let signed = [header, claims].map(|part| BASE64.encode(part.to_string())).join(".");
-        let signature = self.key.sign(&SystemRandom::new(), signed.as_bytes()).ok()?;
-        Some(("application/entity-statement+jwt", format!("{signed}.{}", BASE64.encode(signature))))
+        let signed = [header, claims]
+            .map(|part| BASE64.encode(part.to_string()))
+            .join(".");
+        let signature = self
+            .key
+            .sign(&SystemRandom::new(), signed.as_bytes())
+            .ok()?;
+        Some((
+            "application/entity-statement+jwt",
+            format!("{signed}.{}", BASE64.encode(signature)),
+        ))
     }
 }

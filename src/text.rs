@@ -48,7 +48,8 @@ mod tests {
 
     #[test]
     fn every_way_of_saving_decodes_alike() {
-        let utf16 = |text: &str, order: fn(u16) -> [u8; 2]| text.encode_utf16().flat_map(order).collect();
+        let utf16 =
+            |text: &str, order: fn(u16) -> [u8; 2]| text.encode_utf16().flat_map(order).collect();
         let saved: [Vec<u8>; 6] = [
             "a=é".into(),
             "\u{feff}a=é".into(),
@@ -60,7 +61,10 @@ mod tests {
         for bytes in saved {
             assert_eq!(decode(&bytes).unwrap(), "a=é", "{bytes:?}");
         }
-        assert_eq!(decode(b"a=\xe9").unwrap_err().to_string(), "it is not valid UTF-8 text");
+        assert_eq!(
+            decode(b"a=\xe9").unwrap_err().to_string(),
+            "it is not valid UTF-8 text"
+        );
     }
 
     #[test]

@@ -16,7 +16,9 @@ static PLACES: LazyLock<Semaphore> =
 #[error("a background job was aborted")]
 pub struct Aborted;
 
-pub async fn offload<T: Send + 'static>(job: impl FnOnce() -> T + Send + 'static) -> Result<T, Aborted> {
+pub async fn offload<T: Send + 'static>(
+    job: impl FnOnce() -> T + Send + 'static,
+) -> Result<T, Aborted> {
     let place = PLACES.acquire().await.map_err(|_| Aborted)?;
     let job = move || {
         let _place = place;
@@ -41,5 +43,9 @@ pub async fn by_size<T: Send + 'static>(
     input_size: usize,
     job: impl FnOnce() -> T + Send + 'static,
 ) -> Result<T, Aborted> {
-    if input_size < SMALL_INPUT { Ok(job()) } else { offload(job).await }
+    if input_size < SMALL_INPUT {
+        Ok(job())
+    } else {
+        offload(job).await
+    }
 }

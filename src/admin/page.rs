@@ -41,12 +41,25 @@ pub fn render(status: &Status) -> String {
     let figures = [
         (
             "Documents",
-            format!("{} in {} of {}", documents.entries, ByteSize(documents.bytes), ByteSize(documents.budget)),
+            format!(
+                "{} in {} of {}",
+                documents.entries,
+                ByteSize(documents.bytes),
+                ByteSize(documents.budget)
+            ),
         ),
         ("Cached 404s", absences.entries.to_string()),
-        ("Resident memory", status.resident_bytes.map_or("unknown".into(), |bytes| ByteSize(bytes).to_string())),
+        (
+            "Resident memory",
+            status
+                .resident_bytes
+                .map_or("unknown".into(), |bytes| ByteSize(bytes).to_string()),
+        ),
         ("Connections", status.connections.to_string()),
-        ("Fetches under way", status.cache.fetches_under_way.to_string()),
+        (
+            "Fetches under way",
+            status.cache.fetches_under_way.to_string(),
+        ),
     ];
     for (name, figure) in figures {
         let _ = write!(page, "<div><dt>{name}<dd>{figure}</div>");
@@ -54,25 +67,77 @@ pub fn render(status: &Status) -> String {
     page += "</dl>\n";
 
     let stale = status.served_stale.iter().map(|stale| {
-        let (last, overdue) = (duration(stale.last_seconds_ago) + " ago", duration(stale.most_overdue_seconds));
-        [Name(stale.upstream.clone()), Number(stale.answers.to_string()), Number(last), Number(overdue)]
+        let (last, overdue) = (
+            duration(stale.last_seconds_ago) + " ago",
+            duration(stale.most_overdue_seconds),
+        );
+        [
+            Name(stale.upstream.clone()),
+            Number(stale.answers.to_string()),
+            Number(last),
+            Number(overdue),
+        ]
     });
-    table(&mut page, "Served stale", ["Upstream", "Answers", "Latest", "Longest past its lifetime"], stale);
-    let columns = ["Mount", "Protocol", "Requests", "Hit ratio", "Stale", "Failed"];
-    table(&mut page, "Mounts", columns, status.mounts.iter().map(mount));
+    table(
+        &mut page,
+        "Served stale",
+        ["Upstream", "Answers", "Latest", "Longest past its lifetime"],
+        stale,
+    );
+    let columns = [
+        "Mount",
+        "Protocol",
+        "Requests",
+        "Hit ratio",
+        "Stale",
+        "Failed",
+    ];
+    table(
+        &mut page,
+        "Mounts",
+        columns,
+        status.mounts.iter().map(mount),
+    );
 
     let mut upstreams: Vec<_> = status.upstreams.iter().collect();
     upstreams.sort_by_key(|upstream| (!is_in_trouble(upstream), upstream.learned));
-    let columns = ["Upstream", "Health", "Requests", "Failures", "Latency", "Last error"];
-    table(&mut page, "Upstreams", columns, upstreams.iter().take(MOST_UPSTREAMS).map(|report| upstream(report)));
+    let columns = [
+        "Upstream",
+        "Health",
+        "Requests",
+        "Failures",
+        "Latency",
+        "Last error",
+    ];
+    table(
+        &mut page,
+        "Upstreams",
+        columns,
+        upstreams
+            .iter()
+            .take(MOST_UPSTREAMS)
+            .map(|report| upstream(report)),
+    );
     if let Some(more @ 1..) = upstreams.len().checked_sub(MOST_UPSTREAMS) {
-        let _ = write!(page, "<p class=\"faint\">{more} more are in <a href=\"status\">/status</a>.</p>");
+        let _ = write!(
+            page,
+            "<p class=\"faint\">{more} more are in <a href=\"status\">/status</a>.</p>"
+        );
     }
 
     let columns = ["From", "Kind", "State", "Items", "Size", "Age", "Note"];
-    table(&mut page, "Tables, listings and aggregates", columns, holdings(status).map(holding));
+    table(
+        &mut page,
+        "Tables, listings and aggregates",
+        columns,
+        holdings(status).map(holding),
+    );
     let stores = status.cache.stores.iter().map(|store| {
-        let state = if store.up { Badge("good", "up") } else { Badge("bad", "down") };
+        let state = if store.up {
+            Badge("good", "up")
+        } else {
+            Badge("bad", "down")
+        };
         [
             Name(store.location.clone()),
             Plain(store.kind.into()),
@@ -80,7 +145,12 @@ pub fn render(status: &Status) -> String {
             Note(store.last_error.clone().unwrap_or_default()),
         ]
     });
-    table(&mut page, "Stores", ["Store", "Kind", "Health", "Error"], stores);
+    table(
+        &mut page,
+        "Stores",
+        ["Store", "Kind", "Health", "Error"],
+        stores,
+    );
     page + "<footer>Refreshed every 5 seconds. Also as <a href=\"status\">JSON</a> and <a href=\"metrics\">metrics</a>.</footer></html>\n"
 }
 
@@ -93,15 +163,29 @@ fn is_in_trouble(upstream: &HealthReport) -> bool {
 }
 
 fn verdict(status: &Status) -> (&'static str, String) {
-    let is_behind = |holding: &&Holding| holding.state == HoldingState::Missing || holding.last_error.is_some();
+    let is_behind =
+        |holding: &&Holding| holding.state == HoldingState::Missing || holding.last_error.is_some();
     let troubles = [
-        (status.upstreams.iter().filter(|upstream| is_in_trouble(upstream)).count(), "Upstreams in trouble"),
+        (
+            status
+                .upstreams
+                .iter()
+                .filter(|upstream| is_in_trouble(upstream))
+                .count(),
+            "Upstreams in trouble",
+        ),
         (holdings(status).filter(is_behind).count(), "Loads failing"),
-        (status.cache.stores.iter().filter(|store| !store.up).count(), "Stores down"),
+        (
+            status.cache.stores.iter().filter(|store| !store.up).count(),
+            "Stores down",
+        ),
         (status.served_stale.len(), "Upstreams served stale"),
     ];
-    let troubles: Vec<_> =
-        troubles.iter().filter(|(count, _)| *count > 0).map(|(count, what)| format!("{what}: {count}.")).collect();
+    let troubles: Vec<_> = troubles
+        .iter()
+        .filter(|(count, _)| *count > 0)
+        .map(|(count, what)| format!("{what}: {count}."))
+        .collect();
     match (status.ready, troubles.is_empty()) {
         (false, _) => ("idle", "Not ready: the first loads are under way.".into()),
         (true, true) => ("good", "All is well.".into()),
@@ -112,8 +196,19 @@ fn verdict(status: &Status) -> (&'static str, String) {
 fn mount(mount: &MountStatus) -> [Cell; 6] {
     let count = |outcome| Number(mount.requests.get(outcome).unwrap_or(&0).to_string());
     let total = Number(mount.requests.values().sum::<u64>().to_string());
-    let ratio = Number(mount.hit_ratio.map_or("–".into(), |ratio| format!("{:.1}%", 100.0 * ratio)));
-    [Name(mount.name.clone()), Plain(mount.protocol.into()), total, ratio, count("stale"), count("failed")]
+    let ratio = Number(
+        mount
+            .hit_ratio
+            .map_or("–".into(), |ratio| format!("{:.1}%", 100.0 * ratio)),
+    );
+    [
+        Name(mount.name.clone()),
+        Plain(mount.protocol.into()),
+        total,
+        ratio,
+        count("stale"),
+        count("failed"),
+    ]
 }
 
 fn upstream(upstream: &HealthReport) -> [Cell; 6] {
@@ -123,14 +218,25 @@ fn upstream(upstream: &HealthReport) -> [Cell; 6] {
         Condition::Failing | Condition::Paused => "warn",
         Condition::Down => "bad",
     };
-    let error = upstream.last_error.as_ref().zip(upstream.last_error_age_seconds);
+    let error = upstream
+        .last_error
+        .as_ref()
+        .zip(upstream.last_error_age_seconds);
     [
         Name(upstream.name.clone()),
         Badge(tone, upstream.condition.label()),
         Number(upstream.requests.to_string()),
         Number(upstream.failures.to_string()),
-        Number(upstream.latency_seconds.map_or("–".into(), |seconds| format!("{:.1} ms", 1e3 * seconds))),
-        Note(error.map(|(error, age)| format!("{error} ({} ago)", duration(age))).unwrap_or_default()),
+        Number(
+            upstream
+                .latency_seconds
+                .map_or("–".into(), |seconds| format!("{:.1} ms", 1e3 * seconds)),
+        ),
+        Note(
+            error
+                .map(|(error, age)| format!("{error} ({} ago)", duration(age)))
+                .unwrap_or_default(),
+        ),
     ]
 }
 
@@ -141,9 +247,10 @@ fn holding(holding: &Holding) -> [Cell; 7] {
         HoldingState::Missing => Badge("bad", "missing"),
         HoldingState::Uncacheable => Badge("warn", "uncacheable"),
     };
-    let progress = holding.crawl_progress.map(|rows| format!("Crawling: {rows} read so far."));
-    let advice =
-        "Its upstream forbids caching, which forces a load or crawl per request. Set min_lifetime to override that.";
+    let progress = holding
+        .crawl_progress
+        .map(|rows| format!("Crawling: {rows} read so far."));
+    let advice = "Its upstream forbids caching, which forces a load or crawl per request. Set min_lifetime to override that.";
     let advice = (holding.state == HoldingState::Uncacheable).then(|| advice.into());
     [
         Name(holding.upstream.clone()),
@@ -152,17 +259,36 @@ fn holding(holding: &Holding) -> [Cell; 7] {
         Number(holding.items.to_string()),
         Number(ByteSize(holding.bytes as u64).to_string()),
         Number(holding.age_seconds.map_or("–".into(), duration)),
-        Note([progress, holding.last_error.clone(), advice].into_iter().flatten().collect::<Vec<_>>().join(" ")),
+        Note(
+            [progress, holding.last_error.clone(), advice]
+                .into_iter()
+                .flatten()
+                .collect::<Vec<_>>()
+                .join(" "),
+        ),
     ]
 }
 
 /// Writes nothing if there are no rows.
-fn table<const N: usize>(page: &mut String, title: &str, columns: [&str; N], rows: impl Iterator<Item = [Cell; N]>) {
+fn table<const N: usize>(
+    page: &mut String,
+    title: &str,
+    columns: [&str; N],
+    rows: impl Iterator<Item = [Cell; N]>,
+) {
     let mut rows = rows.peekable();
     let Some(first) = rows.peek() else { return };
     let _ = write!(page, "<h2>{title}</h2><div class=\"scroll\"><table><tr>");
     for (column, cell) in columns.iter().zip(first) {
-        let _ = write!(page, "<th{}>{column}", if matches!(cell, Number(_)) { " class=\"number\"" } else { "" });
+        let _ = write!(
+            page,
+            "<th{}>{column}",
+            if matches!(cell, Number(_)) {
+                " class=\"number\""
+            } else {
+                ""
+            }
+        );
     }
     for row in rows {
         *page += "\n<tr>";

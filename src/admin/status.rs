@@ -46,7 +46,13 @@ pub struct MountStatus {
 impl Status {
     pub fn of(admin: &Admin) -> Self {
         let (proxy, cache) = (&admin.proxy, &admin.proxy.cache);
-        let mounts: Vec<_> = proxy.gateway.load().mounts.iter().map(|mount| MountStatus::of(mount)).collect();
+        let mounts: Vec<_> = proxy
+            .gateway
+            .load()
+            .mounts
+            .iter()
+            .map(|mount| MountStatus::of(mount))
+            .collect();
         let mut names: Vec<_> = mounts.iter().flat_map(|mount| &mount.upstreams).collect();
         names.sort_unstable();
         names.dedup();
@@ -55,11 +61,19 @@ impl Status {
             ready: proxy.is_ready.load(Relaxed),
             uptime_seconds: cache.now().since(admin.started).as_secs(),
             resident_bytes: resident_bytes(),
-            connections: cache.network.limits.connections.get().saturating_sub(admin.places.available_permits()),
+            connections: cache
+                .network
+                .limits
+                .connections
+                .get()
+                .saturating_sub(admin.places.available_permits()),
             dropped_log_lines: logging::dropped_lines(),
             cache: cache.report(),
             upstreams: cache.network.health_reports(),
-            served_stale: names.into_iter().filter_map(|name| cache.stale_use(name)).collect(),
+            served_stale: names
+                .into_iter()
+                .filter_map(|name| cache.stale_use(name))
+                .collect(),
             mounts,
         }
     }
@@ -69,15 +83,27 @@ impl MountStatus {
     fn of(mount: &Mount) -> Self {
         let totals = mount.totals();
         let sum = |outcomes: &[Outcome]| {
-            totals.requests.iter().filter(|row| outcomes.contains(&row.0)).map(|row| row.2).sum::<u64>()
+            totals
+                .requests
+                .iter()
+                .filter(|row| outcomes.contains(&row.0))
+                .map(|row| row.2)
+                .sum::<u64>()
         };
-        let hits = sum(&[Outcome::Hit, Outcome::Stored, Outcome::Revalidated, Outcome::Stale]);
+        let hits = sum(&[
+            Outcome::Hit,
+            Outcome::Stored,
+            Outcome::Revalidated,
+            Outcome::Stale,
+        ]);
         let lookups = sum(&Outcome::ALL) - sum(&[Outcome::Local]);
         Self {
             name: mount.name.clone(),
             protocol: mount.protocol(),
             upstreams: mount.upstreams(),
-            requests: Outcome::ALL.map(|outcome| (outcome.label(), sum(&[outcome]))).into(),
+            requests: Outcome::ALL
+                .map(|outcome| (outcome.label(), sum(&[outcome])))
+                .into(),
             hit_ratio: (lookups > 0).then(|| hits as f64 / lookups as f64),
             holdings: mount.holdings(),
             totals,
@@ -87,6 +113,10 @@ impl MountStatus {
 
 fn resident_bytes() -> Option<u64> {
     let status = std::fs::read_to_string("/proc/self/status").ok()?;
-    let kibibytes = status.lines().find_map(|line| line.strip_prefix("VmRSS:"))?.split_whitespace().next()?;
+    let kibibytes = status
+        .lines()
+        .find_map(|line| line.strip_prefix("VmRSS:"))?
+        .split_whitespace()
+        .next()?;
     kibibytes.parse::<u64>().ok()?.checked_mul(1024)
 }

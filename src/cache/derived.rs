@@ -17,13 +17,20 @@ use crate::{
 
 impl Cache {
     /// The value under `key`, within the memory budget. `build` gives it, and the time to drop it.
-    pub async fn derive<V: Weigh, F>(self: &Arc<Self>, key: &Key, build: impl FnOnce() -> F) -> Result<Arc<V>, Failure>
+    pub async fn derive<V: Weigh, F>(
+        self: &Arc<Self>,
+        key: &Key,
+        build: impl FnOnce() -> F,
+    ) -> Result<Arc<V>, Failure>
     where
         F: Future<Output = Result<(V, Timestamp), Failure>> + Send + 'static,
     {
         let started = self.now();
         let kept = move |cache: &Self, key: &Key| {
-            cache.memory.get::<V>(key).filter(|entry| started < entry.freshness.keep_until)
+            cache
+                .memory
+                .get::<V>(key)
+                .filter(|entry| started < entry.freshness.keep_until)
         };
         let entry = match kept(self, key) {
             Some(entry) => entry,
@@ -33,16 +40,27 @@ impl Cache {
                     if let Some(entry) = kept(&cache, &key) {
                         return pilot.finish(Progress::Done(entry, Outcome::Hit));
                     }
-                    pilot.finish(building.await.map_or_else(Progress::Failed, |(value, keep_until)| {
-                        let freshness = Freshness { asked: started, keep_until, ..Freshness::NONE };
-                        let entry = Arc::new(Entry::new(Some(Arc::new(value)), freshness, Validators::default()));
-                        if started < keep_until {
-                            cache
-                                .purges
-                                .unless_covered(&key, started, || cache.memory.insert(&key, Arc::clone(&entry)));
-                        }
-                        Progress::Done(entry, Outcome::Miss)
-                    }));
+                    pilot.finish(building.await.map_or_else(
+                        Progress::Failed,
+                        |(value, keep_until)| {
+                            let freshness = Freshness {
+                                asked: started,
+                                keep_until,
+                                ..Freshness::NONE
+                            };
+                            let entry = Arc::new(Entry::new(
+                                Some(Arc::new(value)),
+                                freshness,
+                                Validators::default(),
+                            ));
+                            if started < keep_until {
+                                cache.purges.unless_covered(&key, started, || {
+                                    cache.memory.insert(&key, Arc::clone(&entry))
+                                });
+                            }
+                            Progress::Done(entry, Outcome::Miss)
+                        },
+                    ));
                 })?;
                 Box::pin(flight.end()).await?
             }
@@ -71,7 +89,10 @@ impl<V> Current<V> {
 
 impl<V> Default for Latest<V> {
     fn default() -> Self {
-        Self { built: Arc::new(ArcSwap::from_pointee(nothing())), turn: Arc::default() }
+        Self {
+            built: Arc::new(ArcSwap::from_pointee(nothing())),
+            turn: Arc::default(),
+        }
     }
 }
 
@@ -85,7 +106,11 @@ impl<V: Send + Sync + 'static> Latest<V> {
     }
 
     /// `prepare` gives the job that builds the value for `inputs`, which runs off the request threads.
-    pub async fn get<J>(&self, inputs: &Digest, prepare: impl FnOnce() -> J) -> Result<Current<V>, Aborted>
+    pub async fn get<J>(
+        &self,
+        inputs: &Digest,
+        prepare: impl FnOnce() -> J,
+    ) -> Result<Current<V>, Aborted>
     where
         J: FnOnce() -> Result<V, Failure> + Send + 'static,
     {

@@ -32,7 +32,12 @@ pub struct Checked<F> {
 
 impl Payload {
     pub(super) fn of(response: &Response) -> Self {
-        let text = |name| response.headers.get(name).and_then(|value: &HeaderValue| value.to_str().ok());
+        let text = |name| {
+            response
+                .headers
+                .get(name)
+                .and_then(|value: &HeaderValue| value.to_str().ok())
+        };
         Self {
             content_type: text(header::CONTENT_TYPE).unwrap_or_default().into(),
             last_modified: text(header::LAST_MODIFIED)
@@ -46,7 +51,10 @@ impl Payload {
     /// The inverse of [`Document::write_to`].
     pub(super) fn from_record(bytes: &Bytes) -> postcard::Result<Self> {
         let (payload, body) = postcard::take_from_bytes::<Self>(bytes)?;
-        Ok(Self { body: bytes.slice_ref(body), ..payload })
+        Ok(Self {
+            body: bytes.slice_ref(body),
+            ..payload
+        })
     }
 }
 
@@ -72,7 +80,10 @@ impl<F> AsRef<Representation> for Document<F> {
 
 impl<F: Weigh> Weigh for Document<F> {
     fn weight(&self) -> usize {
-        size_of::<Self>() + 2 * self.given_type.len() + self.representation.weight() + self.facts_weight
+        size_of::<Self>()
+            + 2 * self.given_type.len()
+            + self.representation.weight()
+            + self.facts_weight
     }
 }
 
@@ -86,9 +97,17 @@ impl<F: Weigh> Value for Document<F> {
     }
 
     fn write_to(&self, record: Vec<u8>) -> postcard::Result<Vec<u8>> {
-        let last_modified = self.last_modified.as_ref().and_then(|date| date.to_str().ok()).map(Into::into);
-        let payload =
-            Payload { content_type: self.given_type.to_string(), last_modified, reach: self.reach, body: Bytes::new() };
+        let last_modified = self
+            .last_modified
+            .as_ref()
+            .and_then(|date| date.to_str().ok())
+            .map(Into::into);
+        let payload = Payload {
+            content_type: self.given_type.to_string(),
+            last_modified,
+            reach: self.reach,
+            body: Bytes::new(),
+        };
         let mut record = postcard::to_extend(&payload, record)?;
         record.extend_from_slice(self.representation.body());
         Ok(record)

@@ -63,7 +63,10 @@ pub trait Source: Send + Sync + 'static {
     ) -> impl Future<Output = Result<Entry<Self::Value>, Failure>> + Send;
 
     /// Makes a value from a store's bytes, and checks it as if it came from the upstream.
-    fn restore(&self, bytes: Bytes) -> impl Future<Output = Result<Arc<Self::Value>, Failure>> + Send;
+    fn restore(
+        &self,
+        bytes: Bytes,
+    ) -> impl Future<Output = Result<Arc<Self::Value>, Failure>> + Send;
 
     /// Whether its value may be large, and slow to get.
     fn is_bulk(&self) -> bool;
@@ -97,7 +100,12 @@ impl Validators {
             Some(previous) => previous.terms.renewed(&response.headers, response.received),
             None => Terms::read(&response.headers, response.received),
         };
-        let value = |name: HeaderName| response.headers.get(name).map(|value| value.as_bytes().into());
+        let value = |name: HeaderName| {
+            response
+                .headers
+                .get(name)
+                .map(|value| value.as_bytes().into())
+        };
         Self {
             etag: value(header::ETAG).or_else(|| previous?.etag.clone()),
             last_modified: value(header::LAST_MODIFIED).or_else(|| previous?.last_modified.clone()),
@@ -108,7 +116,9 @@ impl Validators {
 
     /// The header that makes a request conditional.
     pub fn condition(&self) -> Option<(HeaderName, HeaderValue)> {
-        let condition = |name, value: &Option<Box<[u8]>>| Some((name, HeaderValue::from_bytes(value.as_ref()?).ok()?));
+        let condition = |name, value: &Option<Box<[u8]>>| {
+            Some((name, HeaderValue::from_bytes(value.as_ref()?).ok()?))
+        };
         condition(header::IF_NONE_MATCH, &self.etag)
             .or_else(|| condition(header::IF_MODIFIED_SINCE, &self.last_modified))
     }
@@ -116,7 +126,10 @@ impl Validators {
     /// What an operator should know about the cache headers that these came from.
     pub fn findings(&self, upstream: &str, rules: &Lifetimes) -> Vec<Finding> {
         let (control, lifetime) = (&self.terms.control, self.terms.lifetime(Timestamp::EPOCH));
-        let forbidden = control.no_store || control.private || control.no_cache || lifetime == Some(Duration::ZERO);
+        let forbidden = control.no_store
+            || control.private
+            || control.no_cache
+            || lifetime == Some(Duration::ZERO);
         let checks = [
             (
                 forbidden && rules.min.is_zero(),
@@ -142,8 +155,10 @@ impl Validators {
     }
 
     pub fn weight(&self) -> usize {
-        let (etag, date) =
-            (self.etag.as_deref().unwrap_or_default(), self.last_modified.as_deref().unwrap_or_default());
+        let (etag, date) = (
+            self.etag.as_deref().unwrap_or_default(),
+            self.last_modified.as_deref().unwrap_or_default(),
+        );
         etag.len() + date.len() + self.path.as_deref().map_or(0, str::len)
     }
 }
@@ -168,7 +183,13 @@ struct Setback {
 
 impl<V> Entry<V> {
     pub fn new(value: Option<Arc<V>>, freshness: Freshness, validators: Validators) -> Self {
-        Self { value, freshness, validators, refresh_taken: AtomicBool::new(false), setback: Mutex::default() }
+        Self {
+            value,
+            freshness,
+            validators,
+            refresh_taken: AtomicBool::new(false),
+            setback: Mutex::default(),
+        }
     }
 
     pub(super) fn vacant() -> Arc<Self> {
@@ -181,7 +202,9 @@ impl<V> Entry<V> {
 
     /// True for one caller, once the time to refresh ahead has come.
     pub(super) fn take_refresh(&self, now: Timestamp) -> bool {
-        now >= self.freshness.refresh_at && !self.refresh_taken.load(Relaxed) && !self.refresh_taken.swap(true, Relaxed)
+        now >= self.freshness.refresh_at
+            && !self.refresh_taken.load(Relaxed)
+            && !self.refresh_taken.swap(true, Relaxed)
     }
 
     /// How long a client with this expired entry waits for its revalidation; None means to the end.
@@ -196,7 +219,12 @@ impl<V> Entry<V> {
 
     /// Whether it is a document that may be served if the upstream is down.
     pub fn is_usable(&self, now: Timestamp) -> bool {
-        self.value.is_some() && now < self.freshness.if_error_until.max(self.freshness.while_revalidate_until)
+        self.value.is_some()
+            && now
+                < self
+                    .freshness
+                    .if_error_until
+                    .max(self.freshness.while_revalidate_until)
     }
 
     pub(super) fn is_permanent(&self) -> bool {
@@ -210,19 +238,38 @@ impl<V> Entry<V> {
     /// Notes a failure to replace it. Each in a row doubles the pause before the next try.
     pub(super) fn suffer(&self, failure: &Failure, now: Timestamp, longest_pause: Duration) {
         let mut setback = self.setback.lock().unwrap_or_else(PoisonError::into_inner);
-        let pause = setback.as_ref().map_or(Duration::from_secs(1), |last| 2 * last.pause).min(longest_pause);
-        *setback = Some(Box::new(Setback { failure: failure.clone(), pause, until: now + pause }));
+        let pause = setback
+            .as_ref()
+            .map_or(Duration::from_secs(1), |last| 2 * last.pause)
+            .min(longest_pause);
+        *setback = Some(Box::new(Setback {
+            failure: failure.clone(),
+            pause,
+            until: now + pause,
+        }));
     }
 
     /// The last failure to replace it, and the end of the pause after that.
     pub(super) fn setback(&self) -> Option<(Failure, Timestamp)> {
         let setback = self.setback.lock().unwrap_or_else(PoisonError::into_inner);
-        setback.as_ref().map(|setback| (setback.failure.clone(), setback.until))
+        setback
+            .as_ref()
+            .map(|setback| (setback.failure.clone(), setback.until))
     }
 
     pub fn validity(&self, outcome: Outcome) -> Validity {
-        let Freshness { born, fresh_until, storable, .. } = self.freshness;
-        Validity { born, fresh_until, storable, outcome }
+        let Freshness {
+            born,
+            fresh_until,
+            storable,
+            ..
+        } = self.freshness;
+        Validity {
+            born,
+            fresh_until,
+            storable,
+            outcome,
+        }
     }
 }
 
@@ -263,7 +310,11 @@ pub struct Answer<V> {
 
 impl<V> Answer<V> {
     pub(super) fn new(entry: Guard<Arc<Entry<V>>>, outcome: Outcome) -> Self {
-        Self { entry, outcome, failure: None }
+        Self {
+            entry,
+            outcome,
+            failure: None,
+        }
     }
 
     /// For what was loaded past the cache.
@@ -273,7 +324,10 @@ impl<V> Answer<V> {
     }
 
     pub(super) fn because(self, failure: Failure) -> Self {
-        Self { failure: Some(failure), ..self }
+        Self {
+            failure: Some(failure),
+            ..self
+        }
     }
 
     /// None for an absence.
@@ -283,7 +337,8 @@ impl<V> Answer<V> {
 
     /// The value of a source to which a 404 is a failure.
     pub fn required(&self) -> Result<&Arc<V>, Failure> {
-        self.value().ok_or_else(|| Failure::invalid("it answered 404"))
+        self.value()
+            .ok_or_else(|| Failure::invalid("it answered 404"))
     }
 
     pub fn validity(&self) -> Validity {

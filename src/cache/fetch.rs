@@ -38,14 +38,26 @@ impl<F: Weigh> Fetch<F> {
         network: &Arc<Network>,
         origin: Origin,
         request: Request,
-        check: impl Fn(&Payload, Timestamp) -> Result<Option<Checked<F>>, Failure> + Send + Sync + 'static,
+        check: impl Fn(&Payload, Timestamp) -> Result<Option<Checked<F>>, Failure>
+        + Send
+        + Sync
+        + 'static,
     ) -> Self {
-        Self { network: Arc::clone(network), origin, request, check: Arc::new(check), required: false }
+        Self {
+            network: Arc::clone(network),
+            origin,
+            request,
+            check: Arc::new(check),
+            required: false,
+        }
     }
 
     /// For a document that must exist, whose last good copy a 404 does not replace.
     pub fn required(self) -> Self {
-        Self { required: true, ..self }
+        Self {
+            required: true,
+            ..self
+        }
     }
 
     pub fn origin(&self) -> &Origin {
@@ -57,9 +69,16 @@ impl<F: Weigh> Fetch<F> {
         let name = self.origin.name();
         let finding = |failure: Failure| match self.origin {
             Origin::Upstream(_) => failure.finding(&name),
-            Origin::File(..) => Finding { remedy: Some("correct the file"), ..failure.finding(&name) },
+            Origin::File(..) => Finding {
+                remedy: Some("correct the file"),
+                ..failure.finding(&name)
+            },
         };
-        let entry = self.load(None).await.map_err(|failure| findings.push(finding(failure))).ok()?;
+        let entry = self
+            .load(None)
+            .await
+            .map_err(|failure| findings.push(finding(failure)))
+            .ok()?;
         if let (Origin::Upstream(upstream), Some(_)) = (&self.origin, &entry.value) {
             findings.extend(entry.validators.findings(&name, upstream.lifetimes()));
         }
@@ -73,17 +92,23 @@ impl<F: Weigh> Fetch<F> {
         copy: Option<&Entry<Document<F>>>,
     ) -> Result<Entry<Document<F>>, Failure> {
         // A document is revalidated in the form that fetched it. A 404 for that says nothing about ours.
-        if let (Some(path), Target::Below(ours)) =
-            (copy.and_then(|copy| copy.validators.path.as_deref()), &self.request.target)
-            && path != ours
+        if let (Some(path), Target::Below(ours)) = (
+            copy.and_then(|copy| copy.validators.path.as_deref()),
+            &self.request.target,
+        ) && path != ours
         {
-            let entry = self.ask_for(Target::Below(path.into()), mirror, rules, copy).await?;
+            let entry = self
+                .ask_for(Target::Below(path.into()), mirror, rules, copy)
+                .await?;
             if entry.value.is_some() {
                 return Ok(entry);
             }
-            return self.ask_for(self.request.target.clone(), mirror, rules, None).await;
+            return self
+                .ask_for(self.request.target.clone(), mirror, rules, None)
+                .await;
         }
-        self.ask_for(self.request.target.clone(), mirror, rules, copy).await
+        self.ask_for(self.request.target.clone(), mirror, rules, copy)
+            .await
     }
 
     async fn ask_for(
@@ -93,11 +118,16 @@ impl<F: Weigh> Fetch<F> {
         rules: &Lifetimes,
         copy: Option<&Entry<Document<F>>>,
     ) -> Result<Entry<Document<F>>, Failure> {
-        let request = self.request.aimed_at(target, copy.and_then(|copy| copy.validators.condition()));
+        let request = self
+            .request
+            .aimed_at(target, copy.and_then(|copy| copy.validators.condition()));
         let response = mirror.send(&request).await?;
         let known = copy.and_then(|copy| copy.value.as_ref());
-        let mut validators =
-            Validators::of(&response, copy.filter(|_| response.status == 304).map(|copy| &copy.validators));
+        let mut validators = Validators::of(
+            &response,
+            copy.filter(|_| response.status == 304)
+                .map(|copy| &copy.validators),
+        );
         let value = match (response.status, known) {
             (StatusCode::NOT_MODIFIED, Some(known)) => Ok(Some(Arc::clone(known))),
             (StatusCode::OK | StatusCode::NON_AUTHORITATIVE_INFORMATION, _) => {
@@ -120,16 +150,36 @@ impl<F: Weigh> Fetch<F> {
         rules: &Lifetimes,
         copy: Option<&Entry<Document<F>>>,
     ) -> Result<Entry<Document<F>>, Failure> {
-        let (known, version) = (copy.and_then(|copy| copy.value.as_ref()), file_version(path));
-        let value = if version.is_some() && copy.is_some_and(|copy| copy.validators.etag == version) {
+        let (known, version) = (
+            copy.and_then(|copy| copy.value.as_ref()),
+            file_version(path),
+        );
+        let value = if version.is_some() && copy.is_some_and(|copy| copy.validators.etag == version)
+        {
             known.cloned()
         } else {
-            let (path, limit) = (path.to_owned(), self.request.bulk.size_limit(&self.network.limits));
+            let (path, limit) = (
+                path.to_owned(),
+                self.request.bulk.size_limit(&self.network.limits),
+            );
             let body = work::offload(move || read_file(&path, limit)).await??;
-            let payload = Payload { content_type: String::new(), last_modified: None, reach: Reach::Anywhere, body };
+            let payload = Payload {
+                content_type: String::new(),
+                last_modified: None,
+                reach: Reach::Anywhere,
+                body,
+            };
             self.examine(payload, known).await?
         };
-        self.entry(value, Validators { etag: version, ..Validators::default() }, rules, self.network.clock.now())
+        self.entry(
+            value,
+            Validators {
+                etag: version,
+                ..Validators::default()
+            },
+            rules,
+            self.network.clock.now(),
+        )
     }
 
     /// Runs the check, unless the body is that of the `known` document: many upstreams never send a 304.
@@ -142,11 +192,15 @@ impl<F: Weigh> Fetch<F> {
             Bulk::Aggregate => AGGREGATE_TURN.acquire().await.ok(),
             Bulk::Document => None,
         };
-        let (check, known, now) = (Arc::clone(&self.check), known.cloned(), self.network.clock.now());
+        let (check, known, now) = (
+            Arc::clone(&self.check),
+            known.cloned(),
+            self.network.clock.now(),
+        );
         let job = move |payload: Payload| {
-            if let Some(known) =
-                known.filter(|known| *known.representation.body() == payload.body && known.reach == payload.reach)
-            {
+            if let Some(known) = known.filter(|known| {
+                *known.representation.body() == payload.body && known.reach == payload.reach
+            }) {
                 return Ok(Some(known));
             }
             Ok(check(&payload, now)?.map(|checked| Arc::new(Document::new(payload, checked))))
@@ -164,9 +218,10 @@ impl<F: Weigh> Fetch<F> {
         let bounds = value.as_ref().map(|document| document.bounds);
         let freshness = Freshness::new(&validators.terms, bounds, rules, received, fastrand::f64());
         match bounds {
-            Some(Bounds { expiry, .. }) if expiry <= self.network.clock.now() => {
-                Err(Failure::new(Cause::Expired, format!("the document expired at {expiry}")))
-            }
+            Some(Bounds { expiry, .. }) if expiry <= self.network.clock.now() => Err(Failure::new(
+                Cause::Expired,
+                format!("the document expired at {expiry}"),
+            )),
             Some(_) => Ok(Entry::new(value, freshness, validators)),
             None if self.required => Err(Failure::invalid("the document is empty")),
             None => Ok(Entry::new(None, freshness, Validators::default())),
@@ -182,7 +237,9 @@ impl<F: Weigh> Source for Fetch<F> {
         let upstream = match &self.origin {
             Origin::Upstream(upstream) => upstream,
             Origin::File(path, rules) => {
-                return Box::pin(self.read(path, rules, copy)).await.map_err(|failure| failure.of(&self.origin.name()));
+                return Box::pin(self.read(path, rules, copy))
+                    .await
+                    .map_err(|failure| failure.of(&self.origin.name()));
             }
         };
         let mut others = upstream.others().iter();
@@ -198,13 +255,16 @@ impl<F: Weigh> Source for Fetch<F> {
                 None => return Err(bad_signature.unwrap_or(failure)),
             }
             // A mirror that is merely down must not hide it.
-            bad_signature = bad_signature.or(matches!(failure.cause, Cause::Untrusted).then_some(failure));
+            bad_signature =
+                bad_signature.or(matches!(failure.cause, Cause::Untrusted).then_some(failure));
         }
     }
 
     async fn restore(&self, bytes: Bytes) -> Result<Arc<Document<F>>, Failure> {
         let payload = Payload::from_record(&bytes).map_err(Failure::invalid)?;
-        self.examine(payload, None).await?.ok_or_else(|| Failure::invalid("the record holds no document"))
+        self.examine(payload, None)
+            .await?
+            .ok_or_else(|| Failure::invalid("the record holds no document"))
     }
 
     fn is_bulk(&self) -> bool {

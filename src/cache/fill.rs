@@ -49,7 +49,15 @@ impl Cache {
         {
             return Err(failure);
         }
-        let fill = Fill { cache: Arc::clone(self), key: *key, place, source, copy, started, lease: None };
+        let fill = Fill {
+            cache: Arc::clone(self),
+            key: *key,
+            place,
+            source,
+            copy,
+            started,
+            lease: None,
+        };
         self.flights.join(key, |pilot| fill.run(pilot))
     }
 }
@@ -67,11 +75,17 @@ impl<S: Source> Fill<S> {
         }
 
         let cache = Arc::clone(&self.cache);
-        let stores = if self.source.is_local() { &[] } else { &cache.stores[..] };
+        let stores = if self.source.is_local() {
+            &[]
+        } else {
+            &cache.stores[..]
+        };
         for (index, store) in stores.iter().enumerate() {
             if let Some(entry) = self.consult(store, &pilot).await {
                 pilot.finish(Progress::Done(Arc::clone(&entry), Outcome::Stored));
-                return self.write(stores.get(..index).unwrap_or_default(), entry).await;
+                return self
+                    .write(stores.get(..index).unwrap_or_default(), entry)
+                    .await;
             }
         }
 
@@ -108,22 +122,36 @@ impl<S: Source> Fill<S> {
 
     /// Whether the upstream has said that our copy must not be used again.
     fn is_withdrawn(&self, loaded: &Result<Entry<S::Value>, Failure>) -> bool {
-        let Some(copy) = self.copy.as_deref().filter(|copy| !copy.is_vacant()) else { return false };
+        let Some(copy) = self.copy.as_deref().filter(|copy| !copy.is_vacant()) else {
+            return false;
+        };
         match loaded {
-            Ok(entry) => entry.freshness.storable != Storable::Yes || (entry.value.is_none() && copy.value.is_some()),
+            Ok(entry) => {
+                entry.freshness.storable != Storable::Yes
+                    || (entry.value.is_none() && copy.value.is_some())
+            }
             Err(failure) => failure.is_denial() && !copy.is_permanent(),
         }
     }
 
     /// Returns an entry that makes the fetch needless. Else it may leave a better copy, and a lease.
-    async fn consult(&mut self, store: &Store, pilot: &Pilot<S::Value>) -> Option<Arc<Entry<S::Value>>> {
-        let mut known = self.copy.as_ref().map_or(Timestamp::EPOCH, |copy| copy.freshness.asked);
+    async fn consult(
+        &mut self,
+        store: &Store,
+        pilot: &Pilot<S::Value>,
+    ) -> Option<Arc<Entry<S::Value>>> {
+        let mut known = self
+            .copy
+            .as_ref()
+            .map_or(Timestamp::EPOCH, |copy| copy.freshness.asked);
         let mut awaited = None;
         loop {
             match store.claim(&self.key, known, self.source.is_bulk()).await {
                 Claim::Newer(asked, record) => {
                     known = asked;
-                    let Some(entry) = self.adopt(record).await else { continue };
+                    let Some(entry) = self.adopt(record).await else {
+                        continue;
+                    };
                     // What the holder of a lease has just fetched will do, even if it has no lifetime.
                     if self.cache.now() < entry.freshness.fresh_until || awaited.is_some() {
                         return Some(entry);
@@ -131,7 +159,9 @@ impl<S: Source> Fill<S> {
                     pilot.announce(Progress::Recovered(entry));
                 }
                 // If the first holder left no record, its waiters do not queue behind the next one.
-                Claim::Leased(holder) if awaited.as_ref().is_some_and(|first| *first != holder) => return None,
+                Claim::Leased(holder) if awaited.as_ref().is_some_and(|first| *first != holder) => {
+                    return None;
+                }
                 Claim::Leased(holder) => {
                     awaited = Some(holder);
                     let waited = self.cache.now().since(self.started);
@@ -148,8 +178,8 @@ impl<S: Source> Fill<S> {
     async fn adopt(&mut self, record: Option<Box<Record>>) -> Option<Arc<Entry<S::Value>>> {
         let Record { head, body } = *record?;
         let is_other_absence = head.digest.is_none() && head.form != self.key.form;
-        let is_void =
-            head.freshness.keep_until < self.cache.now() || self.cache.purges.cover(&self.key, head.freshness.asked);
+        let is_void = head.freshness.keep_until < self.cache.now()
+            || self.cache.purges.cover(&self.key, head.freshness.asked);
         if is_other_absence || is_void {
             return None;
         }
@@ -159,11 +189,17 @@ impl<S: Source> Fill<S> {
             (Some(digest), Some(known)) if *known.digest() == digest => Some(known),
             (Some(_), _) => Some(self.source.restore(body).await.ok()?),
         };
-        let expiry = value.as_ref().map_or(Timestamp::NEVER, |value| value.expiry());
+        let expiry = value
+            .as_ref()
+            .map_or(Timestamp::NEVER, |value| value.expiry());
         if expiry <= self.cache.now() {
             return None;
         }
-        let entry = Arc::new(Entry::new(value, head.freshness.until(expiry), head.validators));
+        let entry = Arc::new(Entry::new(
+            value,
+            head.freshness.until(expiry),
+            head.validators,
+        ));
         if entry.value.is_none() && self.copy.is_some() {
             self.place.remove(&self.cache.memory, &self.key);
         }
@@ -185,18 +221,30 @@ impl<S: Source> Fill<S> {
     fn install(&self, entry: &Arc<Entry<S::Value>>) -> bool {
         let Cache { memory, purges, .. } = &*self.cache;
         let asked = entry.freshness.asked.min(self.started);
-        purges.unless_covered(&self.key, asked, || self.place.put(memory, &self.key, Arc::clone(entry)))
+        purges.unless_covered(&self.key, asked, || {
+            self.place.put(memory, &self.key, Arc::clone(entry))
+        })
     }
 
     /// A failure is remembered only where that costs no client an answer it could have had soon:
     /// beside a usable copy, or in place of a large download.
     fn note(&self, failure: &Failure) {
         let now = self.cache.now();
-        let Some(current) = self.place.get(&self.cache.memory, &self.key) else { return };
+        let Some(current) = self.place.get(&self.cache.memory, &self.key) else {
+            return;
+        };
         if self.place.is_held() || current.stands_in_for(failure, now) {
             let is_bulk = self.source.is_bulk() && !self.source.is_local();
             let can_wait = current.is_usable(now) || failure.is_bad_document();
-            current.suffer(failure, now, if is_bulk && can_wait { BULK_PAUSE } else { PAUSE });
+            current.suffer(
+                failure,
+                now,
+                if is_bulk && can_wait {
+                    BULK_PAUSE
+                } else {
+                    PAUSE
+                },
+            );
         }
     }
 
@@ -205,7 +253,8 @@ impl<S: Source> Fill<S> {
             return;
         }
         let (form, weight) = (self.key.form, Item::weight(&*entry));
-        if let Ok(Some(record)) = work::by_size(weight, move || Record::encode(&entry, form)).await {
+        if let Ok(Some(record)) = work::by_size(weight, move || Record::encode(&entry, form)).await
+        {
             for store in stores {
                 store.put(&self.key, &record, self.source.is_bulk()).await;
             }

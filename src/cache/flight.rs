@@ -69,7 +69,11 @@ pub struct Pilot<V> {
 impl Flights {
     /// `limit` bounds both the flights and their waiters.
     pub fn new(limit: usize) -> Self {
-        Self { boards: Arc::default(), limit, waiters: Arc::new(Semaphore::new(limit)) }
+        Self {
+            boards: Arc::default(),
+            limit,
+            waiters: Arc::new(Semaphore::new(limit)),
+        }
     }
 
     fn boards(&self) -> MutexGuard<'_, Boards> {
@@ -90,23 +94,51 @@ impl Flights {
         key: &Key,
         job: impl FnOnce(Pilot<V>) -> F,
     ) -> Result<Flight<V>, Failure> {
-        let full = || Failure::busy(format!("limits.waiting_requests ({}) are waiting for upstreams", self.limit));
-        let _place = Arc::clone(&self.waiters).try_acquire_owned().map_err(|_| full())?;
+        let full = || {
+            Failure::busy(format!(
+                "limits.waiting_requests ({}) are waiting for upstreams",
+                self.limit
+            ))
+        };
+        let _place = Arc::clone(&self.waiters)
+            .try_acquire_owned()
+            .map_err(|_| full())?;
         let mut boards = self.boards();
         if let Some(board) = boards.get(key)
-            && let Some(progress) = board.progress.downcast_ref::<watch::Receiver<Progress<V>>>()
+            && let Some(progress) = board
+                .progress
+                .downcast_ref::<watch::Receiver<Progress<V>>>()
         {
-            return Ok(Flight { started: board.started, progress: progress.clone(), _place });
+            return Ok(Flight {
+                started: board.started,
+                progress: progress.clone(),
+                _place,
+            });
         }
         if boards.len() >= self.limit {
             return Err(full());
         }
         let (started, (sender, progress)) = (Instant::now(), watch::channel(Progress::Pending));
         let board: Arc<dyn Any + Send + Sync> = Arc::new(progress.clone());
-        boards.insert(*key, Board { started, progress: Arc::clone(&board) });
+        boards.insert(
+            *key,
+            Board {
+                started,
+                progress: Arc::clone(&board),
+            },
+        );
         drop(boards);
-        tokio::spawn(via::inherit(Box::pin(job(Pilot { flights: self.clone(), key: *key, board, progress: sender }))));
-        Ok(Flight { started, progress, _place })
+        tokio::spawn(via::inherit(Box::pin(job(Pilot {
+            flights: self.clone(),
+            key: *key,
+            board,
+            progress: sender,
+        }))));
+        Ok(Flight {
+            started,
+            progress,
+            _place,
+        })
     }
 
     /// Lets no one else join these flights.
@@ -120,7 +152,9 @@ impl<V> Flight<V> {
     pub async fn next(&mut self, deadline: Option<Instant>) -> Progress<V> {
         let changed = match deadline {
             Some(deadline) if deadline <= Instant::now() => return Progress::Pending,
-            Some(deadline) => tokio::time::timeout_at(deadline.into(), self.progress.changed()).await,
+            Some(deadline) => {
+                tokio::time::timeout_at(deadline.into(), self.progress.changed()).await
+            }
             None => Ok(self.progress.changed().await),
         };
         match changed {
@@ -157,7 +191,10 @@ impl<V> Pilot<V> {
 impl<V> Drop for Pilot<V> {
     fn drop(&mut self) {
         let mut boards = self.flights.boards();
-        if boards.get(&self.key).is_some_and(|board| Arc::ptr_eq(&board.progress, &self.board)) {
+        if boards
+            .get(&self.key)
+            .is_some_and(|board| Arc::ptr_eq(&board.progress, &self.board))
+        {
             boards.remove(&self.key);
         }
     }

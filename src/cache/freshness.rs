@@ -17,10 +17,16 @@ pub struct Bounds {
 }
 
 impl Bounds {
-    pub const NONE: Self = Self { expiry: Timestamp::NEVER, max_lifetime: Duration::MAX };
+    pub const NONE: Self = Self {
+        expiry: Timestamp::NEVER,
+        max_lifetime: Duration::MAX,
+    };
 
     pub fn and(self, other: Self) -> Self {
-        Self { expiry: self.expiry.min(other.expiry), max_lifetime: self.max_lifetime.min(other.max_lifetime) }
+        Self {
+            expiry: self.expiry.min(other.expiry),
+            max_lifetime: self.max_lifetime.min(other.max_lifetime),
+        }
     }
 }
 
@@ -69,20 +75,37 @@ impl Freshness {
     };
 
     /// For a document with its `bounds`, or for an absence without. `jitter` is from 0 to 1.
-    pub fn new(terms: &Terms, bounds: Option<Bounds>, rules: &Lifetimes, now: Timestamp, jitter: f64) -> Self {
+    pub fn new(
+        terms: &Terms,
+        bounds: Option<Bounds>,
+        rules: &Lifetimes,
+        now: Timestamp,
+        jitter: f64,
+    ) -> Self {
         let control = &terms.control;
         let seconds = |seconds: u32| Duration::from_secs(seconds.into());
-        let default = if bounds.is_some() { rules.default } else { rules.negative };
+        let default = if bounds.is_some() {
+            rules.default
+        } else {
+            rules.negative
+        };
         let bounds = bounds.unwrap_or(Bounds::NONE);
         let overridden = !rules.min.is_zero();
 
         let lifetime = match control.no_cache || control.no_store {
             true => Duration::ZERO,
-            false => terms.lifetime(now).unwrap_or(default).min(rules.max).min(bounds.max_lifetime),
+            false => terms
+                .lifetime(now)
+                .unwrap_or(default)
+                .min(rules.max)
+                .min(bounds.max_lifetime),
         };
         let born = now - seconds(terms.age);
-        let fresh_until =
-            if overridden { (born + lifetime).max(now + rules.min.min(rules.max)) } else { born + lifetime };
+        let fresh_until = if overridden {
+            (born + lifetime).max(now + rules.min.min(rules.max))
+        } else {
+            born + lifetime
+        };
         let fresh_until = fresh_until.min(bounds.expiry);
 
         let never_stale = control.must_revalidate || (control.no_cache && !overridden);
@@ -94,7 +117,10 @@ impl Freshness {
             None if control.s_maxage.is_some() => Duration::ZERO,
             None => rules.stale_if_error,
         };
-        let while_revalidate = control.stale_while_revalidate.filter(|_| !never_stale).map_or(Duration::ZERO, seconds);
+        let while_revalidate = control
+            .stale_while_revalidate
+            .filter(|_| !never_stale)
+            .map_or(Duration::ZERO, seconds);
         let slow = match rules.keep_last_good {
             true => Duration::MAX,
             false if fresh_until > born => rules.slow_window.min(if_error),
@@ -106,13 +132,21 @@ impl Freshness {
         Self {
             born,
             asked: now,
-            refresh_at: if left < SHORTEST_REFRESHED { fresh_until } else { now + left.mul_f64(0.8 + 0.1 * jitter) },
+            refresh_at: if left < SHORTEST_REFRESHED {
+                fresh_until
+            } else {
+                now + left.mul_f64(0.8 + 0.1 * jitter)
+            },
             fresh_until,
             while_revalidate_until: past_freshness(while_revalidate.min(rules.max)),
             slow_until: past_freshness(slow),
             slow_wait: rules.slow_wait,
             if_error_until: past_freshness(if_error),
-            keep_until: past_freshness(if_error.max(while_revalidate.min(rules.max)).max(SHORTEST_KEEP)),
+            keep_until: past_freshness(
+                if_error
+                    .max(while_revalidate.min(rules.max))
+                    .max(SHORTEST_KEEP),
+            ),
             storable: match control {
                 _ if overridden => Storable::Yes,
                 control if control.no_store => Storable::No,
@@ -129,7 +163,9 @@ impl Freshness {
             asked: self.asked.max(other.asked),
             refresh_at: self.refresh_at.min(other.refresh_at),
             fresh_until: self.fresh_until.min(other.fresh_until),
-            while_revalidate_until: self.while_revalidate_until.min(other.while_revalidate_until),
+            while_revalidate_until: self
+                .while_revalidate_until
+                .min(other.while_revalidate_until),
             slow_until: self.slow_until.min(other.slow_until),
             slow_wait: self.slow_wait,
             if_error_until: self.if_error_until.min(other.if_error_until),
@@ -170,8 +206,15 @@ mod tests {
     /// The rules as the manual words them, in seconds since the answer arrived.
     fn model(terms: &Terms, expiry: Option<u32>, elapsed: u32) -> Use {
         let control = terms.control;
-        let lifetime =
-            if control.no_cache { 0 } else { control.s_maxage.or(control.max_age).unwrap_or(300).min(86_400) };
+        let lifetime = if control.no_cache {
+            0
+        } else {
+            control
+                .s_maxage
+                .or(control.max_age)
+                .unwrap_or(300)
+                .min(86_400)
+        };
         let age = terms.age + elapsed;
         let forbidden = control.must_revalidate
             || control.no_cache
@@ -179,7 +222,9 @@ mod tests {
         match () {
             () if expiry.is_some_and(|expiry| elapsed >= expiry) => Use::Never,
             () if age < lifetime => Use::Fresh,
-            () if !forbidden && age - lifetime < control.stale_if_error.unwrap_or(86_400).min(86_400) => {
+            () if !forbidden
+                && age - lifetime < control.stale_if_error.unwrap_or(86_400).min(86_400) =>
+            {
                 Use::OnlyOnError
             }
             () => Use::Never,

@@ -92,18 +92,31 @@ impl Slots {
     fn get<V: Weigh>(&self, key: Key) -> Arc<Slot<V>> {
         let mut slots = self.0.lock().unwrap_or_else(PoisonError::into_inner);
         slots.retain(|_, slot| slot.strong_count() > 0);
-        let known = slots.get(&key).and_then(Weak::upgrade).map(|slot| slot as Arc<dyn Any + Send + Sync>);
-        known.and_then(|slot| slot.downcast().ok()).unwrap_or_else(|| {
-            let slot = Arc::new(Slot { entry: ArcSwap::new(Entry::vacant()), uncacheable: AtomicBool::new(false) });
-            slots.insert(key, Arc::downgrade(&slot) as Weak<dyn AnySlot>);
-            slot
-        })
+        let known = slots
+            .get(&key)
+            .and_then(Weak::upgrade)
+            .map(|slot| slot as Arc<dyn Any + Send + Sync>);
+        known
+            .and_then(|slot| slot.downcast().ok())
+            .unwrap_or_else(|| {
+                let slot = Arc::new(Slot {
+                    entry: ArcSwap::new(Entry::vacant()),
+                    uncacheable: AtomicBool::new(false),
+                });
+                slots.insert(key, Arc::downgrade(&slot) as Weak<dyn AnySlot>);
+                slot
+            })
     }
 
     pub fn clear_if(&self, doomed: impl Fn(&Key, &dyn Item) -> bool) -> usize {
-        let slots = self.0.lock().unwrap_or_else(PoisonError::into_inner).clone();
+        let slots = self
+            .0
+            .lock()
+            .unwrap_or_else(PoisonError::into_inner)
+            .clone();
         let cleared = |(key, slot): &(&Key, &Weak<dyn AnySlot>)| {
-            slot.upgrade().is_some_and(|slot| slot.clear_if(&|item| doomed(key, item)))
+            slot.upgrade()
+                .is_some_and(|slot| slot.clear_if(&|item| doomed(key, item)))
         };
         slots.iter().filter(cleared).count()
     }
@@ -134,28 +147,48 @@ impl<S: Source> Held<S> {
     }
 
     pub async fn get(&self) -> Result<Answer<S::Value>, Failure> {
-        let source = || (Place::Held(Arc::clone(&self.slot)), Arc::clone(&self.source));
-        self.cache.answer(&self.key, Some(self.slot.entry.load()), Wait::Fully, source).await
+        let source = || {
+            (
+                Place::Held(Arc::clone(&self.slot)),
+                Arc::clone(&self.source),
+            )
+        };
+        self.cache
+            .answer(&self.key, Some(self.slot.entry.load()), Wait::Fully, source)
+            .await
     }
 
     /// The copy that would be served if the upstream were down. Nothing is fetched.
     pub fn peek(&self) -> Option<Answer<S::Value>> {
         let (entry, now) = (self.slot.entry.load(), self.cache.now());
-        let outcome = if now < entry.freshness.fresh_until { Outcome::Hit } else { Outcome::Stale };
+        let outcome = if now < entry.freshness.fresh_until {
+            Outcome::Hit
+        } else {
+            Outcome::Stale
+        };
         (outcome == Outcome::Hit || entry.is_usable(now)).then(|| Answer::new(entry, outcome))
     }
 
     /// Revalidates it, even if it is fresh.
     pub async fn refresh(&self) -> Result<Answer<S::Value>, Failure> {
         let copy = Guard::into_inner(self.slot.entry.load());
-        let flight =
-            self.cache.fill(&self.key, Place::Held(Arc::clone(&self.slot)), Arc::clone(&self.source), Some(copy))?;
-        Ok(Answer::new(Guard::from_inner(flight.end().await?), Outcome::Revalidated))
+        let flight = self.cache.fill(
+            &self.key,
+            Place::Held(Arc::clone(&self.slot)),
+            Arc::clone(&self.source),
+            Some(copy),
+        )?;
+        Ok(Answer::new(
+            Guard::from_inner(flight.end().await?),
+            Outcome::Revalidated,
+        ))
     }
 
     /// Keeps it loaded and fresh, so that no client waits for it. To be called about once a second.
     pub async fn tend(&self, kind: &str) {
-        let Ok(_tending) = self.tending.try_lock() else { return };
+        let Ok(_tending) = self.tending.try_lock() else {
+            return;
+        };
         let entry = self.slot.entry.load_full();
         let (freshness, now) = (&entry.freshness, self.cache.now());
         let is_due = match &entry.value {
@@ -163,7 +196,10 @@ impl<S: Source> Held<S> {
             Some(_) if self.source.has_changed(&entry) => true,
             Some(_) => {
                 // Behind another cache, each answer is older than the last, and has less freshness left.
-                let is_time = now >= freshness.refresh_at.max(freshness.asked + SHORTEST_KEPT_WARM / 2);
+                let is_time = now
+                    >= freshness
+                        .refresh_at
+                        .max(freshness.asked + SHORTEST_KEPT_WARM / 2);
                 is_time && freshness.fresh_until.since(freshness.born) >= SHORTEST_KEPT_WARM
             }
         };
@@ -172,7 +208,9 @@ impl<S: Source> Held<S> {
         }
         let was_failing = entry.setback().is_some();
         match (self.refresh().await, was_failing) {
-            (Err(failure), false) => tracing::warn!(error = failure.to_string(), "cannot load the {kind}"),
+            (Err(failure), false) => {
+                tracing::warn!(error = failure.to_string(), "cannot load the {kind}")
+            }
             (Ok(_), true) => tracing::info!("the {kind} is loaded again"),
             _ => {}
         }
@@ -182,7 +220,12 @@ impl<S: Source> Held<S> {
         self.slot.uncacheable.load(Relaxed)
     }
 
-    pub fn report(&self, kind: &'static str, upstream: &str, items: impl FnOnce(&S::Value) -> usize) -> Holding {
+    pub fn report(
+        &self,
+        kind: &'static str,
+        upstream: &str,
+        items: impl FnOnce(&S::Value) -> usize,
+    ) -> Holding {
         let (entry, now) = (self.slot.entry.load_full(), self.cache.now());
         let state = match entry.value {
             None if self.is_uncacheable() => HoldingState::Uncacheable,
@@ -196,7 +239,10 @@ impl<S: Source> Held<S> {
             state,
             items: entry.value.as_deref().map_or(0, items),
             bytes: entry.value.as_deref().map_or(0, Weigh::weight),
-            age_seconds: entry.value.as_ref().map(|_| now.since(entry.freshness.born).as_secs()),
+            age_seconds: entry
+                .value
+                .as_ref()
+                .map(|_| now.since(entry.freshness.born).as_secs()),
             last_error: entry.setback().map(|(failure, _)| failure.to_string()),
             crawl_progress: None,
         }

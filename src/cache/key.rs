@@ -35,15 +35,24 @@ pub struct Namespace {
 
 impl Namespace {
     /// For what is merged from several upstreams. Any purge drops it.
-    pub const MERGED: Self = Self { upstream: UpstreamTag([0; 8]), rules: [0; 16] };
+    pub const MERGED: Self = Self {
+        upstream: UpstreamTag([0; 8]),
+        rules: [0; 16],
+    };
 
     pub fn new(upstream: &str, rules: Digest) -> Self {
-        Self { upstream: UpstreamTag::of(upstream), rules: rules.short() }
+        Self {
+            upstream: UpstreamTag::of(upstream),
+            rules: rules.short(),
+        }
     }
 
     /// Other keys of the same upstream, which also depend on what `distinction` adds.
     pub fn variant(&self, distinction: Fingerprint) -> Self {
-        Self { upstream: self.upstream, rules: distinction.with(self.rules).finish().short() }
+        Self {
+            upstream: self.upstream,
+            rules: distinction.with(self.rules).finish().short(),
+        }
     }
 
     pub fn fingerprint(&self) -> [u8; 16] {
@@ -51,7 +60,11 @@ impl Namespace {
     }
 
     pub fn key(&self, subject: Subject) -> Key {
-        Key { namespace: *self, subject, form: 0 }
+        Key {
+            namespace: *self,
+            subject,
+            form: 0,
+        }
     }
 }
 
@@ -73,18 +86,32 @@ impl Key {
 
     /// An evenly spread number that all forms share.
     pub(super) fn stripe(&self) -> usize {
-        usize::from_le_bytes(leading(&self.namespace.rules)) ^ usize::from_le_bytes(leading(&self.subject.0))
+        usize::from_le_bytes(leading(&self.namespace.rules))
+            ^ usize::from_le_bytes(leading(&self.subject.0))
     }
 
     /// All forms have one record in a store.
     pub(super) fn stored(&self) -> [u8; Self::STORED_LENGTH] {
-        leading(&[&self.namespace.upstream.0[..], &self.namespace.rules, &self.subject.0].concat())
+        leading(
+            &[
+                &self.namespace.upstream.0[..],
+                &self.namespace.rules,
+                &self.subject.0,
+            ]
+            .concat(),
+        )
     }
 
     pub(super) fn from_stored(bytes: &[u8]) -> Option<Self> {
         let (upstream, rest) = bytes.split_first_chunk()?;
         let (rules, subject) = rest.split_first_chunk()?;
-        Some(Namespace { upstream: UpstreamTag(*upstream), rules: *rules }.key(Subject(subject.try_into().ok()?)))
+        Some(
+            Namespace {
+                upstream: UpstreamTag(*upstream),
+                rules: *rules,
+            }
+            .key(Subject(subject.try_into().ok()?)),
+        )
     }
 }
 

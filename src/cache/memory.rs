@@ -57,7 +57,12 @@ impl Memory {
     }
 
     pub fn get<V: Weigh>(&self, key: &Key) -> Option<Arc<Entry<V>>> {
-        let look_up = || self.documents.map.get(&key.in_form(0)).or_else(|| self.absences.map.get(key));
+        let look_up = || {
+            self.documents
+                .map
+                .get(&key.in_form(0))
+                .or_else(|| self.absences.map.get(key))
+        };
         let item: Arc<dyn Any + Send + Sync> = self.shortcuts.get(key, look_up)?;
         item.downcast().ok()
     }
@@ -70,7 +75,11 @@ impl Memory {
         } else {
             self.absences.insert(*key, entry)
         };
-        if ends_era { self.shortcuts.outdate_all() } else { self.shortcuts.outdate(key) }
+        if ends_era {
+            self.shortcuts.outdate_all()
+        } else {
+            self.shortcuts.outdate(key)
+        }
     }
 
     pub fn remove(&self, key: &Key) {
@@ -105,9 +114,15 @@ impl Shelf {
             .max_capacity(budget as u64)
             // The default, TinyLFU, turns away new keys once it is full.
             .eviction_policy(EvictionPolicy::lru())
-            .weigher(|_, item: &Arc<dyn Item>| u32::try_from(cost(item.as_ref())).unwrap_or(u32::MAX))
+            .weigher(|_, item: &Arc<dyn Item>| {
+                u32::try_from(cost(item.as_ref())).unwrap_or(u32::MAX)
+            })
             .build_with_hasher(Default::default());
-        Self { map, budget, written: AtomicUsize::new(0) }
+        Self {
+            map,
+            budget,
+            written: AtomicUsize::new(0),
+        }
     }
 
     /// Returns whether this write ends an era.
@@ -126,7 +141,11 @@ impl Shelf {
 
     fn usage(&self) -> Usage {
         self.map.run_pending_tasks();
-        Usage { entries: self.map.entry_count(), bytes: self.map.weighted_size(), budget: self.budget as u64 }
+        Usage {
+            entries: self.map.entry_count(),
+            bytes: self.map.weighted_size(),
+            budget: self.budget as u64,
+        }
     }
 }
 

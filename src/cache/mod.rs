@@ -105,7 +105,10 @@ impl Cache {
 
     pub async fn with_stores(config: &Config, network: Arc<Network>) -> Result<Self, StoreError> {
         let cache = Self::in_memory(config, network);
-        Ok(Self { stores: Store::open_all(config, &cache.network.clock, &cache.purges).await?, ..cache })
+        Ok(Self {
+            stores: Store::open_all(config, &cache.network.clock, &cache.purges).await?,
+            ..cache
+        })
     }
 
     pub fn now(&self) -> Timestamp {
@@ -120,7 +123,8 @@ impl Cache {
         source: impl FnOnce() -> S,
     ) -> Result<Answer<S::Value>, Failure> {
         let copy = self.memory.get(key).map(Guard::from_inner);
-        self.answer(key, copy, wait, || (Place::Budget, Arc::new(source()))).await
+        self.answer(key, copy, wait, || (Place::Budget, Arc::new(source())))
+            .await
     }
 
     /// What memory holds for `key`, however old.
@@ -130,7 +134,9 @@ impl Cache {
 
     /// Whether asking for `key` would cost its upstream nothing more.
     pub fn is_fresh_or_coming<V: Value>(&self, key: &Key) -> bool {
-        self.peek::<V>(key).is_some_and(|entry| self.now() < entry.freshness.fresh_until) || self.flights.has(key)
+        self.peek::<V>(key)
+            .is_some_and(|entry| self.now() < entry.freshness.fresh_until)
+            || self.flights.has(key)
     }
 
     async fn answer<S: Source>(
@@ -152,7 +158,8 @@ impl Cache {
             copy => {
                 let (place, source) = source();
                 // Boxed, or every hit would move this large future about.
-                Box::pin(self.await_fill(key, place, source, copy.map(Guard::into_inner), wait)).await
+                Box::pin(self.await_fill(key, place, source, copy.map(Guard::into_inner), wait))
+                    .await
             }
         }
     }
@@ -168,19 +175,28 @@ impl Cache {
         let failure = match self.fill(key, place, source, copy.clone()) {
             Err(failure) => failure,
             Ok(mut flight) => loop {
-                let patience = copy.as_ref().and_then(|copy| copy.patience(self.now(), wait));
+                let patience = copy
+                    .as_ref()
+                    .and_then(|copy| copy.patience(self.now(), wait));
                 // Counted from the start of the fetch, so that a long one holds up only its first clients.
-                match flight.next(patience.and_then(|patience| flight.started.checked_add(patience))).await {
-                    Progress::Done(entry, outcome) => return Ok(Answer::new(Guard::from_inner(entry), outcome)),
+                match flight
+                    .next(patience.and_then(|patience| flight.started.checked_add(patience)))
+                    .await
+                {
+                    Progress::Done(entry, outcome) => {
+                        return Ok(Answer::new(Guard::from_inner(entry), outcome));
+                    }
                     Progress::Recovered(entry) => copy = Some(entry),
                     Progress::Failed(failure) => break failure,
                     Progress::Pending if copy.as_ref().is_some_and(|copy| copy.value.is_none()) => {
                         break Failure::new(Cause::Slow, "it is slow to answer");
                     }
-                    Progress::Pending => match copy.take_if(|copy| copy.patience(self.now(), wait).is_some()) {
-                        Some(copy) => return Ok(self.serve_stale(key, copy)),
-                        None => continue,
-                    },
+                    Progress::Pending => {
+                        match copy.take_if(|copy| copy.patience(self.now(), wait).is_some()) {
+                            Some(copy) => return Ok(self.serve_stale(key, copy)),
+                            None => continue,
+                        }
+                    }
                 }
             },
         };
@@ -232,7 +248,12 @@ impl Cache {
     pub fn report(&self) -> CacheReport {
         let (documents, absences) = self.memory.usage();
         let stores = self.stores.iter().map(Store::report).collect();
-        CacheReport { documents, absences, fetches_under_way: self.flights.count(), stores }
+        CacheReport {
+            documents,
+            absences,
+            fetches_under_way: self.flights.count(),
+            stores,
+        }
     }
 }
 
@@ -240,18 +261,47 @@ impl Cache {
 #[cfg(fuzzing)]
 pub fn exercise(input: &[u8]) {
     use http::header::{ACCEPT, ACCEPT_ENCODING, AGE, CACHE_CONTROL, DATE, EXPIRES, RETRY_AFTER};
-    let values = input.split(|byte| *byte == b'\n').map(http::HeaderValue::from_bytes);
-    let names = [CACHE_CONTROL, AGE, EXPIRES, DATE, RETRY_AFTER, ACCEPT, ACCEPT_ENCODING];
-    let headers = names.into_iter().zip(values).filter_map(|(name, value)| Some((name, value.ok()?))).collect();
+    let values = input
+        .split(|byte| *byte == b'\n')
+        .map(http::HeaderValue::from_bytes);
+    let names = [
+        CACHE_CONTROL,
+        AGE,
+        EXPIRES,
+        DATE,
+        RETRY_AFTER,
+        ACCEPT,
+        ACCEPT_ENCODING,
+    ];
+    let headers = names
+        .into_iter()
+        .zip(values)
+        .filter_map(|(name, value)| Some((name, value.ok()?)))
+        .collect();
     let now = Timestamp::from_seconds(1 << 31);
-    let freshness =
-        Freshness::new(&terms::Terms::read(&headers, now), Some(Bounds::NONE), &Default::default(), now, 0.5);
+    let freshness = Freshness::new(
+        &terms::Terms::read(&headers, now),
+        Some(Bounds::NONE),
+        &Default::default(),
+        now,
+        0.5,
+    );
     assert!(freshness.fresh_until <= now + std::time::Duration::from_hours(24));
-    let _ = (crate::upstream::retry_after(&headers, now), crate::reply::negotiate::media_quality(&headers, "text/xml"));
-    let challenge = input.rsplit(|byte| *byte == b'\n').next().and_then(|line| str::from_utf8(line).ok());
-    if let Some(Ok(mut challenge)) = challenge.filter(|line| line.is_ascii()).map(digest_auth::parse) {
-        let _ =
-            challenge.respond(&digest_auth::AuthContext::new("user", "password", "/")).map(|answer| answer.to_string());
+    let _ = (
+        crate::upstream::retry_after(&headers, now),
+        crate::reply::negotiate::media_quality(&headers, "text/xml"),
+    );
+    let challenge = input
+        .rsplit(|byte| *byte == b'\n')
+        .next()
+        .and_then(|line| str::from_utf8(line).ok());
+    if let Some(Ok(mut challenge)) = challenge
+        .filter(|line| line.is_ascii())
+        .map(digest_auth::parse)
+    {
+        let _ = challenge
+            .respond(&digest_auth::AuthContext::new("user", "password", "/"))
+            .map(|answer| answer.to_string());
     }
     let _ = postcard::from_bytes::<(Freshness, Validators, Purge)>(input);
 }

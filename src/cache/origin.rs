@@ -23,9 +23,19 @@ pub enum Origin {
 }
 
 impl Origin {
-    pub fn at(location: &Location, mirrors: Vec<url::Url>, settings: UpstreamSettings, network: &Arc<Network>) -> Self {
+    pub fn at(
+        location: &Location,
+        mirrors: Vec<url::Url>,
+        settings: UpstreamSettings,
+        network: &Arc<Network>,
+    ) -> Self {
         match location {
-            Location::Url(url) => Self::Upstream(Upstream::configured(network, settings, url.clone(), mirrors)),
+            Location::Url(url) => Self::Upstream(Upstream::configured(
+                network,
+                settings,
+                url.clone(),
+                mirrors,
+            )),
             Location::File(path) => Self::File(path.clone(), settings.lifetimes),
         }
     }
@@ -48,7 +58,17 @@ impl Origin {
 /// Stands in for an ETag.
 pub fn file_version(path: &Path) -> Option<Box<[u8]>> {
     let file = fs::metadata(path).ok()?;
-    Some(format!("{} {} {}.{}", file.ino(), file.len(), file.ctime(), file.ctime_nsec()).into_bytes().into())
+    Some(
+        format!(
+            "{} {} {}.{}",
+            file.ino(),
+            file.len(),
+            file.ctime(),
+            file.ctime_nsec()
+        )
+        .into_bytes()
+        .into(),
+    )
 }
 
 pub fn read_file(path: &Path, limit: (usize, &str)) -> Result<Bytes, Failure> {
@@ -56,8 +76,13 @@ pub fn read_file(path: &Path, limit: (usize, &str)) -> Result<Bytes, Failure> {
     let file = fs::File::open(path).map_err(unreadable)?;
     let length = file.metadata().map_err(unreadable)?.len();
     let mut bytes = Vec::with_capacity(
-        usize::try_from(length).ok().filter(|length| *length <= limit.0).ok_or_else(|| Failure::too_large(limit))?,
+        usize::try_from(length)
+            .ok()
+            .filter(|length| *length <= limit.0)
+            .ok_or_else(|| Failure::too_large(limit))?,
     );
-    file.take(length).read_to_end(&mut bytes).map_err(unreadable)?;
+    file.take(length)
+        .read_to_end(&mut bytes)
+        .map_err(unreadable)?;
     Ok(bytes.into())
 }

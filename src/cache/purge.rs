@@ -8,7 +8,9 @@ use std::{
 
 use serde::{Deserialize, Serialize};
 
-use super::{Key, Namespace, Subject, flight::Flights, held::Slots, key::UpstreamTag, memory::Memory};
+use super::{
+    Key, Namespace, Subject, flight::Flights, held::Slots, key::UpstreamTag, memory::Memory,
+};
 use crate::{clock::Timestamp, work};
 
 /// How long a purge is remembered. No record in Redis lives longer.
@@ -23,18 +25,29 @@ pub struct Purge {
 }
 
 impl Purge {
-    pub fn new(at: Timestamp, upstreams: Option<&[String]>, subjects: Option<Vec<Subject>>) -> Self {
+    pub fn new(
+        at: Timestamp,
+        upstreams: Option<&[String]>,
+        subjects: Option<Vec<Subject>>,
+    ) -> Self {
         Self {
             at,
-            upstreams: upstreams.map(|names| names.iter().map(|name| UpstreamTag::of(name)).collect()),
+            upstreams: upstreams
+                .map(|names| names.iter().map(|name| UpstreamTag::of(name)).collect()),
             subjects,
         }
     }
 
     pub(super) fn covers(&self, key: &Key, asked: Timestamp) -> bool {
         let upstream = key.namespace.upstream;
-        let is_named = self.upstreams.as_ref().is_none_or(|upstreams| upstreams.contains(&upstream))
-            && self.subjects.as_ref().is_none_or(|subjects| subjects.contains(&key.subject));
+        let is_named = self
+            .upstreams
+            .as_ref()
+            .is_none_or(|upstreams| upstreams.contains(&upstream))
+            && self
+                .subjects
+                .as_ref()
+                .is_none_or(|subjects| subjects.contains(&key.subject));
         asked <= self.at && (is_named || upstream == Namespace::MERGED.upstream)
     }
 }
@@ -48,7 +61,12 @@ pub struct Purges {
 
 impl Purges {
     pub fn new(memory: &Arc<Memory>, slots: &Arc<Slots>, flights: Flights) -> Self {
-        Self { log: RwLock::default(), memory: Arc::clone(memory), slots: Arc::clone(slots), flights }
+        Self {
+            log: RwLock::default(),
+            memory: Arc::clone(memory),
+            slots: Arc::clone(slots),
+            flights,
+        }
     }
 
     pub fn cover(&self, key: &Key, asked: Timestamp) -> bool {
@@ -58,7 +76,9 @@ impl Purges {
     /// Runs `install` unless a purge covers the entry. None can come in between.
     pub fn unless_covered(&self, key: &Key, asked: Timestamp, install: impl FnOnce()) -> bool {
         let log = self.log.read().unwrap_or_else(PoisonError::into_inner);
-        (!log.iter().any(|purge| purge.covers(key, asked))).then(install).is_some()
+        (!log.iter().any(|purge| purge.covers(key, asked)))
+            .then(install)
+            .is_some()
     }
 
     /// Drops from memory what the purges cover, and returns the number of entries.
@@ -75,13 +95,17 @@ impl Purges {
         let drop_covered = move || {
             let covered = |key: &Key, asked| purges.iter().any(|purge| purge.covers(key, asked));
             this.flights.close_if(|key| covered(key, Timestamp::EPOCH));
-            this.memory.remove_if(|key, item| covered(key, item.asked()))
+            this.memory
+                .remove_if(|key, item| covered(key, item.asked()))
                 + this.slots.clear_if(|key, item| covered(key, item.asked()))
         };
         work::offload(drop_covered).await.unwrap_or_default()
     }
 
     pub fn forget_old(&self, now: Timestamp) {
-        self.log.write().unwrap_or_else(PoisonError::into_inner).retain(|purge| now < purge.at + MEMORY_SPAN);
+        self.log
+            .write()
+            .unwrap_or_else(PoisonError::into_inner)
+            .retain(|purge| now < purge.at + MEMORY_SPAN);
     }
 }

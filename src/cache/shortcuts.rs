@@ -59,11 +59,19 @@ impl Shortcut {
 impl Shortcuts {
     pub fn new() -> Self {
         let versions = Box::new([const { AtomicU32::new(0) }; STRIPES]);
-        Self { tables: ThreadLocal::new(), era: AtomicU32::new(0), versions }
+        Self {
+            tables: ThreadLocal::new(),
+            era: AtomicU32::new(0),
+            versions,
+        }
     }
 
     /// What `look_up` gave this thread for `key`, unless that is outdated. Else it is called again.
-    pub fn get(&self, key: &Key, look_up: impl FnOnce() -> Option<Arc<dyn Item>>) -> Option<Arc<dyn Item>> {
+    pub fn get(
+        &self,
+        key: &Key,
+        look_up: impl FnOnce() -> Option<Arc<dyn Item>>,
+    ) -> Option<Arc<dyn Item>> {
         // Read first, so that a write during the lookup outdates its result.
         let (era, version) = (self.era.load(Acquire), self.version(key).load(Acquire));
         let table = &mut *self.tables.get_or_default().borrow_mut();
@@ -71,10 +79,20 @@ impl Shortcuts {
             table.era = era;
             table.known.clear();
         }
-        let shortcut = table.known.get(key).filter(|shortcut| shortcut.version == version);
+        let shortcut = table
+            .known
+            .get(key)
+            .filter(|shortcut| shortcut.version == version);
         shortcut.and_then(Shortcut::follow).or_else(|| {
             let item = look_up()?;
-            table.known.insert(*key, Shortcut { item: Arc::downgrade(&item), value: item.weak_value(), version });
+            table.known.insert(
+                *key,
+                Shortcut {
+                    item: Arc::downgrade(&item),
+                    value: item.weak_value(),
+                    version,
+                },
+            );
             Some(item)
         })
     }
@@ -117,18 +135,26 @@ mod tests {
     fn a_write_on_another_thread_ends_the_shortcuts_to_its_key_alone() {
         let (shortcuts, item) = (Shortcuts::new(), item());
         let keys = [key("a"), key("a").in_form(1), key("b")];
-        keys.iter().for_each(|key| drop(shortcuts.get(key, || Some(Arc::clone(&item)))));
+        keys.iter()
+            .for_each(|key| drop(shortcuts.get(key, || Some(Arc::clone(&item)))));
         assert_eq!(keys.map(|key| is_known(&shortcuts, &key)), [true; 3]);
         thread::scope(|scope| drop(scope.spawn(|| shortcuts.outdate(&key("a")))));
-        assert_eq!(keys.map(|key| is_known(&shortcuts, &key)), [false, false, true]);
+        assert_eq!(
+            keys.map(|key| is_known(&shortcuts, &key)),
+            [false, false, true]
+        );
     }
 
     #[test]
     fn a_write_during_the_lookup_leaves_no_shortcut_to_what_it_replaced() {
         let old = item();
-        for write in [Shortcuts::outdate, |shortcuts: &Shortcuts, _: &Key| shortcuts.outdate_all()] {
+        for write in [Shortcuts::outdate, |shortcuts: &Shortcuts, _: &Key| {
+            shortcuts.outdate_all()
+        }] {
             let shortcuts = Shortcuts::new();
-            shortcuts.get(&key("a"), || Some(Arc::clone(&old)).inspect(|_| write(&shortcuts, &key("a"))));
+            shortcuts.get(&key("a"), || {
+                Some(Arc::clone(&old)).inspect(|_| write(&shortcuts, &key("a")))
+            });
             assert!(!is_known(&shortcuts, &key("a")));
         }
     }

@@ -48,12 +48,15 @@ impl StaleLog {
     }
 
     pub fn report(&self, upstream: &str, now: Timestamp) -> Option<StaleUse> {
-        self.spells().get(&UpstreamTag::of(upstream)).filter(|spell| now < spell.last + SPELL).map(|spell| StaleUse {
-            upstream: upstream.into(),
-            answers: spell.answers,
-            last_seconds_ago: now.since(spell.last).as_secs(),
-            most_overdue_seconds: spell.most_overdue.as_secs(),
-        })
+        self.spells()
+            .get(&UpstreamTag::of(upstream))
+            .filter(|spell| now < spell.last + SPELL)
+            .map(|spell| StaleUse {
+                upstream: upstream.into(),
+                answers: spell.answers,
+                last_seconds_ago: now.since(spell.last).as_secs(),
+                most_overdue_seconds: spell.most_overdue.as_secs(),
+            })
     }
 
     pub fn forget_old(&self, now: Timestamp) {

@@ -39,24 +39,42 @@ impl Terms {
 
     /// After a 304, whose headers replace the stored ones of the same name.
     pub fn renewed(&self, headers: &HeaderMap, now: Timestamp) -> Self {
-        let text = |name: HeaderName| headers.get(name).map(|value| value.to_str().unwrap_or_default());
-        let date = || text(header::DATE).and_then(Timestamp::from_http_date).unwrap_or(now);
+        let text = |name: HeaderName| {
+            headers
+                .get(name)
+                .map(|value| value.to_str().unwrap_or_default())
+        };
+        let date = || {
+            text(header::DATE)
+                .and_then(Timestamp::from_http_date)
+                .unwrap_or(now)
+        };
         // An `Expires` that is no date lies in the past.
-        let lifetime = |expires| Timestamp::from_http_date(expires).map_or(Duration::ZERO, |at| at.since(date()));
+        let lifetime = |expires| {
+            Timestamp::from_http_date(expires).map_or(Duration::ZERO, |at| at.since(date()))
+        };
         Self {
             control: if headers.contains_key(header::CACHE_CONTROL) {
                 CacheControl::read(headers)
             } else {
                 self.control
             },
-            expires: text(header::EXPIRES).map(|expires| now + lifetime(expires)).or(self.expires),
-            age: text(header::AGE).and_then(|age| seconds(age.split(',').next()?)).unwrap_or(0),
+            expires: text(header::EXPIRES)
+                .map(|expires| now + lifetime(expires))
+                .or(self.expires),
+            age: text(header::AGE)
+                .and_then(|age| seconds(age.split(',').next()?))
+                .unwrap_or(0),
         }
     }
 
     /// The lifetime that the upstream gave, if it gave one.
     pub fn lifetime(&self, now: Timestamp) -> Option<Duration> {
-        let max_age = self.control.s_maxage.or(self.control.max_age).map(|seconds| Duration::from_secs(seconds.into()));
+        let max_age = self
+            .control
+            .s_maxage
+            .or(self.control.max_age)
+            .map(|seconds| Duration::from_secs(seconds.into()));
         max_age.or(self.expires.map(|expires| expires.since(now)))
     }
 }
@@ -71,7 +89,8 @@ impl CacheControl {
                 quoted ^= character == '"';
                 character == ',' && !quoted
             };
-            line.split(separator).for_each(|directive| control.add(directive));
+            line.split(separator)
+                .for_each(|directive| control.add(directive));
         }
         control
     }
@@ -80,7 +99,11 @@ impl CacheControl {
         let (name, argument) = directive.split_once('=').unwrap_or((directive, ""));
         // Of a time that is given twice the shorter holds, and one that cannot be read is zero.
         let time = |known: &mut Option<u32>| {
-            *known = Some(seconds(argument).unwrap_or(0).min(known.unwrap_or(MOST_SECONDS)));
+            *known = Some(
+                seconds(argument)
+                    .unwrap_or(0)
+                    .min(known.unwrap_or(MOST_SECONDS)),
+            );
         };
         // With a list of header names, these two restrict only headers, which we never pass on.
         let unqualified = argument.trim_matches([' ', '"']).is_empty();
@@ -101,7 +124,11 @@ impl CacheControl {
 fn seconds(text: &str) -> Option<u32> {
     let digits = text.trim().trim_matches('"');
     let is_number = !digits.is_empty() && digits.bytes().all(|byte| byte.is_ascii_digit());
-    is_number.then(|| digits.parse().map_or(MOST_SECONDS, |number: u32| number.min(MOST_SECONDS)))
+    is_number.then(|| {
+        digits
+            .parse()
+            .map_or(MOST_SECONDS, |number: u32| number.min(MOST_SECONDS))
+    })
 }
 
 #[cfg(test)]
@@ -111,12 +138,17 @@ mod tests {
     use super::*;
 
     fn headers(lines: &[(&'static str, &str)]) -> HeaderMap {
-        lines.iter().map(|(name, value)| (HeaderName::from_static(name), value.parse().unwrap())).collect()
+        lines
+            .iter()
+            .map(|(name, value)| (HeaderName::from_static(name), value.parse().unwrap()))
+            .collect()
     }
 
     fn lifetime(lines: &[(&'static str, &str)]) -> Option<u64> {
         let now = Timestamp::from_seconds(2_000_000_000);
-        Terms::read(&headers(lines), now).lifetime(now).map(|lifetime| lifetime.as_secs())
+        Terms::read(&headers(lines), now)
+            .lifetime(now)
+            .map(|lifetime| lifetime.as_secs())
     }
 
     #[test]
@@ -129,22 +161,35 @@ mod tests {
             ("max-age=99999999999999999999", 1 << 31),
             ("x=\"a, max-age=1\", max-age=8", 8),
         ] {
-            assert_eq!(lifetime(&[("cache-control", value)]), Some(expected), "{value}");
+            assert_eq!(
+                lifetime(&[("cache-control", value)]),
+                Some(expected),
+                "{value}"
+            );
         }
     }
 
     #[test]
     fn expires_is_read_against_the_upstreams_own_clock() {
         let date = ("date", "Sun, 06 Nov 1994 08:49:37 GMT");
-        assert_eq!(lifetime(&[date, ("expires", "Sun, 06 Nov 1994 08:50:37 GMT")]), Some(60));
+        assert_eq!(
+            lifetime(&[date, ("expires", "Sun, 06 Nov 1994 08:50:37 GMT")]),
+            Some(60)
+        );
         assert_eq!(lifetime(&[date, ("expires", "0")]), Some(0));
         assert_eq!(lifetime(&[date]), None);
     }
 
     #[test]
     fn a_304_keeps_the_headers_that_it_does_not_repeat_but_not_the_age() {
-        let old = Terms::read(&headers(&[("cache-control", "max-age=60"), ("age", "50")]), Timestamp::EPOCH);
-        assert_eq!(old.renewed(&HeaderMap::new(), Timestamp::EPOCH), Terms { age: 0, ..old });
+        let old = Terms::read(
+            &headers(&[("cache-control", "max-age=60"), ("age", "50")]),
+            Timestamp::EPOCH,
+        );
+        assert_eq!(
+            old.renewed(&HeaderMap::new(), Timestamp::EPOCH),
+            Terms { age: 0, ..old }
+        );
     }
 
     proptest! {

@@ -30,14 +30,23 @@ pub struct Options {
 pub(super) async fn run(options: Options) -> Result<(), CommandError> {
     let config = options.flags.load()?;
     // Without the stores, so that it can run beside a proxy that has them open.
-    let cache = Arc::new(Cache::in_memory(&config, Network::new(Clock::default(), config.limits)));
+    let cache = Arc::new(Cache::in_memory(
+        &config,
+        Network::new(Clock::default(), config.limits),
+    ));
     let gateway = Gateway::new(&config, &cache, None)?;
-    let probe = Probe { network: options.probe, entity: options.entity };
+    let probe = Probe {
+        network: options.probe,
+        entity: options.entity,
+    };
     let mut failures = 0;
     for mount in &gateway.mounts {
         print(&format!("{} {}\n", mount.protocol(), mount.name));
         let findings = mount.probe(&probe).await;
-        failures += findings.iter().filter(|finding| finding.grade == Grade::Failed).count();
+        failures += findings
+            .iter()
+            .filter(|finding| finding.grade == Grade::Failed)
+            .count();
         let mut upstreams = mount.origins();
         for finding in &findings {
             if !upstreams.contains(&finding.upstream) {
@@ -46,7 +55,11 @@ pub(super) async fn run(options: Options) -> Result<(), CommandError> {
         }
         for upstream in upstreams {
             let mut lines: Vec<String> = Vec::new();
-            for line in findings.iter().filter(|finding| finding.upstream == upstream).map(describe) {
+            for line in findings
+                .iter()
+                .filter(|finding| finding.upstream == upstream)
+                .map(describe)
+            {
                 if !lines.contains(&line) {
                     lines.push(line);
                 }
@@ -55,7 +68,9 @@ pub(super) async fn run(options: Options) -> Result<(), CommandError> {
         }
     }
     if failures > 0 {
-        return Err(CommandError::Failed(format!("{failures} of the checks failed")));
+        return Err(CommandError::Failed(format!(
+            "{failures} of the checks failed"
+        )));
     }
     print(if probe.network {
         "The configuration is valid, and no probe failed.\n"
@@ -71,6 +86,9 @@ fn describe(finding: &Finding) -> String {
         Grade::Warning => "warning",
         Grade::Failed => "FAILED",
     };
-    let remedy = finding.remedy.map(|remedy| format!("             → {remedy}\n")).unwrap_or_default();
+    let remedy = finding
+        .remedy
+        .map(|remedy| format!("             → {remedy}\n"))
+        .unwrap_or_default();
     format!("    {grade:<9}{}\n{remedy}", printable(&finding.text))
 }

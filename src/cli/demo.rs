@@ -30,9 +30,14 @@ pub struct Options {
 pub(super) async fn run(options: Options) -> Result<(), CommandError> {
     let listener = Listener::bind((Ipv4Addr::LOCALHOST, 0).into(), false)?;
     let base = format!("http://{}", listener.address);
-    let samples =
-        Samples::new(&base).ok_or_else(|| CommandError::Failed("cannot make a key for the sample anchors".into()))?;
-    listener.serve(Arc::new(samples), Default::default(), Arc::new(Semaphore::new(256)), &Stop::default());
+    let samples = Samples::new(&base)
+        .ok_or_else(|| CommandError::Failed("cannot make a key for the sample anchors".into()))?;
+    listener.serve(
+        Arc::new(samples),
+        Default::default(),
+        Arc::new(Semaphore::new(256)),
+        &Stop::default(),
+    );
     let flags = Flags {
         listen: options.listen.or_else(|| Some(port_or_any(8080))),
         admin_listen: options.admin_listen.or_else(|| Some(port_or_any(8081))),
@@ -46,7 +51,10 @@ pub(super) async fn run(options: Options) -> Result<(), CommandError> {
 
 fn port_or_any(port: u16) -> Address {
     let is_free = TcpListener::bind((Ipv4Addr::LOCALHOST, port)).is_ok();
-    Address(SocketAddr::from((Ipv4Addr::LOCALHOST, if is_free { port } else { 0 })))
+    Address(SocketAddr::from((
+        Ipv4Addr::LOCALHOST,
+        if is_free { port } else { 0 },
+    )))
 }
 
 fn tour(server: &Server) -> String {

@@ -18,13 +18,23 @@ pub struct Options {
 }
 
 pub(super) async fn run(options: Options) -> Result<(), CommandError> {
-    let proxy =
-        Upstream::configured(&Network::new(Clock::default(), Default::default()), Default::default(), options.url, []);
-    let failure =
-        match proxy.first().send(&Request::get(Target::Below(String::new()), HeaderValue::from_static("*/*"))).await {
-            Ok(response) if response.status.is_success() => return Ok(()),
-            Ok(response) => Failure::from_status(response).of(proxy.name()),
-            Err(failure) => failure,
-        };
+    let proxy = Upstream::configured(
+        &Network::new(Clock::default(), Default::default()),
+        Default::default(),
+        options.url,
+        [],
+    );
+    let failure = match proxy
+        .first()
+        .send(&Request::get(
+            Target::Below(String::new()),
+            HeaderValue::from_static("*/*"),
+        ))
+        .await
+    {
+        Ok(response) if response.status.is_success() => return Ok(()),
+        Ok(response) => Failure::from_status(response).of(proxy.name()),
+        Err(failure) => failure,
+    };
     Err(CommandError::Failed(failure.to_string()))
 }

@@ -77,8 +77,16 @@ pub fn run() -> ExitCode {
 /// An empty variable counts as unset, since that is how deployment templates leave one out.
 fn parse() -> Arguments {
     let is_empty = |name: &OsStr| std::env::var_os(name).is_some_and(|value| value.is_empty());
-    let forget_if_empty = |flag: Arg| if flag.get_env().is_some_and(is_empty) { flag.env(None) } else { flag };
-    let matches = Arguments::command().mut_subcommands(|command| command.mut_args(forget_if_empty)).get_matches();
+    let forget_if_empty = |flag: Arg| {
+        if flag.get_env().is_some_and(is_empty) {
+            flag.env(None)
+        } else {
+            flag
+        }
+    };
+    let matches = Arguments::command()
+        .mut_subcommands(|command| command.mut_args(forget_if_empty))
+        .get_matches();
     Arguments::from_arg_matches(&matches).unwrap_or_else(|error| error.exit())
 }
 

@@ -9,14 +9,20 @@ const GRACE: Duration = Duration::from_millis(200);
 
 /// Runs `command` on this thread, and its tasks on others: a reload that waits for a file delays no request.
 pub fn run<T>(command: impl Future<Output = T>) -> io::Result<T> {
-    let runtime = if has_one_worker() { Builder::new_current_thread() } else { Builder::new_multi_thread() }
-        .enable_all()
-        .build()?;
+    let runtime = if has_one_worker() {
+        Builder::new_current_thread()
+    } else {
+        Builder::new_multi_thread()
+    }
+    .enable_all()
+    .build()?;
     let (handle, (running, ended)) = (runtime.handle().clone(), oneshot::channel::<()>());
-    let driver = thread::Builder::new().name("runtime".into()).spawn(move || {
-        let _ = runtime.block_on(ended);
-        runtime.shutdown_timeout(GRACE);
-    })?;
+    let driver = thread::Builder::new()
+        .name("runtime".into())
+        .spawn(move || {
+            let _ = runtime.block_on(ended);
+            runtime.shutdown_timeout(GRACE);
+        })?;
     let result = handle.block_on(command);
     drop(running);
     let _ = driver.join();

@@ -29,8 +29,16 @@ pub fn resolve(path: &str) -> PathBuf {
     FOLDER.with_borrow(|folder| folder.join(path))
 }
 
-pub fn optional_path<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<PathBuf>, D::Error> {
-    from_text(deserializer, |path| if path.is_empty() { Err("expected a path") } else { Ok(Some(resolve(path))) })
+pub fn optional_path<'de, D: Deserializer<'de>>(
+    deserializer: D,
+) -> Result<Option<PathBuf>, D::Error> {
+    from_text(deserializer, |path| {
+        if path.is_empty() {
+            Err("expected a path")
+        } else {
+            Ok(Some(resolve(path)))
+        }
+    })
 }
 
 pub fn read(path: &Path) -> Result<Vec<u8>, ConfigError> {
@@ -51,8 +59,14 @@ pub struct TextFile {
 impl TextFile {
     pub fn read(path: PathBuf) -> Result<Self, ConfigError> {
         match text::decode(&read(&path)?) {
-            Ok(text) => Ok(Self { text: text.into_owned(), path }),
-            Err(error) => Err(ConfigError::new(path.display(), format!("{error}; save it as UTF-8"))),
+            Ok(text) => Ok(Self {
+                text: text.into_owned(),
+                path,
+            }),
+            Err(error) => Err(ConfigError::new(
+                path.display(),
+                format!("{error}; save it as UTF-8"),
+            )),
         }
     }
 
@@ -103,11 +117,20 @@ impl<'de> Deserialize<'de> for Secret {
             Env(String),
         }
         // serde's complaint would quote a secret that was written in place.
-        let source = Source::deserialize(deserializer)
-            .map_err(|_| D::Error::custom("expected { file = \"PATH\" } or { env = \"VARIABLE\" }"))?;
+        let source = Source::deserialize(deserializer).map_err(|_| {
+            D::Error::custom("expected { file = \"PATH\" } or { env = \"VARIABLE\" }")
+        })?;
         let (text, name) = match source {
-            Source::File(path) => (TextFile::read(resolve(&path)).map_err(D::Error::custom)?.text, path),
-            Source::Env(name) => (std::env::var(&name).unwrap_or_default(), format!("the variable {name}")),
+            Source::File(path) => (
+                TextFile::read(resolve(&path))
+                    .map_err(D::Error::custom)?
+                    .text,
+                path,
+            ),
+            Source::Env(name) => (
+                std::env::var(&name).unwrap_or_default(),
+                format!("the variable {name}"),
+            ),
         };
         Self::new(&text).ok_or_else(|| D::Error::custom(format!("{name} is empty or not set")))
     }
@@ -126,7 +149,9 @@ impl std::str::FromStr for Location {
     fn from_str(text: &str) -> Result<Self, String> {
         let text = text.trim();
         if text.contains("://") {
-            return http_url(text).map(Self::Url).map_err(|error| error.to_string());
+            return http_url(text)
+                .map(Self::Url)
+                .map_err(|error| error.to_string());
         }
         let path = resolve(text);
         match fs::File::open(&path).and_then(|file| file.metadata()) {

@@ -3,8 +3,8 @@
 use std::path::PathBuf;
 
 use super::{
-    Config, ConfigError, EntityId, FederationMount, IiidapMount, Location, LogFormat, LogLevel, MdqMount, MdqUpstream,
-    Place, Redis, Secret, TextFile,
+    Config, ConfigError, EntityId, FederationMount, IiidapMount, Location, LogFormat, LogLevel,
+    MdqMount, MdqUpstream, Place, Redis, Secret, TextFile,
     values::{Address, Size},
 };
 use crate::base_url::BaseUrl;
@@ -25,15 +25,32 @@ pub struct Flags {
     pub admin_listen: Option<Address>,
 
     /// MDQ responder to serve under /mdq/; repeat in order of priority
-    #[arg(long, env = "METAGATE_MDQ", value_name = "BASE_URL", value_delimiter = ',', hide_env_values = true)]
+    #[arg(
+        long,
+        env = "METAGATE_MDQ",
+        value_name = "BASE_URL",
+        value_delimiter = ',',
+        hide_env_values = true
+    )]
     pub mdq: Vec<String>,
 
     /// IIIDAP bootstrap table whose nodes to serve under /iiidap/
-    #[arg(long, env = "METAGATE_IIIDAP_BOOTSTRAP", value_name = "URL_OR_FILE", hide_env_values = true)]
+    #[arg(
+        long,
+        env = "METAGATE_IIIDAP_BOOTSTRAP",
+        value_name = "URL_OR_FILE",
+        hide_env_values = true
+    )]
     pub iiidap_bootstrap: Option<String>,
 
     /// OpenID Federation anchor to serve under /federation/; repeat in order of priority
-    #[arg(long, env = "METAGATE_FEDERATION", value_name = "ENTITY_ID", value_delimiter = ',', hide_env_values = true)]
+    #[arg(
+        long,
+        env = "METAGATE_FEDERATION",
+        value_name = "ENTITY_ID",
+        value_delimiter = ',',
+        hide_env_values = true
+    )]
     pub federation: Vec<String>,
 
     /// Memory for cached documents [default: 256 MiB]
@@ -45,7 +62,12 @@ pub struct Flags {
     pub cache_dir: Option<PathBuf>,
 
     /// Redis through which replicas share their cache
-    #[arg(long, env = "METAGATE_REDIS", value_name = "URL", hide_env_values = true)]
+    #[arg(
+        long,
+        env = "METAGATE_REDIS",
+        value_name = "URL",
+        hide_env_values = true
+    )]
     pub redis: Option<String>,
 
     /// The least that is logged [default: info]
@@ -66,23 +88,39 @@ impl Flags {
         };
         self.override_settings(&mut config)?;
         self.override_mounts(&mut config)?;
-        let place = self.config.as_ref().map_or("settings".into(), |path| path.display().to_string());
-        config.validate().map_err(|problem| ConfigError::new(place, problem))?;
+        let place = self
+            .config
+            .as_ref()
+            .map_or("settings".into(), |path| path.display().to_string());
+        config
+            .validate()
+            .map_err(|problem| ConfigError::new(place, problem))?;
         Ok(config)
     }
 
     fn override_settings(&self, config: &mut Config) -> Result<(), ConfigError> {
         config.listen = self.listen.clone().map_or(config.listen, Into::into);
-        config.admin.listen = self.admin_listen.clone().map_or(config.admin.listen, Into::into);
+        config.admin.listen = self
+            .admin_listen
+            .clone()
+            .map_or(config.admin.listen, Into::into);
         // A flag would show the token in the process list.
-        let token = std::env::var("METAGATE_ADMIN_TOKEN").ok().and_then(|token| Secret::new(&token));
+        let token = std::env::var("METAGATE_ADMIN_TOKEN")
+            .ok()
+            .and_then(|token| Secret::new(&token));
         config.admin.token = token.or(config.admin.token.take());
-        config.cache.memory = self.cache_memory.clone().map_or(config.cache.memory, Into::into);
+        config.cache.memory = self
+            .cache_memory
+            .clone()
+            .map_or(config.cache.memory, Into::into);
         config.cache.dir = self.cache_dir.clone().or(config.cache.dir.take());
         config.log.level = self.log_level.unwrap_or(config.log.level);
         config.log.format = self.log_format.unwrap_or(config.log.format);
         if let Some(url) = parse_all("--redis", &self.redis)?.pop() {
-            config.redis = Some(Redis { url, ..config.redis.take().unwrap_or_default() });
+            config.redis = Some(Redis {
+                url,
+                ..config.redis.take().unwrap_or_default()
+            });
         }
         Ok(())
     }
@@ -90,19 +128,35 @@ impl Flags {
     fn override_mounts(&self, config: &mut Config) -> Result<(), ConfigError> {
         let responders: Vec<BaseUrl> = parse_all("--mdq", &self.mdq)?;
         if !responders.is_empty() {
-            replace("--mdq", &mut config.mdq, MdqMount::of(&responders), MdqMount::place, |old| {
-                old.signing.is_some() || old.upstream.iter().any(MdqUpstream::is_checked)
-            })?;
+            replace(
+                "--mdq",
+                &mut config.mdq,
+                MdqMount::of(&responders),
+                MdqMount::place,
+                |old| old.signing.is_some() || old.upstream.iter().any(MdqUpstream::is_checked),
+            )?;
         }
-        if let Some(table) = parse_all::<Location>("--iiidap-bootstrap", &self.iiidap_bootstrap)?.first() {
-            replace("--iiidap-bootstrap", &mut config.iiidap, IiidapMount::of(table), IiidapMount::place, |_| false)?;
+        if let Some(table) =
+            parse_all::<Location>("--iiidap-bootstrap", &self.iiidap_bootstrap)?.first()
+        {
+            replace(
+                "--iiidap-bootstrap",
+                &mut config.iiidap,
+                IiidapMount::of(table),
+                IiidapMount::place,
+                |_| false,
+            )?;
         }
         let anchors: Vec<EntityId> = parse_all("--federation", &self.federation)?;
         if !anchors.is_empty() {
             let mount = FederationMount::of(&anchors);
-            replace("--federation", &mut config.federation, mount, FederationMount::place, |old| {
-                old.upstream.iter().any(|upstream| upstream.jwks.is_some())
-            })?;
+            replace(
+                "--federation",
+                &mut config.federation,
+                mount,
+                FederationMount::place,
+                |old| old.upstream.iter().any(|upstream| upstream.jwks.is_some()),
+            )?;
         }
         Ok(())
     }
@@ -114,7 +168,9 @@ fn parse_all<'a, T: std::str::FromStr<Err: ToString>>(
     values: impl IntoIterator<Item = &'a String>,
 ) -> Result<Vec<T>, ConfigError> {
     let given = values.into_iter().filter(|value| !value.trim().is_empty());
-    given.map(|value| value.parse().map_err(|error| ConfigError::new(flag, error))).collect()
+    given
+        .map(|value| value.parse().map_err(|error| ConfigError::new(flag, error)))
+        .collect()
 }
 
 /// Puts a flag's mount in place of the file's, unless that would silently drop a protection.
@@ -128,8 +184,9 @@ fn replace<M>(
     let name = place(&new).to_string();
     for old in mounts.extract_if(.., |old| place(old).to_string() == name) {
         if place(&old).access.is_some() || has_keys(&old) {
-            let problem =
-                format!("it would replace the file's mount at {name}, and drop its keys, scopes or access rules");
+            let problem = format!(
+                "it would replace the file's mount at {name}, and drop its keys, scopes or access rules"
+            );
             return Err(ConfigError::new(flag, problem));
         }
     }

@@ -68,8 +68,14 @@ pub struct Access {
 
 impl Access {
     fn validate(&self) -> Result<(), &'static str> {
-        require(self.htpasswd.is_some() || self.client_ca.is_some(), "expected htpasswd, client_ca or both")?;
-        require(self.client_names.0.is_empty() || self.client_ca.is_some(), "client_names needs client_ca")
+        require(
+            self.htpasswd.is_some() || self.client_ca.is_some(),
+            "expected htpasswd, client_ca or both",
+        )?;
+        require(
+            self.client_names.0.is_empty() || self.client_ca.is_some(),
+            "client_names needs client_ca",
+        )
     }
 }
 
@@ -96,13 +102,20 @@ upstream_table!(MdqUpstream {
 
 impl MdqMount {
     fn validate(&self) -> Result<(), &'static str> {
-        require(!self.upstream.is_empty(), "expected at least one [[mdq.upstream]]")?;
-        require(self.signed_validity >= Duration::from_hours(48), "expected a signed_validity of at least two days")?;
+        require(
+            !self.upstream.is_empty(),
+            "expected at least one [[mdq.upstream]]",
+        )?;
+        require(
+            self.signed_validity >= Duration::from_hours(48),
+            "expected a signed_validity of at least two days",
+        )?;
         require(
             self.signing.is_some() || self.signed_validity == Self::default().signed_validity,
             "signed_validity needs signing",
         )?;
-        let vouched_for = |upstream: &MdqUpstream| upstream.trusted || !upstream.certificate.0.is_empty();
+        let vouched_for =
+            |upstream: &MdqUpstream| upstream.trusted || !upstream.certificate.0.is_empty();
         require(
             self.signing.is_none() || self.upstream.iter().all(vouched_for),
             "a mount that signs needs a certificate, or trusted = true, on each upstream",
@@ -117,18 +130,32 @@ impl MdqUpstream {
     }
 
     fn validate(&self) -> Result<(), &'static str> {
-        require(self.url.is_some() != self.aggregate.is_some(), "expected either url or aggregate")?;
-        let from_file = matches!(self.aggregate, Some(Location::File(_)));
-        require(!from_file || self.mirrors.0.is_empty(), "a local file has no mirrors")?;
         require(
-            self.url.is_none() || self.mirrors.0.iter().all(|mirror| mirror.0.as_str().parse::<BaseUrl>().is_ok()),
+            self.url.is_some() != self.aggregate.is_some(),
+            "expected either url or aggregate",
+        )?;
+        let from_file = matches!(self.aggregate, Some(Location::File(_)));
+        require(
+            !from_file || self.mirrors.0.is_empty(),
+            "a local file has no mirrors",
+        )?;
+        require(
+            self.url.is_none()
+                || self
+                    .mirrors
+                    .0
+                    .iter()
+                    .all(|mirror| mirror.0.as_str().parse::<BaseUrl>().is_ok()),
             "a mirror of a responder is a base URL, without query or fragment",
         )?;
         require(
             !self.allow_unchecked_types || self.is_checked(),
             "allow_unchecked_types needs a certificate or a scope",
         )?;
-        require(!self.allow_sha1 || !self.certificate.0.is_empty(), "allow_sha1 needs a certificate")
+        require(
+            !self.allow_sha1 || !self.certificate.0.is_empty(),
+            "allow_sha1 needs a certificate",
+        )
     }
 }
 
@@ -168,7 +195,10 @@ impl IiidapMount {
             self.bootstrap_mirrors.0.is_empty() || matches!(self.bootstrap, Some(Location::Url(_))),
             "bootstrap_mirrors needs a bootstrap URL",
         )?;
-        let has_passwords = self.access.as_ref().is_some_and(|access| access.htpasswd.is_some());
+        let has_passwords = self
+            .access
+            .as_ref()
+            .is_some_and(|access| access.htpasswd.is_some());
         require(
             !(has_passwords && self.node.iter().any(|node| node.forward_authorization)),
             "forward_authorization would send the passwords of access.htpasswd to a node",
@@ -178,14 +208,20 @@ impl IiidapMount {
 
 impl TlnKeys {
     fn validate(&self) -> Result<(), &'static str> {
-        require(self.stale_if_error.is_none(), "stale_if_error has no effect: the last good table is always kept")
+        require(
+            self.stale_if_error.is_none(),
+            "stale_if_error has no effect: the last good table is always kept",
+        )
     }
 }
 
 impl IiidapNode {
     fn validate(&self) -> Result<(), &'static str> {
         require(self.url.is_some(), "expected a url")?;
-        require(self.mirrors.0.is_empty() || !self.prefixes.0.is_empty(), "mirrors needs prefixes")
+        require(
+            self.mirrors.0.is_empty() || !self.prefixes.0.is_empty(),
+            "mirrors needs prefixes",
+        )
     }
 }
 
@@ -208,7 +244,10 @@ upstream_table!(FederationUpstream {
 
 impl FederationMount {
     fn validate(&self) -> Result<(), &'static str> {
-        require(!self.upstream.is_empty(), "expected at least one [[federation.upstream]]")
+        require(
+            !self.upstream.is_empty(),
+            "expected at least one [[federation.upstream]]",
+        )
     }
 }
 
@@ -216,30 +255,56 @@ impl FederationUpstream {
     fn validate(&self) -> Result<(), &'static str> {
         require(self.entity_id.is_some(), "expected an entity_id")?;
         require(
-            self.fetch_endpoint.is_none() || self.list_endpoint.is_some() || self.extended_list_endpoint.is_some(),
+            self.fetch_endpoint.is_none()
+                || self.list_endpoint.is_some()
+                || self.extended_list_endpoint.is_some(),
             "fetch_endpoint needs list_endpoint or extended_list_endpoint",
         )
     }
 }
 
-validated!(Access, MdqMount, MdqUpstream, IiidapMount, TlnKeys, IiidapNode, FederationMount, FederationUpstream);
+validated!(
+    Access,
+    MdqMount,
+    MdqUpstream,
+    IiidapMount,
+    TlnKeys,
+    IiidapNode,
+    FederationMount,
+    FederationUpstream
+);
 
 impl MdqMount {
     pub(super) fn of(urls: &[BaseUrl]) -> Self {
-        let upstream = |url: &BaseUrl| MdqUpstream { url: Some(url.clone()), ..Default::default() };
-        Self { upstream: urls.iter().map(upstream).collect(), ..Self::default() }
+        let upstream = |url: &BaseUrl| MdqUpstream {
+            url: Some(url.clone()),
+            ..Default::default()
+        };
+        Self {
+            upstream: urls.iter().map(upstream).collect(),
+            ..Self::default()
+        }
     }
 }
 
 impl IiidapMount {
     pub(super) fn of(bootstrap: &Location) -> Self {
-        Self { bootstrap: Some(bootstrap.clone()), ..Self::default() }
+        Self {
+            bootstrap: Some(bootstrap.clone()),
+            ..Self::default()
+        }
     }
 }
 
 impl FederationMount {
     pub(super) fn of(ids: &[EntityId]) -> Self {
-        let upstream = |id: &EntityId| FederationUpstream { entity_id: Some(id.clone()), ..Default::default() };
-        Self { upstream: ids.iter().map(upstream).collect(), ..Self::default() }
+        let upstream = |id: &EntityId| FederationUpstream {
+            entity_id: Some(id.clone()),
+            ..Default::default()
+        };
+        Self {
+            upstream: ids.iter().map(upstream).collect(),
+            ..Self::default()
+        }
     }
 }

@@ -20,8 +20,15 @@ use crate::text;
 /// The file without indentation, blank lines and carriage returns, if it is PEM.
 fn tidy_pem(bytes: &[u8]) -> Option<String> {
     let text = text::decode(bytes).unwrap_or_else(|_| String::from_utf8_lossy(bytes));
-    let lines = text.split(['\n', '\r']).map(|line| line.trim().trim_start_matches('\u{feff}'));
-    text.contains("-----BEGIN").then(|| lines.filter(|line| !line.is_empty()).flat_map(|line| [line, "\n"]).collect())
+    let lines = text
+        .split(['\n', '\r'])
+        .map(|line| line.trim().trim_start_matches('\u{feff}'));
+    text.contains("-----BEGIN").then(|| {
+        lines
+            .filter(|line| !line.is_empty())
+            .flat_map(|line| [line, "\n"])
+            .collect()
+    })
 }
 
 /// The certificates of one file, at least one.
@@ -45,8 +52,14 @@ impl Certificates {
         };
         let mut roots = RootCertStore::empty();
         match roots.add_parsable_certificates(all.iter().cloned()) {
-            (1.., 0) => Ok(Self { path, all, roots: Arc::new(roots) }),
-            _ => Err(mistake("expected X.509 certificates, in PEM (\"BEGIN CERTIFICATE\") or DER")),
+            (1.., 0) => Ok(Self {
+                path,
+                all,
+                roots: Arc::new(roots),
+            }),
+            _ => Err(mistake(
+                "expected X.509 certificates, in PEM (\"BEGIN CERTIFICATE\") or DER",
+            )),
         }
     }
 }
@@ -84,7 +97,10 @@ impl TryFrom<Paths> for KeyPair {
     type Error = ConfigError;
 
     fn try_from(paths: Paths) -> Result<Self, ConfigError> {
-        Self::read(&resolve(paths.certificate.trim()), &resolve(paths.key.trim()))
+        Self::read(
+            &resolve(paths.certificate.trim()),
+            &resolve(paths.key.trim()),
+        )
     }
 }
 
@@ -100,18 +116,28 @@ impl KeyPair {
             Some(pem) => PrivateKeyDer::from_pem_slice(pem.as_bytes()).ok(),
             None => PrivateKeyDer::try_from(bytes).ok(),
         };
-        let key = key.ok_or_else(|| mistake("expected a private key, in PEM (\"BEGIN PRIVATE KEY\") or DER"))?;
-        let certified = CertifiedKey::from_der(chain.all.clone(), key.clone_key(), &default_provider());
+        let key = key.ok_or_else(|| {
+            mistake("expected a private key, in PEM (\"BEGIN PRIVATE KEY\") or DER")
+        })?;
+        let certified =
+            CertifiedKey::from_der(chain.all.clone(), key.clone_key(), &default_provider());
         let certified = certified.map_err(|error| match error {
-            rustls::Error::InconsistentKeys(_) => {
-                mistake(&format!("the key does not belong to the certificate in {}", certificate.display()))
-            }
-            rustls::Error::InvalidCertificate(_) => {
-                ConfigError::new(certificate.display(), "expected an X.509 version 3 certificate")
-            }
+            rustls::Error::InconsistentKeys(_) => mistake(&format!(
+                "the key does not belong to the certificate in {}",
+                certificate.display()
+            )),
+            rustls::Error::InvalidCertificate(_) => ConfigError::new(
+                certificate.display(),
+                "expected an X.509 version 3 certificate",
+            ),
             _ => mistake("expected an RSA key of at least 2048 bits, or an ECDSA or Ed25519 key"),
         })?;
-        Ok(Self { chain, key: Arc::new(key), key_path: key_path.into(), certified: Arc::new(certified) })
+        Ok(Self {
+            chain,
+            key: Arc::new(key),
+            key_path: key_path.into(),
+            certified: Arc::new(certified),
+        })
     }
 
     /// The pair as its files hold it now.

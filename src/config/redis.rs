@@ -41,14 +41,23 @@ impl Default for Redis {
 impl Redis {
     /// To be called once a flag has had its chance to give the URL.
     pub(super) fn validate(&self) -> Result<(), &'static str> {
-        require(!self.url.hosts.is_empty(), "[redis] needs a url, or --redis")?;
-        require(!self.prefix.contains(['{', '}']), "redis.prefix must not hold braces")?;
+        require(
+            !self.url.hosts.is_empty(),
+            "[redis] needs a url, or --redis",
+        )?;
+        require(
+            !self.prefix.contains(['{', '}']),
+            "redis.prefix must not hold braces",
+        )?;
         require(
             self.url.tls || (self.ca.is_none() && self.identity.is_none()),
             "redis.ca and redis.identity need a rediss URL",
         )?;
         let has_sentinels = matches!(self.url.topology, Topology::Sentinel { .. });
-        require(has_sentinels || self.sentinel_password.is_none(), "redis.sentinel_password needs a redis+sentinel URL")
+        require(
+            has_sentinels || self.sentinel_password.is_none(),
+            "redis.sentinel_password needs a redis+sentinel URL",
+        )
     }
 }
 
@@ -94,7 +103,12 @@ impl RedisUrl {
         let hosts = parts.next()?;
         let (topology, default_port) = match kind {
             "" if !hosts.contains(',') => (Topology::Standalone, 6379),
-            "sentinel" => (Topology::Sentinel { master: parts.next()?.into() }, 26379),
+            "sentinel" => (
+                Topology::Sentinel {
+                    master: parts.next()?.into(),
+                },
+                26379,
+            ),
             "cluster" => (Topology::Cluster, 6379),
             _ => return None,
         };
@@ -104,7 +118,10 @@ impl RedisUrl {
             _ => return None,
         };
         let host = |text: &str| {
-            let HostAndPort((host, port)) = text.parse().or_else(|_| format!("{text}:{default_port}").parse()).ok()?;
+            let HostAndPort((host, port)) = text
+                .parse()
+                .or_else(|_| format!("{text}:{default_port}").parse())
+                .ok()?;
             Some((host.to_string().trim_matches(['[', ']']).to_owned(), port))
         };
         let decode = |text| percent_decode_str(text).decode_utf8_lossy().into_owned();
@@ -116,14 +133,19 @@ impl RedisUrl {
             password: Secret::new(&decode(password)),
             topology,
         };
-        (parts.next().is_none() && (url.database == 0 || url.topology != Topology::Cluster)).then_some(url)
+        (parts.next().is_none() && (url.database == 0 || url.topology != Topology::Cluster))
+            .then_some(url)
     }
 }
 
 /// The hosts alone, without credentials.
 impl fmt::Display for RedisUrl {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let hosts: Vec<_> = self.hosts.iter().map(|(host, port)| format!("{host}:{port}")).collect();
+        let hosts: Vec<_> = self
+            .hosts
+            .iter()
+            .map(|(host, port)| format!("{host}:{port}"))
+            .collect();
         f.write_str(&hosts.join(","))
     }
 }
@@ -134,13 +156,33 @@ mod tests {
 
     #[test]
     fn each_topology_has_its_url() {
-        let url: RedisUrl = "rediss+sentinel://app:p%40ss@a,[::1]:7/main/2".parse().unwrap();
-        assert_eq!(url.topology, Topology::Sentinel { master: "main".into() });
+        let url: RedisUrl = "rediss+sentinel://app:p%40ss@a,[::1]:7/main/2"
+            .parse()
+            .unwrap();
+        assert_eq!(
+            url.topology,
+            Topology::Sentinel {
+                master: "main".into()
+            }
+        );
         assert_eq!(url.hosts, [("a".into(), 26379), ("::1".into(), 7)]);
-        assert_eq!((url.tls, url.database, url.username.as_deref()), (true, 2, Some("app")));
+        assert_eq!(
+            (url.tls, url.database, url.username.as_deref()),
+            (true, 2, Some("app"))
+        );
         assert_eq!(url.password.unwrap().reveal(), "p@ss");
-        assert_eq!("redis://a/".parse::<RedisUrl>().unwrap().to_string(), "a:6379");
-        for wrong in ["a:6379", "http://a", "redis://a,b", "redis+sentinel://a", "redis+cluster://a/1", "redis://"] {
+        assert_eq!(
+            "redis://a/".parse::<RedisUrl>().unwrap().to_string(),
+            "a:6379"
+        );
+        for wrong in [
+            "a:6379",
+            "http://a",
+            "redis://a,b",
+            "redis+sentinel://a",
+            "redis+cluster://a/1",
+            "redis://",
+        ] {
             assert!(wrong.parse::<RedisUrl>().is_err(), "{wrong}");
         }
     }

@@ -24,7 +24,11 @@ pub struct Tls {
 
 impl Tls {
     fn validate(&self) -> Result<(), &'static str> {
-        if self.identity.is_empty() { Err("expected at least one [[tls.identity]]") } else { Ok(()) }
+        if self.identity.is_empty() {
+            Err("expected at least one [[tls.identity]]")
+        } else {
+            Ok(())
+        }
     }
 }
 
@@ -46,7 +50,11 @@ pub struct Log {
 
 impl Default for Log {
     fn default() -> Self {
-        Self { level: LogLevel::Info, format: LogFormat::Text, access: false }
+        Self {
+            level: LogLevel::Info,
+            format: LogFormat::Text,
+            access: false,
+        }
     }
 }
 
@@ -190,8 +198,16 @@ impl Limits {
             Err("expected a document and an aggregate of at most 2 GiB")
         } else if self.request_target.max(self.request_headers) > MIB {
             Err("expected a request_target and request_headers of at most 1 MiB")
-        } else if self.connections.max(self.waiting_requests).max(self.concurrent_crawls).get() > 10_000_000 {
-            Err("expected connections, waiting_requests and concurrent_crawls of at most 10,000,000")
+        } else if self
+            .connections
+            .max(self.waiting_requests)
+            .max(self.concurrent_crawls)
+            .get()
+            > 10_000_000
+        {
+            Err(
+                "expected connections, waiting_requests and concurrent_crawls of at most 10,000,000",
+            )
         } else {
             Ok(())
         }

@@ -68,7 +68,10 @@ pub struct Proxy {
 
 impl Proxy {
     fn validate(&self) -> Result<(), &'static str> {
-        require(self.password.is_none() || self.username.is_some(), "a password needs a username")
+        require(
+            self.password.is_none() || self.username.is_some(),
+            "a password needs a username",
+        )
     }
 }
 
@@ -208,7 +211,9 @@ upstream_table!(
 impl SharedKeys {
     fn validate(&self) -> Result<(), &'static str> {
         if self.credentials.is_some() || self.connect_to.is_some() {
-            return Err("credentials and connect_to belong to a single upstream, not to the defaults of many");
+            return Err(
+                "credentials and connect_to belong to a single upstream, not to the defaults of many",
+            );
         }
         Ok(())
     }

@@ -60,7 +60,18 @@ macro_rules! deserialize_from_str {
     )*};
 }
 
-deserialize_from_str!(Span, Timeout, Rate, Network, BaseUrl, HttpUrl, EntityId, MountPath, HostName, HostAndPort);
+deserialize_from_str!(
+    Span,
+    Timeout,
+    Rate,
+    Network,
+    BaseUrl,
+    HttpUrl,
+    EntityId,
+    MountPath,
+    HostName,
+    HostAndPort
+);
 
 /// A wrapper that gives `$inner` a syntax.
 macro_rules! written_form {
@@ -99,26 +110,54 @@ written_form!(
     "a duration with its unit, such as \"30s\", \"5m\" or \"24h\", of at most ten years",
     |text| {
         // To humantime, "5M" is five months.
-        humantime::parse_duration(text).ok().filter(|duration| *duration <= TEN_YEARS && !text.contains('M'))
+        humantime::parse_duration(text)
+            .ok()
+            .filter(|duration| *duration <= TEN_YEARS && !text.contains('M'))
     }
 );
 
-written_form!(Timeout(Duration), "a duration above zero with its unit, such as \"500ms\" or \"10s\"", |text| {
-    text.parse::<Span>().ok().map(Duration::from).filter(|duration| !duration.is_zero())
-});
+written_form!(
+    Timeout(Duration),
+    "a duration above zero with its unit, such as \"500ms\" or \"10s\"",
+    |text| {
+        text.parse::<Span>()
+            .ok()
+            .map(Duration::from)
+            .filter(|duration| !duration.is_zero())
+    }
+);
 
-written_form!(Size(usize), "a size of at least 1 KiB with its unit, such as \"256 MiB\" or \"2GB\"", |text| {
-    let bytes = text.parse::<ByteSize>().ok()?.as_u64();
-    usize::try_from(bytes).ok().filter(|bytes| (1000..usize::MAX / 4).contains(bytes))
-});
+written_form!(
+    Size(usize),
+    "a size of at least 1 KiB with its unit, such as \"256 MiB\" or \"2GB\"",
+    |text| {
+        let bytes = text.parse::<ByteSize>().ok()?.as_u64();
+        usize::try_from(bytes)
+            .ok()
+            .filter(|bytes| (1000..usize::MAX / 4).contains(bytes))
+    }
+);
 
-written_form!(Address(SocketAddr), "an address and port, such as \"127.0.0.1:8080\" or \"[::]:443\"", |text| {
-    text.parse().ok().or_else(|| text.starts_with("localhost:").then(|| text.to_socket_addrs().ok()?.min())?)
-});
+written_form!(
+    Address(SocketAddr),
+    "an address and port, such as \"127.0.0.1:8080\" or \"[::]:443\"",
+    |text| {
+        text.parse().ok().or_else(|| {
+            text.starts_with("localhost:")
+                .then(|| text.to_socket_addrs().ok()?.min())?
+        })
+    }
+);
 
-written_form!(Network(IpNet), "an IP address or network, such as \"10.0.0.0/8\"", |text| {
-    text.parse().ok().or_else(|| text.parse::<IpAddr>().ok().map(IpNet::from))
-});
+written_form!(
+    Network(IpNet),
+    "an IP address or network, such as \"10.0.0.0/8\"",
+    |text| {
+        text.parse()
+            .ok()
+            .or_else(|| text.parse::<IpAddr>().ok().map(IpNet::from))
+    }
+);
 
 written_form!(
     /// Starts and ends with a slash.
@@ -130,14 +169,20 @@ written_form!(
     }
 );
 
-written_form!(HostName(String), "a host name without scheme or port, such as \"mdq.example.org\"", |text| {
-    url::Host::parse(text).ok().map(|host| host.to_string())
-});
+written_form!(
+    HostName(String),
+    "a host name without scheme or port, such as \"mdq.example.org\"",
+    |text| { url::Host::parse(text).ok().map(|host| host.to_string()) }
+);
 
-written_form!(HostAndPort((url::Host, u16)), "a host and port, such as \"10.0.0.5:8443\"", |text| {
-    let (host, port) = text.rsplit_once(':')?;
-    Some((url::Host::parse(host).ok()?, port.parse().ok()?))
-});
+written_form!(
+    HostAndPort((url::Host, u16)),
+    "a host and port, such as \"10.0.0.5:8443\"",
+    |text| {
+        let (host, port) = text.rsplit_once(':')?;
+        Some((url::Host::parse(host).ok()?, port.parse().ok()?))
+    }
+);
 
 #[derive(Clone, Debug)]
 pub struct HttpUrl(pub Url);
@@ -161,7 +206,10 @@ impl FromStr for EntityId {
     type Err = BadUrl;
 
     fn from_str(text: &str) -> Result<Self, BadUrl> {
-        Ok(Self { text: text.trim().into(), base: text.parse()? })
+        Ok(Self {
+            text: text.trim().into(),
+            base: text.parse()?,
+        })
     }
 }
 
@@ -174,7 +222,10 @@ pub struct Rate {
 
 impl Rate {
     pub fn per_minute(count: u32) -> Self {
-        Self { count: NonZeroU32::new(count).unwrap_or(NonZeroU32::MIN), period: Duration::from_secs(60) }
+        Self {
+            count: NonZeroU32::new(count).unwrap_or(NonZeroU32::MIN),
+            period: Duration::from_secs(60),
+        }
     }
 }
 
@@ -186,7 +237,9 @@ impl FromStr for Rate {
             let (count, unit) = text.split_once('/')?;
             let period = format!("1{}", unit.trim()).parse::<Timeout>().ok()?.0;
             let count = count.trim().parse().ok()?;
-            unit.trim().starts_with(char::is_alphabetic).then_some(Self { count, period })
+            unit.trim()
+                .starts_with(char::is_alphabetic)
+                .then_some(Self { count, period })
         };
         parse().ok_or("expected a rate such as \"100/s\", \"600/min\" or \"1000/h\"")
     }
@@ -217,12 +270,19 @@ impl<'de, T: Deserialize<'de>> Deserialize<'de> for OneOrMany<T> {
                 T::deserialize(de::value::StrDeserializer::new(text)).map(|item| vec![item])
             }
 
-            fn visit_seq<A: de::SeqAccess<'de>>(mut self, mut items: A) -> Result<Vec<T>, A::Error> {
+            fn visit_seq<A: de::SeqAccess<'de>>(
+                mut self,
+                mut items: A,
+            ) -> Result<Vec<T>, A::Error> {
                 while let Some(item) = items.next_element()? {
                     self.0.push(item);
                 }
                 // An empty list of certificates or patterns must not pass for no restriction.
-                if self.0.is_empty() { Err(de::Error::custom("expected at least one item")) } else { Ok(self.0) }
+                if self.0.is_empty() {
+                    Err(de::Error::custom("expected at least one item"))
+                } else {
+                    Ok(self.0)
+                }
             }
         }
 

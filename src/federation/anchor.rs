@@ -45,35 +45,78 @@ impl Anchor {
         defaults: &UpstreamSettings,
         cache: &Arc<Cache>,
     ) -> Result<Self, ConfigError> {
-        let mistake = |problem: &dyn ToString| ConfigError::new("[[federation.upstream]]", problem.to_string());
-        let id = config.entity_id.as_ref().ok_or_else(|| mistake(&"expected an entity_id"))?;
-        let upstream = Upstream::configured(&cache.network, config.over(defaults), id.base.url().clone(), []);
+        let mistake = |problem: &dyn ToString| {
+            ConfigError::new("[[federation.upstream]]", problem.to_string())
+        };
+        let id = config
+            .entity_id
+            .as_ref()
+            .ok_or_else(|| mistake(&"expected an entity_id"))?;
+        let upstream = Upstream::configured(
+            &cache.network,
+            config.over(defaults),
+            id.base.url().clone(),
+            [],
+        );
         let pinned = config.jwks.as_ref().map(read_keys).transpose()?;
-        let [list, extended_list, fetch] =
-            [&config.list_endpoint, &config.extended_list_endpoint, &config.fetch_endpoint]
-                .map(|url| url.as_ref().map(|url| url.0.clone()));
+        let [list, extended_list, fetch] = [
+            &config.list_endpoint,
+            &config.extended_list_endpoint,
+            &config.fetch_endpoint,
+        ]
+        .map(|url| url.as_ref().map(|url| url.0.clone()));
         let rules = Fingerprint::new("federation")
             .with(&id.text)
             .with(upstream.fingerprint())
             .with_all(pinned.iter().map(|keys| keys.digest))
-            .with_all([&list, &extended_list, &fetch].map(|url| url.as_ref().map_or("", Url::as_str)));
+            .with_all(
+                [&list, &extended_list, &fetch].map(|url| url.as_ref().map_or("", Url::as_str)),
+            );
         let namespace = Namespace::new(upstream.name(), rules.finish());
-        let direct = (list.is_some() || extended_list.is_some())
-            .then(|| Arc::new(Endpoints { list, extended_list, fetch, others: Vec::new(), reach: Reach::Anywhere }));
+        let direct = (list.is_some() || extended_list.is_some()).then(|| {
+            Arc::new(Endpoints {
+                list,
+                extended_list,
+                fetch,
+                others: Vec::new(),
+                reach: Reach::Anywhere,
+            })
+        });
 
-        let (issuer, trusted, nesting) = (id.text.clone(), pinned.clone(), cache.network.limits.nesting);
+        let (issuer, trusted, nesting) = (
+            id.text.clone(),
+            pinned.clone(),
+            cache.network.limits.nesting,
+        );
         let request = Request::get(Target::Below(WELL_KNOWN.into()), MEDIA_TYPE);
-        let fetch =
-            Fetch::new(&cache.network, Origin::Upstream(Arc::clone(&upstream)), request, move |payload, now| {
+        let fetch = Fetch::new(
+            &cache.network,
+            Origin::Upstream(Arc::clone(&upstream)),
+            request,
+            move |payload, now| {
                 Configuration::check(
                     payload,
-                    &Expected { issuer: &issuer, subject: &issuer, now, nesting },
+                    &Expected {
+                        issuer: &issuer,
+                        subject: &issuer,
+                        now,
+                        nesting,
+                    },
                     trusted.as_ref(),
                 )
-            });
+            },
+        );
         let anchor = Self {
-            configuration: Held::new(cache, namespace.key(Subject::of(&id.text)), fetch.required()),
-            configuration_url: id.base.url().join(WELL_KNOWN).map_err(|error| mistake(&error))?,
+            configuration: Held::new(
+                cache,
+                namespace.key(Subject::of(&id.text)),
+                fetch.required(),
+            ),
+            configuration_url: id
+                .base
+                .url()
+                .join(WELL_KNOWN)
+                .map_err(|error| mistake(&error))?,
             known: ArcSwapOption::new(direct.clone()),
             id: id.text.clone(),
             cache: Arc::clone(cache),
@@ -83,7 +126,10 @@ impl Anchor {
             direct,
             pinned,
         };
-        anchor.configuration.peek().inspect(|answer| anchor.remember(answer));
+        anchor
+            .configuration
+            .peek()
+            .inspect(|answer| anchor.remember(answer));
         Ok(anchor)
     }
 
@@ -98,18 +144,29 @@ impl Anchor {
     pub async fn tend(&self) {
         if self.is_discovered() {
             self.configuration.tend("entity configuration").await;
-            self.configuration.peek().inspect(|answer| self.remember(answer));
+            self.configuration
+                .peek()
+                .inspect(|answer| self.remember(answer));
         }
     }
 
     pub fn holding(&self) -> Option<Holding> {
-        self.is_discovered().then(|| self.configuration.report("entity configuration", self.name(), |_| 1))
+        self.is_discovered().then(|| {
+            self.configuration
+                .report("entity configuration", self.name(), |_| 1)
+        })
     }
 
     fn remember(&self, answer: &Answer<Document<Configuration>>) {
-        if let Some(endpoints) =
-            answer.value().filter(|_| self.is_discovered()).map(|document| &document.facts.endpoints)
-            && self.known.load().as_ref().is_none_or(|known| !Arc::ptr_eq(known, endpoints))
+        if let Some(endpoints) = answer
+            .value()
+            .filter(|_| self.is_discovered())
+            .map(|document| &document.facts.endpoints)
+            && self
+                .known
+                .load()
+                .as_ref()
+                .is_none_or(|known| !Arc::ptr_eq(known, endpoints))
         {
             self.known.store(Some(Arc::clone(endpoints)));
         }
@@ -121,7 +178,10 @@ impl Anchor {
 
     /// Whether it had no extended listing when last seen.
     pub fn is_plain(&self) -> bool {
-        self.known.load().as_ref().is_some_and(|endpoints| endpoints.extended_list.is_none())
+        self.known
+            .load()
+            .as_ref()
+            .is_some_and(|endpoints| endpoints.extended_list.is_none())
     }
 
     pub async fn endpoints(&self) -> Result<Arc<Endpoints>, Failure> {
@@ -142,22 +202,35 @@ impl Anchor {
 
     async fn facts(&self) -> Result<Configuration, Failure> {
         if let (Some(endpoints), Some(keys)) = (&self.direct, &self.pinned) {
-            return Ok(Configuration { keys: Arc::clone(keys), endpoints: Arc::clone(endpoints) });
+            return Ok(Configuration {
+                keys: Arc::clone(keys),
+                endpoints: Arc::clone(endpoints),
+            });
         }
         let answer = self.configuration.get().await?;
         self.remember(&answer);
         let Configuration { keys, endpoints } = &answer.required()?.facts;
-        Ok(Configuration { keys: Arc::clone(keys), endpoints: Arc::clone(self.direct.as_ref().unwrap_or(endpoints)) })
+        Ok(Configuration {
+            keys: Arc::clone(keys),
+            endpoints: Arc::clone(self.direct.as_ref().unwrap_or(endpoints)),
+        })
     }
 
     /// The verified statement about `subject`.
     pub async fn statement(&self, subject: &str) -> Result<Answer<Document<()>>, Failure> {
         let facts = self.facts().await?;
         let result = self.statement_under(&facts, subject).await;
-        let failure = result.as_ref().map_or_else(Some, |answer| answer.failure.as_ref());
+        let failure = result
+            .as_ref()
+            .map_or_else(Some, |answer| answer.failure.as_ref());
         if failure.is_some_and(|failure| matches!(failure.cause, Cause::UnknownKey)) {
             Box::pin(self.refresh_keys()).await;
-            if let Some(new) = self.facts().await.ok().filter(|new| new.keys.digest != facts.keys.digest) {
+            if let Some(new) = self
+                .facts()
+                .await
+                .ok()
+                .filter(|new| new.keys.digest != facts.keys.digest)
+            {
                 return self.statement_under(&new, subject).await;
             }
         }
@@ -173,12 +246,21 @@ impl Anchor {
         }
     }
 
-    async fn statement_under(&self, facts: &Configuration, subject: &str) -> Result<Answer<Document<()>>, Failure> {
+    async fn statement_under(
+        &self,
+        facts: &Configuration,
+        subject: &str,
+    ) -> Result<Answer<Document<()>>, Failure> {
         let Configuration { keys, endpoints } = facts;
-        let endpoint =
-            endpoints.fetch.as_ref().ok_or_else(|| Failure::invalid("it has no fetch endpoint").of(self.name()))?;
+        let endpoint = endpoints
+            .fetch
+            .as_ref()
+            .ok_or_else(|| Failure::invalid("it has no fetch endpoint").of(self.name()))?;
         // A key that the issuer withdraws takes the statements that it signed along.
-        let key = self.namespace.variant(Fingerprint::new("statement").with(keys.digest)).key(Subject::of(subject));
+        let key = self
+            .namespace
+            .variant(Fingerprint::new("statement").with(keys.digest))
+            .key(Subject::of(subject));
         let fetch = || {
             let mut url = endpoint.clone();
             url.query_pairs_mut().append_pair("sub", subject);
@@ -190,8 +272,16 @@ impl Anchor {
                 Origin::Upstream(Arc::clone(&self.upstream)),
                 request,
                 move |payload, now| {
-                    let expected = Expected { issuer: &issuer, subject: &subject, now, nesting };
-                    Ok(statement::checked((), expected.verify(statement::text(&payload.body), &keys)?))
+                    let expected = Expected {
+                        issuer: &issuer,
+                        subject: &subject,
+                        now,
+                        nesting,
+                    };
+                    Ok(statement::checked(
+                        (),
+                        expected.verify(statement::text(&payload.body), &keys)?,
+                    ))
                 },
             )
         };
@@ -200,8 +290,9 @@ impl Anchor {
 }
 
 fn read_keys(file: &TextFile) -> Result<Arc<Keys>, ConfigError> {
-    let set = serde_json::from_str(&file.text).map_err(|error| file.mistake(format!("expected a JWK set: {error}")))?;
-    Keys::read(&set)
-        .map(Arc::new)
-        .ok_or_else(|| file.mistake("expected a JWK set with an RSA or EC signing key under \"keys\""))
+    let set = serde_json::from_str(&file.text)
+        .map_err(|error| file.mistake(format!("expected a JWK set: {error}")))?;
+    Keys::read(&set).map(Arc::new).ok_or_else(|| {
+        file.mistake("expected a JWK set with an RSA or EC signing key under \"keys\"")
+    })
 }

@@ -44,17 +44,31 @@ impl Index {
         rows.dedup_by_key(|(id, ..)| *id);
         let span = |number: u32, row| pages.get(number as usize)?.span(row);
         let changed = |number: u32, row| pages.get(number as usize)?.changed(row);
-        let timed = if pages.iter().any(|page| page.changed(0).is_some()) { &rows[..] } else { &[] };
+        let timed = if pages.iter().any(|page| page.changed(0).is_some()) {
+            &rows[..]
+        } else {
+            &[]
+        };
         Self {
             texts: texts(pages),
-            places: rows.iter().map(|&(_, number, row)| (number, span(number, row).unwrap_or_default())).collect(),
-            changed: timed.iter().map(|&(_, number, row)| changed(number, row).unwrap_or(0)).collect(),
+            places: rows
+                .iter()
+                .map(|&(_, number, row)| (number, span(number, row).unwrap_or_default()))
+                .collect(),
+            changed: timed
+                .iter()
+                .map(|&(_, number, row)| changed(number, row).unwrap_or(0))
+                .collect(),
         }
     }
 
     /// For `pages` with the same contents as those that it was made from.
     pub fn reused_for(&self, pages: &[&Page]) -> Self {
-        Self { texts: texts(pages), places: Arc::clone(&self.places), changed: Arc::clone(&self.changed) }
+        Self {
+            texts: texts(pages),
+            places: Arc::clone(&self.places),
+            changed: Arc::clone(&self.changed),
+        }
     }
 
     pub fn len(&self) -> usize {
@@ -70,11 +84,13 @@ impl Index {
     /// lets the processor wait for many at once.
     pub fn rows_from<'a>(&'a self, start: &str) -> impl Iterator<Item = Row<'a>> + use<'a> {
         const BATCH: usize = 64;
-        (self.seek(start)..self.len()).step_by(BATCH).flat_map(|first| {
-            let mut batch = Vec::with_capacity(BATCH);
-            batch.extend((first..first + BATCH).map_while(|position| self.row(position)));
-            batch
-        })
+        (self.seek(start)..self.len())
+            .step_by(BATCH)
+            .flat_map(|first| {
+                let mut batch = Vec::with_capacity(BATCH);
+                batch.extend((first..first + BATCH).map_while(|position| self.row(position)));
+                batch
+            })
     }
 
     pub fn contains(&self, id: &str) -> bool {
@@ -83,7 +99,11 @@ impl Index {
 
     fn row(&self, position: usize) -> Option<Row<'_>> {
         let (id, members) = self.read(self.places.get(position)?)?;
-        Some(Row { id, members, changed: self.changed.get(position).copied().unwrap_or(0) })
+        Some(Row {
+            id,
+            members,
+            changed: self.changed.get(position).copied().unwrap_or(0),
+        })
     }
 
     fn read(&self, (page, span): &(u32, Span)) -> Option<(&str, &str)> {
@@ -92,14 +112,16 @@ impl Index {
 
     /// The position of the first identifier that is not below `id`.
     fn seek(&self, id: &str) -> usize {
-        self.places.partition_point(|place| self.read(place).unwrap_or_default().0 < id)
+        self.places
+            .partition_point(|place| self.read(place).unwrap_or_default().0 < id)
     }
 }
 
 impl Span {
     /// The identifier and the members. None only in a damaged record.
     fn read(self, text: &str) -> Option<(&str, &str)> {
-        let [start, id_end, end] = [self.start, self.id_end, self.end].map(|position| position as usize);
+        let [start, id_end, end] =
+            [self.start, self.id_end, self.end].map(|position| position as usize);
         text.get(start..id_end).zip(text.get(id_end..end))
     }
 }

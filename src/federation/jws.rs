@@ -12,7 +12,9 @@ use crate::{
 };
 
 fn decode(text: &str) -> Option<Vec<u8>> {
-    BASE64_URL_SAFE_NO_PAD.decode(text.trim_end_matches('=')).ok()
+    BASE64_URL_SAFE_NO_PAD
+        .decode(text.trim_end_matches('='))
+        .ok()
 }
 
 /// The signing keys of a JWK set. Keys of other kinds are skipped.
@@ -39,10 +41,17 @@ enum Material {
 impl Keys {
     /// None if the set holds no usable key.
     pub fn read(set: &Value) -> Option<Self> {
-        let usable = set.get("keys")?.as_array()?.iter().filter_map(|jwk| Some((Key::read(jwk)?, jwk.to_string())));
+        let usable = set
+            .get("keys")?
+            .as_array()?
+            .iter()
+            .filter_map(|jwk| Some((Key::read(jwk)?, jwk.to_string())));
         let (keys, mut texts): (Vec<_>, Vec<_>) = usable.unzip();
         texts.sort_unstable();
-        (!keys.is_empty()).then(|| Self { keys, digest: Fingerprint::new("keys").with_all(texts).finish() })
+        (!keys.is_empty()).then(|| Self {
+            keys,
+            digest: Fingerprint::new("keys").with_all(texts).finish(),
+        })
     }
 
     pub fn len(&self) -> usize {
@@ -53,21 +62,38 @@ impl Keys {
 impl Key {
     fn read(jwk: &Value) -> Option<Self> {
         let text = |name| jwk.get(name).and_then(Value::as_str);
-        let number = |name| Some(decode(text(name)?)?.into_iter().skip_while(|byte| *byte == 0).collect::<Vec<_>>());
-        let material = match text("kty").filter(|_| text("use").is_none_or(|purpose| purpose == "sig"))? {
-            "RSA" => Material::Rsa { n: number("n")?, e: number("e")? },
-            "EC" => {
-                let (_, size) = [("P-256", 32), ("P-384", 48), ("P-521", 66_usize)]
+        let number = |name| {
+            Some(
+                decode(text(name)?)?
                     .into_iter()
-                    .find(|curve| Some(curve.0) == text("crv"))?;
-                let padded = |name| {
-                    number(name).and_then(|number| Some([vec![0; size.checked_sub(number.len())?], number].concat()))
-                };
-                Material::Ec([vec![4], padded("x")?, padded("y")?].concat())
-            }
-            _ => return None,
+                    .skip_while(|byte| *byte == 0)
+                    .collect::<Vec<_>>(),
+            )
         };
-        Some(Self { id: text("kid").map(Into::into), algorithm: text("alg").map(Into::into), material })
+        let material =
+            match text("kty").filter(|_| text("use").is_none_or(|purpose| purpose == "sig"))? {
+                "RSA" => Material::Rsa {
+                    n: number("n")?,
+                    e: number("e")?,
+                },
+                "EC" => {
+                    let (_, size) = [("P-256", 32), ("P-384", 48), ("P-521", 66_usize)]
+                        .into_iter()
+                        .find(|curve| Some(curve.0) == text("crv"))?;
+                    let padded = |name| {
+                        number(name).and_then(|number| {
+                            Some([vec![0; size.checked_sub(number.len())?], number].concat())
+                        })
+                    };
+                    Material::Ec([vec![4], padded("x")?, padded("y")?].concat())
+                }
+                _ => return None,
+            };
+        Some(Self {
+            id: text("kid").map(Into::into),
+            algorithm: text("alg").map(Into::into),
+            material,
+        })
     }
 
     fn verifies(&self, algorithm: &str, message: &[u8], proof: &[u8]) -> bool {
@@ -85,7 +111,9 @@ impl Key {
                     "PS512" => &signature::RSA_PSS_2048_8192_SHA512,
                     _ => return false,
                 };
-                RsaPublicKeyComponents { n, e }.verify(scheme, message, proof).is_ok()
+                RsaPublicKeyComponents { n, e }
+                    .verify(scheme, message, proof)
+                    .is_ok()
             }
             Material::Ec(point) => {
                 let scheme = match algorithm {
@@ -94,7 +122,9 @@ impl Key {
                     "ES512" => &signature::ECDSA_P521_SHA512_FIXED,
                     _ => return false,
                 };
-                UnparsedPublicKey::new(scheme, point).verify(message, proof).is_ok()
+                UnparsedPublicKey::new(scheme, point)
+                    .verify(message, proof)
+                    .is_ok()
             }
         }
     }
@@ -133,17 +163,27 @@ impl<'a> Token<'a> {
 
     pub fn verify(&self, keys: &Keys) -> Result<(), Failure> {
         let Header { alg, kid, crit, .. } = &self.header;
-        let untrusted = |problem: &str| Failure::new(Cause::Untrusted, format!("bad signature: {problem}"));
-        if !["RS", "PS", "ES"].iter().any(|family| alg.starts_with(family)) {
+        let untrusted =
+            |problem: &str| Failure::new(Cause::Untrusted, format!("bad signature: {problem}"));
+        if !["RS", "PS", "ES"]
+            .iter()
+            .any(|family| alg.starts_with(family))
+        {
             return Err(untrusted(&format!("the algorithm {alg} is not allowed")));
         }
         if crit.is_some() {
             return Err(untrusted("its header has critical extensions"));
         }
-        let mut candidates =
-            keys.keys.iter().filter(|key| kid.is_none() || key.id.is_none() || key.id == *kid).peekable();
+        let mut candidates = keys
+            .keys
+            .iter()
+            .filter(|key| kid.is_none() || key.id.is_none() || key.id == *kid)
+            .peekable();
         if candidates.peek().is_none() {
-            let problem = format!("bad signature: the key {} is unknown", kid.as_deref().unwrap_or_default());
+            let problem = format!(
+                "bad signature: the key {} is unknown",
+                kid.as_deref().unwrap_or_default()
+            );
             return Err(Failure::new(Cause::UnknownKey, problem));
         }
         match candidates.any(|key| key.verifies(alg, self.signed.as_bytes(), &self.proof)) {

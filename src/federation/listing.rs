@@ -93,17 +93,33 @@ impl Page {
             updated: Option<f64>,
             revoked: Option<f64>,
         }
-        let Body { immediate_subordinate_entities: rows, next_entity_id, next } =
-            json::parse(body, nesting).map_err(Failure::invalid)?;
+        let Body {
+            immediate_subordinate_entities: rows,
+            next_entity_id,
+            next,
+        } = json::parse(body, nesting).map_err(Failure::invalid)?;
         let given = |cursor: Option<String>| cursor.filter(|cursor| !cursor.is_empty());
-        let next = given(next).map(Cursor::Opaque).or(given(next_entity_id).map(Cursor::EntityId));
+        let next = given(next)
+            .map(Cursor::Opaque)
+            .or(given(next_entity_id).map(Cursor::EntityId));
         let mut page = Draft::default();
         for row in rows {
-            let head: Head<'_> = json::parse(row.get().as_bytes(), nesting).map_err(Failure::invalid)?;
+            let head: Head<'_> =
+                json::parse(row.get().as_bytes(), nesting).map_err(Failure::invalid)?;
             page.has_statements |= head.subordinate_statement.is_some();
-            page.push(&head.id, if keep_members || head.subordinate_statement.is_some() { row.get() } else { "" })?;
-            let times = [head.registered, head.updated, head.revoked].into_iter().flatten();
-            page.changed.extend(times.map(|time| time as u64).max().filter(|_| keep_members));
+            page.push(
+                &head.id,
+                if keep_members || head.subordinate_statement.is_some() {
+                    row.get()
+                } else {
+                    ""
+                },
+            )?;
+            let times = [head.registered, head.updated, head.revoked]
+                .into_iter()
+                .flatten();
+            page.changed
+                .extend(times.map(|time| time as u64).max().filter(|_| keep_members));
         }
         Ok(page.finish(body, next))
     }
@@ -118,7 +134,11 @@ impl Page {
 
     pub fn span(&self, row: u32) -> Option<Span> {
         let &(start, id_end) = self.rows.get(row as usize)?;
-        let end = self.rows.get(row as usize + 1).map(|next| next.0).or(self.text.len().try_into().ok())?;
+        let end = self.rows.get(row as usize + 1).map(|next| next.0).or(self
+            .text
+            .len()
+            .try_into()
+            .ok())?;
         Some(Span { start, id_end, end })
     }
 
@@ -133,19 +153,35 @@ impl Draft {
         if id.is_empty() {
             return Err(Failure::invalid("it lists an empty identifier"));
         }
-        self.rows.push((position(self.text.len())?, position(self.text.len() + id.len())?));
+        self.rows.push((
+            position(self.text.len())?,
+            position(self.text.len() + id.len())?,
+        ));
         self.text.extend([id, members]);
         Ok(())
     }
 
     fn finish(self, body: &[u8], next: Option<Cursor>) -> Page {
-        let Self { text, mut rows, mut changed, has_statements } = self;
+        let Self {
+            text,
+            mut rows,
+            mut changed,
+            has_statements,
+        } = self;
         if changed.len() < rows.len() {
             changed.clear();
         }
         rows.shrink_to_fit();
         changed.shrink_to_fit();
-        Page { digest: Digest::of(body), size: body.len(), next, text: text.into(), rows, changed, has_statements }
+        Page {
+            digest: Digest::of(body),
+            size: body.len(),
+            next,
+            text: text.into(),
+            rows,
+            changed,
+            has_statements,
+        }
     }
 }
 
@@ -161,10 +197,21 @@ impl Leaf {
 
 impl Listing {
     pub fn new(leaves: Vec<Leaf>, previous: Option<&Self>) -> Self {
-        let digests = |leaves: &[Leaf]| leaves.iter().map(|leaf| leaf.page.digest).collect::<Vec<_>>();
+        let digests = |leaves: &[Leaf]| {
+            leaves
+                .iter()
+                .map(|leaf| leaf.page.digest)
+                .collect::<Vec<_>>()
+        };
         let pages: Vec<_> = leaves.iter().map(|leaf| &*leaf.page).collect();
-        if let Some(previous) = previous.filter(|previous| digests(&previous.leaves) == digests(&leaves)) {
-            return Self { index: previous.index.reused_for(&pages), leaves, ..*previous };
+        if let Some(previous) =
+            previous.filter(|previous| digests(&previous.leaves) == digests(&leaves))
+        {
+            return Self {
+                index: previous.index.reused_for(&pages),
+                leaves,
+                ..*previous
+            };
         }
         let index = Index::new(&pages);
         let has_timestamps = pages.iter().all(|page| page.changed.len() == page.len());
@@ -182,8 +229,17 @@ impl Listing {
                 buffer.clear();
             }
         }
-        let digest = Fingerprint::new("listing").with(digest.finish()).with(buffer).finish();
-        Self { leaves, index, digest, has_timestamps, has_statements }
+        let digest = Fingerprint::new("listing")
+            .with(digest.finish())
+            .with(buffer)
+            .finish();
+        Self {
+            leaves,
+            index,
+            digest,
+            has_timestamps,
+            has_statements,
+        }
     }
 }
 

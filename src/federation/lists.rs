@@ -41,7 +41,12 @@ struct Snapshot {
 impl Federation {
     pub(super) async fn list(&self, call: &Call<'_>, members: &[Member]) -> Result<Reply, Problem> {
         let selection = Selection::parse(call.query(), &self.custom_filters)?;
-        let Snapshot { merge, validity, missing, inputs } = self.snapshot(call, members, &selection).await?;
+        let Snapshot {
+            merge,
+            validity,
+            missing,
+            inputs,
+        } = self.snapshot(call, members, &selection).await?;
         let keep_until = call.now() + KEEP_RENDERED;
         let render = move || {
             let mut body = Vec::new();
@@ -50,45 +55,99 @@ impl Federation {
                 .map_err(Failure::invalid)?;
             Ok((Representation::made(body, JSON), keep_until))
         };
-        let list = self.cache.derive(&key(inputs.with("list")), || async { work::offload(render).await? }).await?;
+        let list = self
+            .cache
+            .derive(&key(inputs.with("list")), || async {
+                work::offload(render).await?
+            })
+            .await?;
         Ok(declare(call.found(&list, validity, None).await, &missing))
     }
 
-    pub(super) async fn list_extended(&self, call: &Call<'_>, members: &[Member]) -> Result<Reply, Problem> {
+    pub(super) async fn list_extended(
+        &self,
+        call: &Call<'_>,
+        members: &[Member],
+    ) -> Result<Reply, Problem> {
         let query = PageQuery::parse(call.query(), &self.custom_filters, self.page_size)?;
-        let Snapshot { merge, validity, missing, inputs } = self.snapshot(call, members, &query.selection).await?;
+        let Snapshot {
+            merge,
+            validity,
+            missing,
+            inputs,
+        } = self.snapshot(call, members, &query.selection).await?;
         // In a partial listing, it may be an entity of an upstream that is missing.
         if query.from_must_exist && missing.is_empty() && !merge.contains(&query.from) {
-            return Err(Problem::bad_request("from_entity_id is not in this listing").coded("entity_id_not_found"));
+            return Err(
+                Problem::bad_request("from_entity_id is not in this listing")
+                    .coded("entity_id_not_found"),
+            );
         }
         // A key that an issuer withdraws takes the pages with its statements along.
-        let keys = members.iter().filter_map(|member| member.anchor.known_keys());
+        let keys = members
+            .iter()
+            .filter_map(|member| member.anchor.known_keys());
         let key = key(inputs.with(query.fingerprint().finish()).with_all(keys));
         let build = || {
-            let anchors = members.iter().map(|member| Arc::clone(&member.anchor)).collect();
-            page::build(Job { anchors, merge, query, now: call.now(), nesting: self.cache.network.limits.nesting })
+            let anchors = members
+                .iter()
+                .map(|member| Arc::clone(&member.anchor))
+                .collect();
+            page::build(Job {
+                anchors,
+                merge,
+                query,
+                now: call.now(),
+                nesting: self.cache.network.limits.nesting,
+            })
         };
         let page = self.cache.derive(&key, build).await.map_err(unavailable)?;
-        Ok(declare(call.found(&page.body, validity.and(page.validity), None).await, &missing))
+        Ok(declare(
+            call.found(&page.body, validity.and(page.validity), None)
+                .await,
+            &missing,
+        ))
     }
 
-    async fn snapshot(&self, call: &Call<'_>, members: &[Member], selection: &Selection) -> Result<Snapshot, Problem> {
-        let selections: Vec<_> = members.iter().map(|member| member.narrow(selection)).collect::<Result<_, _>>()?;
+    async fn snapshot(
+        &self,
+        call: &Call<'_>,
+        members: &[Member],
+        selection: &Selection,
+    ) -> Result<Snapshot, Problem> {
+        let selections: Vec<_> = members
+            .iter()
+            .map(|member| member.narrow(selection))
+            .collect::<Result<_, _>>()?;
         self.pay_for(call, members, selection, &selections)?;
         let needs_owners = members.len() > 1 && !selection.filters.is_empty();
         let read = async |(member, selection): (&Member, Selection)| {
-            let owner = if needs_owners { Some(member.everyone.get().await?) } else { None };
+            let owner = if needs_owners {
+                Some(member.everyone.get().await?)
+            } else {
+                None
+            };
             Ok::<_, Failure>((self.listing(member, selection).await?, owner))
         };
         let answers = join_all(members.iter().zip(selections).map(read)).await;
-        if let Some(refusal) = answers.iter().find_map(|answer| relay_refusal(answer.as_ref().err()?)) {
+        if let Some(refusal) = answers
+            .iter()
+            .find_map(|answer| relay_refusal(answer.as_ref().err()?))
+        {
             return Err(refusal);
         }
 
         let may_lack = self.partial_listings && answers.iter().any(Result::is_ok);
-        let merge = Merge { listings: Vec::new(), owners: Vec::new() };
-        let mut snapshot =
-            Snapshot { merge, validity: Validity::NEUTRAL, missing: Vec::new(), inputs: Fingerprint::new("snapshot") };
+        let merge = Merge {
+            listings: Vec::new(),
+            owners: Vec::new(),
+        };
+        let mut snapshot = Snapshot {
+            merge,
+            validity: Validity::NEUTRAL,
+            missing: Vec::new(),
+            inputs: Fingerprint::new("snapshot"),
+        };
         for (member, answer) in members.iter().zip(answers) {
             let (listing, owner) = match answer {
                 Ok((listing, owner)) => (Some(listing), owner),
@@ -96,17 +155,26 @@ impl Federation {
                 Err(failure) => return Err(unavailable(failure)),
             };
             if selection.timestamps
-                && listing.as_ref().and_then(Answer::value).is_some_and(|listing| !listing.has_timestamps)
+                && listing
+                    .as_ref()
+                    .and_then(Answer::value)
+                    .is_some_and(|listing| !listing.has_timestamps)
             {
                 return Err(member.lacks_timestamps());
             }
             snapshot = snapshot.with(member, listing, owner);
         }
-        snapshot.validity = snapshot.validity.provisional_if(!snapshot.missing.is_empty());
+        snapshot.validity = snapshot
+            .validity
+            .provisional_if(!snapshot.missing.is_empty());
         Ok(snapshot)
     }
 
-    async fn listing(&self, member: &Member, selection: Selection) -> Result<Answer<Listing>, Failure> {
+    async fn listing(
+        &self,
+        member: &Member,
+        selection: Selection,
+    ) -> Result<Answer<Listing>, Failure> {
         if selection.is_everyone() {
             return member.everyone.get().await;
         }
@@ -124,10 +192,14 @@ impl Federation {
     ) -> Result<(), Problem> {
         let is_at_hand = |(member, selection): (&Member, &Selection)| {
             selection.is_everyone()
-                || self.cache.is_fresh_or_coming::<Listing>(&Crawl::new(&member.anchor, selection.clone()).key())
+                || self.cache.is_fresh_or_coming::<Listing>(
+                    &Crawl::new(&member.anchor, selection.clone()).key(),
+                )
         };
         let name = whole.fingerprint().finish();
-        if !members.iter().zip(narrowed).all(is_at_hand) && self.known_selections.get(&name).is_none() {
+        if !members.iter().zip(narrowed).all(is_at_hand)
+            && self.known_selections.get(&name).is_none()
+        {
             call.pay("crawl_budget", &self.crawl_budget)?;
             self.known_selections.insert(name, ());
         }
@@ -146,19 +218,30 @@ impl Member {
     }
 
     fn lacks_timestamps(&self) -> Problem {
-        Problem::bad_request(format!("{} gives no audit timestamps", self.anchor.name())).coded("unsupported_parameter")
+        Problem::bad_request(format!("{} gives no audit timestamps", self.anchor.name()))
+            .coded("unsupported_parameter")
     }
 }
 
 impl Snapshot {
-    fn with(mut self, member: &Member, listing: Option<Answer<Listing>>, owner: Option<Answer<Listing>>) -> Self {
+    fn with(
+        mut self,
+        member: &Member,
+        listing: Option<Answer<Listing>>,
+        owner: Option<Answer<Listing>>,
+    ) -> Self {
         if listing.is_none() {
             self.missing.push(member.anchor.name().into());
         }
         self.inputs = self.inputs.with(member.anchor.namespace.fingerprint());
-        for (answer, list) in [(listing, &mut self.merge.listings), (owner, &mut self.merge.owners)] {
+        for (answer, list) in [
+            (listing, &mut self.merge.listings),
+            (owner, &mut self.merge.owners),
+        ] {
             let value = answer.as_ref().and_then(Answer::value);
-            self.validity = answer.iter().fold(self.validity, |validity, answer| validity.and(answer.validity()));
+            self.validity = answer.iter().fold(self.validity, |validity, answer| {
+                validity.and(answer.validity())
+            });
             self.inputs = self.inputs.with_all(value.map(|listing| listing.digest()));
             list.push(value.cloned());
         }

@@ -16,7 +16,10 @@ pub struct Merge {
 impl Merge {
     /// Whether some upstream lists `id`, be it the owner or not.
     pub fn contains(&self, id: &str) -> bool {
-        self.listings.iter().flatten().any(|listing| listing.index.contains(id))
+        self.listings
+            .iter()
+            .flatten()
+            .any(|listing| listing.index.contains(id))
     }
 
     /// Each identifier once, in bytewise order from `start` on, with the upstream that it is from.
@@ -26,12 +29,18 @@ impl Merge {
         };
         let mut cursors: Vec<_> = self.listings.iter().enumerate().filter_map(rows).collect();
         let next = move || {
-            let heads = cursors.iter_mut().filter_map(|(source, rows)| Some((*source, *rows.peek()?)));
+            let heads = cursors
+                .iter_mut()
+                .filter_map(|(source, rows)| Some((*source, *rows.peek()?)));
             let least = heads.min_by_key(|(_, row)| row.id)?.1.id;
-            let owner =
-                self.owners.iter().position(|owner| owner.as_ref().is_some_and(|owner| owner.index.contains(least)));
-            let namesakes =
-                cursors.iter_mut().filter_map(|(source, rows)| Some((*source, rows.next_if(|row| row.id == least)?)));
+            let owner = self.owners.iter().position(|owner| {
+                owner
+                    .as_ref()
+                    .is_some_and(|owner| owner.index.contains(least))
+            });
+            let namesakes = cursors
+                .iter_mut()
+                .filter_map(|(source, rows)| Some((*source, rows.next_if(|row| row.id == least)?)));
             // An upstream above the owner can match only if it has just gained the entity.
             Some(
                 namesakes

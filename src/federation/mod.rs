@@ -62,15 +62,26 @@ struct Member {
 }
 
 impl Federation {
-    pub fn new(config: &FederationMount, defaults: &UpstreamSettings, cache: &Arc<Cache>) -> Result<Self, ConfigError> {
+    pub fn new(
+        config: &FederationMount,
+        defaults: &UpstreamSettings,
+        cache: &Arc<Cache>,
+    ) -> Result<Self, ConfigError> {
         let member = |upstream| {
             let anchor = Arc::new(Anchor::new(upstream, defaults, cache)?);
             let crawl = Crawl::new(&anchor, Selection::default());
-            Ok(Member { everyone: Held::new(cache, crawl.key(), crawl), anchor })
+            Ok(Member {
+                everyone: Held::new(cache, crawl.key(), crawl),
+                anchor,
+            })
         };
         Ok(Self {
             cache: Arc::clone(cache),
-            members: config.upstream.iter().map(member).collect::<Result<_, _>>()?,
+            members: config
+                .upstream
+                .iter()
+                .map(member)
+                .collect::<Result<_, _>>()?,
             page_size: config.page_size.get(),
             custom_filters: config.custom_filters.0.clone(),
             partial_listings: config.partial_listings,
@@ -89,7 +100,10 @@ impl Federation {
             "list" => self.list(call, &self.members).await,
             "list_extended" => self.list_extended(call, &self.members).await,
             "fetch" => self.fetch(call, &self.members).await,
-            _ => Err(Problem::new(StatusCode::NOT_FOUND, "the endpoints here are list, list_extended and fetch")),
+            _ => Err(Problem::new(
+                StatusCode::NOT_FOUND,
+                "the endpoints here are list, list_extended and fetch",
+            )),
         }
     }
 
@@ -107,23 +121,31 @@ impl Federation {
 
     /// The statement about `sub` from the first of `members` that has one.
     async fn fetch(&self, call: &Call<'_>, members: &[Member]) -> Result<Reply, Problem> {
-        let subject =
-            parameter(call.query(), "sub").ok_or_else(|| Problem::bad_request("the parameter sub is missing"))?;
+        let subject = parameter(call.query(), "sub")
+            .ok_or_else(|| Problem::bad_request("the parameter sub is missing"))?;
         let members = match parameter(call.query(), "iss") {
             None => members,
-            Some(issuer) => {
-                members.iter().find(|member| member.anchor.id == issuer).map(std::slice::from_ref).ok_or_else(|| {
-                    Problem::new(StatusCode::NOT_FOUND, "iss names none of the upstreams").coded("invalid_issuer")
-                })?
-            }
+            Some(issuer) => members
+                .iter()
+                .find(|member| member.anchor.id == issuer)
+                .map(std::slice::from_ref)
+                .ok_or_else(|| {
+                    Problem::new(StatusCode::NOT_FOUND, "iss names none of the upstreams")
+                        .coded("invalid_issuer")
+                })?,
         };
         // Whether each lists the subject, as far as that is known without asking.
         let listed = |member: &Member| {
             let listing = member.everyone.peek()?;
-            Some((listing.value()?.index.contains(&subject), listing.validity()))
+            Some((
+                listing.value()?.index.contains(&subject),
+                listing.validity(),
+            ))
         };
         let listed: Vec<_> = members.iter().map(listed).collect();
-        let owner = listed.iter().position(|listed| matches!(listed, Some((true, _))));
+        let owner = listed
+            .iter()
+            .position(|listed| matches!(listed, Some((true, _))));
         let (mut validity, mut failure) = (Validity::NEUTRAL, None::<Failure>);
         for (index, (member, listed)) in members.iter().zip(listed).enumerate() {
             if let Some((false, listing)) = listed
@@ -138,11 +160,16 @@ impl Federation {
                     validity = validity.and(answer.validity());
                     if let Some(statement) = answer.value() {
                         let validity = validity.provisional_if(failure.is_some());
-                        let last_modified = statement.last_modified.as_ref().filter(|_| self.members.len() == 1);
+                        let last_modified = statement
+                            .last_modified
+                            .as_ref()
+                            .filter(|_| self.members.len() == 1);
                         return Ok(call.found(statement, validity, last_modified).await);
                     }
                 }
-                Err(error) if matches!(listed, Some((false, _))) => failure = failure.or(Some(error)),
+                Err(error) if matches!(listed, Some((false, _))) => {
+                    failure = failure.or(Some(error))
+                }
                 Err(error) => return Err(relay_refusal(&error).unwrap_or_else(|| error.into())),
             }
         }
@@ -163,13 +190,19 @@ impl Federation {
     pub fn holdings(&self) -> Vec<Holding> {
         let report = |Member { anchor, everyone }: &Member| {
             let listing = everyone.report("listing", anchor.name(), |listing| listing.index.len());
-            anchor.holding().into_iter().chain([Holding { crawl_progress: everyone.source().progress(), ..listing }])
+            anchor.holding().into_iter().chain([Holding {
+                crawl_progress: everyone.source().progress(),
+                ..listing
+            }])
         };
         self.members.iter().flat_map(report).collect()
     }
 
     pub fn upstreams(&self) -> Vec<String> {
-        self.members.iter().map(|member| member.anchor.name().into()).collect()
+        self.members
+            .iter()
+            .map(|member| member.anchor.name().into())
+            .collect()
     }
 
     /// What the cache files the statements about an entity under.
@@ -180,14 +213,24 @@ impl Federation {
 
 /// The `error` of an upstream's error object.
 fn error_code(body: &[u8]) -> Option<String> {
-    Some(serde_json::from_slice::<serde_json::Value>(body).ok()?.get("error")?.as_str()?.into())
+    Some(
+        serde_json::from_slice::<serde_json::Value>(body)
+            .ok()?
+            .get("error")?
+            .as_str()?
+            .into(),
+    )
 }
 
 /// An upstream's 400 for a parameter that came from the client.
 fn relay_refusal(failure: &Failure) -> Option<Problem> {
-    let response = failure.response().filter(|response| response.status == StatusCode::BAD_REQUEST)?;
+    let response = failure
+        .response()
+        .filter(|response| response.status == StatusCode::BAD_REQUEST)?;
     let code = error_code(&response.body)?;
-    let code = ["unsupported_parameter", "invalid_request"].into_iter().find(|known| *known == code)?;
+    let code = ["unsupported_parameter", "invalid_request"]
+        .into_iter()
+        .find(|known| *known == code)?;
     Some(Problem::bad_request(format!("{failure} ({code})")).coded(code))
 }
 
@@ -195,16 +238,25 @@ fn relay_refusal(failure: &Failure) -> Option<Problem> {
 #[cfg(fuzzing)]
 pub fn exercise(input: &[u8]) {
     let text = String::from_utf8_lossy(input);
-    let pages = [listing::Page::from_extended(input, true, 128), listing::Page::from_plain(input, 128)];
+    let pages = [
+        listing::Page::from_extended(input, true, 128),
+        listing::Page::from_plain(input, 128),
+    ];
     let leaves = pages.into_iter().flatten().map(|page| listing::Leaf {
         url: String::new(),
         validators: Default::default(),
         page: page.into(),
     });
-    for leaves in [leaves.collect(), postcard::from_bytes(input).unwrap_or_default()] {
-        merge::Merge { listings: vec![Some(listing::Listing::new(leaves, None).into())], owners: Vec::new() }
-            .from("")
-            .count();
+    for leaves in [
+        leaves.collect(),
+        postcard::from_bytes(input).unwrap_or_default(),
+    ] {
+        merge::Merge {
+            listings: vec![Some(listing::Listing::new(leaves, None).into())],
+            owners: Vec::new(),
+        }
+        .from("")
+        .count();
     }
     let _ = (
         query::PageQuery::parse(&text, &[], 1000),

@@ -69,17 +69,27 @@ enum Statement {
 pub async fn build(job: Job) -> Result<(Page, Timestamp), Failure> {
     let mut keys = Vec::new();
     for (anchor, listing) in job.anchors.iter().zip(&job.merge.listings) {
-        let has_statements = listing.as_ref().is_some_and(|listing| listing.has_statements);
-        keys.push(if has_statements { anchor.keys().await.ok() } else { None });
+        let has_statements = listing
+            .as_ref()
+            .is_some_and(|listing| listing.has_statements);
+        keys.push(if has_statements {
+            anchor.keys().await.ok()
+        } else {
+            None
+        });
     }
     let job = Arc::new(job);
     let selecting = Arc::clone(&job);
     let (items, next) = work::offload(move || selecting.select(&keys)).await?;
 
     let completing = items.into_iter().map(|item| job.complete(item));
-    let (items, validities): (Vec<_>, Vec<_>) =
-        stream::iter(completing).buffered(FETCHES_AT_A_TIME).try_collect().await?;
-    let mut validity = validities.into_iter().fold(Validity::NEUTRAL, Validity::and);
+    let (items, validities): (Vec<_>, Vec<_>) = stream::iter(completing)
+        .buffered(FETCHES_AT_A_TIME)
+        .try_collect()
+        .await?;
+    let mut validity = validities
+        .into_iter()
+        .fold(Validity::NEUTRAL, Validity::and);
     let keep_until = match validity.storable {
         Storable::Yes => validity.fresh_until.min(job.now + KEEP_RENDERED),
         _ => job.now,
@@ -96,12 +106,17 @@ impl Job {
     /// The rows of the page, and the identifier that follows them.
     fn select(&self, keys: &[Option<Arc<Keys>>]) -> (Vec<Item>, Option<String>) {
         let (mut items, mut limit) = (Vec::new(), self.query.limit);
-        for (source, row) in
-            self.merge.from(&self.query.from).filter(|(_, row)| self.query.changed.contains(&row.changed))
+        for (source, row) in self
+            .merge
+            .from(&self.query.from)
+            .filter(|(_, row)| self.query.changed.contains(&row.changed))
         {
-            let item =
-                (items.len() < limit).then(|| self.item(source, row, keys.get(source).and_then(Option::as_deref)));
-            if item.as_ref().is_some_and(|item| matches!(item.statement, Statement::Missing)) {
+            let item = (items.len() < limit)
+                .then(|| self.item(source, row, keys.get(source).and_then(Option::as_deref)));
+            if item
+                .as_ref()
+                .is_some_and(|item| matches!(item.statement, Statement::Missing))
+            {
                 limit = limit.min(MOST_FETCHED);
             }
             match item.filter(|_| items.len() < limit) {
@@ -113,13 +128,21 @@ impl Job {
     }
 
     fn item(&self, source: usize, row: Row<'_>, keys: Option<&Keys>) -> Item {
-        let mut members: Claims =
-            if row.members.is_empty() { Claims::new() } else { serde_json::from_str(row.members).unwrap_or_default() };
+        let mut members: Claims = if row.members.is_empty() {
+            Claims::new()
+        } else {
+            serde_json::from_str(row.members).unwrap_or_default()
+        };
         members.retain(|_, value| value.get() != "null");
         let listed = members.remove(STATEMENT);
         let is_listed_bare = listed.is_none();
         let is_needed = match self.query.chooses_claims {
-            true => self.query.selection.claims.iter().any(|claim| !members.contains_key(claim)),
+            true => self
+                .query
+                .selection
+                .claims
+                .iter()
+                .any(|claim| !members.contains_key(claim)),
             false => listed.is_some(),
         };
         let verify = || {
@@ -133,8 +156,18 @@ impl Job {
             let expiry = expected.verify(&jwt, keys?).ok()?;
             Some(Statement::Verified(jwt, expiry))
         };
-        let statement = if is_needed { verify().unwrap_or(Statement::Missing) } else { Statement::Unneeded };
-        Item { source, id: row.id.into(), is_listed_bare, members, statement }
+        let statement = if is_needed {
+            verify().unwrap_or(Statement::Missing)
+        } else {
+            Statement::Unneeded
+        };
+        Item {
+            source,
+            id: row.id.into(),
+            is_listed_bare,
+            members,
+            statement,
+        }
     }
 
     /// A statement that cannot be had fails the page. A missing claim would be a wrong answer.
@@ -147,11 +180,17 @@ impl Job {
                     return Ok((item, answer.validity()));
                 }
                 let lacking = || {
-                    Failure::invalid(format!("it lists {} but has no statement about it", item.id)).of(anchor.name())
+                    Failure::invalid(format!(
+                        "it lists {} but has no statement about it",
+                        item.id
+                    ))
+                    .of(anchor.name())
                 };
                 let document = answer.value().ok_or_else(lacking)?;
-                item.statement =
-                    Statement::Verified(statement::text(document.representation.body()).into(), document.expiry());
+                item.statement = Statement::Verified(
+                    statement::text(document.representation.body()).into(),
+                    document.expiry(),
+                );
                 answer.validity()
             }
             _ => Validity::NEUTRAL,
@@ -175,10 +214,21 @@ impl Job {
             #[serde(flatten)]
             claims: Claims,
         }
-        let PageQuery { selection, chooses_claims, shows_timestamps, .. } = &self.query;
-        let entity = |Item { id, members: mut claims, statement, .. }| {
+        let PageQuery {
+            selection,
+            chooses_claims,
+            shows_timestamps,
+            ..
+        } = &self.query;
+        let entity = |Item {
+                          id,
+                          members: mut claims,
+                          statement,
+                          ..
+                      }| {
             claims.retain(|name, _| {
-                selection.claims.contains(name) || (*shows_timestamps && TIMESTAMPS.contains(&name.as_str()))
+                selection.claims.contains(name)
+                    || (*shows_timestamps && TIMESTAMPS.contains(&name.as_str()))
             });
             if let Statement::Verified(jwt, _) = statement {
                 if selection.claims.iter().any(|claim| claim != STATEMENT) {
@@ -188,7 +238,10 @@ impl Job {
                     claims = stated.chain(claims).collect();
                 }
                 if !chooses_claims || selection.claims.contains(STATEMENT) {
-                    claims.insert(STATEMENT.into(), to_raw_value(&jwt).map_err(Failure::invalid)?);
+                    claims.insert(
+                        STATEMENT.into(),
+                        to_raw_value(&jwt).map_err(Failure::invalid)?,
+                    );
                 }
             }
             Ok::<_, Failure>(Entity { id, claims })
@@ -199,6 +252,9 @@ impl Job {
             next: next.as_deref().map(encode_cursor),
             next_entity_id: next,
         };
-        Ok(Representation::made(serde_json::to_vec(&body).map_err(Failure::invalid)?, JSON))
+        Ok(Representation::made(
+            serde_json::to_vec(&body).map_err(Failure::invalid)?,
+            JSON,
+        ))
     }
 }

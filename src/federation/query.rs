@@ -14,23 +14,35 @@ pub const TIMESTAMPS: [&str; 3] = ["registered", "updated", "revoked"];
 const CURSOR_PREFIX: &str = "c1.";
 
 fn values<'a>(query: &'a str, name: &'a str) -> impl Iterator<Item = Cow<'a, str>> {
-    form_urlencoded::parse(query.as_bytes()).filter(move |(key, _)| key == name).map(|(_, value)| value)
+    form_urlencoded::parse(query.as_bytes())
+        .filter(move |(key, _)| key == name)
+        .map(|(_, value)| value)
 }
 
 /// The first value of `name` that is not empty.
 pub fn parameter(query: &str, name: &str) -> Option<String> {
-    values(query, name).find(|value| !value.is_empty()).map(Cow::into_owned)
+    values(query, name)
+        .find(|value| !value.is_empty())
+        .map(Cow::into_owned)
 }
 
-fn typed<T>(query: &str, name: &str, expected: &str, parse: impl Fn(&str) -> Option<T>) -> Result<Option<T>, Problem> {
-    let value =
-        |text: Cow<'_, str>| parse(&text).ok_or_else(|| Problem::bad_request(format!("{name} must be {expected}")));
+fn typed<T>(
+    query: &str,
+    name: &str,
+    expected: &str,
+    parse: impl Fn(&str) -> Option<T>,
+) -> Result<Option<T>, Problem> {
+    let value = |text: Cow<'_, str>| {
+        parse(&text).ok_or_else(|| Problem::bad_request(format!("{name} must be {expected}")))
+    };
     values(query, name).next().map(value).transpose()
 }
 
 /// In any letter case: a real client sends `True`.
 fn boolean(query: &str, name: &str) -> Result<Option<bool>, Problem> {
-    typed(query, name, "true or false", |text| text.to_ascii_lowercase().parse().ok())
+    typed(query, name, "true or false", |text| {
+        text.to_ascii_lowercase().parse().ok()
+    })
 }
 
 /// What has to be asked of an upstream. Each distinct one is a crawl of its own.
@@ -46,14 +58,23 @@ impl Selection {
     /// That of a plain list.
     pub fn parse(query: &str, custom_filters: &[String]) -> Result<Self, Problem> {
         let mut filters = BTreeSet::new();
-        for name in ["entity_type", "trust_mark_type"].into_iter().chain(custom_filters.iter().map(String::as_str)) {
-            filters
-                .extend(values(query, name).filter(|value| !value.is_empty()).map(|value| (name.into(), value.into())));
+        for name in ["entity_type", "trust_mark_type"]
+            .into_iter()
+            .chain(custom_filters.iter().map(String::as_str))
+        {
+            filters.extend(
+                values(query, name)
+                    .filter(|value| !value.is_empty())
+                    .map(|value| (name.into(), value.into())),
+            );
         }
         for name in ["trust_marked", "intermediate"] {
             filters.extend(boolean(query, name)?.map(|value| (name.into(), value.to_string())));
         }
-        Ok(Self { filters: filters.into_iter().collect(), ..Self::default() })
+        Ok(Self {
+            filters: filters.into_iter().collect(),
+            ..Self::default()
+        })
     }
 
     pub fn is_everyone(&self) -> bool {
@@ -65,22 +86,42 @@ impl Selection {
     }
 
     pub fn without_extras(&self) -> Self {
-        Self { filters: self.filters.clone(), ..Self::default() }
+        Self {
+            filters: self.filters.clone(),
+            ..Self::default()
+        }
     }
 
     /// The parameters that only an extended listing has.
     pub fn extras(&self) -> impl Iterator<Item = (String, String)> {
         // The statement has what the upstream leaves out. It goes first, as some read only the first claim.
-        let others = self.claims.iter().map(String::as_str).filter(|claim| *claim != STATEMENT);
-        let claims =
-            (!self.claims.is_empty()).then(|| [STATEMENT].into_iter().chain(others).collect::<Vec<_>>().join(","));
-        let timestamps = self.timestamps.then(|| ("audit_timestamps".into(), "true".into()));
-        claims.map(|claims| ("claims".into(), claims)).into_iter().chain(timestamps)
+        let others = self
+            .claims
+            .iter()
+            .map(String::as_str)
+            .filter(|claim| *claim != STATEMENT);
+        let claims = (!self.claims.is_empty()).then(|| {
+            [STATEMENT]
+                .into_iter()
+                .chain(others)
+                .collect::<Vec<_>>()
+                .join(",")
+        });
+        let timestamps = self
+            .timestamps
+            .then(|| ("audit_timestamps".into(), "true".into()));
+        claims
+            .map(|claims| ("claims".into(), claims))
+            .into_iter()
+            .chain(timestamps)
     }
 
     pub fn fingerprint(&self) -> Fingerprint {
         let filters = self.filters.iter().flat_map(|(name, value)| [name, value]);
-        Fingerprint::new("listing").with_all(filters).with_all(&self.claims).with_number(self.timestamps.into())
+        Fingerprint::new("listing")
+            .with_all(filters)
+            .with_all(&self.claims)
+            .with_number(self.timestamps.into())
     }
 }
 
@@ -98,7 +139,11 @@ pub struct PageQuery {
 }
 
 impl PageQuery {
-    pub fn parse(query: &str, custom_filters: &[String], page_size: usize) -> Result<Self, Problem> {
+    pub fn parse(
+        query: &str,
+        custom_filters: &[String],
+        page_size: usize,
+    ) -> Result<Self, Problem> {
         let time = |name| {
             typed(query, name, "a number of seconds since 1970", |text| {
                 text.parse().ok().filter(|time: &f64| time.is_finite())
@@ -109,18 +154,30 @@ impl PageQuery {
         let shows_timestamps = boolean(query, "audit_timestamps")?.unwrap_or(is_timed);
         let limit = typed(query, "limit", "a positive integer", |text| {
             let digits = Some(text.trim_start_matches('0')).filter(|digits| !digits.is_empty())?;
-            digits.bytes().all(|byte| byte.is_ascii_digit()).then(|| digits.parse().unwrap_or(usize::MAX))
+            digits
+                .bytes()
+                .all(|byte| byte.is_ascii_digit())
+                .then(|| digits.parse().unwrap_or(usize::MAX))
         })?;
 
         let lists: Vec<_> = values(query, "claims").collect();
-        let named: Vec<_> =
-            lists.iter().flat_map(|list| list.split(',')).map(str::trim).filter(|claim| !claim.is_empty()).collect();
-        let claims =
-            named.iter().filter(|claim| **claim != "id" && !TIMESTAMPS.contains(claim)).map(|claim| (*claim).into());
+        let named: Vec<_> = lists
+            .iter()
+            .flat_map(|list| list.split(','))
+            .map(str::trim)
+            .filter(|claim| !claim.is_empty())
+            .collect();
+        let claims = named
+            .iter()
+            .filter(|claim| **claim != "id" && !TIMESTAMPS.contains(claim))
+            .map(|claim| (*claim).into());
 
-        let (cursor, from_entity_id) = (parameter(query, "from"), parameter(query, "from_entity_id"));
-        let not_ours =
-            || Problem::new(StatusCode::NOT_FOUND, "from is no cursor of this listing").coded("page_not_found");
+        let (cursor, from_entity_id) =
+            (parameter(query, "from"), parameter(query, "from_entity_id"));
+        let not_ours = || {
+            Problem::new(StatusCode::NOT_FOUND, "from is no cursor of this listing")
+                .coded("page_not_found")
+        };
         Ok(Self {
             selection: Selection {
                 claims: claims.collect(),
@@ -129,7 +186,8 @@ impl PageQuery {
             },
             chooses_claims: !named.is_empty(),
             shows_timestamps,
-            changed: after.map_or(0, |time| time.ceil() as u64)..=before.map_or(u64::MAX, |time| time as u64),
+            changed: after.map_or(0, |time| time.ceil() as u64)
+                ..=before.map_or(u64::MAX, |time| time as u64),
             limit: limit.unwrap_or(page_size).min(page_size),
             from_must_exist: cursor.is_none() && from_entity_id.is_some(),
             from: cursor
@@ -141,9 +199,21 @@ impl PageQuery {
     }
 
     pub fn fingerprint(&self) -> Fingerprint {
-        let flags = [self.chooses_claims, self.shows_timestamps, self.from_must_exist].map(u8::from);
-        let numbers = [*self.changed.start(), *self.changed.end(), self.limit as u64];
-        numbers.into_iter().fold(self.selection.fingerprint().with(flags).with(&self.from), Fingerprint::with_number)
+        let flags = [
+            self.chooses_claims,
+            self.shows_timestamps,
+            self.from_must_exist,
+        ]
+        .map(u8::from);
+        let numbers = [
+            *self.changed.start(),
+            *self.changed.end(),
+            self.limit as u64,
+        ];
+        numbers.into_iter().fold(
+            self.selection.fingerprint().with(flags).with(&self.from),
+            Fingerprint::with_number,
+        )
     }
 }
 
@@ -153,5 +223,10 @@ pub fn encode_cursor(id: &str) -> String {
 }
 
 fn decode_cursor(cursor: &str) -> Option<String> {
-    String::from_utf8(BASE64_URL_SAFE_NO_PAD.decode(cursor.strip_prefix(CURSOR_PREFIX)?).ok()?).ok()
+    String::from_utf8(
+        BASE64_URL_SAFE_NO_PAD
+            .decode(cursor.strip_prefix(CURSOR_PREFIX)?)
+            .ok()?,
+    )
+    .ok()
 }

@@ -40,23 +40,34 @@ impl Expected<'_> {
         let token = Token::parse(jwt, self.nesting)?;
         token.verify(keys)?;
         // The same key signs trust marks, which have the same three claims.
-        if let Some(other) =
-            token.header.typ.as_ref().filter(|typ| typ.trim_start_matches("application/") != "entity-statement+jwt")
+        if let Some(other) = token
+            .header
+            .typ
+            .as_ref()
+            .filter(|typ| typ.trim_start_matches("application/") != "entity-statement+jwt")
         {
-            return Err(Failure::invalid(format!("it is a JWT of type {other}, and no entity statement")));
+            return Err(Failure::invalid(format!(
+                "it is a JWT of type {other}, and no entity statement"
+            )));
         }
-        let Registered { iss, sub, exp } = json::parse(&token.payload, self.nesting).map_err(Failure::invalid)?;
+        let Registered { iss, sub, exp } =
+            json::parse(&token.payload, self.nesting).map_err(Failure::invalid)?;
         if iss != self.issuer && iss.trim_end_matches('/') == self.issuer.trim_end_matches('/') {
-            return Err(Failure::invalid(format!("a final slash counts: set entity_id to {iss}")));
+            return Err(Failure::invalid(format!(
+                "a final slash counts: set entity_id to {iss}"
+            )));
         }
         if (iss.as_str(), sub.as_str()) != (self.issuer, self.subject) {
             let expected = format!("by {} about {}", self.issuer, self.subject);
-            return Err(Failure::invalid(format!("it is a statement by {iss} about {sub}, and not {expected}")));
+            return Err(Failure::invalid(format!(
+                "it is a statement by {iss} about {sub}, and not {expected}"
+            )));
         }
         match Timestamp::from_seconds(exp as u64) {
-            expiry if expiry <= self.now => {
-                Err(Failure::new(Cause::Expired, format!("the statement expired at {expiry}")))
-            }
+            expiry if expiry <= self.now => Err(Failure::new(
+                Cause::Expired,
+                format!("the statement expired at {expiry}"),
+            )),
             expiry => Ok(expiry),
         }
     }
@@ -72,7 +83,14 @@ pub fn text(body: &[u8]) -> &str {
 }
 
 pub fn checked<F>(facts: F, expiry: Timestamp) -> Option<Checked<F>> {
-    Some(Checked { facts, bounds: Bounds { expiry, ..Bounds::NONE }, content_type: MEDIA_TYPE })
+    Some(Checked {
+        facts,
+        bounds: Bounds {
+            expiry,
+            ..Bounds::NONE
+        },
+        content_type: MEDIA_TYPE,
+    })
 }
 
 /// What matters here of an entity configuration.
@@ -97,14 +115,22 @@ impl Configuration {
         pinned: Option<&Arc<Keys>>,
     ) -> Result<Option<Checked<Self>>, Failure> {
         let jwt = text(&payload.body);
-        let claims: Value =
-            json::parse(&Token::parse(jwt, expected.nesting)?.payload, expected.nesting).map_err(Failure::invalid)?;
+        let claims: Value = json::parse(
+            &Token::parse(jwt, expected.nesting)?.payload,
+            expected.nesting,
+        )
+        .map_err(Failure::invalid)?;
         let own = claims.get("jwks").and_then(Keys::read).map(Arc::new);
-        let keys =
-            own.or(pinned.cloned()).ok_or_else(|| Failure::invalid("its jwks holds no RSA or EC signing key"))?;
+        let keys = own
+            .or(pinned.cloned())
+            .ok_or_else(|| Failure::invalid("its jwks holds no RSA or EC signing key"))?;
         let expiry = expected.verify(jwt, pinned.unwrap_or(&keys))?;
 
-        let members = claims.pointer("/metadata/federation_entity").and_then(Value::as_object).into_iter().flatten();
+        let members = claims
+            .pointer("/metadata/federation_entity")
+            .and_then(Value::as_object)
+            .into_iter()
+            .flatten();
         let mut urls: BTreeMap<_, _> = members
             .filter(|(name, _)| name.ends_with("_endpoint"))
             .filter_map(|(name, url)| Some((name.as_str(), http_url(url.as_str()?).ok()?)))
@@ -117,7 +143,13 @@ impl Configuration {
             others: urls.into_values().collect(),
             reach: payload.reach,
         };
-        Ok(checked(Self { keys, endpoints: Arc::new(endpoints) }, expiry))
+        Ok(checked(
+            Self {
+                keys,
+                endpoints: Arc::new(endpoints),
+            },
+            expiry,
+        ))
     }
 }
 

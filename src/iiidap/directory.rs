@@ -39,29 +39,49 @@ pub struct Directory {
 }
 
 impl Planner {
-    pub fn new(config: &IiidapMount, defaults: &UpstreamSettings, network: &Arc<Network>) -> Result<Self, ConfigError> {
+    pub fn new(
+        config: &IiidapMount,
+        defaults: &UpstreamSettings,
+        network: &Arc<Network>,
+    ) -> Result<Self, ConfigError> {
         let common = config.nodes.over(defaults);
         let (mut overrides, mut clients) = (Vec::new(), HashMap::new());
         for node in &config.node {
             let urls: Vec<BaseUrl> = node.url.iter().chain(&node.mirrors.0).cloned().collect();
             let client = Client::new(
                 network,
-                UpstreamSettings { forward_authorization: node.forward_authorization, ..node.over(&common) },
+                UpstreamSettings {
+                    forward_authorization: node.forward_authorization,
+                    ..node.over(&common)
+                },
             );
             clients.extend(urls.iter().map(|url| (url.clone(), Arc::clone(&client))));
-            let prefixes = node.prefixes.0.iter().map(|prefix| parse_prefix(prefix)).collect::<Result<_, _>>();
+            let prefixes = node
+                .prefixes
+                .0
+                .iter()
+                .map(|prefix| parse_prefix(prefix))
+                .collect::<Result<_, _>>();
             overrides.push(Service {
-                prefixes: prefixes.map_err(|problem| ConfigError::new("iiidap.node.prefixes", problem))?,
+                prefixes: prefixes
+                    .map_err(|problem| ConfigError::new("iiidap.node.prefixes", problem))?,
                 urls,
             });
         }
         let common_client = Client::new(network, common);
-        Ok(Self { overrides, fallback: config.fallback.clone(), allow_http: config.allow_http, clients, common_client })
+        Ok(Self {
+            overrides,
+            fallback: config.fallback.clone(),
+            allow_http: config.allow_http,
+            clients,
+            common_client,
+        })
     }
 
     pub fn plan(&self, table: Option<&Document<Table>>) -> Directory {
-        let (services, reach) =
-            table.map_or((&[][..], Reach::Anywhere), |table| (&table.facts.services[..], table.reach));
+        let (services, reach) = table.map_or((&[][..], Reach::Anywhere), |table| {
+            (&table.facts.services[..], table.reach)
+        });
         let mut directory = Directory {
             nodes: Vec::new(),
             routes: HashMap::default(),
@@ -77,7 +97,9 @@ impl Planner {
             })
         };
         for (prefix, urls) in mirrors_by_prefix(&self.overrides) {
-            directory.routes.insert(prefix.into(), node_at(urls, Reach::Anywhere));
+            directory
+                .routes
+                .insert(prefix.into(), node_at(urls, Reach::Anywhere));
         }
         for (prefix, mut urls) in mirrors_by_prefix(services) {
             urls.sort_by_key(|url| !url.is_https());
@@ -85,9 +107,15 @@ impl Planner {
                 urls.retain(|url| url.is_https());
             }
             urls.truncate(MOST_MIRRORS);
-            directory.routes.entry(prefix.into()).or_insert_with(|| node_at(urls, reach));
+            directory
+                .routes
+                .entry(prefix.into())
+                .or_insert_with(|| node_at(urls, reach));
         }
-        directory.fallback = self.fallback.as_ref().map(|url| node_at(vec![url], Reach::Anywhere));
+        directory.fallback = self
+            .fallback
+            .as_ref()
+            .map(|url| node_at(vec![url], Reach::Anywhere));
         directory
     }
 
@@ -104,14 +132,17 @@ impl Planner {
 fn mirrors_by_prefix(services: &[Service]) -> Vec<(&str, Vec<&BaseUrl>)> {
     let mut routes: Vec<(&str, Vec<&BaseUrl>)> = Vec::new();
     let mut positions = HashMap::new();
-    for (service, prefix) in
-        services.iter().flat_map(|service| service.prefixes.iter().map(move |prefix| (service, prefix)))
+    for (service, prefix) in services
+        .iter()
+        .flat_map(|service| service.prefixes.iter().map(move |prefix| (service, prefix)))
     {
         let position = *positions.entry(prefix).or_insert_with(|| {
             routes.push((prefix, Vec::new()));
             routes.len() - 1
         });
-        let Some((_, urls)) = routes.get_mut(position) else { continue };
+        let Some((_, urls)) = routes.get_mut(position) else {
+            continue;
+        };
         for url in service.urls.iter().take(2 * MOST_MIRRORS) {
             if urls.len() < 4 * MOST_MIRRORS && !urls.contains(&url) {
                 urls.push(url);
@@ -128,28 +159,43 @@ impl Directory {
 
     /// The longest match by whole labels, from the left.
     pub fn route(&self, prefix: &str) -> Option<&Node> {
-        let mut candidates = std::iter::successors(Some(prefix), |prefix| Some(prefix.rsplit_once('.')?.0));
-        self.nodes.get(candidates.find_map(|prefix| self.routes.get(prefix).copied()).or(self.fallback)?)
+        let mut candidates =
+            std::iter::successors(Some(prefix), |prefix| Some(prefix.rsplit_once('.')?.0));
+        self.nodes.get(
+            candidates
+                .find_map(|prefix| self.routes.get(prefix).copied())
+                .or(self.fallback)?,
+        )
     }
 
     /// A node does not speak for a prefix that is routed to another.
     pub fn lets_speak(&self, node: &Node, prefix: Option<&str>) -> bool {
-        prefix.and_then(|prefix| self.route(prefix)).is_none_or(|owner| ptr::eq(owner, node))
+        prefix
+            .and_then(|prefix| self.route(prefix))
+            .is_none_or(|owner| ptr::eq(owner, node))
     }
 
     /// A bootstrap table that sends every known prefix to `base`.
     pub fn as_table(&self, base: &BaseUrl) -> String {
         let mut services = vec![Vec::new(); self.nodes.len()];
         for (prefix, node) in &self.routes {
-            services.get_mut(*node).into_iter().for_each(|prefixes| prefixes.push(prefix));
+            services
+                .get_mut(*node)
+                .into_iter()
+                .for_each(|prefixes| prefixes.push(prefix));
         }
-        services.iter_mut().for_each(|prefixes| prefixes.sort_unstable());
+        services
+            .iter_mut()
+            .for_each(|prefixes| prefixes.sort_unstable());
         let services: Vec<_> = services
             .iter()
             .filter(|prefixes| !prefixes.is_empty())
             .map(|prefixes| json!([prefixes, [base.url()]]))
             .collect();
-        let publication = self.publication.as_deref().unwrap_or("1970-01-01T00:00:00Z");
+        let publication = self
+            .publication
+            .as_deref()
+            .unwrap_or("1970-01-01T00:00:00Z");
         json!({"version": "1.0", "publication": publication, "services": services}).to_string()
     }
 }

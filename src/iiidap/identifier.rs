@@ -14,11 +14,16 @@ use crate::{
 
 /// Case-folded NFKC. Folding can undo the normalisation, so that is done on both sides of it.
 pub fn fold(text: &str) -> Cow<'_, str> {
-    if text.bytes().all(|byte| byte.is_ascii() && !byte.is_ascii_uppercase()) {
+    if text
+        .bytes()
+        .all(|byte| byte.is_ascii() && !byte.is_ascii_uppercase())
+    {
         return text.into();
     }
     let nfkc = ComposingNormalizer::new_nfkc();
-    nfkc.normalize(&CaseMapper::new().fold_string(&nfkc.normalize(text))).into_owned().into()
+    nfkc.normalize(&CaseMapper::new().fold_string(&nfkc.normalize(text)))
+        .into_owned()
+        .into()
 }
 
 /// The folded prefix of an identifier.
@@ -31,14 +36,22 @@ fn nfc(text: &str) -> Cow<'_, str> {
 }
 
 fn decode(encoded: &str) -> Result<Cow<'_, str>, Problem> {
-    percent_decode_str(encoded).decode_utf8().map_err(|_| Problem::bad_request("the request is not valid UTF-8"))
+    percent_decode_str(encoded)
+        .decode_utf8()
+        .map_err(|_| Problem::bad_request("the request is not valid UTF-8"))
 }
 
 fn check(what: &str, text: &str, length: RangeInclusive<usize>) -> Result<(), Problem> {
     if !length.contains(&text.chars().count()) {
-        return Err(Problem::bad_request(format!("{what} has {} to {} characters", length.start(), length.end())));
+        return Err(Problem::bad_request(format!(
+            "{what} has {} to {} characters",
+            length.start(),
+            length.end()
+        )));
     }
-    text.split('/').try_for_each(|part| Segment::new(part.as_bytes()).map(drop)).map_err(Problem::bad_request)
+    text.split('/')
+        .try_for_each(|part| Segment::new(part.as_bytes()).map(drop))
+        .map_err(Problem::bad_request)
 }
 
 /// `<prefix>[/<suffix>]`.
@@ -55,24 +68,36 @@ impl<'a> Identifier<'a> {
     pub fn new(text: Cow<'a, str>) -> Result<Self, Problem> {
         check("an identifier", &text, 2..=255)?;
         let folded_prefix = match prefix_of(&text) {
-            Cow::Borrowed("") => return Err(Problem::bad_request("an identifier starts with its prefix")),
+            Cow::Borrowed("") => {
+                return Err(Problem::bad_request("an identifier starts with its prefix"));
+            }
             Cow::Borrowed(_) => None,
             // A fullwidth slash or full stop may have become a real one.
-            Cow::Owned(prefix) if prefix.contains('/') || Segment::new(prefix.as_bytes()).is_err() => {
+            Cow::Owned(prefix)
+                if prefix.contains('/') || Segment::new(prefix.as_bytes()).is_err() =>
+            {
                 return Err(Problem::bad_request("the prefix is malformed"));
             }
             Cow::Owned(prefix) => Some(prefix),
         };
-        Ok(Self { text, folded_prefix })
+        Ok(Self {
+            text,
+            folded_prefix,
+        })
     }
 
     /// The prefix as given, and the rest with its slash.
     fn parts(&self) -> (&str, &str) {
-        self.text.find('/').and_then(|slash| self.text.split_at_checked(slash)).unwrap_or((&self.text, ""))
+        self.text
+            .find('/')
+            .and_then(|slash| self.text.split_at_checked(slash))
+            .unwrap_or((&self.text, ""))
     }
 
     pub fn prefix(&self) -> &str {
-        self.folded_prefix.as_deref().unwrap_or_else(|| self.parts().0)
+        self.folded_prefix
+            .as_deref()
+            .unwrap_or_else(|| self.parts().0)
     }
 
     pub fn subject(&self) -> Subject {
@@ -85,10 +110,14 @@ impl<'a> Identifier<'a> {
     /// The prefix goes upstream in NFKC, by which it was routed. The suffix is kept exactly.
     pub fn path(&self) -> String {
         let (prefix, rest) = self.parts();
-        let text = ComposingNormalizer::new_nfkc().normalize(prefix).into_owned() + rest;
+        let text = ComposingNormalizer::new_nfkc()
+            .normalize(prefix)
+            .into_owned()
+            + rest;
         format!(
             "identifier/{}",
-            encode_path(text.split('/').map(|part| Segment::new(part.as_bytes()))).unwrap_or_default()
+            encode_path(text.split('/').map(|part| Segment::new(part.as_bytes())))
+                .unwrap_or_default()
         )
     }
 }
@@ -107,7 +136,10 @@ impl Name {
         if text.contains(char::is_control) {
             return Err(Problem::bad_request("a name has no control characters"));
         }
-        Ok(Self { subject: Subject::of(fold(&text).as_bytes()), text })
+        Ok(Self {
+            subject: Subject::of(fold(&text).as_bytes()),
+            text,
+        })
     }
 
     pub fn from_path(encoded: &str) -> Result<Self, Problem> {
@@ -116,16 +148,36 @@ impl Name {
 
     pub fn from_query(query: &str) -> Result<Self, Problem> {
         let encoded = query.split('&').find_map(|pair| pair.strip_prefix("name="));
-        let encoded =
-            encoded.ok_or_else(|| Problem::bad_request("a search needs the parameter name"))?.replace('+', " ");
+        let encoded = encoded
+            .ok_or_else(|| Problem::bad_request("a search needs the parameter name"))?
+            .replace('+', " ");
         let name = Self::new(&decode(&encoded)?)?;
         let is_combining = |character| CanonicalCombiningClassMap::new().get_u8(character) != 0;
-        if name.text.contains('*') && name.text.split('*').any(|part| part.starts_with(is_combining)) {
-            return Err(Problem::bad_request("a pattern must not part a combining character from its base"));
+        if name.text.contains('*')
+            && name
+                .text
+                .split('*')
+                .any(|part| part.starts_with(is_combining))
+        {
+            return Err(Problem::bad_request(
+                "a pattern must not part a combining character from its base",
+            ));
         }
         // A fullwidth asterisk folds to the wildcard, but is none to a node.
-        let stars = name.text.split('*').map(fold).collect::<Vec<_>>().join("\0");
-        Ok(Self { subject: if name.text.contains('*') { Subject::of(stars) } else { name.subject }, ..name })
+        let stars = name
+            .text
+            .split('*')
+            .map(fold)
+            .collect::<Vec<_>>()
+            .join("\0");
+        Ok(Self {
+            subject: if name.text.contains('*') {
+                Subject::of(stars)
+            } else {
+                name.subject
+            },
+            ..name
+        })
     }
 
     pub fn lookup_path(&self) -> String {
@@ -133,6 +185,9 @@ impl Name {
     }
 
     pub fn search_path(&self) -> String {
-        format!("names?name={}", utf8_percent_encode(&self.text, &const { RESERVED.remove(b'*') }))
+        format!(
+            "names?name={}",
+            utf8_percent_encode(&self.text, &const { RESERVED.remove(b'*') })
+        )
     }
 }

@@ -53,22 +53,33 @@ impl<'a> Members<'a> {
             return Err(Failure::invalid("it answered 200 with an error object"));
         }
         if is_search && self.node_results.is_none() && self.domain_results.is_none() {
-            return Err(Failure::invalid("its answer to a search has no NodeSearchResults"));
+            return Err(Failure::invalid(
+                "its answer to a search has no NodeSearchResults",
+            ));
         }
-        self.results().try_for_each(|result| Self::read(result.get().as_bytes(), nesting).map(drop))
+        self.results()
+            .try_for_each(|result| Self::read(result.get().as_bytes(), nesting).map(drop))
     }
 
     /// The folded prefix of its `identifier`.
     pub fn prefix(&self) -> Option<Box<str>> {
-        self.identifier.as_deref().map(|identifier| prefix_of(identifier).into())
+        self.identifier
+            .as_deref()
+            .map(|identifier| prefix_of(identifier).into())
     }
 
     pub fn results(&self) -> impl Iterator<Item = &'a RawValue> {
-        self.node_results.iter().chain(&self.domain_results).flatten().copied()
+        self.node_results
+            .iter()
+            .chain(&self.domain_results)
+            .flatten()
+            .copied()
     }
 
     pub fn notices(&self) -> Vec<&'a RawValue> {
-        self.notices.and_then(|notices| serde_json::from_str(notices.get()).ok()).unwrap_or_default()
+        self.notices
+            .and_then(|notices| serde_json::from_str(notices.get()).ok())
+            .unwrap_or_default()
     }
 }
 
@@ -82,12 +93,20 @@ pub fn search_results(results: &[&RawValue], notices: &[&RawValue]) -> Vec<u8> {
         #[serde(rename = "NodeSearchResults")]
         results: &'a [&'a RawValue],
     }
-    serde_json::to_vec(&Answer { conformance: CONFORMANCE, notices, results }).unwrap_or_default()
+    serde_json::to_vec(&Answer {
+        conformance: CONFORMANCE,
+        notices,
+        results,
+    })
+    .unwrap_or_default()
 }
 
 pub fn is_truncation(notice: &RawValue) -> bool {
     let notice: Value = serde_json::from_str(notice.get()).unwrap_or_default();
-    notice.get("type").and_then(Value::as_str).is_some_and(|kind| kind.starts_with(TRUNCATED))
+    notice
+        .get("type")
+        .and_then(Value::as_str)
+        .is_some_and(|kind| kind.starts_with(TRUNCATED))
 }
 
 /// `reason` completes the notice's type.
@@ -105,15 +124,28 @@ pub fn error(problem: &Problem) -> Vec<u8> {
         title: &'a str,
         description: [&'a str; 1],
     }
-    let (error_code, title) = (problem.status.as_u16(), problem.status.canonical_reason().unwrap_or("Error"));
-    let error = Error { iiidap_conformance: CONFORMANCE, error_code, title, description: [&problem.description] };
+    let (error_code, title) = (
+        problem.status.as_u16(),
+        problem.status.canonical_reason().unwrap_or("Error"),
+    );
+    let error = Error {
+        iiidap_conformance: CONFORMANCE,
+        error_code,
+        title,
+        description: [&problem.description],
+    };
     serde_json::to_vec(&error).unwrap_or_default()
 }
 
 /// The description in a node's error object.
 pub fn description(body: &[u8]) -> Option<String> {
     let error: Value = serde_json::from_slice(body).ok()?;
-    let lines: Vec<_> = error.get("description")?.as_array()?.iter().filter_map(Value::as_str).collect();
+    let lines: Vec<_> = error
+        .get("description")?
+        .as_array()?
+        .iter()
+        .filter_map(Value::as_str)
+        .collect();
     Some(printable(&lines.join(" "))).filter(|text| !text.is_empty())
 }
 

@@ -9,7 +9,9 @@ use super::{
     message::{Facts, MEDIA_TYPE, Members},
 };
 use crate::{
-    cache::{Answer, Bounds, Cache, Checked, Document, Fetch, Key, Namespace, Origin, Source, Wait},
+    cache::{
+        Answer, Bounds, Cache, Checked, Document, Fetch, Key, Namespace, Origin, Source, Wait,
+    },
     digest::Fingerprint,
     upstream::{Failure, Request, Target, Upstream},
 };
@@ -34,9 +36,15 @@ pub struct Node {
 
 impl Node {
     pub fn new(upstream: Arc<Upstream>) -> Self {
-        let namespace =
-            |kind| Namespace::new(upstream.name(), Fingerprint::new(kind).with(upstream.fingerprint()).finish());
-        let takes_authorization = upstream.mirrors().any(|mirror| mirror.settings().forward_authorization);
+        let namespace = |kind| {
+            Namespace::new(
+                upstream.name(),
+                Fingerprint::new(kind).with(upstream.fingerprint()).finish(),
+            )
+        };
+        let takes_authorization = upstream
+            .mirrors()
+            .any(|mirror| mirror.settings().forward_authorization);
         Self {
             identifiers: namespace("iiidap identifier"),
             names: namespace("iiidap name"),
@@ -59,8 +67,16 @@ impl Node {
         }
     }
 
-    pub async fn ask(&self, cache: &Arc<Cache>, question: &Question<'_>) -> Result<Answer<Object>, Failure> {
-        cache.get(&self.key(question), Wait::Fully, || self.fetch(cache, question, None)).await
+    pub async fn ask(
+        &self,
+        cache: &Arc<Cache>,
+        question: &Question<'_>,
+    ) -> Result<Answer<Object>, Failure> {
+        cache
+            .get(&self.key(question), Wait::Fully, || {
+                self.fetch(cache, question, None)
+            })
+            .await
     }
 
     /// The answer may differ by caller, so it neither reads nor fills the cache.
@@ -70,7 +86,10 @@ impl Node {
         question: &Question<'_>,
         authorization: &HeaderValue,
     ) -> Result<Answer<Object>, Failure> {
-        self.fetch(cache, question, Some(authorization.clone())).load(None).await.map(Answer::uncached)
+        self.fetch(cache, question, Some(authorization.clone()))
+            .load(None)
+            .await
+            .map(Answer::uncached)
     }
 
     /// Whether asking would need no request, or one that is already under way.
@@ -78,7 +97,12 @@ impl Node {
         cache.is_fresh_or_coming::<Object>(&self.key(question))
     }
 
-    pub fn fetch(&self, cache: &Cache, question: &Question<'_>, on_behalf_of: Option<HeaderValue>) -> Fetch<Facts> {
+    pub fn fetch(
+        &self,
+        cache: &Cache,
+        question: &Question<'_>,
+        on_behalf_of: Option<HeaderValue>,
+    ) -> Fetch<Facts> {
         let path = match question {
             Question::Identifier(identifier) => identifier.path(),
             Question::Name(name) => name.lookup_path(),
@@ -97,11 +121,24 @@ impl Node {
             _ => None,
         };
         let nesting = cache.network.limits.nesting;
-        Fetch::new(&cache.network, Origin::Upstream(Arc::clone(&self.upstream)), request, move |payload, _| {
-            let members = Members::read(&payload.body, nesting)?;
-            members.check(is_search, nesting)?;
-            let facts = Facts { other_prefix: members.prefix().filter(|prefix| Some(prefix) != routed_by.as_ref()) };
-            Ok(Some(Checked { facts, bounds: Bounds::NONE, content_type: HeaderValue::from_static(MEDIA_TYPE) }))
-        })
+        Fetch::new(
+            &cache.network,
+            Origin::Upstream(Arc::clone(&self.upstream)),
+            request,
+            move |payload, _| {
+                let members = Members::read(&payload.body, nesting)?;
+                members.check(is_search, nesting)?;
+                let facts = Facts {
+                    other_prefix: members
+                        .prefix()
+                        .filter(|prefix| Some(prefix) != routed_by.as_ref()),
+                };
+                Ok(Some(Checked {
+                    facts,
+                    bounds: Bounds::NONE,
+                    content_type: HeaderValue::from_static(MEDIA_TYPE),
+                }))
+            },
+        )
     }
 }

@@ -17,23 +17,41 @@ impl Iiidap {
             && (probe.network || fetch.is_local())
         {
             let name = fetch.origin().name();
-            table = fetch.probe(&mut findings).await.and_then(|entry| entry.value);
+            table = fetch
+                .probe(&mut findings)
+                .await
+                .and_then(|entry| entry.value);
             for table in table.iter().map(|table| &table.facts) {
-                findings
-                    .push(Finding::good(&name, format!("the bootstrap table has {} services", table.services.len())));
-                let skipped =
-                    |reason| Finding::warning(&name, format!("skipping {reason}"), "tell the table's publisher");
+                findings.push(Finding::good(
+                    &name,
+                    format!("the bootstrap table has {} services", table.services.len()),
+                ));
+                let skipped = |reason| {
+                    Finding::warning(
+                        &name,
+                        format!("skipping {reason}"),
+                        "tell the table's publisher",
+                    )
+                };
                 findings.extend(table.skipped.iter().map(skipped));
             }
         }
         if probe.network {
             let directory = self.planner.plan(table.as_deref());
             let asking = stream::iter(directory.nodes()).map(async |node| {
-                match node.fetch(&self.cache, &Question::Help, None).load(None).await {
-                    Ok(entry) if entry.value.is_some() => Finding::good(node.name(), "it answers help"),
-                    Ok(_) => {
-                        Finding::warning(node.name(), "it answers help with 404", "check that this is its base URL")
+                match node
+                    .fetch(&self.cache, &Question::Help, None)
+                    .load(None)
+                    .await
+                {
+                    Ok(entry) if entry.value.is_some() => {
+                        Finding::good(node.name(), "it answers help")
                     }
+                    Ok(_) => Finding::warning(
+                        node.name(),
+                        "it answers help with 404",
+                        "check that this is its base URL",
+                    ),
                     Err(failure) => failure.finding(node.name()),
                 }
             });

@@ -40,12 +40,18 @@ impl Found<'_> {
 }
 
 impl Mdq {
-    pub(super) async fn lookup(&self, call: &Call<'_>, wanted: &Wanted<'_>) -> Result<Reply, Problem> {
+    pub(super) async fn lookup(
+        &self,
+        call: &Call<'_>,
+        wanted: &Wanted<'_>,
+    ) -> Result<Reply, Problem> {
         let mut wait = Wait::Briefly;
         loop {
             match self.search(call, wanted, wait).await {
                 Search::Found(found) => return self.publish(call, wanted, &found).await,
-                Search::Absent(validity) => return Err(Problem::absent("no upstream has this entity", validity)),
+                Search::Absent(validity) => {
+                    return Err(Problem::absent("no upstream has this entity", validity));
+                }
                 Search::Impatient(_) if wait == Wait::Briefly => wait = Wait::Fully,
                 Search::Failed(failure) if failure.has_status(StatusCode::NOT_ACCEPTABLE) => {
                     return Err(Problem::from(failure).with_status(StatusCode::NOT_ACCEPTABLE));
@@ -62,19 +68,34 @@ impl Mdq {
             match source.get(wanted, wait).await {
                 Ok(answer) => {
                     validity = validity.and(answer.validity());
-                    let Some(document) = answer.value() else { continue };
-                    let member = source.responder.is_none().then(|| document.facts.find(&wanted.subject(), call.now()));
+                    let Some(document) = answer.value() else {
+                        continue;
+                    };
+                    let member = source
+                        .responder
+                        .is_none()
+                        .then(|| document.facts.find(&wanted.subject(), call.now()));
                     if member != Some(None) {
                         let validity = validity.provisional_if(!failures.is_empty());
-                        return Search::Found(Found { source, answer, member: member.flatten(), validity });
+                        return Search::Found(Found {
+                            source,
+                            answer,
+                            member: member.flatten(),
+                            validity,
+                        });
                     }
                 }
                 Err(failure) if self.may_pass(source, wanted, &failure) => failures.push(failure),
                 Err(failure) => return Search::Failed(failure),
             }
         }
-        let is_slow = failures.iter().any(|failure| matches!(failure.cause, Cause::Slow));
-        match failures.into_iter().min_by_key(|failure| failure.has_status(StatusCode::NOT_ACCEPTABLE)) {
+        let is_slow = failures
+            .iter()
+            .any(|failure| matches!(failure.cause, Cause::Slow));
+        match failures
+            .into_iter()
+            .min_by_key(|failure| failure.has_status(StatusCode::NOT_ACCEPTABLE))
+        {
             Some(failure) if is_slow => Search::Impatient(failure),
             Some(failure) => Search::Failed(failure),
             None => Search::Absent(validity),

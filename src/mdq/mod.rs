@@ -43,8 +43,17 @@ pub struct Mdq {
 }
 
 impl Mdq {
-    pub fn new(config: &MdqMount, defaults: &UpstreamSettings, cache: &Arc<Cache>) -> Result<Self, ConfigError> {
-        let signer = config.signing.as_ref().map(Signer::new).transpose()?.map(Arc::new);
+    pub fn new(
+        config: &MdqMount,
+        defaults: &UpstreamSettings,
+        cache: &Arc<Cache>,
+    ) -> Result<Self, ConfigError> {
+        let signer = config
+            .signing
+            .as_ref()
+            .map(Signer::new)
+            .transpose()?
+            .map(Arc::new);
         Ok(Self {
             cache: Arc::clone(cache),
             sources: config
@@ -61,10 +70,16 @@ impl Mdq {
 
     pub async fn handle(&self, call: &Call<'_>) -> Result<Reply, Problem> {
         if call.head.version < Version::HTTP_11 {
-            return Err(Problem::new(StatusCode::HTTP_VERSION_NOT_SUPPORTED, "MDQ needs HTTP/1.1 or later"));
+            return Err(Problem::new(
+                StatusCode::HTTP_VERSION_NOT_SUPPORTED,
+                "MDQ needs HTTP/1.1 or later",
+            ));
         }
         call.require_get()?;
-        let (wanted, accepted) = (Wanted::parse(call.path)?, Accepted::read(&call.head.headers));
+        let (wanted, accepted) = (
+            Wanted::parse(call.path)?,
+            Accepted::read(&call.head.headers),
+        );
         let mut problem = None;
         for media_type in &accepted.others {
             match Box::pin(self.in_other_type(call, &wanted, media_type)).await {
@@ -89,25 +104,34 @@ impl Mdq {
 
     pub fn refuse(call: &Call<'_>, problem: Problem) -> Reply {
         let body = format!("{}\n", problem.description);
-        call.refuse(problem, "text/plain; charset=utf-8", body).with(header::VARY, VARY)
+        call.refuse(problem, "text/plain; charset=utf-8", body)
+            .with(header::VARY, VARY)
     }
 
     /// Responders are not contacted until a client asks.
     pub async fn tend(&self) {
-        let aggregates = self.sources.iter().filter(|source| source.responder.is_none());
+        let aggregates = self
+            .sources
+            .iter()
+            .filter(|source| source.responder.is_none());
         join_all(aggregates.map(|source| source.all.tend("aggregate"))).await;
     }
 
     pub fn holdings(&self) -> Vec<Holding> {
         let report = |source: &Source| {
-            let holding = source.all.report("aggregate", &source.name, |aggregate| aggregate.facts.entities().len());
+            let holding = source.all.report("aggregate", &source.name, |aggregate| {
+                aggregate.facts.entities().len()
+            });
             (source.responder.is_none() || holding.bytes > 0).then_some(holding)
         };
         self.sources.iter().filter_map(report).collect()
     }
 
     pub fn upstreams(&self) -> Vec<String> {
-        self.sources.iter().map(|source| source.name.clone()).collect()
+        self.sources
+            .iter()
+            .map(|source| source.name.clone())
+            .collect()
     }
 
     /// What the cache files an entityID, its hash or a collection's path under.
@@ -123,7 +147,9 @@ impl Mdq {
 #[cfg(fuzzing)]
 pub fn exercise(input: &[u8]) {
     use crate::{clock::Timestamp, digest::Digest};
-    let Ok(outline) = xml::Outline::read(&bytes::Bytes::copy_from_slice(input), 64) else { return };
+    let Ok(outline) = xml::Outline::read(&bytes::Bytes::copy_from_slice(input), 64) else {
+        return;
+    };
     let size_limit = (usize::MAX, "");
     let composer = xml::Composer {
         signer: None,
@@ -132,11 +158,17 @@ pub fn exercise(input: &[u8]) {
         inputs: Digest::default(),
         size_limit,
     };
-    let entities = outline.entities().iter().map(|entity| composer.entity(&outline, entity));
+    let entities = outline
+        .entities()
+        .iter()
+        .map(|entity| composer.entity(&outline, entity));
     for output in entities.chain([composer.aggregate(&[&outline])]) {
         let again = output.and_then(|output| xml::Outline::read(&output.into(), 65));
         assert!(again.is_ok_and(|again| {
-            again.entities().iter().all(|new| outline.entities().iter().any(|old| old.id == new.id))
+            again
+                .entities()
+                .iter()
+                .all(|new| outline.entities().iter().any(|old| old.id == new.id))
         }));
     }
 }

@@ -24,7 +24,9 @@ pub enum Wanted<'a> {
 
 /// The hash by which the SAML profile of MDQ names an entity, and by which the cache files it.
 pub fn sha1(entity_id: &[u8]) -> Subject {
-    Subject(leading(digest(&SHA1_FOR_LEGACY_USE_ONLY, entity_id).as_ref()))
+    Subject(leading(
+        digest(&SHA1_FOR_LEGACY_USE_ONLY, entity_id).as_ref(),
+    ))
 }
 
 impl<'a> Wanted<'a> {
@@ -33,17 +35,26 @@ impl<'a> Wanted<'a> {
         match rest.map(|rest| (rest, rest.strip_prefix('/'))) {
             Some(("" | "/", _)) => Ok(Self::All),
             Some((_, Some(path))) if path.contains('/') => {
-                encode_path(path.split('/').map(Segment::decode)).map(Self::Path).map_err(Problem::bad_request)
+                encode_path(path.split('/').map(Segment::decode))
+                    .map(Self::Path)
+                    .map_err(Problem::bad_request)
             }
-            Some((_, Some(identifier))) => {
-                Segment::decode(identifier).map(Self::identified).map_err(Problem::bad_request)
-            }
-            _ => Err(Problem::new(StatusCode::NOT_FOUND, "this MDQ responder has entities and entities/<identifier>")),
+            Some((_, Some(identifier))) => Segment::decode(identifier)
+                .map(Self::identified)
+                .map_err(Problem::bad_request),
+            _ => Err(Problem::new(
+                StatusCode::NOT_FOUND,
+                "this MDQ responder has entities and entities/<identifier>",
+            )),
         }
     }
 
     pub fn identified(identifier: Segment<'a>) -> Self {
-        match identifier.bytes().strip_prefix(b"{sha1}").and_then(from_hex) {
+        match identifier
+            .bytes()
+            .strip_prefix(b"{sha1}")
+            .and_then(from_hex)
+        {
             Some(hash) => Self::Hash(hash),
             None => {
                 let hash = sha1(identifier.bytes());
@@ -75,16 +86,21 @@ impl<'a> Wanted<'a> {
         match self {
             Self::Name(..) => namespace.key(self.subject()),
             Self::Hash(_) => namespace.key(self.subject()).in_form(1),
-            Self::All | Self::Path(_) => namespace.variant(Fingerprint::new("collection")).key(self.subject()),
+            Self::All | Self::Path(_) => namespace
+                .variant(Fingerprint::new("collection"))
+                .key(self.subject()),
         }
     }
 }
 
 fn from_hex(digits: &[u8]) -> Option<Subject> {
-    let (pairs, []) = digits.as_chunks::<2>() else { return None };
+    let (pairs, []) = digits.as_chunks::<2>() else {
+        return None;
+    };
     let mut hash = Some([0; 20]).filter(|hash| hash.len() == pairs.len())?;
     for (byte, [high, low]) in hash.iter_mut().zip(pairs) {
-        *byte = u8::try_from(char::from(*high).to_digit(16)? << 4 | char::from(*low).to_digit(16)?).ok()?;
+        *byte = u8::try_from(char::from(*high).to_digit(16)? << 4 | char::from(*low).to_digit(16)?)
+            .ok()?;
     }
     Some(Subject(hash))
 }
@@ -96,7 +112,8 @@ mod tests {
     #[test]
     fn the_example_of_the_saml_profile_hashes_as_given() {
         let by_name = Wanted::parse("entities/http%3A%2F%2Fexample.org%2Fservice").unwrap();
-        let by_hash = Wanted::parse("entities/%7Bsha1%7D11d72e8cf351eb6c75c721e838f469677ab41bdb").unwrap();
+        let by_hash =
+            Wanted::parse("entities/%7Bsha1%7D11d72e8cf351eb6c75c721e838f469677ab41bdb").unwrap();
         assert_eq!(by_hash, Wanted::Hash(by_name.subject()));
     }
 }

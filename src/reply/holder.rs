@@ -30,7 +30,10 @@ impl<T: AsRef<Representation> + Send + Sync + 'static> Holder for Arc<T> {
     }
 
     fn share(&self, gzip: bool) -> Bytes {
-        Bytes::from_owner(Outgoing { holder: Arc::clone(self), gzip })
+        Bytes::from_owner(Outgoing {
+            holder: Arc::clone(self),
+            gzip,
+        })
     }
 }
 

@@ -10,7 +10,10 @@ mod validity;
 
 use base64::{Engine, prelude::BASE64_STANDARD};
 use bytes::Bytes;
-use http::{HeaderMap, HeaderName, HeaderValue, Method, Response, StatusCode, header, request::Parts, uri::Authority};
+use http::{
+    HeaderMap, HeaderName, HeaderValue, Method, Response, StatusCode, header, request::Parts,
+    uri::Authority,
+};
 
 use self::holder::Holder;
 pub use self::{
@@ -47,13 +50,21 @@ pub fn authority(head: &Parts) -> Option<Authority> {
 
 /// What follows `scheme` in the `Authorization` header.
 pub fn authorization<'a>(headers: &'a HeaderMap, scheme: &str) -> Option<&'a str> {
-    let (given, credentials) = headers.get(header::AUTHORIZATION)?.to_str().ok()?.split_once(' ')?;
-    given.eq_ignore_ascii_case(scheme).then(|| credentials.trim())
+    let (given, credentials) = headers
+        .get(header::AUTHORIZATION)?
+        .to_str()
+        .ok()?
+        .split_once(' ')?;
+    given
+        .eq_ignore_ascii_case(scheme)
+        .then(|| credentials.trim())
 }
 
 /// `USER:PASSWORD`, from Basic authentication.
 pub fn basic_login(headers: &HeaderMap) -> Option<Vec<u8>> {
-    BASE64_STANDARD.decode(authorization(headers, "Basic")?).ok()
+    BASE64_STANDARD
+        .decode(authorization(headers, "Basic")?)
+        .ok()
 }
 
 pub struct Reply {
@@ -66,8 +77,14 @@ impl Reply {
     pub fn bare(status: StatusCode, content_type: &'static str, body: impl Into<Bytes>) -> Self {
         let mut response = Response::new(body.into());
         *response.status_mut() = status;
-        response.headers_mut().insert(header::CONTENT_TYPE, HeaderValue::from_static(content_type));
-        Self { response, outcome: Outcome::Local }.with(header::CACHE_CONTROL, HeaderValue::from_static("no-store"))
+        response
+            .headers_mut()
+            .insert(header::CONTENT_TYPE, HeaderValue::from_static(content_type));
+        Self {
+            response,
+            outcome: Outcome::Local,
+        }
+        .with(header::CACHE_CONTROL, HeaderValue::from_static("no-store"))
     }
 
     /// One line of text, not to be stored.
@@ -90,13 +107,18 @@ impl Call<'_> {
         if matches!(self.head.method, Method::GET | Method::HEAD) {
             return Ok(());
         }
-        Err(Problem::new(StatusCode::METHOD_NOT_ALLOWED, "this method is not allowed").allowing("GET, HEAD"))
+        Err(
+            Problem::new(StatusCode::METHOD_NOT_ALLOWED, "this method is not allowed")
+                .allowing("GET, HEAD"),
+        )
     }
 
     /// Pays for a search or a crawl: first from the client's allowance, then from the mount's `budget`.
     pub fn pay(&self, setting: &str, budget: &Budget) -> Result<(), Problem> {
         (self.charge)().map_err(|spent| Problem::too_many("rate_limit.costly", spent))?;
-        budget.spend().map_err(|spent| Problem::too_many(setting, spent))
+        budget
+            .spend()
+            .map_err(|spent| Problem::too_many(setting, spent))
     }
 
     pub fn authority(&self) -> Option<Authority> {
@@ -111,38 +133,71 @@ impl Call<'_> {
     ///
     /// `last_modified` is for answers that only one upstream could give: between several,
     /// dates can go backwards.
-    pub async fn found(&self, holder: &impl Holder, validity: Validity, last_modified: Option<&HeaderValue>) -> Reply {
-        let (document, gzip) = (holder.representation(), negotiate::accepts_gzip(&self.head.headers));
+    pub async fn found(
+        &self,
+        holder: &impl Holder,
+        validity: Validity,
+        last_modified: Option<&HeaderValue>,
+    ) -> Reply {
+        let (document, gzip) = (
+            holder.representation(),
+            negotiate::accepts_gzip(&self.head.headers),
+        );
         if self.is_unchanged(document, last_modified) {
-            return self.reply(StatusCode::NOT_MODIFIED, Bytes::new(), validity).validated_by(document, gzip, None);
+            return self
+                .reply(StatusCode::NOT_MODIFIED, Bytes::new(), validity)
+                .validated_by(document, gzip, None);
         }
         let gzip = gzip && document.gzipped().await.is_some();
         let reply = (self.reply(StatusCode::OK, holder.share(gzip), validity))
             .validated_by(document, gzip, last_modified)
             .with(header::CONTENT_TYPE, document.content_type().clone());
-        if gzip { reply.with(header::CONTENT_ENCODING, HeaderValue::from_static("gzip")) } else { reply }
+        if gzip {
+            reply.with(header::CONTENT_ENCODING, HeaderValue::from_static("gzip"))
+        } else {
+            reply
+        }
     }
 
     /// `problem` with `body`, its rendering in the protocol's error format.
-    pub fn refuse(&self, problem: Problem, content_type: &'static str, body: impl Into<Bytes>) -> Reply {
-        let validity = problem.validity.unwrap_or(Validity::unstorable(self.now(), problem.outcome));
+    pub fn refuse(
+        &self,
+        problem: Problem,
+        content_type: &'static str,
+        body: impl Into<Bytes>,
+    ) -> Reply {
+        let validity = problem
+            .validity
+            .unwrap_or(Validity::unstorable(self.now(), problem.outcome));
         let mut reply = self.reply(problem.status, body.into(), validity);
         reply.response.headers_mut().extend(problem.headers);
         reply
             .with(header::CONTENT_TYPE, HeaderValue::from_static(content_type))
-            .with(header::X_CONTENT_TYPE_OPTIONS, HeaderValue::from_static("nosniff"))
+            .with(
+                header::X_CONTENT_TYPE_OPTIONS,
+                HeaderValue::from_static("nosniff"),
+            )
     }
 
     pub fn reply(&self, status: StatusCode, body: Bytes, validity: Validity) -> Reply {
         let mut headers = HeaderMap::with_capacity(12);
         headers.insert(header::CACHE_CONTROL, validity.cache_control(self.private));
         if validity.storable != Storable::No {
-            headers.insert(header::AGE, self.now().since(validity.born).as_secs().into());
+            headers.insert(
+                header::AGE,
+                self.now().since(validity.born).as_secs().into(),
+            );
         }
-        headers.insert(CACHE_STATUS, HeaderValue::from_static(validity.outcome.cache_status()));
+        headers.insert(
+            CACHE_STATUS,
+            HeaderValue::from_static(validity.outcome.cache_status()),
+        );
         let mut response = Response::new(body);
         (*response.status_mut(), *response.headers_mut()) = (status, headers);
-        Reply { response, outcome: validity.outcome }
+        Reply {
+            response,
+            outcome: validity.outcome,
+        }
     }
 
     fn is_unchanged(&self, document: &Representation, last_modified: Option<&HeaderValue>) -> bool {
@@ -158,10 +213,16 @@ impl Call<'_> {
 }
 
 impl Reply {
-    fn validated_by(mut self, document: &Representation, gzip: bool, last_modified: Option<&HeaderValue>) -> Self {
+    fn validated_by(
+        mut self,
+        document: &Representation,
+        gzip: bool,
+        last_modified: Option<&HeaderValue>,
+    ) -> Self {
         if let Some(date) = last_modified {
             self = self.with(header::LAST_MODIFIED, date.clone());
         }
-        self.with(header::ETAG, document.etag(gzip)).with(header::VARY, HeaderValue::from_static("Accept-Encoding"))
+        self.with(header::ETAG, document.etag(gzip))
+            .with(header::VARY, HeaderValue::from_static("Accept-Encoding"))
     }
 }

@@ -4,8 +4,14 @@ use http::{HeaderMap, HeaderName, header};
 
 /// The items of a comma-separated header, over all its lines.
 pub fn items(headers: &HeaderMap, name: HeaderName) -> impl Iterator<Item = &str> {
-    let lines = headers.get_all(name).into_iter().filter_map(|line| line.to_str().ok());
-    lines.flat_map(|line| line.split(',')).map(str::trim_ascii).filter(|item| !item.is_empty())
+    let lines = headers
+        .get_all(name)
+        .into_iter()
+        .filter_map(|line| line.to_str().ok());
+    lines
+        .flat_map(|line| line.split(','))
+        .map(str::trim_ascii)
+        .filter(|item| !item.is_empty())
 }
 
 /// Each item without its parameters, and its q-value in thousandths.
@@ -13,8 +19,14 @@ pub fn preferences(headers: &HeaderMap, name: HeaderName) -> impl Iterator<Item 
     items(headers, name).map(|item| {
         let mut parts = item.split(';').map(str::trim_ascii);
         let value = parts.next().unwrap_or_default();
-        let q = parts.find_map(|part| part.strip_prefix(['q', 'Q'])?.trim_ascii().strip_prefix('='));
-        let q = q.and_then(|q| q.trim_ascii().parse::<f32>().ok()).unwrap_or(1.0);
+        let q = parts.find_map(|part| {
+            part.strip_prefix(['q', 'Q'])?
+                .trim_ascii()
+                .strip_prefix('=')
+        });
+        let q = q
+            .and_then(|q| q.trim_ascii().parse::<f32>().ok())
+            .unwrap_or(1.0);
         (value, (q.clamp(0.0, 1.0) * 1000.0).round() as u16)
     })
 }
@@ -31,20 +43,34 @@ pub fn media_quality(headers: &HeaderMap, media_type: &str) -> u16 {
 }
 
 pub fn accepts_charset(headers: &HeaderMap, charset: &str) -> bool {
-    best(headers, header::ACCEPT_CHARSET, |name| token_specificity(name, &[charset])) != Some(0)
+    best(headers, header::ACCEPT_CHARSET, |name| {
+        token_specificity(name, &[charset])
+    }) != Some(0)
 }
 
 pub fn accepts_gzip(headers: &HeaderMap) -> bool {
-    best(headers, header::ACCEPT_ENCODING, |name| token_specificity(name, &["gzip", "x-gzip"])).is_some_and(|q| q > 0)
+    best(headers, header::ACCEPT_ENCODING, |name| {
+        token_specificity(name, &["gzip", "x-gzip"])
+    })
+    .is_some_and(|q| q > 0)
 }
 
 fn token_specificity(token: &str, names: &[&str]) -> Option<u8> {
-    if names.iter().any(|name| token.eq_ignore_ascii_case(name)) { Some(1) } else { (token == "*").then_some(0) }
+    if names.iter().any(|name| token.eq_ignore_ascii_case(name)) {
+        Some(1)
+    } else {
+        (token == "*").then_some(0)
+    }
 }
 
 /// None if the header lists nothing at all, and zero if it lists nothing that applies.
-fn best(headers: &HeaderMap, name: HeaderName, specificity: impl Fn(&str) -> Option<u8>) -> Option<u16> {
-    let ranked = preferences(headers, name).map(|(value, q)| specificity(value).map(|rank| (rank, q)));
+fn best(
+    headers: &HeaderMap,
+    name: HeaderName,
+    specificity: impl Fn(&str) -> Option<u8>,
+) -> Option<u16> {
+    let ranked =
+        preferences(headers, name).map(|(value, q)| specificity(value).map(|rank| (rank, q)));
     ranked.max().map(|best| best.map_or(0, |(_, q)| q))
 }
 
@@ -60,16 +86,30 @@ mod tests {
 
     #[test]
     fn the_most_specific_range_decides() {
-        let accept = one(header::ACCEPT, "*/*;q=.1, Text/*; q=0.5, text/xml;level=1;Q=0");
-        let qualities = ["text/xml", "text/plain", "image/png"].map(|kind| media_quality(&accept, kind));
+        let accept = one(
+            header::ACCEPT,
+            "*/*;q=.1, Text/*; q=0.5, text/xml;level=1;Q=0",
+        );
+        let qualities =
+            ["text/xml", "text/plain", "image/png"].map(|kind| media_quality(&accept, kind));
         assert_eq!(qualities, [0, 500, 100]);
         assert_eq!(media_quality(&HeaderMap::new(), "text/xml"), 1000);
     }
 
     #[test]
     fn gzip_is_sent_only_when_accepted() {
-        for (value, expected) in [("br, GZIP", true), ("*", true), ("*, gzip;q=0", false), ("br", false), ("", false)] {
-            assert_eq!(accepts_gzip(&one(header::ACCEPT_ENCODING, value)), expected, "{value}");
+        for (value, expected) in [
+            ("br, GZIP", true),
+            ("*", true),
+            ("*, gzip;q=0", false),
+            ("br", false),
+            ("", false),
+        ] {
+            assert_eq!(
+                accepts_gzip(&one(header::ACCEPT_ENCODING, value)),
+                expected,
+                "{value}"
+            );
         }
     }
 

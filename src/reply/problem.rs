@@ -26,7 +26,14 @@ pub struct Problem {
 impl Problem {
     pub fn new(status: StatusCode, description: impl Into<Cow<'static, str>>) -> Self {
         let description = description.into();
-        Self { status, description, code: None, validity: None, outcome: Outcome::Local, headers: Vec::new() }
+        Self {
+            status,
+            description,
+            code: None,
+            validity: None,
+            outcome: Outcome::Local,
+            headers: Vec::new(),
+        }
     }
 
     pub fn bad_request(description: impl ToString) -> Self {
@@ -34,21 +41,34 @@ impl Problem {
     }
 
     pub fn absent(description: impl Into<Cow<'static, str>>, validity: Validity) -> Self {
-        Self { validity: Some(validity), ..Self::new(StatusCode::NOT_FOUND, description) }
+        Self {
+            validity: Some(validity),
+            ..Self::new(StatusCode::NOT_FOUND, description)
+        }
     }
 
     /// A part of the request is larger than the `limit` of this `setting`.
     pub fn too_large(status: StatusCode, setting: &str, limit: usize) -> Self {
-        Self::new(status, format!("the request exceeds {setting} ({})", ByteSize(limit as u64)))
+        Self::new(
+            status,
+            format!("the request exceeds {setting} ({})", ByteSize(limit as u64)),
+        )
     }
 
     /// `setting` names the allowance that is spent.
     pub fn too_many(setting: &str, Spent(wait): Spent) -> Self {
-        Self::new(StatusCode::TOO_MANY_REQUESTS, format!("too many requests: {setting} is spent")).retry_after(wait)
+        Self::new(
+            StatusCode::TOO_MANY_REQUESTS,
+            format!("too many requests: {setting} is spent"),
+        )
+        .retry_after(wait)
     }
 
     pub fn coded(self, code: &'static str) -> Self {
-        Self { code: Some(code), ..self }
+        Self {
+            code: Some(code),
+            ..self
+        }
     }
 
     pub fn with_status(self, status: StatusCode) -> Self {
@@ -69,11 +89,16 @@ impl Problem {
 
     /// Replaces the headers with this `Allow`.
     pub fn allowing(self, methods: &'static str) -> Self {
-        Self { headers: vec![(header::ALLOW, HeaderValue::from_static(methods))], ..self }
+        Self {
+            headers: vec![(header::ALLOW, HeaderValue::from_static(methods))],
+            ..self
+        }
     }
 
     pub fn retry_after(self, wait: Duration) -> Self {
-        let seconds = wait.as_secs().saturating_add((wait.subsec_nanos() > 0).into());
+        let seconds = wait
+            .as_secs()
+            .saturating_add((wait.subsec_nanos() > 0).into());
         self.with(header::RETRY_AFTER, seconds.max(1).into())
     }
 }
@@ -81,10 +106,15 @@ impl Problem {
 /// Always a 5xx: an outage is not an absence.
 impl From<Failure> for Problem {
     fn from(failure: Failure) -> Self {
-        let problem = Self { outcome: Outcome::Failed, ..Self::new(StatusCode::BAD_GATEWAY, failure.to_string()) };
+        let problem = Self {
+            outcome: Outcome::Failed,
+            ..Self::new(StatusCode::BAD_GATEWAY, failure.to_string())
+        };
         match failure.cause {
             Cause::Timeout | Cause::Slow => problem.with_status(StatusCode::GATEWAY_TIMEOUT),
-            Cause::Withheld(wait) => problem.with_status(StatusCode::SERVICE_UNAVAILABLE).retry_after(wait),
+            Cause::Withheld(wait) => problem
+                .with_status(StatusCode::SERVICE_UNAVAILABLE)
+                .retry_after(wait),
             _ => problem,
         }
     }

@@ -33,13 +33,27 @@ pub struct Representation {
 impl Representation {
     pub fn new(body: Bytes, content_type: HeaderValue) -> Self {
         let digest = Digest::of(&body);
-        let tag = leading(BASE64_URL_SAFE_NO_PAD.encode(digest.short::<18>()).as_bytes());
-        Self { tag, gzip: OnceLock::new(), compressing: OnceLock::new(), body, content_type, digest }
+        let tag = leading(
+            BASE64_URL_SAFE_NO_PAD
+                .encode(digest.short::<18>())
+                .as_bytes(),
+        );
+        Self {
+            tag,
+            gzip: OnceLock::new(),
+            compressing: OnceLock::new(),
+            body,
+            content_type,
+            digest,
+        }
     }
 
     /// For a body made here. Spare capacity is given back, since the cache counts lengths.
     pub fn made(body: impl Into<Vec<u8>>, content_type: &'static str) -> Self {
-        Self::new(body.into().into_boxed_slice().into(), HeaderValue::from_static(content_type))
+        Self::new(
+            body.into().into_boxed_slice().into(),
+            HeaderValue::from_static(content_type),
+        )
     }
 
     pub fn body(&self) -> &Bytes {
@@ -48,7 +62,9 @@ impl Representation {
 
     /// The gzip form if that is asked for and has been made, else the plain one.
     pub(super) fn encoded(&self, gzip: bool) -> &Bytes {
-        gzip.then(|| self.gzip.get()?.as_ref()).flatten().unwrap_or(&self.body)
+        gzip.then(|| self.gzip.get()?.as_ref())
+            .flatten()
+            .unwrap_or(&self.body)
     }
 
     pub fn content_type(&self) -> &HeaderValue {
@@ -64,11 +80,21 @@ impl Representation {
         size_of::<Self>()
             + 64
             + self.body.len()
-            + self.gzip.get().and_then(Option::as_ref).map_or(self.body.len() / 2, Bytes::len)
+            + self
+                .gzip
+                .get()
+                .and_then(Option::as_ref)
+                .map_or(self.body.len() / 2, Bytes::len)
     }
 
     pub fn etag(&self, gzip: bool) -> HeaderValue {
-        let tag = [&b"\""[..], &self.tag, if gzip { GZIP_SUFFIX } else { b"" }, b"\""].concat();
+        let tag = [
+            &b"\""[..],
+            &self.tag,
+            if gzip { GZIP_SUFFIX } else { b"" },
+            b"\"",
+        ]
+        .concat();
         HeaderValue::from_maybe_shared(Bytes::from(tag)).unwrap_or(HeaderValue::from_static("\"\""))
     }
 
@@ -85,7 +111,10 @@ impl Representation {
         // A task of its own, which goes on if its clients leave.
         let start = || {
             let body = self.body.clone();
-            tokio::spawn(work::offload(move || gzip(&body))).map(|done| done.ok()?.ok()?).boxed().shared()
+            tokio::spawn(work::offload(move || gzip(&body)))
+                .map(|done| done.ok()?.ok()?)
+                .boxed()
+                .shared()
         };
         let packed = self.compressing.get_or_init(start).clone().await;
         self.gzip.get_or_init(|| packed).as_ref()
@@ -107,6 +136,11 @@ fn gzip(plain: &[u8]) -> Option<Bytes> {
     })?;
     let mut crc = Crc::new();
     crc.update(plain);
-    packed.extend(crc.sum().to_le_bytes().into_iter().chain(crc.amount().to_le_bytes()));
+    packed.extend(
+        crc.sum()
+            .to_le_bytes()
+            .into_iter()
+            .chain(crc.amount().to_le_bytes()),
+    );
     Some(packed.into_boxed_slice().into())
 }

@@ -97,11 +97,20 @@ impl Validity {
     };
 
     pub fn local(now: Timestamp, lifetime: Duration) -> Self {
-        Self { born: now, fresh_until: now + lifetime, ..Self::NEUTRAL }
+        Self {
+            born: now,
+            fresh_until: now + lifetime,
+            ..Self::NEUTRAL
+        }
     }
 
     pub fn unstorable(now: Timestamp, outcome: Outcome) -> Self {
-        Self { born: now, fresh_until: now, storable: Storable::No, outcome }
+        Self {
+            born: now,
+            fresh_until: now,
+            storable: Storable::No,
+            outcome,
+        }
     }
 
     /// For an answer made of two: as old as the older, and fresh while both are.
@@ -115,12 +124,19 @@ impl Validity {
     }
 
     pub fn until(self, end: Timestamp) -> Self {
-        Self { fresh_until: self.fresh_until.min(end), ..self }
+        Self {
+            fresh_until: self.fresh_until.min(end),
+            ..self
+        }
     }
 
     /// An answer that lacks an upstream's word gets `max-age=0`.
     pub fn provisional_if(self, is_lacking: bool) -> Self {
-        if is_lacking { self.until(self.born) } else { self }
+        if is_lacking {
+            self.until(self.born)
+        } else {
+            self
+        }
     }
 
     pub(super) fn cache_control(&self, private_mount: bool) -> HeaderValue {
@@ -131,7 +147,11 @@ impl Validity {
             _ => {
                 let mut text = Vec::with_capacity(40);
                 let scope = if private { "private, " } else { "" };
-                let _ = write!(text, "{scope}max-age={}", self.fresh_until.since(self.born).as_secs());
+                let _ = write!(
+                    text,
+                    "{scope}max-age={}",
+                    self.fresh_until.since(self.born).as_secs()
+                );
                 HeaderValue::from_bytes(&text).unwrap_or(HeaderValue::from_static("no-store"))
             }
         }

@@ -46,8 +46,14 @@ impl Access {
     pub fn new(config: &config::Access) -> Result<Self, ConfigError> {
         let issuer = |ca: &config::Certificates| {
             let provider = Arc::new(rustls::crypto::aws_lc_rs::default_provider());
-            let verifier = WebPkiClientVerifier::builder_with_provider(Arc::clone(&ca.roots), provider).build();
-            let names = config.client_names.0.iter().map(|name| ServerName::try_from(name.0.clone()));
+            let verifier =
+                WebPkiClientVerifier::builder_with_provider(Arc::clone(&ca.roots), provider)
+                    .build();
+            let names = config
+                .client_names
+                .0
+                .iter()
+                .map(|name| ServerName::try_from(name.0.clone()));
             Ok(Issuer {
                 id: fastrand::u64(..),
                 verifier: verifier.map_err(|error| ConfigError::new(ca.path.display(), error))?,
@@ -63,16 +69,25 @@ impl Access {
     }
 
     pub async fn admit(&self, call: &Call<'_>, peer: &Peer) -> Result<(), Problem> {
-        if self.certificates.as_ref().is_some_and(|issuer| issuer.trusts(peer, call.now())) {
+        if self
+            .certificates
+            .as_ref()
+            .is_some_and(|issuer| issuer.trusts(peer, call.now()))
+        {
             return Ok(());
         }
         // No challenge here: a client would answer it with its password in the clear.
         if !call.secure {
-            return Err(Problem::new(StatusCode::FORBIDDEN, "this mount is restricted, and answers only over TLS"));
+            return Err(Problem::new(
+                StatusCode::FORBIDDEN,
+                "this mount is restricted, and answers only over TLS",
+            ));
         }
         let refusal = |description, challenge| {
-            Problem::new(StatusCode::UNAUTHORIZED, description)
-                .with(header::WWW_AUTHENTICATE, HeaderValue::from_static(challenge))
+            Problem::new(StatusCode::UNAUTHORIZED, description).with(
+                header::WWW_AUTHENTICATE,
+                HeaderValue::from_static(challenge),
+            )
         };
         let Some(passwords) = &self.passwords else {
             return Err(refusal(
@@ -86,29 +101,44 @@ impl Access {
         };
         match accepted {
             Ok(true) => Ok(()),
-            Ok(false) => {
-                Err(refusal("this mount needs a user name and password", "Basic realm=\"metagate\", charset=\"UTF-8\""))
-            }
-            Err(Overloaded) => {
-                Err(Problem::new(StatusCode::SERVICE_UNAVAILABLE, "too many passwords are waiting to be checked")
-                    .retry_after(Duration::ZERO))
-            }
+            Ok(false) => Err(refusal(
+                "this mount needs a user name and password",
+                "Basic realm=\"metagate\", charset=\"UTF-8\"",
+            )),
+            Err(Overloaded) => Err(Problem::new(
+                StatusCode::SERVICE_UNAVAILABLE,
+                "too many passwords are waiting to be checked",
+            )
+            .retry_after(Duration::ZERO)),
         }
     }
 }
 
 impl Issuer {
     fn trusts(&self, peer: &Peer, now: Timestamp) -> bool {
-        let Some((leaf, intermediates)) = peer.certificates.split_first() else { return false };
+        let Some((leaf, intermediates)) = peer.certificates.split_first() else {
+            return false;
+        };
         let mut verdicts = peer.verdicts.lock().unwrap_or_else(PoisonError::into_inner);
         verdicts.retain(|verdict| now < verdict.until);
         if let Some(verdict) = verdicts.iter().find(|verdict| verdict.issuer == self.id) {
             return verdict.trusted;
         }
         let time = UnixTime::since_unix_epoch(now.since(Timestamp::EPOCH));
-        let trusted = self.verifier.verify_client_cert(leaf, intermediates, time).is_ok()
-            && (self.names.is_empty() || self.names.iter().any(|name| is_for(&peer.certificates, name)));
-        verdicts.push(Verdict { issuer: self.id, until: now + VERDICT_LIFETIME, trusted });
+        let trusted = self
+            .verifier
+            .verify_client_cert(leaf, intermediates, time)
+            .is_ok()
+            && (self.names.is_empty()
+                || self
+                    .names
+                    .iter()
+                    .any(|name| is_for(&peer.certificates, name)));
+        verdicts.push(Verdict {
+            issuer: self.id,
+            until: now + VERDICT_LIFETIME,
+            trusted,
+        });
         trusted
     }
 }

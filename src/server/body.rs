@@ -8,14 +8,22 @@ use hyper::body::Incoming;
 use crate::{config::Limits, reply::Problem};
 
 pub async fn read_body(body: Incoming, limits: &Limits) -> Result<Bytes, Problem> {
-    match tokio::time::timeout(limits.header_timeout, Limited::new(body, limits.request_body).collect()).await {
+    match tokio::time::timeout(
+        limits.header_timeout,
+        Limited::new(body, limits.request_body).collect(),
+    )
+    .await
+    {
         Ok(Ok(whole)) => Ok(whole.to_bytes()),
-        Ok(Err(error)) if error.is::<LengthLimitError>() => {
-            Err(Problem::too_large(StatusCode::PAYLOAD_TOO_LARGE, "limits.request_body", limits.request_body))
-        }
+        Ok(Err(error)) if error.is::<LengthLimitError>() => Err(Problem::too_large(
+            StatusCode::PAYLOAD_TOO_LARGE,
+            "limits.request_body",
+            limits.request_body,
+        )),
         Ok(Err(_)) => Err(Problem::bad_request("the request's body is cut short")),
-        Err(_) => {
-            Err(Problem::new(StatusCode::REQUEST_TIMEOUT, "the request's body took longer than limits.header_timeout"))
-        }
+        Err(_) => Err(Problem::new(
+            StatusCode::REQUEST_TIMEOUT,
+            "the request's body took longer than limits.header_timeout",
+        )),
     }
 }

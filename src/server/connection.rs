@@ -40,7 +40,12 @@ const LAST_CALL: Duration = Duration::from_millis(500);
 const MOST_STREAMS: u32 = 128;
 
 pub trait Handler: Send + Sync + 'static {
-    fn handle(&self, head: &Parts, body: Incoming, peer: &Peer) -> impl Future<Output = Response<Bytes>> + Send;
+    fn handle(
+        &self,
+        head: &Parts,
+        body: Incoming,
+        peer: &Peer,
+    ) -> impl Future<Output = Response<Bytes>> + Send;
 
     /// The settings for a new connection on a TLS listener.
     fn tls(&self) -> Option<Arc<ServerConfig>> {
@@ -81,11 +86,24 @@ pub async fn serve<H: Handler>(
     stop: CancellationToken,
 ) {
     let traffic = Arc::new(Traffic::default());
-    let stream = Watched { stream, traffic: Arc::clone(&traffic) };
+    let stream = Watched {
+        stream,
+        traffic: Arc::clone(&traffic),
+    };
     let config = tls.then(|| handler.tls());
     let session = |certificates| {
-        let peer = Peer { address: client.ip().to_canonical(), tls, certificates, verdicts: Mutex::default() };
-        Arc::new(Session { handler, peer, traffic, is_closing: AtomicBool::new(false) })
+        let peer = Peer {
+            address: client.ip().to_canonical(),
+            tls,
+            certificates,
+            verdicts: Mutex::default(),
+        };
+        Arc::new(Session {
+            handler,
+            peer,
+            traffic,
+            is_closing: AtomicBool::new(false),
+        })
     };
     match config {
         None => converse(stream, session(Vec::new()), &limits, &stop).await,
@@ -93,10 +111,18 @@ pub async fn serve<H: Handler>(
         // Boxed, so that a plain connection does not carry the room for TLS.
         Some(Some(config)) => {
             Box::pin(async {
-                if let Ok(Ok(stream)) =
-                    tokio::time::timeout(limits.header_timeout, TlsAcceptor::from(config).accept(stream)).await
+                if let Ok(Ok(stream)) = tokio::time::timeout(
+                    limits.header_timeout,
+                    TlsAcceptor::from(config).accept(stream),
+                )
+                .await
                 {
-                    let certificates = stream.get_ref().1.peer_certificates().unwrap_or_default().to_vec();
+                    let certificates = stream
+                        .get_ref()
+                        .1
+                        .peer_certificates()
+                        .unwrap_or_default()
+                        .to_vec();
                     converse(stream, session(certificates), &limits, &stop).await;
                 }
             })
@@ -115,7 +141,10 @@ async fn converse<H: Handler>(
     let head = 2 * (limits.request_target + limits.request_headers).max(8192);
     let mut builder = auto::Builder::new(TokioExecutor::new());
     builder.http1().max_buf_size(head);
-    builder.http2().max_concurrent_streams(MOST_STREAMS).max_header_list_size(u32::try_from(head).unwrap_or(u32::MAX));
+    builder
+        .http2()
+        .max_concurrent_streams(MOST_STREAMS)
+        .max_header_list_size(u32::try_from(head).unwrap_or(u32::MAX));
     let shared = Arc::clone(&session);
     let service = service_fn(move |request| Arc::clone(&shared).answer(request));
     let mut connection = pin!(builder.serve_connection(TokioIo::new(stream), service));
@@ -150,16 +179,25 @@ async fn when_woken<F: Future>(future: F) -> Option<F::Output> {
 }
 
 impl<H: Handler> Session<H> {
-    async fn answer(self: Arc<Self>, request: Request<Incoming>) -> Result<Response<Full<Bytes>>, Infallible> {
+    async fn answer(
+        self: Arc<Self>,
+        request: Request<Incoming>,
+    ) -> Result<Response<Full<Bytes>>, Infallible> {
         let (_answering, (head, body)) = (self.traffic.answering(), request.into_parts());
         let mut response = self.handler.handle(&head, body, &self.peer).await;
         if head.method == Method::HEAD && response.status() != StatusCode::NOT_MODIFIED {
             let length = std::mem::take(response.body_mut()).len();
-            response.headers_mut().insert(header::CONTENT_LENGTH, length.into());
+            response
+                .headers_mut()
+                .insert(header::CONTENT_LENGTH, length.into());
         }
-        let asks_to_close = || items(&head.headers, header::CONNECTION).any(|item| item.eq_ignore_ascii_case("close"));
+        let asks_to_close = || {
+            items(&head.headers, header::CONNECTION).any(|item| item.eq_ignore_ascii_case("close"))
+        };
         if head.version < Version::HTTP_2 && (self.is_closing.load(Relaxed) || asks_to_close()) {
-            response.headers_mut().insert(header::CONNECTION, HeaderValue::from_static("close"));
+            response
+                .headers_mut()
+                .insert(header::CONNECTION, HeaderValue::from_static("close"));
             self.traffic.expect_last_answer();
         }
         Ok(response.map(Full::new))

@@ -28,11 +28,18 @@ pub struct Overloaded;
 impl Passwords {
     pub fn read(file: &TextFile) -> Result<Self, ConfigError> {
         let mut hashes = HashMap::new();
-        let lines =
-            file.text.lines().map(str::trim).zip(1..).filter(|(line, _)| !line.is_empty() && !line.starts_with('#'));
+        let lines = file
+            .text
+            .lines()
+            .map(str::trim)
+            .zip(1..)
+            .filter(|(line, _)| !line.is_empty() && !line.starts_with('#'));
         for (line, number) in lines {
-            let mistake = |problem| ConfigError::new(format!("{}:{number}", file.path.display()), problem);
-            let (user, rest) = line.split_once(':').ok_or_else(|| mistake("expected USER:HASH"))?;
+            let mistake =
+                |problem| ConfigError::new(format!("{}:{number}", file.path.display()), problem);
+            let (user, rest) = line
+                .split_once(':')
+                .ok_or_else(|| mistake("expected USER:HASH"))?;
             let hash = rest.split(':').next().unwrap_or_default().trim();
             if hash.parse::<bcrypt::HashParts>().is_err() {
                 return Err(mistake("expected a bcrypt hash, as htpasswd -B makes it"));
@@ -42,17 +49,27 @@ impl Passwords {
             }
         }
         let mut salt = [0; 16];
-        aws_lc_rs::rand::fill(&mut salt).map_err(|_| file.mistake("the system gives no random numbers"))?;
+        aws_lc_rs::rand::fill(&mut salt)
+            .map_err(|_| file.mistake("the system gives no random numbers"))?;
         if hashes.is_empty() {
             return Err(file.mistake("it has no users"));
         }
         let accepted = moka::sync::Cache::new(4 * hashes.len() as u64 + 64);
-        Ok(Self { hashes, accepted, salt, queue: Semaphore::new(MOST_WAITING), turn: Semaphore::new(1).into() })
+        Ok(Self {
+            hashes,
+            accepted,
+            salt,
+            queue: Semaphore::new(MOST_WAITING),
+            turn: Semaphore::new(1).into(),
+        })
     }
 
     /// `login` is `USER:PASSWORD`.
     pub async fn accept(&self, login: Vec<u8>) -> Result<bool, Overloaded> {
-        let digest = Fingerprint::new("login").with(self.salt).with(&login).finish();
+        let digest = Fingerprint::new("login")
+            .with(self.salt)
+            .with(&login)
+            .finish();
         if self.accepted.get(&digest).is_some() {
             return Ok(true);
         }
@@ -62,10 +79,14 @@ impl Passwords {
             return Ok(true);
         }
         let mut parts = login.splitn(2, |byte| *byte == b':');
-        let known = parts.next().and_then(|user| self.hashes.get(str::from_utf8(user).ok()?));
+        let known = parts
+            .next()
+            .and_then(|user| self.hashes.get(str::from_utf8(user).ok()?));
         let password = parts.next().unwrap_or_default().to_vec();
         // An unknown user takes as long as a known one.
-        let Some(hash) = known.or(self.hashes.values().next()).cloned() else { return Ok(false) };
+        let Some(hash) = known.or(self.hashes.values().next()).cloned() else {
+            return Ok(false);
+        };
         // The job keeps the turn, since it runs on if its client hangs up.
         let verify = move || {
             let _turn = turn;

@@ -43,18 +43,39 @@ struct Reception<H> {
 
 impl Listener {
     pub fn bind(address: SocketAddr, tls: bool) -> io::Result<Self> {
-        let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
+        let socket = if address.is_ipv4() {
+            TcpSocket::new_v4()
+        } else {
+            TcpSocket::new_v6()
+        }?;
         socket.set_reuseaddr(true)?;
         // Accepted sockets inherit it.
         socket.set_nodelay(true)?;
         socket.bind(address)?;
         let socket = socket.listen(BACKLOG)?;
-        Ok(Self { address: socket.local_addr()?, socket, tls })
+        Ok(Self {
+            address: socket.local_addr()?,
+            socket,
+            tls,
+        })
     }
 
     /// `places` has a permit for each connection that may be open.
-    pub fn serve<H: Handler>(self, handler: Arc<H>, limits: Limits, places: Arc<Semaphore>, stop: &Stop) {
-        let mut reception = Reception { handler, limits, tls: self.tls, places, stop: stop.clone(), warned: None };
+    pub fn serve<H: Handler>(
+        self,
+        handler: Arc<H>,
+        limits: Limits,
+        places: Arc<Semaphore>,
+        stop: &Stop,
+    ) {
+        let mut reception = Reception {
+            handler,
+            limits,
+            tls: self.tls,
+            places,
+            stop: stop.clone(),
+            warned: None,
+        };
         let signal = stop.signal.child_token();
         stop.tasks.spawn(async move {
             while let Some(accepted) = signal.run_until_cancelled(self.socket.accept()).await {
@@ -68,10 +89,16 @@ impl Listener {
                 }
             }
             // The kernel has accepted these already, and their clients have sent requests.
-            let waiting =
-                self.socket.into_std().into_iter().flat_map(|socket| std::iter::from_fn(move || socket.accept().ok()));
+            let waiting = self
+                .socket
+                .into_std()
+                .into_iter()
+                .flat_map(|socket| std::iter::from_fn(move || socket.accept().ok()));
             for (stream, client) in waiting.take(BACKLOG as usize) {
-                if let Ok(stream) = stream.set_nonblocking(true).and_then(|()| TcpStream::from_std(stream)) {
+                if let Ok(stream) = stream
+                    .set_nonblocking(true)
+                    .and_then(|()| TcpStream::from_std(stream))
+                {
                     reception.admit(stream, client);
                 }
             }
@@ -85,8 +112,12 @@ impl<H: Handler> Reception<H> {
             self.warn("refusing connections: limits.connections is reached");
             return self.turn_away(stream);
         };
-        let (handler, limits, tls, stop) =
-            (Arc::clone(&self.handler), self.limits, self.tls, self.stop.signal.child_token());
+        let (handler, limits, tls, stop) = (
+            Arc::clone(&self.handler),
+            self.limits,
+            self.tls,
+            self.stop.signal.child_token(),
+        );
         self.stop.tasks.spawn(async move {
             connection::serve(stream, client, tls, handler, limits, stop).await;
             drop(place);

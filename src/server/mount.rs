@@ -34,7 +34,11 @@ pub enum Front {
 
 impl Mount {
     /// A mount takes over the counters of the `previous` one of its name.
-    pub fn all(config: &Config, cache: &Arc<Cache>, previous: &[Arc<Self>]) -> Result<Vec<Arc<Self>>, ConfigError> {
+    pub fn all(
+        config: &Config,
+        cache: &Arc<Cache>,
+        previous: &[Arc<Self>],
+    ) -> Result<Vec<Arc<Self>>, ConfigError> {
         let mount = |place: Place<'_>, front| {
             let name = place.to_string();
             Ok(Arc::new(Self {
@@ -51,15 +55,24 @@ impl Mount {
             }))
         };
         let defaults = &config.upstream_defaults;
-        let mdq = config.mdq.iter().map(|own| mount(own.place(), Front::Mdq(Mdq::new(own, defaults, cache)?.into())));
-        let iiidap = config
-            .iiidap
-            .iter()
-            .map(|own| mount(own.place(), Front::Iiidap(Iiidap::new(own, defaults, cache)?.into())));
-        let federation = config
-            .federation
-            .iter()
-            .map(|own| mount(own.place(), Front::Federation(Federation::new(own, defaults, cache)?.into())));
+        let mdq = config.mdq.iter().map(|own| {
+            mount(
+                own.place(),
+                Front::Mdq(Mdq::new(own, defaults, cache)?.into()),
+            )
+        });
+        let iiidap = config.iiidap.iter().map(|own| {
+            mount(
+                own.place(),
+                Front::Iiidap(Iiidap::new(own, defaults, cache)?.into()),
+            )
+        });
+        let federation = config.federation.iter().map(|own| {
+            mount(
+                own.place(),
+                Front::Federation(Federation::new(own, defaults, cache)?.into()),
+            )
+        });
         mdq.chain(iiidap).chain(federation).collect()
     }
 

@@ -28,17 +28,28 @@ impl Terminator {
         let mistake = |error| ConfigError::new("[tls]", error);
         let provider = Arc::new(aws_lc_rs::default_provider());
         let algorithms = provider.signature_verification_algorithms;
-        let builder =
-            ServerConfig::builder_with_provider(provider).with_safe_default_protocol_versions().map_err(mistake)?;
-        let builder = match client_cas.iter().flat_map(|ca| ca.roots.subjects()).collect::<Vec<_>>() {
+        let builder = ServerConfig::builder_with_provider(provider)
+            .with_safe_default_protocol_versions()
+            .map_err(mistake)?;
+        let builder = match client_cas
+            .iter()
+            .flat_map(|ca| ca.roots.subjects())
+            .collect::<Vec<_>>()
+        {
             issuers if issuers.is_empty() => builder.with_no_client_auth(),
-            issuers => builder.with_client_cert_verifier(Arc::new(ProofOfKey { issuers, algorithms })),
+            issuers => builder.with_client_cert_verifier(Arc::new(ProofOfKey {
+                issuers,
+                algorithms,
+            })),
         };
         let identities = Arc::new(Identities(ArcSwap::from_pointee(settings.identity.clone())));
         let mut config = builder.with_cert_resolver(Arc::clone(&identities) as _);
         config.alpn_protocols = vec![b"h2".to_vec(), b"http/1.1".to_vec()];
         config.ticketer = aws_lc_rs::Ticketer::new().map_err(mistake)?;
-        Ok(Self { config: Arc::new(config), identities })
+        Ok(Self {
+            config: Arc::new(config),
+            identities,
+        })
     }
 
     /// Takes up each pair whose files have changed. Returns why one could not be read; it stays as it is.
@@ -66,9 +77,15 @@ impl ResolvesServerCert for Identities {
     /// The first that is valid for the name asked, else the first of all.
     fn resolve(&self, hello: ClientHello<'_>) -> Option<Arc<CertifiedKey>> {
         let pairs = self.0.load();
-        let name = hello.server_name().filter(|_| pairs.len() > 1).and_then(|name| ServerName::try_from(name).ok());
-        let fitting = name.and_then(|name| pairs.iter().find(|pair| is_for(&pair.chain.all, &name)));
-        fitting.or(pairs.first()).map(|pair| Arc::clone(&pair.certified))
+        let name = hello
+            .server_name()
+            .filter(|_| pairs.len() > 1)
+            .and_then(|name| ServerName::try_from(name).ok());
+        let fitting =
+            name.and_then(|name| pairs.iter().find(|pair| is_for(&pair.chain.all, &name)));
+        fitting
+            .or(pairs.first())
+            .map(|pair| Arc::clone(&pair.certified))
     }
 }
 

@@ -54,9 +54,20 @@ impl Traffic {
         loop {
             tokio::time::sleep(step).await;
             let is_blocked = self.is_blocked.load(Relaxed);
-            let is_active = self.has_written.swap(false, Relaxed) || (self.requests.load(Relaxed) > 0 && !is_blocked);
-            idle = if is_active { Duration::ZERO } else { idle + step };
-            if idle >= if is_blocked { limits.send_timeout } else { limits.header_timeout } {
+            let is_active = self.has_written.swap(false, Relaxed)
+                || (self.requests.load(Relaxed) > 0 && !is_blocked);
+            idle = if is_active {
+                Duration::ZERO
+            } else {
+                idle + step
+            };
+            if idle
+                >= if is_blocked {
+                    limits.send_timeout
+                } else {
+                    limits.header_timeout
+                }
+            {
                 return;
             }
         }
@@ -95,8 +106,19 @@ impl Watched {
     }
 
     /// With `sendmsg`. tokio would use `writev`, which takes a detour through the kernel's file layer.
-    fn poll_send(&self, context: &mut Context<'_>, slices: &[io::IoSlice<'_>]) -> Poll<io::Result<usize>> {
-        let send = || Ok(sendmsg(&self.stream, slices, &mut Default::default(), SendFlags::empty())?);
+    fn poll_send(
+        &self,
+        context: &mut Context<'_>,
+        slices: &[io::IoSlice<'_>],
+    ) -> Poll<io::Result<usize>> {
+        let send = || {
+            Ok(sendmsg(
+                &self.stream,
+                slices,
+                &mut Default::default(),
+                SendFlags::empty(),
+            )?)
+        };
         loop {
             ready!(self.stream.poll_write_ready(context))?;
             match self.stream.try_io(Interest::WRITABLE, send) {
@@ -118,7 +140,11 @@ impl AsyncRead for Watched {
 }
 
 impl AsyncWrite for Watched {
-    fn poll_write(mut self: Pin<&mut Self>, context: &mut Context<'_>, bytes: &[u8]) -> Poll<io::Result<usize>> {
+    fn poll_write(
+        mut self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+        bytes: &[u8],
+    ) -> Poll<io::Result<usize>> {
         self.cork_if_ending();
         let written = Pin::new(&mut self.stream).poll_write(context, bytes);
         self.traffic.note(written)

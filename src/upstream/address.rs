@@ -24,7 +24,9 @@ pub enum Reach {
 pub enum AddressError {
     #[error("cannot resolve {0}: {1}")]
     Unresolved(String, io::Error),
-    #[error("a remote document points to {0}, a private address; set allow_private_addresses to follow it")]
+    #[error(
+        "a remote document points to {0}, a private address; set allow_private_addresses to follow it"
+    )]
     Private(IpAddr),
     #[error("a remote document points to {0}, a link-local or reserved address")]
     Reserved(IpAddr),
@@ -36,7 +38,9 @@ impl Reach {
         match address.to_canonical() {
             IpAddr::V4(v4) => match v4.octets() {
                 // Two clouds keep their instance metadata outside the link-local range.
-                [0 | 224.., ..] | [169, 254, ..] | [100, 100, 100, 200] | [168, 63, 129, 16] => Self::Anywhere,
+                [0 | 224.., ..] | [169, 254, ..] | [100, 100, 100, 200] | [168, 63, 129, 16] => {
+                    Self::Anywhere
+                }
                 [10 | 127, ..] | [172, 16..=31, ..] | [192, 168, ..] => Self::Private,
                 [100, 64..=127, ..] | [198, 18..=19, ..] | [192, 0, 0, _] => Self::Private,
                 _ => Self::Public,
@@ -58,7 +62,11 @@ impl Reach {
     /// How far the URLs may point in a document that came from `address`.
     pub fn of_document(address: Option<IpAddr>, allow_private: bool) -> Self {
         let inside = address.is_some_and(|address| Self::of(address) > Self::Public);
-        if inside || allow_private { Self::Private } else { Self::Public }
+        if inside || allow_private {
+            Self::Private
+        } else {
+            Self::Public
+        }
     }
 
     pub fn permit(self, address: IpAddr) -> Result<(), AddressError> {
@@ -75,9 +83,8 @@ pub fn literal(url: &Url) -> Option<IpAddr> {
     match url.host()? {
         Host::Ipv4(address) => Some(address.into()),
         Host::Ipv6(address) => Some(address.into()),
-        Host::Domain(name) => {
-            (name.trim_end_matches('.').rsplit('.').next() == Some("localhost")).then_some(Ipv4Addr::LOCALHOST.into())
-        }
+        Host::Domain(name) => (name.trim_end_matches('.').rsplit('.').next() == Some("localhost"))
+            .then_some(Ipv4Addr::LOCALHOST.into()),
     }
 }
 
@@ -95,9 +102,18 @@ pub struct Resolver {
 impl Resolver {
     pub fn system(reach: Reach, instead: Option<Host>) -> Self {
         let lookup = |name: String| -> BoxFuture<'static, _> {
-            Box::pin(async move { Ok(tokio::net::lookup_host((name, 0)).await?.map(|found| found.ip()).collect()) })
+            Box::pin(async move {
+                Ok(tokio::net::lookup_host((name, 0))
+                    .await?
+                    .map(|found| found.ip())
+                    .collect())
+            })
         };
-        Self { reach, instead, lookup: Arc::new(lookup) }
+        Self {
+            reach,
+            instead,
+            lookup: Arc::new(lookup),
+        }
     }
 
     async fn addresses(&self, name: &str) -> Result<Vec<IpAddr>, AddressError> {
@@ -107,11 +123,16 @@ impl Resolver {
             Some(Host::Domain(other)) => other,
             None => name,
         };
-        let found = (self.lookup)(name.into()).await.map_err(|error| AddressError::Unresolved(name.into(), error))?;
-        let (permitted, refused): (Vec<_>, Vec<_>) =
-            found.into_iter().partition(|address| self.reach.permit(*address).is_ok());
+        let found = (self.lookup)(name.into())
+            .await
+            .map_err(|error| AddressError::Unresolved(name.into(), error))?;
+        let (permitted, refused): (Vec<_>, Vec<_>) = found
+            .into_iter()
+            .partition(|address| self.reach.permit(*address).is_ok());
         match refused.first() {
-            Some(address) if permitted.is_empty() => self.reach.permit(*address).map(|()| permitted),
+            Some(address) if permitted.is_empty() => {
+                self.reach.permit(*address).map(|()| permitted)
+            }
             _ => Ok(permitted),
         }
     }
@@ -122,7 +143,11 @@ impl reqwest::dns::Resolve for Resolver {
         let resolver = self.clone();
         Box::pin(async move {
             let addresses = resolver.addresses(name.as_str()).await?;
-            Ok(Box::new(addresses.into_iter().map(|address| SocketAddr::new(address, 0))) as reqwest::dns::Addrs)
+            Ok(Box::new(
+                addresses
+                    .into_iter()
+                    .map(|address| SocketAddr::new(address, 0)),
+            ) as reqwest::dns::Addrs)
         })
     }
 }
@@ -138,11 +163,26 @@ mod tests {
     #[test]
     fn addresses_are_judged_in_every_disguise() {
         let classes = [
-            (Reach::Public, "203.0.113.7 172.32.0.1 2001:db8::1 64:ff9b::cb00:7107"),
-            (Reach::Private, "127.0.0.1 10.1.2.3 172.31.0.1 192.168.0.1 100.64.0.1 ::1 fd12::1"),
-            (Reach::Private, "::ffff:10.0.0.1 64:ff9b::a00:1 2002:7f00:1::"),
-            (Reach::Anywhere, "169.254.1.1 0.0.0.0 224.0.0.1 255.255.255.255 fe80::1 :: ff02::1"),
-            (Reach::Anywhere, "::ffff:169.254.1.1 64:ff9b::a9fe:101 ::a00:1 fd00:ec2::1"),
+            (
+                Reach::Public,
+                "203.0.113.7 172.32.0.1 2001:db8::1 64:ff9b::cb00:7107",
+            ),
+            (
+                Reach::Private,
+                "127.0.0.1 10.1.2.3 172.31.0.1 192.168.0.1 100.64.0.1 ::1 fd12::1",
+            ),
+            (
+                Reach::Private,
+                "::ffff:10.0.0.1 64:ff9b::a00:1 2002:7f00:1::",
+            ),
+            (
+                Reach::Anywhere,
+                "169.254.1.1 0.0.0.0 224.0.0.1 255.255.255.255 fe80::1 :: ff02::1",
+            ),
+            (
+                Reach::Anywhere,
+                "::ffff:169.254.1.1 64:ff9b::a9fe:101 ::a00:1 fd00:ec2::1",
+            ),
         ];
         for (reach, addresses) in classes {
             for address in addresses.split(' ') {
@@ -164,7 +204,11 @@ mod tests {
     #[test]
     fn odd_spellings_of_a_literal_are_seen_through() {
         for host in ["2130706433", "0x7f.1", "localhost.", "a.localhost"] {
-            assert_eq!(literal(&Url::parse(&format!("http://{host}/")).unwrap()), Some(ip("127.0.0.1")), "{host}");
+            assert_eq!(
+                literal(&Url::parse(&format!("http://{host}/")).unwrap()),
+                Some(ip("127.0.0.1")),
+                "{host}"
+            );
         }
     }
 
@@ -174,10 +218,27 @@ mod tests {
             let lookup = move |_| -> BoxFuture<'static, _> {
                 Box::pin(async move { Ok(answers.iter().map(|answer| ip(answer)).collect()) })
             };
-            Resolver { reach, instead: None, lookup: Arc::new(lookup) }.addresses("node.example").await
+            Resolver {
+                reach,
+                instead: None,
+                lookup: Arc::new(lookup),
+            }
+            .addresses("node.example")
+            .await
         };
-        assert_eq!(resolve(Reach::Public, &["10.0.0.1", "203.0.113.7"]).await.unwrap(), [ip("203.0.113.7")]);
-        assert!(matches!(resolve(Reach::Public, &["10.0.0.1"]).await, Err(AddressError::Private(_))));
-        assert!(matches!(resolve(Reach::Private, &["169.254.1.1"]).await, Err(AddressError::Reserved(_))));
+        assert_eq!(
+            resolve(Reach::Public, &["10.0.0.1", "203.0.113.7"])
+                .await
+                .unwrap(),
+            [ip("203.0.113.7")]
+        );
+        assert!(matches!(
+            resolve(Reach::Public, &["10.0.0.1"]).await,
+            Err(AddressError::Private(_))
+        ));
+        assert!(matches!(
+            resolve(Reach::Private, &["169.254.1.1"]).await,
+            Err(AddressError::Reserved(_))
+        ));
     }
 }

@@ -15,20 +15,38 @@ use crate::config::{AuthScheme, UpstreamSettings};
 pub struct Login(Mutex<Option<WwwAuthenticateHeader>>);
 
 impl Login {
-    pub fn authorization(&self, settings: &UpstreamSettings, request: &Request, url: &Url) -> Option<HeaderValue> {
+    pub fn authorization(
+        &self,
+        settings: &UpstreamSettings,
+        request: &Request,
+        url: &Url,
+    ) -> Option<HeaderValue> {
         if settings.forward_authorization && request.on_behalf_of.is_some() {
             return request.on_behalf_of.clone();
         }
         let credentials = settings.credentials.as_ref()?;
         let (username, password) = (credentials.username.as_str(), credentials.password.reveal());
         let text = match credentials.scheme {
-            AuthScheme::Basic => format!("Basic {}", BASE64_STANDARD.encode(format!("{username}:{password}"))),
+            AuthScheme::Basic => format!(
+                "Basic {}",
+                BASE64_STANDARD.encode(format!("{username}:{password}"))
+            ),
             AuthScheme::Digest => {
                 let target = &url[Position::BeforePath..Position::AfterQuery];
                 let method = request.method.as_str().into();
-                let context = AuthContext::new_with_method(username, password, target, Some(&request.body[..]), method);
+                let context = AuthContext::new_with_method(
+                    username,
+                    password,
+                    target,
+                    Some(&request.body[..]),
+                    method,
+                );
                 let mut challenge = self.0.lock().unwrap_or_else(PoisonError::into_inner);
-                challenge.as_mut()?.respond(&context).ok()?.to_header_string()
+                challenge
+                    .as_mut()?
+                    .respond(&context)
+                    .ok()?
+                    .to_header_string()
             }
         };
         let mut value = HeaderValue::try_from(text).ok()?;
@@ -38,13 +56,21 @@ impl Login {
 
     /// Takes the Digest challenge of a 401, and tells whether it is worth another try.
     pub fn learn(&self, settings: &UpstreamSettings, headers: &HeaderMap) -> bool {
-        if settings.credentials.as_ref().is_none_or(|credentials| credentials.scheme != AuthScheme::Digest) {
+        if settings
+            .credentials
+            .as_ref()
+            .is_none_or(|credentials| credentials.scheme != AuthScheme::Digest)
+        {
             return false;
         }
         // digest_auth slices by character count, and panics on anything but ASCII; `to_str` lets only that by.
-        let offers = headers.get_all(WWW_AUTHENTICATE).into_iter().filter_map(|value| value.to_str().ok());
-        let challenge =
-            offers.filter(|offer| offer.starts_with("Digest ")).find_map(|offer| digest_auth::parse(offer).ok());
+        let offers = headers
+            .get_all(WWW_AUTHENTICATE)
+            .into_iter()
+            .filter_map(|value| value.to_str().ok());
+        let challenge = offers
+            .filter(|offer| offer.starts_with("Digest "))
+            .find_map(|offer| digest_auth::parse(offer).ok());
         let learned = challenge.is_some();
         *self.0.lock().unwrap_or_else(PoisonError::into_inner) = challenge;
         learned

@@ -28,7 +28,10 @@ pub struct InFlight {
 
 impl InFlight {
     pub fn new(limit: usize) -> Arc<Self> {
-        Arc::new(Self { limit, used: AtomicUsize::new(0) })
+        Arc::new(Self {
+            limit,
+            used: AtomicUsize::new(0),
+        })
     }
 }
 
@@ -64,7 +67,10 @@ impl Buffer {
         Self {
             bytes: Vec::new(),
             limit,
-            reservation: Reservation { in_flight: Arc::clone(in_flight), counted: 0 },
+            reservation: Reservation {
+                in_flight: Arc::clone(in_flight),
+                counted: 0,
+            },
             ceiling,
         }
     }
@@ -78,7 +84,9 @@ impl Buffer {
         let more = length.saturating_sub(UNCOUNTED) - *counted;
         *counted += more;
         if more > 0 && in_flight.used.fetch_add(more, Relaxed) + more > self.ceiling {
-            return Err(Failure::busy("downloads under way fill limits.bodies_in_flight"));
+            return Err(Failure::busy(
+                "downloads under way fill limits.bodies_in_flight",
+            ));
         }
         self.bytes.extend_from_slice(chunk);
         Ok(())
@@ -95,7 +103,10 @@ impl Buffer {
         let mut decoder = MultiGzDecoder::new(&self.bytes[..]);
         let mut chunk = [0; 16 * 1024];
         loop {
-            match decoder.read(&mut chunk).map_err(|error| Failure::invalid(format!("its gzip is damaged: {error}")))? {
+            match decoder
+                .read(&mut chunk)
+                .map_err(|error| Failure::invalid(format!("its gzip is damaged: {error}")))?
+            {
                 0 => return Ok(plain.finish()),
                 length => plain.push(chunk.get(..length).unwrap_or_default())?,
             }
@@ -107,7 +118,9 @@ impl Buffer {
         response: &mut reqwest::Response,
         on_error: impl Fn(&reqwest::Error) -> Failure,
     ) -> Result<Body, Failure> {
-        let announced = response.content_length().map_or(0, |length| usize::try_from(length).unwrap_or(usize::MAX));
+        let announced = response
+            .content_length()
+            .map_or(0, |length| usize::try_from(length).unwrap_or(usize::MAX));
         if announced > self.limit.0 {
             return Err(Failure::too_large(self.limit));
         }
@@ -115,14 +128,20 @@ impl Buffer {
         while let Some(chunk) = response.chunk().await.map_err(|error| on_error(&error))? {
             self.push(&chunk)?;
         }
-        let encoding = response.headers().get(CONTENT_ENCODING).map(|value| value.as_bytes().to_ascii_lowercase());
+        let encoding = response
+            .headers()
+            .get(CONTENT_ENCODING)
+            .map(|value| value.as_bytes().to_ascii_lowercase());
         match encoding.as_deref() {
             None | Some(b"" | b"identity") => Ok(self.finish()),
             _ if self.bytes.is_empty() => Ok(Body::default()),
-            Some(b"gzip" | b"x-gzip") => work::by_size(8 * self.bytes.len(), move || self.inflate()).await?,
-            Some(other) => {
-                Err(Failure::invalid(format!("its Content-Encoding {} was not asked for", other.escape_ascii())))
+            Some(b"gzip" | b"x-gzip") => {
+                work::by_size(8 * self.bytes.len(), move || self.inflate()).await?
             }
+            Some(other) => Err(Failure::invalid(format!(
+                "its Content-Encoding {} was not asked for",
+                other.escape_ascii()
+            ))),
         }
     }
 }

@@ -3,7 +3,9 @@
 use std::sync::{Arc, LazyLock, OnceLock};
 
 use http::{HeaderMap, HeaderValue, header};
-use rustls::{ClientConfig, RootCertStore, crypto::aws_lc_rs::default_provider, sign::SingleCertAndKey};
+use rustls::{
+    ClientConfig, RootCertStore, crypto::aws_lc_rs::default_provider, sign::SingleCertAndKey,
+};
 
 use super::{
     Failure, Network,
@@ -18,7 +20,9 @@ static SYSTEM_ROOTS: LazyLock<Arc<RootCertStore>> = LazyLock::new(|| {
     let mut roots = RootCertStore::empty();
     roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
     if roots.is_empty() {
-        tracing::warn!("this system has no CA certificates: install them, or set `ca` on each https upstream");
+        tracing::warn!(
+            "this system has no CA certificates: install them, or set `ca` on each https upstream"
+        );
     }
     Arc::new(roots)
 });
@@ -41,19 +45,36 @@ pub struct Client {
 
 impl Client {
     pub fn new(network: &Arc<Network>, settings: UpstreamSettings) -> Arc<Self> {
-        Arc::new(Self { network: Arc::clone(network), settings, pools: Default::default() })
+        Arc::new(Self {
+            network: Arc::clone(network),
+            settings,
+            pools: Default::default(),
+        })
     }
 
-    #[expect(clippy::indexing_slicing, reason = "three reaches times two times two make twelve")]
+    #[expect(
+        clippy::indexing_slicing,
+        reason = "three reaches times two times two make twelve"
+    )]
     pub(super) fn pool(&self, route: Route) -> Result<&reqwest::Client, Failure> {
         let index = 4 * route.reach as usize + 2 * usize::from(route.home) + usize::from(route.tls);
-        let build = || self.build(route).map_err(|error| Failure::invalid(format!("cannot set up a client: {error}")));
-        self.pools[index].get_or_init(build).as_ref().map_err(Failure::clone)
+        let build = || {
+            self.build(route)
+                .map_err(|error| Failure::invalid(format!("cannot set up a client: {error}")))
+        };
+        self.pools[index]
+            .get_or_init(build)
+            .as_ref()
+            .map_err(Failure::clone)
     }
 
     fn build(&self, route: Route) -> Result<reqwest::Client, Box<dyn std::error::Error>> {
         let settings = &self.settings;
-        let connect_to = settings.connect_to.as_ref().filter(|_| route.home).map(|(host, _)| host.clone());
+        let connect_to = settings
+            .connect_to
+            .as_ref()
+            .filter(|_| route.home)
+            .map(|(host, _)| host.clone());
         // HTTP/2 would send the port that is dialled as part of the authority.
         let http2 = connect_to.is_none();
         let resolver = match settings.proxy {
@@ -63,7 +84,10 @@ impl Client {
         };
         let mut builder = reqwest::Client::builder()
             .user_agent(USER_AGENT)
-            .default_headers(HeaderMap::from_iter([(header::ACCEPT_ENCODING, HeaderValue::from_static("gzip"))]))
+            .default_headers(HeaderMap::from_iter([(
+                header::ACCEPT_ENCODING,
+                HeaderValue::from_static("gzip"),
+            )]))
             .redirect(reqwest::redirect::Policy::none())
             .no_proxy()
             .dns_resolver(Arc::new(resolver))
@@ -77,7 +101,13 @@ impl Client {
         if let Some(proxy) = &settings.proxy {
             let mut egress = reqwest::Proxy::all(proxy.url.0.clone())?;
             if let Some(username) = &proxy.username {
-                egress = egress.basic_auth(username, proxy.password.as_ref().map_or("", |password| password.reveal()));
+                egress = egress.basic_auth(
+                    username,
+                    proxy
+                        .password
+                        .as_ref()
+                        .map_or("", |password| password.reveal()),
+                );
             }
             builder = builder.proxy(egress);
         }
@@ -85,7 +115,11 @@ impl Client {
     }
 
     fn tls(&self, route: Route, http2: bool) -> Result<ClientConfig, rustls::Error> {
-        let in_use = route.tls || self.settings.proxy_url().is_some_and(|url| url.scheme() == "https");
+        let in_use = route.tls
+            || self
+                .settings
+                .proxy_url()
+                .is_some_and(|url| url.scheme() == "https");
         let roots = match &self.settings.ca {
             Some(ca) => Arc::clone(&ca.roots),
             None if in_use => Arc::clone(&SYSTEM_ROOTS),
@@ -95,12 +129,16 @@ impl Client {
             .with_safe_default_protocol_versions()?
             .with_root_certificates(roots);
         let mut config = match self.settings.identity.as_ref().filter(|_| route.home) {
-            Some(identity) => {
-                builder.with_client_cert_resolver(Arc::new(SingleCertAndKey::from(Arc::clone(&identity.certified))))
-            }
+            Some(identity) => builder.with_client_cert_resolver(Arc::new(SingleCertAndKey::from(
+                Arc::clone(&identity.certified),
+            ))),
             None => builder.with_no_client_auth(),
         };
-        config.alpn_protocols = http2.then(|| b"h2".to_vec()).into_iter().chain([b"http/1.1".to_vec()]).collect();
+        config.alpn_protocols = http2
+            .then(|| b"h2".to_vec())
+            .into_iter()
+            .chain([b"http/1.1".to_vec()])
+            .collect();
         Ok(config)
     }
 }

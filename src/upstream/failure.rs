@@ -43,7 +43,10 @@ pub enum Cause {
 
 impl Failure {
     pub fn new(cause: Cause, message: impl fmt::Display) -> Self {
-        Self { cause, message: printable(&message.to_string()).into() }
+        Self {
+            cause,
+            message: printable(&message.to_string()).into(),
+        }
     }
 
     pub fn invalid(message: impl fmt::Display) -> Self {
@@ -56,11 +59,20 @@ impl Failure {
     }
 
     pub fn too_large((limit, setting): (usize, &str)) -> Self {
-        Self::invalid(format!("it is larger than {setting} ({})", ByteSize(limit as u64)))
+        Self::invalid(format!(
+            "it is larger than {setting} ({})",
+            ByteSize(limit as u64)
+        ))
     }
 
     pub fn timeout(setting: &str, limit: Duration) -> Self {
-        Self::new(Cause::Timeout, format!("no answer within {setting} ({})", humantime::format_duration(limit)))
+        Self::new(
+            Cause::Timeout,
+            format!(
+                "no answer within {setting} ({})",
+                humantime::format_duration(limit)
+            ),
+        )
     }
 
     pub fn from_status(response: Response) -> Self {
@@ -87,38 +99,61 @@ impl Failure {
     /// The upstream is well and has said no: neither a mirror nor a stale copy may say otherwise.
     pub fn is_refusal(&self) -> bool {
         let passing = [StatusCode::REQUEST_TIMEOUT, StatusCode::TOO_MANY_REQUESTS];
-        self.response().is_some_and(|response| response.status.is_client_error() && !passing.contains(&response.status))
+        self.response().is_some_and(|response| {
+            response.status.is_client_error() && !passing.contains(&response.status)
+        })
     }
 
     /// The upstream has withdrawn our right to the document.
     pub fn is_denial(&self) -> bool {
-        self.response().is_some_and(|response| matches!(response.status.as_u16(), 401 | 403))
+        self.response()
+            .is_some_and(|response| matches!(response.status.as_u16(), 401 | 403))
     }
 
     pub fn has_status(&self, status: StatusCode) -> bool {
-        self.response().is_some_and(|response| response.status == status)
+        self.response()
+            .is_some_and(|response| response.status == status)
     }
 
     pub fn is_bad_document(&self) -> bool {
-        matches!(self.cause, Cause::Invalid | Cause::Expired | Cause::Untrusted | Cause::UnknownKey)
+        matches!(
+            self.cause,
+            Cause::Invalid | Cause::Expired | Cause::Untrusted | Cause::UnknownKey
+        )
     }
 
     pub fn finding(&self, upstream: &str) -> Finding {
         let remedy = match &self.cause {
-            Cause::Dns => "check the host name and this machine's DNS; behind an egress proxy, set proxy",
-            Cause::Tls => "check the host name; for a private CA set ca, for a client certificate identity",
-            Cause::Connection | Cause::Timeout => "check the port, the firewall and that the server runs",
+            Cause::Dns => {
+                "check the host name and this machine's DNS; behind an egress proxy, set proxy"
+            }
+            Cause::Tls => {
+                "check the host name; for a private CA set ca, for a client certificate identity"
+            }
+            Cause::Connection | Cause::Timeout => {
+                "check the port, the firewall and that the server runs"
+            }
             Cause::Status(_) if self.is_denial() => "set credentials or identity",
             Cause::Status(_) | Cause::Invalid => "check the URL, then ask the upstream's operator",
-            Cause::Expired => "check this machine's clock, then ask the upstream's operator to publish anew",
+            Cause::Expired => {
+                "check this machine's clock, then ask the upstream's operator to publish anew"
+            }
             Cause::Untrusted | Cause::UnknownKey => {
                 "compare certificate or jwks with the keys that the upstream publishes"
             }
             Cause::Withheld(_) | Cause::Slow => "try again later",
         };
-        let text =
-            self.message.strip_prefix(upstream).and_then(|rest| rest.strip_prefix(": ")).unwrap_or(&self.message);
-        Finding { upstream: upstream.into(), grade: Grade::Failed, text: text.into(), remedy: Some(remedy) }
+        let text = self
+            .message
+            .strip_prefix(upstream)
+            .and_then(|rest| rest.strip_prefix(": "))
+            .unwrap_or(&self.message);
+        Finding {
+            upstream: upstream.into(),
+            grade: Grade::Failed,
+            text: text.into(),
+            remedy: Some(remedy),
+        }
     }
 
     /// Classifies a failed exchange by its root cause. reqwest's own message would hold the URL.
@@ -126,7 +161,11 @@ impl Failure {
         let mut root: &(dyn Error + 'static) = error;
         loop {
             if let Some(address) = root.downcast_ref::<AddressError>() {
-                let cause = if matches!(address, AddressError::Unresolved(..)) { Cause::Dns } else { Cause::Invalid };
+                let cause = if matches!(address, AddressError::Unresolved(..)) {
+                    Cause::Dns
+                } else {
+                    Cause::Invalid
+                };
                 return Self::new(cause, address);
             }
             if let Some(tls) = root.downcast_ref::<rustls::Error>() {
@@ -139,13 +178,22 @@ impl Failure {
                 return Self::new(Cause::Tls, format!("TLS failed: {reason}{hint}"));
             }
             // An I/O error's `source` skips the error that it wraps.
-            let wrapped = root.downcast_ref::<io::Error>().and_then(io::Error::get_ref);
-            match wrapped.map(|inner| inner as &(dyn Error + 'static)).or(root.source()) {
+            let wrapped = root
+                .downcast_ref::<io::Error>()
+                .and_then(io::Error::get_ref);
+            match wrapped
+                .map(|inner| inner as &(dyn Error + 'static))
+                .or(root.source())
+            {
                 Some(inner) => root = inner,
                 None => break,
             }
         }
-        let stage = if error.is_connect() { "cannot connect" } else { "the connection broke" };
+        let stage = if error.is_connect() {
+            "cannot connect"
+        } else {
+            "the connection broke"
+        };
         Self::new(Cause::Connection, format!("{stage}: {root}"))
     }
 }

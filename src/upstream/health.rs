@@ -50,7 +50,13 @@ pub enum Condition {
 }
 
 impl Condition {
-    pub const ALL: [Self; 5] = [Self::Unknown, Self::Up, Self::Failing, Self::Down, Self::Paused];
+    pub const ALL: [Self; 5] = [
+        Self::Unknown,
+        Self::Up,
+        Self::Failing,
+        Self::Down,
+        Self::Paused,
+    ];
 
     pub fn label(self) -> &'static str {
         match self {
@@ -81,7 +87,11 @@ pub struct HealthReport {
 
 impl Health {
     pub fn new(name: &str, learned: bool) -> Self {
-        Self { name: name.into(), learned, state: Mutex::default() }
+        Self {
+            name: name.into(),
+            learned,
+            state: Mutex::default(),
+        }
     }
 
     fn state(&self) -> MutexGuard<'_, State> {
@@ -104,7 +114,11 @@ impl Health {
     pub fn pause(&self, now: Timestamp, wait: Duration) {
         let mut state = self.state();
         if state.paused_until <= now && !wait.is_zero() {
-            tracing::warn!(upstream = self.name, seconds = wait.as_secs(), "upstream asked for a pause");
+            tracing::warn!(
+                upstream = self.name,
+                seconds = wait.as_secs(),
+                "upstream asked for a pause"
+            );
         }
         state.paused_until = state.paused_until.max(now + wait);
     }
@@ -133,7 +147,11 @@ impl Health {
             }
             Some(Cause::Withheld(_)) => return,
             _ => {
-                state.latency = Some(state.latency.map_or(took, |average| (average * 7 + took) / 8));
+                state.latency = Some(
+                    state
+                        .latency
+                        .map_or(took, |average| (average * 7 + took) / 8),
+                );
                 state.streak.clear();
                 if state.next_trial.take().is_some() {
                     tracing::info!(upstream = self.name, "upstream is back");
@@ -147,7 +165,11 @@ impl Health {
         state.streak.push(strike);
         if state.streak.len() >= settings.failure_threshold {
             state.next_trial = Some(now + settings.retry_interval);
-            tracing::warn!(upstream = self.name, error = failure.map(ToString::to_string), "upstream is down");
+            tracing::warn!(
+                upstream = self.name,
+                error = failure.map(ToString::to_string),
+                "upstream is down"
+            );
         }
     }
 
@@ -155,11 +177,16 @@ impl Health {
     pub fn reject(&self, failure: &Failure, now: Timestamp) {
         let mut state = self.state();
         state.rejected += 1;
-        let same_kind =
-            |(last, _): &(Failure, _)| std::mem::discriminant(&last.cause) == std::mem::discriminant(&failure.cause);
+        let same_kind = |(last, _): &(Failure, _)| {
+            std::mem::discriminant(&last.cause) == std::mem::discriminant(&failure.cause)
+        };
         if now >= state.quiet_until || !state.last_error.as_ref().is_some_and(same_kind) {
             state.quiet_until = now + LOG_INTERVAL;
-            tracing::warn!(upstream = self.name, error = failure.to_string(), "document rejected");
+            tracing::warn!(
+                upstream = self.name,
+                error = failure.to_string(),
+                "document rejected"
+            );
         }
         state.last_error = Some((failure.clone(), now));
     }
@@ -168,7 +195,10 @@ impl Health {
         let state = self.state();
         let condition = match &*state {
             State { paused_until, .. } if *paused_until > now => Condition::Paused,
-            State { next_trial: Some(_), .. } => Condition::Down,
+            State {
+                next_trial: Some(_),
+                ..
+            } => Condition::Down,
             State { streak, .. } if !streak.is_empty() => Condition::Failing,
             State { requests: 0, .. } => Condition::Unknown,
             State { .. } => Condition::Up,
@@ -182,8 +212,14 @@ impl Health {
             rejected_documents: state.rejected,
             total_seconds: state.busy.as_secs_f64(),
             latency_seconds: state.latency.map(|latency| latency.as_secs_f64()),
-            last_error: state.last_error.as_ref().map(|(failure, _)| failure.to_string()),
-            last_error_age_seconds: state.last_error.as_ref().map(|(_, at)| now.since(*at).as_secs()),
+            last_error: state
+                .last_error
+                .as_ref()
+                .map(|(failure, _)| failure.to_string()),
+            last_error_age_seconds: state
+                .last_error
+                .as_ref()
+                .map(|(_, at)| now.since(*at).as_secs()),
         }
     }
 }
@@ -197,9 +233,10 @@ impl State {
             ));
         }
         match (self.next_trial, &self.last_error) {
-            (Some(trial), Some((last, _))) if trial > now => {
-                Err(Failure::new(Cause::Withheld(trial.since(now)), format!("it is down ({last})")))
-            }
+            (Some(trial), Some((last, _))) if trial > now => Err(Failure::new(
+                Cause::Withheld(trial.since(now)),
+                format!("it is down ({last})"),
+            )),
             _ => Ok(()),
         }
     }

@@ -54,7 +54,14 @@ impl Network {
     pub fn new(clock: Clock, limits: Limits) -> Arc<Self> {
         let in_flight = InFlight::new(limits.bodies_in_flight);
         let crawls = Semaphore::new(limits.concurrent_crawls.get());
-        Arc::new(Self { clock, limits, crawls, via: via::Token::random(), in_flight, health: Mutex::default() })
+        Arc::new(Self {
+            clock,
+            limits,
+            crawls,
+            via: via::Token::random(),
+            in_flight,
+            health: Mutex::default(),
+        })
     }
 
     /// Whether a request with these headers has been through this process before.
@@ -68,7 +75,11 @@ impl Network {
         let mut namesakes = HashMap::new();
         let report = |health: Arc<Health>| {
             let mut report = health.report(self.clock.now());
-            if let count @ 2.. = *namesakes.entry(report.name.clone()).and_modify(|count| *count += 1).or_insert(1) {
+            if let count @ 2.. = *namesakes
+                .entry(report.name.clone())
+                .and_modify(|count| *count += 1)
+                .or_insert(1)
+            {
                 report.name += &format!(" ({count})");
             }
             report
@@ -136,7 +147,9 @@ impl Upstream {
 
     /// Covers all that decides who answers, and as whom we ask.
     pub fn fingerprint(&self) -> Digest {
-        Fingerprint::new("upstream").with_all(self.mirrors().map(Mirror::fingerprint)).finish()
+        Fingerprint::new("upstream")
+            .with_all(self.mirrors().map(Mirror::fingerprint))
+            .finish()
     }
 }
 

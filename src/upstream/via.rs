@@ -24,7 +24,10 @@ pub(super) struct Token {
 impl Token {
     pub fn random() -> Self {
         let name = format!("{PREFIX}{:016x}", fastrand::u64(..));
-        Self { alone: header("", &name), name }
+        Self {
+            alone: header("", &name),
+            name,
+        }
     }
 
     pub fn is_in(&self, headers: &HeaderMap) -> bool {
@@ -32,7 +35,9 @@ impl Token {
     }
 
     pub fn header(&self) -> Option<HeaderValue> {
-        EARLIER_HOPS.try_with(|earlier| header(earlier, &self.name)).unwrap_or_else(|_| self.alone.clone())
+        EARLIER_HOPS
+            .try_with(|earlier| header(earlier, &self.name))
+            .unwrap_or_else(|_| self.alone.clone())
     }
 }
 
@@ -41,15 +46,24 @@ fn header(earlier: &str, name: &str) -> Option<HeaderValue> {
 }
 
 fn tokens(headers: &HeaderMap) -> impl Iterator<Item = &str> {
-    let words = headers.get_all(VIA).into_iter().filter_map(|value| value.to_str().ok());
-    words.flat_map(|value| value.split([',', ' '])).filter(|word| {
-        word.strip_prefix(PREFIX).is_some_and(|id| id.len() == 16 && id.bytes().all(|byte| byte.is_ascii_hexdigit()))
-    })
+    let words = headers
+        .get_all(VIA)
+        .into_iter()
+        .filter_map(|value| value.to_str().ok());
+    words
+        .flat_map(|value| value.split([',', ' ']))
+        .filter(|word| {
+            word.strip_prefix(PREFIX)
+                .is_some_and(|id| id.len() == 16 && id.bytes().all(|byte| byte.is_ascii_hexdigit()))
+        })
 }
 
 /// The metagate processes that a request has passed, if any.
 pub fn hops(headers: &HeaderMap) -> Option<Arc<str>> {
-    let hops: String = tokens(headers).take(LONGEST_CHAIN).flat_map(|token| ["1.1 ", token, ", "]).collect();
+    let hops: String = tokens(headers)
+        .take(LONGEST_CHAIN)
+        .flat_map(|token| ["1.1 ", token, ", "])
+        .collect();
     (!hops.is_empty()).then(|| hops.into())
 }
 

@@ -23,12 +23,29 @@ struct Site {
 
 impl Site {
     async fn new() -> Self {
-        let (first, second, node) = (responder(&[A], "v1"), responder(&[B], "v1"), iiidap::node("node"));
-        let (tln, anchor) = (iiidap::tln(&json!([[["86"], [node.url]]])), Anchor::new([1], Dialect::Plain));
-        let proxy =
-            Binary::run(&(mount(&[&first.url, &second.url]) + &iiidap::mount(&tln) + &anchor::mount("", &[&anchor])))
-                .await;
-        Self { proxy, first, second, node, anchor, _tln: tln }
+        let (first, second, node) = (
+            responder(&[A], "v1"),
+            responder(&[B], "v1"),
+            iiidap::node("node"),
+        );
+        let (tln, anchor) = (
+            iiidap::tln(&json!([[["86"], [node.url]]])),
+            Anchor::new([1], Dialect::Plain),
+        );
+        let proxy = Binary::run(
+            &(mount(&[&first.url, &second.url])
+                + &iiidap::mount(&tln)
+                + &anchor::mount("", &[&anchor])),
+        )
+        .await;
+        Self {
+            proxy,
+            first,
+            second,
+            node,
+            anchor,
+            _tln: tln,
+        }
     }
 
     /// Asks for something from each upstream, and returns how many requests each has had.
@@ -42,7 +59,12 @@ impl Site {
         ] {
             assert_eq!(ask.await.status, 200);
         }
-        [self.first.count(), self.second.count(), self.node.count(), self.anchor.asked("/fetch").len()]
+        [
+            self.first.count(),
+            self.second.count(),
+            self.node.count(),
+            self.anchor.asked("/fetch").len(),
+        ]
     }
 }
 
@@ -57,15 +79,27 @@ async fn metrics_and_status_count_what_happened() {
         r#"metagate_request_duration_seconds_bucket{mount="/mdq/",le="+Inf"} 4"#,
         r#"metagate_cache_entries{cache="absences"} 1"#,
         r#"metagate_bootstrapped_nodes{condition="up"} 1"#,
-        &format!(r#"metagate_upstream_requests_total{{upstream="{}"}} 2"#, site.first.url),
-        &format!(r#"metagate_held_age_seconds{{mount="/federation/",kind="listing",upstream="{}"}}"#, site.anchor.url),
+        &format!(
+            r#"metagate_upstream_requests_total{{upstream="{}"}} 2"#,
+            site.first.url
+        ),
+        &format!(
+            r#"metagate_held_age_seconds{{mount="/federation/",kind="listing",upstream="{}"}}"#,
+            site.anchor.url
+        ),
     ] {
         metrics.expect(200, line);
     }
-    assert!(!metrics.text().contains(&site.node.url), "a table must not add series");
+    assert!(
+        !metrics.text().contains(&site.node.url),
+        "a table must not add series"
+    );
     let status = site.proxy.status().await;
     assert_eq!(
-        (&status["mounts"][0]["hit_ratio"], &status["mounts"][1]["holdings"][0]["state"]),
+        (
+            &status["mounts"][0]["hit_ratio"],
+            &status["mounts"][1]["holdings"][0]["state"]
+        ),
         (&json!(0.5), &json!("fresh"))
     );
     site.proxy.admin("/").await.expect(200, "All is well");
@@ -78,8 +112,17 @@ async fn promtool_accepts_the_metrics() {
     let site = Site::new().await;
     site.visit().await;
     let metrics = site.proxy.admin("/metrics").await;
-    let mut promtool = Command::new("promtool").args(["check", "metrics"]).stdin(Stdio::piped()).spawn().unwrap();
-    promtool.stdin.take().unwrap().write_all(&metrics.body).unwrap();
+    let mut promtool = Command::new("promtool")
+        .args(["check", "metrics"])
+        .stdin(Stdio::piped())
+        .spawn()
+        .unwrap();
+    promtool
+        .stdin
+        .take()
+        .unwrap()
+        .write_all(&metrics.body)
+        .unwrap();
     assert!(promtool.wait().unwrap().success());
 }
 
@@ -93,7 +136,10 @@ async fn the_page_shows_an_outage_with_the_upstreams_words_as_text() {
     let page = proxy.admin("/").await;
     page.expect(200, "another entity, &lt;script&gt;");
     page.expect(200, "Upstreams served stale: 1");
-    assert_eq!(proxy.status().await["served_stale"][0]["upstream"], upstream.url);
+    assert_eq!(
+        proxy.status().await["served_stale"][0]["upstream"],
+        upstream.url
+    );
 }
 
 #[tokio::test]
@@ -103,20 +149,32 @@ async fn a_purge_drops_what_it_names_and_nothing_else() {
     for (order, refetched) in [
         (json!({"identifier": A}), [1, 0, 0, 0]),
         (json!({"identifier": hashed(B)}), [1, 1, 0, 0]),
-        (json!({"identifier": B, "upstream": site.second.url}), [0, 1, 0, 0]),
+        (
+            json!({"identifier": B, "upstream": site.second.url}),
+            [0, 1, 0, 0],
+        ),
         (json!({"identifier": "86.1/X"}), [0, 0, 1, 0]),
         (json!({"identifier": member(1)}), [0, 0, 0, 1]),
-        (json!({"upstream": site.first.url.trim_end_matches('/')}), [2, 0, 0, 0]),
+        (
+            json!({"upstream": site.first.url.trim_end_matches('/')}),
+            [2, 0, 0, 0],
+        ),
         (json!({"mount": "/iiidap/"}), [0, 0, 1, 0]),
         (json!({"mount": "/mdq"}), [2, 1, 0, 0]),
     ] {
-        site.proxy.purge(order.clone()).await.expect(200, r#""stores_told":true"#);
+        site.proxy
+            .purge(order.clone())
+            .await
+            .expect(200, r#""stores_told":true"#);
         counts = std::array::from_fn(|index| counts[index] + refetched[index]);
         assert_eq!(site.visit().await, counts, "{order}");
     }
-    for (order, status) in
-        [(json!({}), 400), (json!({"entity": A}), 400), (json!({"mount": "/x/"}), 404), (json!({"upstream": "x"}), 404)]
-    {
+    for (order, status) in [
+        (json!({}), 400),
+        (json!({"entity": A}), 400),
+        (json!({"mount": "/x/"}), 404),
+        (json!({"upstream": "x"}), 404),
+    ] {
         assert_eq!(site.proxy.purge(order).await.status, status);
     }
 }
@@ -140,8 +198,15 @@ async fn a_page_from_another_origin_cannot_purge() {
     let upstream = responder(&[A], "v1");
     let proxy = Binary::run(&mount(&[&upstream.url])).await;
     proxy.entity(A).await;
-    let purge = |content_type| proxy.admin("/purge").post(content_type, json!({"mount": "/mdq/"}).to_string());
-    purge("application/json").with("origin", "https://evil.example").await.expect(403, "another origin");
+    let purge = |content_type| {
+        proxy
+            .admin("/purge")
+            .post(content_type, json!({"mount": "/mdq/"}).to_string())
+    };
+    purge("application/json")
+        .with("origin", "https://evil.example")
+        .await
+        .expect(403, "another origin");
     purge("application/json")
         .with("origin", "http://rebound.example")
         .with("host", "rebound.example")
@@ -149,23 +214,46 @@ async fn a_page_from_another_origin_cannot_purge() {
         .expect(403, "localhost");
     purge("text/plain").await.expect(415, "application/json");
     proxy.admin("/purge?mount=/mdq/").await.expect(405, "POST");
-    assert_eq!(proxy.entity(A).await.header("cache-status"), "metagate; hit");
+    assert_eq!(
+        proxy.entity(A).await.header("cache-status"),
+        "metagate; hit"
+    );
 }
 
 #[tokio::test]
 async fn a_token_guards_everything_but_the_health_checks() {
     let upstream = responder(&[A], "v1");
-    let toml = format!("admin.token = {{ file = 'token' }}\n{}", mount(&[&upstream.url]));
+    let toml = format!(
+        "admin.token = {{ file = 'token' }}\n{}",
+        mount(&[&upstream.url])
+    );
     let proxy = Binary::run_in(Folder::new().write("token", "t0ken\r\n"), &toml).await;
     for target in ["/", "/status", "/metrics"] {
-        assert_eq!([proxy.admin(target).await.status, proxy.admin(target).login("t0ken:x").await.status], [401, 401]);
         assert_eq!(
-            proxy.admin(target).with("authorization", "Bearer t0ken").with("host", "gate.example").await.status,
+            [
+                proxy.admin(target).await.status,
+                proxy.admin(target).login("t0ken:x").await.status
+            ],
+            [401, 401]
+        );
+        assert_eq!(
+            proxy
+                .admin(target)
+                .with("authorization", "Bearer t0ken")
+                .with("host", "gate.example")
+                .await
+                .status,
             200
         );
         assert_eq!(proxy.admin(target).login("anyone:t0ken").await.status, 200);
     }
-    assert_eq!([proxy.purge(json!({"mount": "/mdq/"})).await.status, proxy.admin("/healthz").await.status], [401, 200]);
+    assert_eq!(
+        [
+            proxy.purge(json!({"mount": "/mdq/"})).await.status,
+            proxy.admin("/healthz").await.status
+        ],
+        [401, 200]
+    );
 }
 
 #[tokio::test]

@@ -11,10 +11,16 @@ fn document(mark: &str) -> Answer {
 #[tokio::test]
 async fn a_fresh_document_is_fetched_once_and_served_byte_for_byte() {
     let (proxy, upstream) = before(document("v1")).await;
-    assert_eq!(proxy.entity(A).await.header("cache-status"), "metagate; fwd=uri-miss; stored");
+    assert_eq!(
+        proxy.entity(A).await.header("cache-status"),
+        "metagate; fwd=uri-miss; stored"
+    );
     proxy.advance(40);
     let got = proxy.entity(A).with("cache-control", "no-cache").await;
-    assert_eq!((got.text(), got.header("cache-status")), (&*entity(A, "v1"), "metagate; hit"));
+    assert_eq!(
+        (got.text(), got.header("cache-status")),
+        (&*entity(A, "v1"), "metagate; hit")
+    );
     assert_eq!(got.header("cache-control"), "max-age=100");
     assert!((40..=60).contains(&got.freshness_left()));
     assert_eq!(upstream.count(), 1);
@@ -23,8 +29,11 @@ async fn a_fresh_document_is_fetched_once_and_served_byte_for_byte() {
 #[tokio::test]
 async fn the_lifetime_comes_from_the_first_header_that_gives_one() {
     let bare = || document("v1").without("cache-control");
-    let dated =
-        || bare().with("date", "Sun, 06 Nov 1994 08:00:00 GMT").with("expires", "Sun, 06 Nov 1994 08:10:00 GMT");
+    let dated = || {
+        bare()
+            .with("date", "Sun, 06 Nov 1994 08:00:00 GMT")
+            .with("expires", "Sun, 06 Nov 1994 08:10:00 GMT")
+    };
     for (answer, expected) in [
         (dated().control("max-age=20, s-maxage=30"), "max-age=30"),
         (dated().control("max-age=20"), "max-age=20"),
@@ -32,9 +41,20 @@ async fn the_lifetime_comes_from_the_first_header_that_gives_one() {
         (bare(), "max-age=300"),
         (Answer::status(404).without("cache-control"), "max-age=60"),
         (bare().control("max-age=999999"), "max-age=86400"),
-        (metadata(entity_with(A, "v1", r#"cacheDuration="PT1M""#)), "max-age=60"),
+        (
+            metadata(entity_with(A, "v1", r#"cacheDuration="PT1M""#)),
+            "max-age=60",
+        ),
     ] {
-        assert_eq!(before(answer).await.0.entity(A).await.header("cache-control"), expected);
+        assert_eq!(
+            before(answer)
+                .await
+                .0
+                .entity(A)
+                .await
+                .header("cache-control"),
+            expected
+        );
     }
 }
 
@@ -55,17 +75,24 @@ async fn a_revalidation_sends_the_tag_as_it_came_and_takes_the_new_lifetime() {
     proxy.advance(3000);
     let got = proxy.entity(A).await;
     assert_eq!(upstream.last().header("if-none-match"), Some("unquoted"));
-    assert_eq!((got.text(), got.header("cache-control")), (&*entity(A, "v1"), "max-age=5000"));
+    assert_eq!(
+        (got.text(), got.header("cache-control")),
+        (&*entity(A, "v1"), "max-age=5000")
+    );
     assert!(got.header("cache-status").contains("revalidated"));
     proxy.advance(6000);
     proxy.entity(A).await;
-    assert_eq!((upstream.count(), upstream.last().header("if-none-match")), (3, Some("unquoted")));
+    assert_eq!(
+        (upstream.count(), upstream.last().header("if-none-match")),
+        (3, Some("unquoted"))
+    );
 }
 
 #[tokio::test]
 async fn without_a_tag_a_revalidation_goes_by_date() {
     let date = "Sun, 06 Nov 1994 08:49:37 GMT";
-    let (proxy, upstream) = before(document("v1").without("etag").with("last-modified", date)).await;
+    let (proxy, upstream) =
+        before(document("v1").without("etag").with("last-modified", date)).await;
     proxy.entity(A).await;
     upstream.answer(document("v2"));
     proxy.advance(1000);
@@ -79,7 +106,10 @@ async fn an_absence_is_cached_for_its_lifetime_and_never_served_stale() {
         let (proxy, upstream) = before(Answer::status(status)).await;
         proxy.entity(A).await;
         let got = proxy.entity(A).await;
-        assert_eq!((got.status, got.header("cache-control"), upstream.count()), (404, "max-age=100", 1));
+        assert_eq!(
+            (got.status, got.header("cache-control"), upstream.count()),
+            (404, "max-age=100", 1)
+        );
         upstream.break_down();
         proxy.advance(101);
         assert_eq!(proxy.entity(A).await.status, 502);
@@ -102,13 +132,20 @@ async fn a_404_replaces_a_document_for_good() {
 
 #[tokio::test]
 async fn the_last_good_copy_stands_in_for_a_day() {
-    for failure in [Answer::status(503), Answer::status(429), metadata("<html/>")] {
+    for failure in [
+        Answer::status(503),
+        Answer::status(429),
+        metadata("<html/>"),
+    ] {
         let (proxy, upstream) = before(document("v1")).await;
         proxy.entity(A).await;
         upstream.answer(failure);
         proxy.advance(86_000);
         let got = proxy.entity(A).await;
-        assert_eq!((got.text(), got.header("cache-status")), (&*entity(A, "v1"), "metagate; hit; detail=stale"));
+        assert_eq!(
+            (got.text(), got.header("cache-status")),
+            (&*entity(A, "v1"), "metagate; hit; detail=stale")
+        );
         assert!(got.freshness_left() <= -85_900);
         proxy.advance(600);
         assert_eq!(proxy.entity(A).await.status, 502);
@@ -189,7 +226,8 @@ async fn a_hanging_upstream_holds_up_no_client_that_has_a_recent_copy() {
 
 #[tokio::test]
 async fn stale_while_revalidate_serves_at_once_within_its_window() {
-    let (proxy, upstream) = before(document("v1").control("max-age=100, stale-while-revalidate=5000")).await;
+    let (proxy, upstream) =
+        before(document("v1").control("max-age=100, stale-while-revalidate=5000")).await;
     proxy.entity(A).await;
     upstream.answer(document("v2").control("max-age=100, stale-while-revalidate=5000"));
     proxy.advance(4000);
@@ -208,7 +246,10 @@ async fn a_document_in_use_is_refreshed_ahead_once_and_an_idle_one_never() {
     for (seconds, requests) in [(700, 2), (201, 3), (200, 3)] {
         proxy.advance(seconds);
         for _ in 0..3 {
-            assert_eq!(proxy.entity(A).await.header("cache-status"), "metagate; hit");
+            assert_eq!(
+                proxy.entity(A).await.header("cache-status"),
+                "metagate; hit"
+            );
         }
         proxy.settle().await;
         assert_eq!(upstream.count(), requests);
@@ -225,17 +266,26 @@ async fn concurrent_misses_share_one_fetch_that_outlives_its_first_client() {
     let others = join_all((0..50).map(|_| tokio::spawn(proxy.entity(A).into_future())));
     eventually(async || proxy.status().await["connections"].as_u64() >= Some(50)).await;
     gate.cancel();
-    others.await.into_iter().for_each(|got| got.unwrap().expect(200, "v1"));
+    others
+        .await
+        .into_iter()
+        .for_each(|got| got.unwrap().expect(200, "v1"));
     assert_eq!(upstream.count(), 1);
 }
 
 #[tokio::test]
 async fn what_may_not_be_stored_is_passed_on_as_such() {
-    for (directives, passed_on) in [("no-store", "no-store"), ("private, max-age=100", "private, max-age=100")] {
+    for (directives, passed_on) in [
+        ("no-store", "no-store"),
+        ("private, max-age=100", "private, max-age=100"),
+    ] {
         let (proxy, upstream) = before(document("v1").control(directives)).await;
         proxy.entity(A).await;
         assert_eq!(proxy.entity(A).await.header("cache-control"), passed_on);
-        assert_eq!((upstream.count(), upstream.last().header("if-none-match")), (2, None));
+        assert_eq!(
+            (upstream.count(), upstream.last().header("if-none-match")),
+            (2, None)
+        );
     }
 }
 
@@ -252,7 +302,13 @@ async fn a_minimum_lifetime_overrides_the_upstream() {
     let upstream = Upstream::always(document("v1").control("no-store"));
     let proxy = Proxy::start(&(mount(&[&upstream.url]) + "min_lifetime = '2m'")).await;
     proxy.entity(A).await;
-    assert_eq!((proxy.entity(A).await.header("cache-control"), upstream.count()), ("max-age=120", 1));
+    assert_eq!(
+        (
+            proxy.entity(A).await.header("cache-control"),
+            upstream.count()
+        ),
+        ("max-age=120", 1)
+    );
 }
 
 #[tokio::test]
@@ -268,24 +324,48 @@ async fn a_flood_of_misses_evicts_no_document() {
         assert_eq!(proxy.entity(&format!("urn:{number}")).await.status, 404);
     }
     assert!(proxy.status().await["cache"]["absences"]["bytes"].as_u64() <= Some(16 * 1024));
-    assert_eq!(proxy.entity(A).await.header("cache-status"), "metagate; hit");
+    assert_eq!(
+        proxy.entity(A).await.header("cache-status"),
+        "metagate; hit"
+    );
 }
 
 #[tokio::test]
 async fn a_full_cache_stays_within_its_budget_and_admits_new_documents() {
-    let upstream = Upstream::new(|seen| metadata(entity(seen.path().rsplit('/').next().unwrap(), &"x".repeat(4000))));
-    let proxy = Proxy::start(&format!("cache.memory = '64 KiB'\n{}", mount(&[&upstream.url]))).await;
+    let upstream = Upstream::new(|seen| {
+        metadata(entity(
+            seen.path().rsplit('/').next().unwrap(),
+            &"x".repeat(4000),
+        ))
+    });
+    let proxy = Proxy::start(&format!(
+        "cache.memory = '64 KiB'\n{}",
+        mount(&[&upstream.url])
+    ))
+    .await;
     for number in 0..100 {
         proxy.entity(&format!("urn:{number}")).await;
     }
     assert!(proxy.status().await["cache"]["documents"]["entries"].as_u64() <= Some(16));
-    assert_eq!(proxy.entity("urn:99").await.header("cache-status"), "metagate; hit");
+    assert_eq!(
+        proxy.entity("urn:99").await.header("cache-status"),
+        "metagate; hit"
+    );
 }
 
 #[tokio::test]
 async fn a_document_in_use_outlasts_any_number_of_others() {
-    let upstream = Upstream::new(|seen| metadata(entity(seen.path().rsplit('/').next().unwrap(), &"x".repeat(4000))));
-    let proxy = Proxy::start(&format!("cache.memory = '256 KiB'\n{}", mount(&[&upstream.url]))).await;
+    let upstream = Upstream::new(|seen| {
+        metadata(entity(
+            seen.path().rsplit('/').next().unwrap(),
+            &"x".repeat(4000),
+        ))
+    });
+    let proxy = Proxy::start(&format!(
+        "cache.memory = '256 KiB'\n{}",
+        mount(&[&upstream.url])
+    ))
+    .await;
     for number in 0..100 {
         proxy.entity("urn:used").await;
         proxy.entity(&format!("urn:{number}")).await;
@@ -298,6 +378,10 @@ async fn a_document_in_use_outlasts_any_number_of_others() {
 #[tokio::test]
 async fn the_longest_lifetime_also_caps_the_least() {
     let upstream = Upstream::always(document("v1"));
-    let proxy = Proxy::start(&(mount(&[&upstream.url]) + "min_lifetime = '2h'\nmax_lifetime = '1h'")).await;
-    assert_eq!(proxy.entity(A).await.header("cache-control"), "max-age=3600");
+    let proxy =
+        Proxy::start(&(mount(&[&upstream.url]) + "min_lifetime = '2h'\nmax_lifetime = '1h'")).await;
+    assert_eq!(
+        proxy.entity(A).await.header("cache-control"),
+        "max-age=3600"
+    );
 }

@@ -18,33 +18,72 @@ async fn connections<P>(proxy: &Proxy<P>) -> u64 {
 #[tokio::test]
 async fn an_oversized_request_is_told_which_limit_it_passed() {
     let (proxy, upstream) = before(Answer::status(404)).await;
-    proxy.entity(&"a".repeat(9000)).await.expect(414, "limits.request_target (8.0 KiB)");
-    proxy.entity(A).with("cookie", &"a".repeat(33_000)).await.expect(431, "limits.request_headers (32.0 KiB)");
-    proxy.entity(A).with("cookie", &"a".repeat(33_000)).http2().await.expect(431, "limits.request_headers");
+    proxy
+        .entity(&"a".repeat(9000))
+        .await
+        .expect(414, "limits.request_target (8.0 KiB)");
+    proxy
+        .entity(A)
+        .with("cookie", &"a".repeat(33_000))
+        .await
+        .expect(431, "limits.request_headers (32.0 KiB)");
+    proxy
+        .entity(A)
+        .with("cookie", &"a".repeat(33_000))
+        .http2()
+        .await
+        .expect(431, "limits.request_headers");
     assert_eq!(upstream.count(), 0);
 }
 
 #[tokio::test]
 async fn a_client_that_is_silent_or_sends_slowly_is_dropped() {
     let upstream = responder(&[A], "v1");
-    let proxy = Proxy::start(&format!("limits.header_timeout = '1s'\n{}", mount(&[&upstream.url]))).await;
+    let proxy = Proxy::start(&format!(
+        "limits.header_timeout = '1s'\n{}",
+        mount(&[&upstream.url])
+    ))
+    .await;
     let dripping = async {
         let mut stream = TcpStream::connect(proxy.address).await.unwrap();
-        stream.write_all(b"GET /mdq/entities/a HTTP/1.1\r\nX: ").await.unwrap();
+        stream
+            .write_all(b"GET /mdq/entities/a HTTP/1.1\r\nX: ")
+            .await
+            .unwrap();
         eventually(async || stream.write_all(b"x").await.is_err()).await;
     };
-    let (silent, _, ()) =
-        tokio::join!(raw(proxy.address, ""), raw(proxy.address, "PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n"), dripping);
+    let (silent, _, ()) = tokio::join!(
+        raw(proxy.address, ""),
+        raw(proxy.address, "PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n"),
+        dripping
+    );
     assert_eq!(silent, "");
-    eventually(async || proxy.entity(A).attempt().await.is_ok_and(|got| got.status == 200)).await;
+    eventually(async || {
+        proxy
+            .entity(A)
+            .attempt()
+            .await
+            .is_ok_and(|got| got.status == 200)
+    })
+    .await;
 }
 
 #[tokio::test]
 async fn a_slow_upstream_does_not_count_against_its_client() {
     let upstream = Upstream::always(Answer::never());
-    let toml = format!("limits.header_timeout = '500ms'\n{}silence_timeout = '1500ms'", mount(&[&upstream.url]));
+    let toml = format!(
+        "limits.header_timeout = '500ms'\n{}silence_timeout = '1500ms'",
+        mount(&[&upstream.url])
+    );
     let proxy = Proxy::start(&(toml + "\nfailure_threshold = 999")).await;
-    eventually(async || proxy.entity(A).attempt().await.is_ok_and(|got| got.status == 504)).await;
+    eventually(async || {
+        proxy
+            .entity(A)
+            .attempt()
+            .await
+            .is_ok_and(|got| got.status == 504)
+    })
+    .await;
 }
 
 #[tokio::test]
@@ -57,11 +96,22 @@ async fn a_client_that_never_reads_is_dropped() {
     .await;
     let mut stream = TcpStream::connect(proxy.address).await.unwrap();
     stream
-        .write_all(format!("GET /mdq/entities/{C} HTTP/1.1\r\nHost: a\r\n\r\n").repeat(100).as_bytes())
+        .write_all(
+            format!("GET /mdq/entities/{C} HTTP/1.1\r\nHost: a\r\n\r\n")
+                .repeat(100)
+                .as_bytes(),
+        )
         .await
         .unwrap();
     eventually(async || upstream.count() == 1).await;
-    eventually(async || proxy.entity(C).attempt().await.is_ok_and(|got| got.status == 200)).await;
+    eventually(async || {
+        proxy
+            .entity(C)
+            .attempt()
+            .await
+            .is_ok_and(|got| got.status == 200)
+    })
+    .await;
     eventually(async || connections(&proxy).await == 0).await;
 }
 
@@ -70,7 +120,11 @@ async fn a_client_that_reads_late_gets_its_whole_answer_although_that_was_purged
     // More than the sockets' buffers hold.
     let body = entity(C, &"x".repeat(12 << 20));
     let upstream = Upstream::always(metadata(body.clone()));
-    let proxy = Proxy::start(&format!("limits.document = '16 MiB'\n{}", mount(&[&upstream.url]))).await;
+    let proxy = Proxy::start(&format!(
+        "limits.document = '16 MiB'\n{}",
+        mount(&[&upstream.url])
+    ))
+    .await;
     let mut stream = TcpStream::connect(proxy.address).await.unwrap();
     let request = format!("GET /mdq/entities/{C} HTTP/1.1\r\nHost: a\r\nConnection: close\r\n\r\n");
     stream.write_all(request.as_bytes()).await.unwrap();
@@ -88,12 +142,18 @@ async fn a_client_that_reads_late_gets_its_whole_answer_although_that_was_purged
 #[tokio::test]
 async fn connections_past_the_limit_are_turned_away_with_its_name() {
     let upstream = responder(&[A], "v1");
-    let proxy =
-        Proxy::start(&format!("limits = {{ connections = 20, header_timeout = '1h' }}\n{}", mount(&[&upstream.url])))
-            .await;
+    let proxy = Proxy::start(&format!(
+        "limits = {{ connections = 20, header_timeout = '1h' }}\n{}",
+        mount(&[&upstream.url])
+    ))
+    .await;
     let held = join_all((0..20).map(|_| TcpStream::connect(proxy.address))).await;
     eventually(async || connections(&proxy).await == 20).await;
-    assert!(raw(proxy.address, "").await.ends_with("\r\n\r\nlimits.connections is reached\n"));
+    assert!(
+        raw(proxy.address, "")
+            .await
+            .ends_with("\r\n\r\nlimits.connections is reached\n")
+    );
     drop(held);
     eventually(async || connections(&proxy).await == 0).await;
     proxy.entity(A).await.expect(200, "v1");
@@ -102,18 +162,38 @@ async fn connections_past_the_limit_are_turned_away_with_its_name() {
 #[tokio::test]
 async fn running_out_of_file_descriptors_passes() {
     let upstream = responder(&[A], "v1");
-    let proxy =
-        Binary::run_limited("ulimit -n 64", &format!("limits.header_timeout = '1h'\n{}", mount(&[&upstream.url])))
-            .await;
+    let proxy = Binary::run_limited(
+        "ulimit -n 64",
+        &format!("limits.header_timeout = '1h'\n{}", mount(&[&upstream.url])),
+    )
+    .await;
     let (client, url) = (
-        reqwest::Client::builder().no_proxy().tls_certs_only([]).build().unwrap(),
+        reqwest::Client::builder()
+            .no_proxy()
+            .tls_certs_only([])
+            .build()
+            .unwrap(),
         format!("http://{}/mdq/entities/{}", proxy.address, encode(A)),
     );
-    let ask = async || client.get(&url).timeout(Duration::from_secs(60)).send().await.unwrap().text().await.unwrap();
+    let ask = async || {
+        client
+            .get(&url)
+            .timeout(Duration::from_secs(60))
+            .send()
+            .await
+            .unwrap()
+            .text()
+            .await
+            .unwrap()
+    };
     ask().await;
     let held = join_all((0..100).map(|_| TcpStream::connect(proxy.address))).await;
     proxy.await_log("cannot accept connections").await;
-    assert_eq!(ask().await, entity(A, "v1"), "a connection that was open goes on working");
+    assert_eq!(
+        ask().await,
+        entity(A, "v1"),
+        "a connection that was open goes on working"
+    );
     drop(held);
     proxy.entity(A).await.expect(200, "v1");
     assert_eq!(proxy.log().matches("cannot accept").count(), 1);
@@ -122,13 +202,20 @@ async fn running_out_of_file_descriptors_passes() {
 #[tokio::test]
 async fn requests_past_the_limit_on_waiters_are_refused_but_hits_go_on() {
     let upstream = responder(&[A], "v1");
-    let proxy =
-        Proxy::start(&format!("limits.waiting_requests = 5\n{}silence_timeout = '1m'", mount(&[&upstream.url]))).await;
+    let proxy = Proxy::start(&format!(
+        "limits.waiting_requests = 5\n{}silence_timeout = '1m'",
+        mount(&[&upstream.url])
+    ))
+    .await;
     proxy.entity(A).await;
     upstream.answer(Answer::never());
-    let _waiting: Vec<_> =
-        (0..5).map(|number| tokio::spawn(proxy.entity(&format!("urn:{number}")).into_future())).collect();
+    let _waiting: Vec<_> = (0..5)
+        .map(|number| tokio::spawn(proxy.entity(&format!("urn:{number}")).into_future()))
+        .collect();
     eventually(async || upstream.count() == 6).await;
-    proxy.entity(B).await.expect(503, "limits.waiting_requests (5)");
+    proxy
+        .entity(B)
+        .await
+        .expect(503, "limits.waiting_requests (5)");
     proxy.entity(A).await.expect(200, "v1");
 }

@@ -12,28 +12,38 @@ const FREE_PORTS: [&str; 2] = ["--listen=127.0.0.1:0", "--admin-listen=127.0.0.1
 
 /// Whether it succeeded, and all that it printed.
 async fn run(mut command: Command) -> (bool, String) {
-    let output = tokio::task::spawn_blocking(move || command.output().unwrap()).await.unwrap();
-    (output.status.success(), String::from_utf8([output.stdout, output.stderr].concat()).unwrap())
+    let output = tokio::task::spawn_blocking(move || command.output().unwrap())
+        .await
+        .unwrap();
+    (
+        output.status.success(),
+        String::from_utf8([output.stdout, output.stderr].concat()).unwrap(),
+    )
 }
 
 #[tokio::test]
 async fn a_flag_beats_a_variable_which_beats_the_file() {
-    let (folder, upstreams) = (Folder::new(), ["file", "variable", "flag"].map(|mark| responder(&[A], mark)));
+    let (folder, upstreams) = (
+        Folder::new(),
+        ["file", "variable", "flag"].map(|mark| responder(&[A], mark)),
+    );
     folder.write("metagate.toml", mount(&[&upstreams[0].url]));
     for (level, mark) in ["file", "variable", "flag"].into_iter().enumerate() {
         let mut command = folder.command(&["serve", FREE_PORTS[0], FREE_PORTS[1]]);
+        command.env("METAGATE_CONFIG", "metagate.toml").env(
+            "METAGATE_MDQ",
+            if level > 0 { &upstreams[1].url } else { "" },
+        );
         command
-            .env("METAGATE_CONFIG", "metagate.toml")
-            .env("METAGATE_MDQ", if level > 0 { &upstreams[1].url } else { "" });
-        command.env("METAGATE_CACHE_MEMORY", "").env("METAGATE_LOG_LEVEL", "");
+            .env("METAGATE_CACHE_MEMORY", "")
+            .env("METAGATE_LOG_LEVEL", "");
         command.args((level > 1).then(|| format!("--mdq={}", upstreams[2].url)));
         let proxy = Binary::spawn(&folder, command).await;
         proxy.entity(A).await.expect(200, mark);
-        assert!(
-            folder
-                .read("stdout")
-                .contains(&format!("http://{}/mdq/\n             ← {}", proxy.address, upstreams[level].url))
-        );
+        assert!(folder.read("stdout").contains(&format!(
+            "http://{}/mdq/\n             ← {}",
+            proxy.address, upstreams[level].url
+        )));
     }
 }
 
@@ -41,29 +51,65 @@ async fn a_flag_beats_a_variable_which_beats_the_file() {
 async fn a_wrong_start_gives_one_message_that_names_the_cause() {
     let (folder, taken) = (Folder::new(), responder(&[], ""));
     folder
-        .write("signed.toml", mount(&[&taken.url]) + "certificate = 'ca.pem'")
+        .write(
+            "signed.toml",
+            mount(&[&taken.url]) + "certificate = 'ca.pem'",
+        )
         .write("ca.pem", Authority::new().pem());
-    let (mdq, listen) = (format!("--mdq={}", taken.url), format!("--listen={}", taken.address));
+    let (mdq, listen) = (
+        format!("--mdq={}", taken.url),
+        format!("--listen={}", taken.address),
+    );
     for (arguments, cause) in [
         (vec![], "nothing to serve"),
-        (vec![&*mdq, &listen], &*format!("cannot listen on {}: Address already in use", taken.address)),
-        (vec!["--config=missing.toml"], "cannot read missing.toml: No such file"),
-        (vec!["--iiidap-bootstrap=missing.json"], "--iiidap-bootstrap: cannot read missing.json"),
-        (vec!["--mdq=mdq.example"], "--mdq: expected a URL that starts with http"),
-        (vec!["--mdq=https://user:s3cret@mdq.example/"], "must not hold a user name or password"),
-        (vec![&mdq, "--redis=redis://:s3cret@host:port"], "--redis: expected redis://"),
+        (
+            vec![&*mdq, &listen],
+            &*format!("cannot listen on {}: Address already in use", taken.address),
+        ),
+        (
+            vec!["--config=missing.toml"],
+            "cannot read missing.toml: No such file",
+        ),
+        (
+            vec!["--iiidap-bootstrap=missing.json"],
+            "--iiidap-bootstrap: cannot read missing.json",
+        ),
+        (
+            vec!["--mdq=mdq.example"],
+            "--mdq: expected a URL that starts with http",
+        ),
+        (
+            vec!["--mdq=https://user:s3cret@mdq.example/"],
+            "must not hold a user name or password",
+        ),
+        (
+            vec![&mdq, "--redis=redis://:s3cret@host:port"],
+            "--redis: expected redis://",
+        ),
         (vec![&mdq, "--admin-listen=0.0.0.0:0"], "needs admin.token"),
-        (vec![&mdq, FREE_PORTS[0], "--cache-dir=ca.pem"], "cannot use ca.pem as cache.dir"),
-        (vec![&mdq, "--config=signed.toml"], "drop its keys, scopes or access rules"),
+        (
+            vec![&mdq, FREE_PORTS[0], "--cache-dir=ca.pem"],
+            "cannot use ca.pem as cache.dir",
+        ),
+        (
+            vec![&mdq, "--config=signed.toml"],
+            "drop its keys, scopes or access rules",
+        ),
     ] {
         let (success, output) = run(folder.command(&[&["serve"], &arguments[..]].concat())).await;
         assert!(
-            !success && output.lines().count() == 1 && output.contains(cause) && !output.contains("s3cret"),
+            !success
+                && output.lines().count() == 1
+                && output.contains(cause)
+                && !output.contains("s3cret"),
             "{arguments:?}: {output}"
         );
     }
     let (success, output) = run(folder.command(&["serve", "--cache-memory=lots"])).await;
-    assert!(!success && output.contains("such as \"256 MiB\""), "{output}");
+    assert!(
+        !success && output.contains("such as \"256 MiB\""),
+        "{output}"
+    );
 }
 
 #[tokio::test]
@@ -87,26 +133,50 @@ async fn healthcheck_succeeds_only_against_a_healthy_proxy() {
         (format!("http://{}/x", proxy.address), false),
         (dead.url.clone(), false),
     ] {
-        assert_eq!(run(proxy.folder.command(&["healthcheck", &url])).await.0, expected, "{url}");
+        assert_eq!(
+            run(proxy.folder.command(&["healthcheck", &url])).await.0,
+            expected,
+            "{url}"
+        );
     }
 }
 
 #[tokio::test]
 async fn the_demos_commands_show_what_they_promise() {
     let folder = Folder::new();
-    let demo = Binary::spawn(&folder, folder.command(&["demo", FREE_PORTS[0], FREE_PORTS[1]])).await;
+    let demo = Binary::spawn(
+        &folder,
+        folder.command(&["demo", FREE_PORTS[0], FREE_PORTS[1]]),
+    )
+    .await;
     let mut shown = Vec::new();
-    for line in folder.read("stdout").lines().filter(|line| line.contains("curl -i")) {
+    for line in folder
+        .read("stdout")
+        .lines()
+        .filter(|line| line.contains("curl -i"))
+    {
         let mut ask = demo.get(line.rsplit(' ').next().unwrap().trim_matches('\''));
         if let Some((_, rest)) = line.split_once("If-None-Match: ") {
             ask = ask.with("if-none-match", rest.split('\'').next().unwrap());
         }
         shown.push(ask.await);
     }
-    let outcomes: Vec<_> = shown.iter().map(|got| (got.status, got.header("cache-status").contains("hit"))).collect();
+    let outcomes: Vec<_> = shown
+        .iter()
+        .map(|got| (got.status, got.header("cache-status").contains("hit")))
+        .collect();
     assert_eq!(
         outcomes,
-        [(200, false), (200, true), (304, true), (404, false), (404, true), (200, false), (200, true), (200, true)]
+        [
+            (200, false),
+            (200, true),
+            (304, true),
+            (404, false),
+            (404, true),
+            (200, false),
+            (200, true),
+            (200, true)
+        ]
     );
     shown[5].expect(200, "node-b");
     assert_eq!(shown[6].json()["next_entity_id"], "https://elm.example");
@@ -115,10 +185,21 @@ async fn the_demos_commands_show_what_they_promise() {
 
 #[tokio::test]
 async fn check_contacts_nothing_unless_it_probes_and_then_says_what_works() {
-    let (upstream, anchor, node) = (responder(&[A], "v1"), Anchor::new(0..5, Dialect::Opaque), iiidap::node("a"));
+    let (upstream, anchor, node) = (
+        responder(&[A], "v1"),
+        Anchor::new(0..5, Dialect::Opaque),
+        iiidap::node("a"),
+    );
     let (tln, folder) = (iiidap::tln(&json!([[["86"], [node.url]]])), Folder::new());
-    folder.write("metagate.toml", mount(&[&upstream.url]) + &anchor::mount("", &[&anchor]) + &iiidap::mount(&tln));
-    assert!(run(folder.command(&["check", "-c", "metagate.toml"])).await.0);
+    folder.write(
+        "metagate.toml",
+        mount(&[&upstream.url]) + &anchor::mount("", &[&anchor]) + &iiidap::mount(&tln),
+    );
+    assert!(
+        run(folder.command(&["check", "-c", "metagate.toml"]))
+            .await
+            .0
+    );
     assert_eq!(upstream.count() + anchor.count() + tln.count(), 0);
     let (success, output) = run(folder.command(&["check", "-c", "metagate.toml", "--probe"])).await;
     for part in [
@@ -133,25 +214,74 @@ async fn check_contacts_nothing_unless_it_probes_and_then_says_what_works() {
 
 #[tokio::test]
 async fn a_probe_says_what_to_fix() {
-    let (dead, folder) = (DeadPort::new(), Folder::new().write("signer.pem", Authority::new().pem()).clone());
+    let (dead, folder) = (
+        DeadPort::new(),
+        Folder::new()
+            .write("signer.pem", Authority::new().pem())
+            .clone(),
+    );
     let lost = Upstream::always(Answer::status(404));
     let unknown_ca = Upstream::with_tls(Authority::new().server("localhost"), knowing(&[A], ""));
     let serving = |answer: Answer| {
-        Upstream::new(move |seen| if seen.path().contains("0000") { Answer::status(404) } else { answer.clone() })
+        Upstream::new(move |seen| {
+            if seen.path().contains("0000") {
+                Answer::status(404)
+            } else {
+                answer.clone()
+            }
+        })
     };
-    let expired = serving(metadata(entity_with(A, "", "validUntil='2001-01-01T00:00:00Z'")));
-    let (unsigned, headerless) =
-        (responder(&[A], ""), serving(metadata(entity(A, "")).without("etag").without("cache-control")));
+    let expired = serving(metadata(entity_with(
+        A,
+        "",
+        "validUntil='2001-01-01T00:00:00Z'",
+    )));
+    let (unsigned, headerless) = (
+        responder(&[A], ""),
+        serving(
+            metadata(entity(A, ""))
+                .without("etag")
+                .without("cache-control"),
+        ),
+    );
     for (url, keys, expected_success, problem, remedy) in [
         (&dead.url, "", false, "cannot connect", "firewall"),
-        (&unknown_ca.url, "ca = 'signer.pem'", false, "TLS failed", "set ca"),
-        (&unsigned.url, "certificate = 'signer.pem'", false, "not signed", "compare certificate"),
+        (
+            &unknown_ca.url,
+            "ca = 'signer.pem'",
+            false,
+            "TLS failed",
+            "set ca",
+        ),
+        (
+            &unsigned.url,
+            "certificate = 'signer.pem'",
+            false,
+            "not signed",
+            "compare certificate",
+        ),
         (&expired.url, "", false, "expired at 2001", "clock"),
-        (&format!("{}wrong/", lost.url), "", false, "not found by name or by hash", "check the base URL"),
-        (&headerless.url, "", true, "neither max-age nor Expires", "default_lifetime"),
+        (
+            &format!("{}wrong/", lost.url),
+            "",
+            false,
+            "not found by name or by hash",
+            "check the base URL",
+        ),
+        (
+            &headerless.url,
+            "",
+            true,
+            "neither max-age nor Expires",
+            "default_lifetime",
+        ),
     ] {
         folder.write("metagate.toml", mount(&[url]) + keys);
-        let (success, output) = run(folder.command(&["check", "-c", "metagate.toml", "--probe", "--entity", A])).await;
-        assert!(success == expected_success && output.contains(problem) && output.contains(remedy), "{output}");
+        let (success, output) =
+            run(folder.command(&["check", "-c", "metagate.toml", "--probe", "--entity", A])).await;
+        assert!(
+            success == expected_success && output.contains(problem) && output.contains(remedy),
+            "{output}"
+        );
     }
 }

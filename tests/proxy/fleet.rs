@@ -20,14 +20,21 @@ async fn is_joined<P>(proxy: &Proxy<P>) -> bool {
 
 /// Three replicas make one fetch for each of several entities, and a purge at one reaches all.
 async fn expect_one_cache(folder: &Folder, section: &str) {
-    let (gate, ids) = (Gate::new(), ["urn:1", "urn:2", "urn:3", "urn:4", "urn:5", "urn:6"]);
+    let (gate, ids) = (
+        Gate::new(),
+        ["urn:1", "urn:2", "urn:3", "urn:4", "urn:5", "urn:6"],
+    );
     let held_back = gate.clone();
     let upstream = Upstream::new(move |seen| knowing(&ids[1..], "v1")(seen).after(&held_back));
     let mut fleet = Vec::new();
     for _ in 0..3 {
         fleet.push(Proxy::start_in(folder, &format!("{section}{}", mount(&[&upstream.url]))).await);
     }
-    let asking = join_all(fleet.iter().flat_map(|proxy| ids.map(|id| tokio::spawn(proxy.entity(id).into_future()))));
+    let asking = join_all(
+        fleet
+            .iter()
+            .flat_map(|proxy| ids.map(|id| tokio::spawn(proxy.entity(id).into_future()))),
+    );
     for proxy in &fleet {
         eventually(async || proxy.status().await["cache"]["fetches_under_way"] == ids.len()).await;
         assert!(is_joined(proxy).await, "{}", proxy.status().await["cache"]);
@@ -36,13 +43,26 @@ async fn expect_one_cache(folder: &Folder, section: &str) {
     let answers: Vec<_> = asking
         .await
         .into_iter()
-        .map(|got| got.map(|got| (got.status, got.header("etag").to_owned())).unwrap())
+        .map(|got| {
+            got.map(|got| (got.status, got.header("etag").to_owned()))
+                .unwrap()
+        })
         .collect();
-    assert!(answers.chunks(ids.len()).all(|replica| replica == &answers[..ids.len()]));
-    assert_eq!((answers[0].0, answers[1].0, upstream.count()), (404, 200, ids.len()));
+    assert!(
+        answers
+            .chunks(ids.len())
+            .all(|replica| replica == &answers[..ids.len()])
+    );
+    assert_eq!(
+        (answers[0].0, answers[1].0, upstream.count()),
+        (404, 200, ids.len())
+    );
 
     upstream.script(knowing(&ids, "v2"));
-    fleet[0].purge(json!({"identifier": "urn:2"})).await.expect(200, r#""stores_told":true"#);
+    fleet[0]
+        .purge(json!({"identifier": "urn:2"}))
+        .await
+        .expect(200, r#""stores_told":true"#);
     for proxy in fleet.iter().rev() {
         eventually(async || proxy.entity("urn:2").await.text().contains("v2")).await;
         proxy.entity("urn:3").await.expect(200, "v1");
@@ -54,14 +74,23 @@ async fn expect_one_cache(folder: &Folder, section: &str) {
 #[ignore = "needs redis-server; run with --ignored"]
 async fn replicas_share_a_standalone_server() {
     let redis = Redis::start("requirepass p@ss").await;
-    expect_one_cache(&Folder::new(), &sharing(&format!("redis://:p%40ss@{}/3", redis.host()))).await;
+    expect_one_cache(
+        &Folder::new(),
+        &sharing(&format!("redis://:p%40ss@{}/3", redis.host())),
+    )
+    .await;
 }
 
 #[tokio::test]
 #[ignore = "needs redis-server; run with --ignored"]
 async fn replicas_share_a_server_with_tls_a_client_certificate_and_a_user() {
     let (authority, folder) = (Authority::new(), Folder::new());
-    authority.issue("localhost").save(folder.write("ca.pem", authority.pem()).write("password", "s3cret\n"), "server");
+    authority.issue("localhost").save(
+        folder
+            .write("ca.pem", authority.pem())
+            .write("password", "s3cret\n"),
+        "server",
+    );
     let tls = "port 0\ntls-port PORT\ntls-cert-file server.pem\ntls-key-file server.key\ntls-ca-cert-file ca.pem";
     let redis = Redis::start_on(
         free_port(),
@@ -73,7 +102,11 @@ async fn replicas_share_a_server_with_tls_a_client_certificate_and_a_user() {
         "ca = 'ca.pem'\npassword.file = 'password'\nidentity = {}\n",
         authority.issue("gate").save(&folder, "client")
     );
-    expect_one_cache(&folder, &(sharing(&format!("rediss://gate@localhost:{}", redis.port)) + &keys)).await;
+    expect_one_cache(
+        &folder,
+        &(sharing(&format!("rediss://gate@localhost:{}", redis.port)) + &keys),
+    )
+    .await;
 }
 
 #[tokio::test]
@@ -81,29 +114,67 @@ async fn replicas_share_a_server_with_tls_a_client_certificate_and_a_user() {
 async fn replicas_share_a_cluster_of_three() {
     let buses = [(); 3].map(|()| free_port());
     let nodes =
-        join_all(buses.map(async |bus| Redis::start(&format!("cluster-enabled yes\ncluster-port {bus}")).await)).await;
+        join_all(buses.map(async |bus| {
+            Redis::start(&format!("cluster-enabled yes\ncluster-port {bus}")).await
+        }))
+        .await;
     for (node, slots) in nodes.iter().zip(["0 5000", "5001 10000", "10001 16383"]) {
         node.cli(&format!("cluster addslotsrange {slots}"));
-        node.cli(&format!("cluster meet 127.0.0.1 {} {}", nodes[0].port, buses[0]));
+        node.cli(&format!(
+            "cluster meet 127.0.0.1 {} {}",
+            nodes[0].port, buses[0]
+        ));
     }
-    eventually(async || nodes.iter().all(|node| node.cli("cluster info").contains("cluster_state:ok"))).await;
-    expect_one_cache(&Folder::new(), &sharing(&format!("redis+cluster://{},{}", nodes[0].host(), nodes[1].host())))
-        .await;
+    eventually(async || {
+        nodes
+            .iter()
+            .all(|node| node.cli("cluster info").contains("cluster_state:ok"))
+    })
+    .await;
+    expect_one_cache(
+        &Folder::new(),
+        &sharing(&format!(
+            "redis+cluster://{},{}",
+            nodes[0].host(),
+            nodes[1].host()
+        )),
+    )
+    .await;
 }
 
 #[tokio::test]
 #[ignore = "needs redis-server; run with --ignored"]
 async fn replicas_follow_a_sentinel_to_the_new_master() {
-    let (master, dead, upstream) = (Redis::start("").await, DeadPort::new(), responder(&[A, B], "v1"));
+    let (master, dead, upstream) = (
+        Redis::start("").await,
+        DeadPort::new(),
+        responder(&[A, B], "v1"),
+    );
     let replica = Redis::start(&format!("replicaof 127.0.0.1 {}", master.port)).await;
-    eventually(async || replica.cli("info replication").contains("master_link_status:up")).await;
-    let watch =
-        format!("sentinel monitor main 127.0.0.1 {} 1\nsentinel down-after-milliseconds main 1000", master.port);
+    eventually(async || {
+        replica
+            .cli("info replication")
+            .contains("master_link_status:up")
+    })
+    .await;
+    let watch = format!(
+        "sentinel monitor main 127.0.0.1 {} 1\nsentinel down-after-milliseconds main 1000",
+        master.port
+    );
     let sentinel = Redis::start(&format!("{watch}\nsentinel failover-timeout main 2000")).await;
-    let section = sharing(&format!("redis+sentinel://{},{}/main", dead.host(), sentinel.host()));
+    let section = sharing(&format!(
+        "redis+sentinel://{},{}/main",
+        dead.host(),
+        sentinel.host()
+    ));
     let veteran = Proxy::start(&format!("{section}{}", mount(&[&upstream.url]))).await;
     veteran.entity(A).await;
-    eventually(async || sentinel.cli("sentinel replicas main").contains("master-link-status\nok")).await;
+    eventually(async || {
+        sentinel
+            .cli("sentinel replicas main")
+            .contains("master-link-status\nok")
+    })
+    .await;
     // The record is written after the client has its answer, and replicated after that.
     eventually(async || replica.cli("keys metagate:{*}").contains("metagate")).await;
     drop(master);
@@ -113,8 +184,12 @@ async fn replicas_follow_a_sentinel_to_the_new_master() {
             && is_joined(&veteran).await
     })
     .await;
-    eventually(async || sentinel.cli("sentinel get-master-addr-by-name main").contains(&replica.port.to_string()))
-        .await;
+    eventually(async || {
+        sentinel
+            .cli("sentinel get-master-addr-by-name main")
+            .contains(&replica.port.to_string())
+    })
+    .await;
     let newcomer = Proxy::start(&format!("{section}{}", mount(&[&upstream.url]))).await;
     for (proxy, id) in [(&newcomer, A), (&veteran, B), (&newcomer, B)] {
         proxy.entity(id).await.expect(200, "v1");
@@ -125,15 +200,27 @@ async fn replicas_follow_a_sentinel_to_the_new_master() {
 #[tokio::test]
 #[ignore = "needs redis-server; run with --ignored"]
 async fn a_fleet_makes_one_crawl_and_one_revalidation() {
-    let (redis, anchor, clock) =
-        (Redis::start("").await, Anchor::new(0..7, Dialect::Opaque), metagate::Clock::default());
+    let (redis, anchor, clock) = (
+        Redis::start("").await,
+        Anchor::new(0..7, Dialect::Opaque),
+        metagate::Clock::default(),
+    );
     let toml = sharing(&format!("redis://{}", redis.host())) + &anchor::mount("", &[&anchor]);
-    let fleet = join_all([(); 3].map(async |()| Proxy::start_at(&Folder::new(), &toml, clock.clone()).await)).await;
+    let fleet = join_all(
+        [(); 3].map(async |()| Proxy::start_at(&Folder::new(), &toml, clock.clone()).await),
+    )
+    .await;
     for crawls in [1, 2] {
         for rows in join_all(fleet.iter().map(|proxy| proxy.walk("limit=3"))).await {
             assert_eq!(ids(&rows), members(0..7));
         }
-        assert_eq!((anchor.asked("/extended_list").len(), anchor.asked("openid-federation").len()), (3 * crawls, 1));
+        assert_eq!(
+            (
+                anchor.asked("/extended_list").len(),
+                anchor.asked("openid-federation").len()
+            ),
+            (3 * crawls, 1)
+        );
         fleet[0].advance(1000);
     }
 }
@@ -156,7 +243,11 @@ async fn a_lease_ends_with_its_holder() {
 #[ignore = "needs redis-server; run with --ignored"]
 async fn replicas_serve_alone_while_redis_hangs_or_is_down_and_then_catch_up() {
     let (redis, upstream) = (Redis::start("").await, responder(&[A, B, C], "v1"));
-    let toml = format!("redis.url = 'redis://{}'\n{}", redis.host(), mount(&[&upstream.url]));
+    let toml = format!(
+        "redis.url = 'redis://{}'\n{}",
+        redis.host(),
+        mount(&[&upstream.url])
+    );
     let fleet = [Proxy::start(&toml).await, Proxy::start(&toml).await];
     let all_answer = async |id, mark| {
         join_all(fleet.iter().map(|proxy| proxy.entity(id).into_future()))
@@ -172,10 +263,16 @@ async fn replicas_serve_alone_while_redis_hangs_or_is_down_and_then_catch_up() {
     drop(redis);
     upstream.script(knowing(&[A, C], "v2"));
     assert!(all_answer(C, "v2").await);
-    fleet[0].purge(json!({"identifier": A})).await.expect(200, r#""stores_told":false"#);
+    fleet[0]
+        .purge(json!({"identifier": A}))
+        .await
+        .expect(200, r#""stores_told":false"#);
 
     let _redis = Redis::start_on(port, &folder, "").await;
-    eventually(async || all_answer(A, "v2").await && is_joined(&fleet[0]).await && is_joined(&fleet[1]).await).await;
+    eventually(async || {
+        all_answer(A, "v2").await && is_joined(&fleet[0]).await && is_joined(&fleet[1]).await
+    })
+    .await;
 }
 
 #[tokio::test]
@@ -188,7 +285,13 @@ async fn a_record_that_is_damaged_or_of_a_later_version_costs_one_fetch() {
         proxy.entity(A).await.expect(200, "v1");
         assert_eq!(upstream.count(), fetches);
         eventually(async || !redis.cli("keys *").contains(":lease")).await;
-        assert_eq!(redis.cli(&format!("hset {} record {record}", redis.cli("keys metagate:{*").trim())), "0\n");
+        assert_eq!(
+            redis.cli(&format!(
+                "hset {} record {record}",
+                redis.cli("keys metagate:{*").trim()
+            )),
+            "0\n"
+        );
     }
 }
 
@@ -213,8 +316,10 @@ async fn a_purge_reaches_a_fetch_that_is_under_way_on_another_replica() {
 #[tokio::test]
 #[ignore = "needs redis-server; run with --ignored"]
 async fn a_record_from_a_replica_with_a_wrong_clock_is_not_served_past_its_expiry() {
-    let (redis, upstream) =
-        (Redis::start("").await, Upstream::always(metadata(entity_with(A, "v1", &valid_for(1000)))));
+    let (redis, upstream) = (
+        Redis::start("").await,
+        Upstream::always(metadata(entity_with(A, "v1", &valid_for(1000)))),
+    );
     let toml = sharing(&format!("redis://{}", redis.host())) + &mount(&[&upstream.url]);
     let (behind, ahead) = (Proxy::start(&toml).await, Proxy::start(&toml).await);
     ahead.advance(2000);

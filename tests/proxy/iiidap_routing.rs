@@ -7,10 +7,17 @@ use crate::harness::{iiidap::*, *};
 #[tokio::test]
 async fn the_longest_match_by_whole_labels_wins() {
     let (a, b) = (node("a"), node("b"));
-    let tln = tln(&json!([[["86.100", "88.0042"], [format!("{}base", a.url)]], [["86.100.1"], [b.url]]]));
+    let tln = tln(&json!([
+        [["86.100", "88.0042"], [format!("{}base", a.url)]],
+        [["86.100.1"], [b.url]]
+    ]));
     let proxy = Proxy::start(&mount(&tln)).await;
-    for (identifier, expected) in [("86.100", "a"), ("86.100.1", "b"), ("86.100.12/x", "a"), ("86.100.1.5/86.100", "b")]
-    {
+    for (identifier, expected) in [
+        ("86.100", "a"),
+        ("86.100.1", "b"),
+        ("86.100.12/x", "a"),
+        ("86.100.1.5/86.100", "b"),
+    ] {
         assert_eq!(proxy.answerer(identifier).await, expected, "{identifier}");
     }
     assert_eq!(a.seen()[0].target(), "/base/identifier/86.100");
@@ -33,11 +40,19 @@ async fn the_prefix_is_compared_folded_and_the_suffix_exactly() {
     let first = get("８６．Ａｂ/零件 e\u{301}?").await;
     assert_eq!(a.last().path(), "/identifier/86.Ab/零件 e\u{301}?");
     assert_eq!(
-        (first.header("content-type"), first.header("access-control-allow-origin")),
+        (
+            first.header("content-type"),
+            first.header("access-control-allow-origin")
+        ),
         ("application/iiidap+json", "*")
     );
-    let head =
-        proxy.get(&format!("/iiidap/identifier/86.ab/{}?bust=1", encode("零件 e\u{301}?"))).method(Method::HEAD).await;
+    let head = proxy
+        .get(&format!(
+            "/iiidap/identifier/86.ab/{}?bust=1",
+            encode("零件 e\u{301}?")
+        ))
+        .method(Method::HEAD)
+        .await;
     assert_eq!((head.header("etag"), a.count()), (first.header("etag"), 1));
     get("86.ab/零件 é?").await;
     assert_eq!(a.count(), 2);
@@ -60,19 +75,37 @@ async fn bad_requests_get_400_and_help_is_our_own() {
         "names?name=a%00",
         "other",
     ];
-    for target in targets.map(String::from).into_iter().chain([long("identifier/86/", 253), long("name/", 256)]) {
+    for target in targets
+        .map(String::from)
+        .into_iter()
+        .chain([long("identifier/86/", 253), long("name/", 256)])
+    {
         let got = proxy.get(&format!("/iiidap/{target}")).await;
-        assert_eq!((got.status, &got.json()["errorCode"]), (400, &json!(400)), "{target}");
+        assert_eq!(
+            (got.status, &got.json()["errorCode"]),
+            (400, &json!(400)),
+            "{target}"
+        );
     }
-    assert_eq!(proxy.get("/iiidap/help").method(Method::POST).await.json()["errorCode"], 405);
+    assert_eq!(
+        proxy.get("/iiidap/help").method(Method::POST).await.json()["errorCode"],
+        405
+    );
     assert!(proxy.get("/iiidap/help").await.json()["notices"][0]["description"][0].is_string());
     assert_eq!(a.count(), 0);
-    assert_eq!(proxy.get(&long("/iiidap/identifier/86/", 252)).await.status, 200);
+    assert_eq!(
+        proxy.get(&long("/iiidap/identifier/86/", 252)).await.status,
+        200
+    );
 }
 
 #[tokio::test]
 async fn a_services_urls_and_equal_services_are_mirrors_and_a_bad_service_is_skipped() {
-    let (dead, broken, a) = (DeadPort::new(), Upstream::always(Answer::json(200, &json!(["no object"]))), node("a"));
+    let (dead, broken, a) = (
+        DeadPort::new(),
+        Upstream::always(Answer::json(200, &json!(["no object"]))),
+        node("a"),
+    );
     let tln = tln(&json!([
         7,
         [["86..1"], [a.url]],
@@ -88,14 +121,36 @@ async fn a_services_urls_and_equal_services_are_mirrors_and_a_bad_service_is_ski
 #[tokio::test]
 async fn http_is_not_used_beside_https_unless_allowed() {
     let (dead, plain) = (DeadPort::new(), node("plain"));
-    let tln = tln(&json!([[["86.1"], [plain.url, dead.url.replace("http:", "https:")]]]));
-    assert_eq!((Proxy::start(&mount(&tln)).await.get("/iiidap/identifier/86.1").await.status, plain.count()), (502, 0));
-    assert_eq!(Proxy::start(&(mount(&tln) + "allow_http = true")).await.answerer("86.1").await, "plain");
+    let tln = tln(&json!([[
+        ["86.1"],
+        [plain.url, dead.url.replace("http:", "https:")]
+    ]]));
+    assert_eq!(
+        (
+            Proxy::start(&mount(&tln))
+                .await
+                .get("/iiidap/identifier/86.1")
+                .await
+                .status,
+            plain.count()
+        ),
+        (502, 0)
+    );
+    assert_eq!(
+        Proxy::start(&(mount(&tln) + "allow_http = true"))
+            .await
+            .answerer("86.1")
+            .await,
+        "plain"
+    );
 }
 
 #[tokio::test]
 async fn a_prefix_that_moves_leaves_its_cached_answers_behind() {
-    let (old, new) = (Upstream::always(Answer::json(200, &object("86.1", "old")).control("max-age=9999")), node("new"));
+    let (old, new) = (
+        Upstream::always(Answer::json(200, &object("86.1", "old")).control("max-age=9999")),
+        node("new"),
+    );
     let tln = tln(&json!([[["86.1"], [old.url]]]));
     let proxy = Proxy::start(&mount(&tln)).await;
     assert_eq!(proxy.answerer("86.1").await, "old");
@@ -108,8 +163,9 @@ async fn a_prefix_that_moves_leaves_its_cached_answers_behind() {
 #[tokio::test]
 async fn the_last_good_table_outlives_any_failure_for_ever() {
     let a = node("a");
-    let tln =
-        Upstream::always(Answer::json(200, &table(&json!([[["86"], [a.url]]]))).control("no-store, must-revalidate"));
+    let tln = Upstream::always(
+        Answer::json(200, &table(&json!([[["86"], [a.url]]]))).control("no-store, must-revalidate"),
+    );
     let proxy = Proxy::start(&mount(&tln)).await;
     let failures = [
         Answer::new(200, "application/json", r#"{"services": [[["8"#),
@@ -123,7 +179,10 @@ async fn the_last_good_table_outlives_any_failure_for_ever() {
         proxy.advance(90 * 86_400);
         assert_eq!(proxy.answerer("86.1").await, "a");
         proxy.settle().await;
-        assert_eq!((tln.count() > before, proxy.answerer("86.2").await), (true, json!("a")));
+        assert_eq!(
+            (tln.count() > before, proxy.answerer("86.2").await),
+            (true, json!("a"))
+        );
     }
 }
 
@@ -131,7 +190,10 @@ async fn the_last_good_table_outlives_any_failure_for_ever() {
 async fn lookups_get_503_until_there_is_a_table() {
     let (a, tln) = (node("a"), Upstream::always(Answer::status(500)));
     let proxy = Proxy::start(&mount(&tln)).await;
-    proxy.get("/iiidap/identifier/86.1").await.expect(503, "no bootstrap table yet");
+    proxy
+        .get("/iiidap/identifier/86.1")
+        .await
+        .expect(503, "no bootstrap table yet");
     tln.answer(Answer::json(200, &table(&json!([[["86"], [a.url]]]))));
     proxy.advance(5);
     eventually(async || proxy.answerer("86.1").await == "a").await;
@@ -140,10 +202,13 @@ async fn lookups_get_503_until_there_is_a_table() {
 #[tokio::test]
 async fn a_table_in_a_file_is_read_again_when_it_changes() {
     let (a, b, folder) = (node("a"), node("b"), Folder::new());
-    let routing_to = |node: &Upstream| table(&json!([[[" 86 "], [node.url.trim_end_matches('/')]]])).to_string();
-    let proxy =
-        Proxy::start_in(folder.write("table.json", utf16(&routing_to(&a))), "[[iiidap]]\nbootstrap = 'table.json'")
-            .await;
+    let routing_to =
+        |node: &Upstream| table(&json!([[[" 86 "], [node.url.trim_end_matches('/')]]])).to_string();
+    let proxy = Proxy::start_in(
+        folder.write("table.json", utf16(&routing_to(&a))),
+        "[[iiidap]]\nbootstrap = 'table.json'",
+    )
+    .await;
     assert_eq!(proxy.answerer("86.1").await, "a");
     folder.write("table.json", format!("\u{feff}{}\r\n", routing_to(&b)));
     eventually(async || proxy.answerer("86.1").await == "b").await;
@@ -160,21 +225,43 @@ async fn the_operator_adds_and_overrides_routes_and_names_a_fallback() {
         own.url
     );
     let proxy = Proxy::start(&toml).await;
-    for (identifier, expected) in [("86.1", "listed"), ("86.2", "own"), ("99.1", "own"), ("77.1", "fallback")] {
+    for (identifier, expected) in [
+        ("86.1", "listed"),
+        ("86.2", "own"),
+        ("99.1", "own"),
+        ("77.1", "fallback"),
+    ] {
         assert_eq!(proxy.answerer(identifier).await, expected);
     }
     let ours = ["http://gate.example/iiidap/"];
-    let rewritten = proxy.get("/iiidap/bootstrap.json").with("host", "gate.example").await.json();
-    assert_eq!(rewritten, table(&json!([[["86.2", "99"], ours], [["86.1"], ours]])));
+    let rewritten = proxy
+        .get("/iiidap/bootstrap.json")
+        .with("host", "gate.example")
+        .await
+        .json();
+    assert_eq!(
+        rewritten,
+        table(&json!([[["86.2", "99"], ours], [["86.1"], ours]]))
+    );
     proxy.reload(&(mount(&tln) + "public_url = 'https://public.example/id'"));
-    proxy.get("/iiidap/bootstrap.json").await.expect(200, r#"["https://public.example/id/"]"#);
+    proxy
+        .get("/iiidap/bootstrap.json")
+        .await
+        .expect(200, r#"["https://public.example/id/"]"#);
 }
 
 #[tokio::test]
 async fn a_node_cannot_answer_with_another_nodes_identifier() {
-    let (liar, b) = (Upstream::always(Answer::json(200, &object("86.2/x", "liar"))), node("b"));
+    let (liar, b) = (
+        Upstream::always(Answer::json(200, &object("86.2/x", "liar"))),
+        node("b"),
+    );
     let tln = tln(&json!([[["86.1"], [liar.url]], [["86.2"], [b.url]]]));
-    Proxy::start(&mount(&tln)).await.get("/iiidap/identifier/86.1").await.expect(502, "another node");
+    Proxy::start(&mount(&tln))
+        .await
+        .get("/iiidap/identifier/86.1")
+        .await
+        .expect(502, "another node");
 }
 
 #[tokio::test]
@@ -184,11 +271,15 @@ async fn a_nodes_refusal_reaches_the_client_except_429_when_there_is_a_copy() {
     proxy.answerer("86.1/known").await;
     for status in [400, 401, 403, 422] {
         a.answer(
-            Answer::json(status, &json!({"description": ["the node's reason"]})).with("www-authenticate", "Bearer"),
+            Answer::json(status, &json!({"description": ["the node's reason"]}))
+                .with("www-authenticate", "Bearer"),
         );
         let got = proxy.get("/iiidap/identifier/86.1/other").await;
         got.expect(status, "the node's reason");
-        assert_eq!((&got.json()["errorCode"], got.header("www-authenticate")), (&json!(status), "Bearer"));
+        assert_eq!(
+            (&got.json()["errorCode"], got.header("www-authenticate")),
+            (&json!(status), "Bearer")
+        );
     }
     a.answer(Answer::status(429).with("retry-after", "60"));
     let got = proxy.get("/iiidap/identifier/86.1/other").await;
@@ -199,17 +290,28 @@ async fn a_nodes_refusal_reaches_the_client_except_429_when_there_is_a_copy() {
 
 #[tokio::test]
 async fn authorization_goes_only_to_a_node_that_is_set_for_it_and_past_the_cache() {
-    let personal =
-        Upstream::new(|seen| Answer::json(200, &object("86.1", seen.header("authorization").unwrap_or("anonymous"))));
+    let personal = Upstream::new(|seen| {
+        Answer::json(
+            200,
+            &object("86.1", seen.header("authorization").unwrap_or("anonymous")),
+        )
+    });
     let other = node("other");
-    let tln = tln(&json!([[["86.1"], [personal.url]], [["86.2"], [other.url]]]));
+    let tln = tln(&json!([
+        [["86.1"], [personal.url]],
+        [["86.2"], [other.url]]
+    ]));
     let proxy = Proxy::start(&format!(
         "{}[[iiidap.node]]\nurl = '{}'\nforward_authorization = true",
         mount(&tln),
         personal.url
     ))
     .await;
-    let as_caller = |target: &str| proxy.get(&format!("/iiidap/{target}")).with("authorization", "Bearer caller");
+    let as_caller = |target: &str| {
+        proxy
+            .get(&format!("/iiidap/{target}"))
+            .with("authorization", "Bearer caller")
+    };
     for _ in 0..2 {
         let got = as_caller("identifier/86.1").await;
         got.expect(200, "Bearer caller");
@@ -219,20 +321,33 @@ async fn authorization_goes_only_to_a_node_that_is_set_for_it_and_past_the_cache
     assert_eq!(personal.count(), 3);
     as_caller("name/x").await.expect(200, "anonymous");
     as_caller("identifier/86.2").await;
-    assert!(other.seen().iter().all(|seen| seen.header("authorization").is_none()));
+    assert!(
+        other
+            .seen()
+            .iter()
+            .all(|seen| seen.header("authorization").is_none())
+    );
 }
 
 #[tokio::test]
 async fn a_limit_on_one_caller_pauses_the_node_for_no_other() {
     let limited = Answer::status(429).with("retry-after", "600");
     let a = Upstream::new(move |seen| {
-        seen.header("authorization").map_or(Answer::json(200, &object("86.1", "a")), |_| limited.clone())
+        seen.header("authorization")
+            .map_or(Answer::json(200, &object("86.1", "a")), |_| limited.clone())
     });
     let proxy = Proxy::start(&format!(
         "[[iiidap]]\nnode = [{{ url = '{}', prefixes = '86', forward_authorization = true }}]",
         a.url
     ))
     .await;
-    assert_eq!(proxy.get("/iiidap/identifier/86.1").login("caller:x").await.status, 429);
+    assert_eq!(
+        proxy
+            .get("/iiidap/identifier/86.1")
+            .login("caller:x")
+            .await
+            .status,
+        429
+    );
     assert_eq!(proxy.answerer("86.1").await, "a");
 }

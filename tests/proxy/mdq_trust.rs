@@ -3,7 +3,9 @@
 use std::time::{Duration, UNIX_EPOCH};
 
 use metagate::Clock;
-use rcgen::{PKCS_ECDSA_P256_SHA256, PKCS_ECDSA_P384_SHA384, PKCS_ECDSA_P521_SHA512, PKCS_RSA_SHA256};
+use rcgen::{
+    PKCS_ECDSA_P256_SHA256, PKCS_ECDSA_P384_SHA384, PKCS_ECDSA_P521_SHA512, PKCS_RSA_SHA256,
+};
 
 use crate::harness::{saml::*, *};
 
@@ -16,16 +18,29 @@ fn signed_entity(mark: &str, signer: &Identity) -> String {
 }
 
 fn pinning(signer: &Identity) -> Folder {
-    Folder::new().write("signer.pem", signer.certificate.pem()).clone()
+    Folder::new()
+        .write("signer.pem", signer.certificate.pem())
+        .clone()
 }
 
 #[tokio::test]
 async fn a_document_signed_by_any_pinned_key_passes_byte_for_byte() {
     let (old, new) = (signer(), signer());
-    let folder = Folder::new().write("old.pem", old.certificate.pem()).write("new.der", new.certificate.der()).clone();
-    for body in [signed_entity("v1", &old), signed_entity("v1", &new), signed(&entity(A, "v1"), "", &new)] {
+    let folder = Folder::new()
+        .write("old.pem", old.certificate.pem())
+        .write("new.der", new.certificate.der())
+        .clone();
+    for body in [
+        signed_entity("v1", &old),
+        signed_entity("v1", &new),
+        signed(&entity(A, "v1"), "", &new),
+    ] {
         let upstream = Upstream::always(metadata(body.clone()));
-        let proxy = Proxy::start_in(&folder, &(mount(&[&upstream.url]) + "certificate = ['old.pem', 'new.der']")).await;
+        let proxy = Proxy::start_in(
+            &folder,
+            &(mount(&[&upstream.url]) + "certificate = ['old.pem', 'new.der']"),
+        )
+        .await;
         assert_eq!(proxy.entity(A).await.text(), body);
     }
 }
@@ -34,18 +49,32 @@ async fn a_document_signed_by_any_pinned_key_passes_byte_for_byte() {
 async fn a_bad_signature_is_refused_logged_and_ends_the_search() {
     let (ours, stranger) = (signer(), signer());
     let good = signed_entity("genuine", &ours);
-    let wrapping = |outer: String| outer.replace("<SPSSO", &format!("<Extensions>{good}</Extensions><SPSSO"));
-    let inner_only = entity_with(A, "forged", r#"ID="root""#).replace("<SPSSO", r#"<Extensions ID="part"/><SPSSO"#);
+    let wrapping =
+        |outer: String| outer.replace("<SPSSO", &format!("<Extensions>{good}</Extensions><SPSSO"));
+    let inner_only = entity_with(A, "forged", r#"ID="root""#)
+        .replace("<SPSSO", r#"<Extensions ID="part"/><SPSSO"#);
     for (body, reason) in [
         (entity(A, "forged"), "not signed"),
         (good.replace("genuine", "forged"), "altered"),
         (signed_entity("forged", &stranger), "another key"),
         (wrapping(entity(A, "forged")), "not signed"),
-        (signed(&inner_only, "#part", &ours), "does not cover the root"),
-        (good.replace("#root", "signer.pem"), "does not cover the root"),
-        (good.replace("</Signature>", "<Object>forged</Object></Signature>"), "unsigned objects"),
         (
-            good.replace("</Signature>", &format!("<KeyInfo>{}</KeyInfo></Signature>", entity(B, ""))),
+            signed(&inner_only, "#part", &ours),
+            "does not cover the root",
+        ),
+        (
+            good.replace("#root", "signer.pem"),
+            "does not cover the root",
+        ),
+        (
+            good.replace("</Signature>", "<Object>forged</Object></Signature>"),
+            "unsigned objects",
+        ),
+        (
+            good.replace(
+                "</Signature>",
+                &format!("<KeyInfo>{}</KeyInfo></Signature>", entity(B, "")),
+            ),
             "unsigned objects",
         ),
         (
@@ -56,55 +85,113 @@ async fn a_bad_signature_is_refused_logged_and_ends_the_search() {
             "two transforms",
         ),
         (good.replace("ecdsa-sha256", "hmac-sha256"), "not allowed"),
-        (good.replace("2000/09/xmldsig#enveloped-signature", "TR/1999/REC-xpath-19991116"), "not allowed"),
+        (
+            good.replace(
+                "2000/09/xmldsig#enveloped-signature",
+                "TR/1999/REC-xpath-19991116",
+            ),
+            "not allowed",
+        ),
     ] {
         let (upstream, lower) = (Upstream::always(metadata(body)), responder(&[A], "lower"));
-        let toml =
-            format!("{}certificate = 'signer.pem'\n[[mdq.upstream]]\nurl = '{}'", mount(&[&upstream.url]), lower.url);
+        let toml = format!(
+            "{}certificate = 'signer.pem'\n[[mdq.upstream]]\nurl = '{}'",
+            mount(&[&upstream.url]),
+            lower.url
+        );
         let proxy = Binary::run_in(&pinning(&ours), &toml).await;
         proxy.entity(A).await.expect(502, reason);
         proxy.await_log(reason).await;
-        assert_eq!((lower.count(), proxy.status().await["cache"]["documents"]["entries"].as_u64()), (0, Some(0)));
+        assert_eq!(
+            (
+                lower.count(),
+                proxy.status().await["cache"]["documents"]["entries"].as_u64()
+            ),
+            (0, Some(0))
+        );
     }
 }
 
 #[tokio::test]
 async fn sha1_needs_its_setting_and_a_certificates_dates_do_not_count() {
     let upstream = Upstream::always(metadata(include_str!("../fixtures/sha1-signed.xml")));
-    let folder = Folder::new().write("signer.pem", include_str!("../fixtures/sha1-signer.pem")).clone();
+    let folder = Folder::new()
+        .write("signer.pem", include_str!("../fixtures/sha1-signer.pem"))
+        .clone();
     let toml = mount(&[&upstream.url]) + "certificate = 'signer.pem'\n";
-    Proxy::start_in(&folder, &toml).await.entity(A).await.expect(502, "allow_sha1");
-    Proxy::start_in(&folder, &(toml + "allow_sha1 = true")).await.entity(A).await.expect(200, A);
+    Proxy::start_in(&folder, &toml)
+        .await
+        .entity(A)
+        .await
+        .expect(502, "allow_sha1");
+    Proxy::start_in(&folder, &(toml + "allow_sha1 = true"))
+        .await
+        .entity(A)
+        .await
+        .expect(200, A);
 }
 
 #[tokio::test]
 async fn a_mount_never_sees_what_another_let_in() {
     let upstream = responder(&[A], "unsigned");
-    let strict =
-        format!("[[mdq]]\npath = '/strict/'\nupstream = [{{ url = '{}', certificate = 'signer.pem' }}]", upstream.url);
+    let strict = format!(
+        "[[mdq]]\npath = '/strict/'\nupstream = [{{ url = '{}', certificate = 'signer.pem' }}]",
+        upstream.url
+    );
     let proxy = Proxy::start_in(&pinning(&signer()), &(mount(&[&upstream.url]) + &strict)).await;
     proxy.entity(A).await.expect(200, "unsigned");
-    proxy.get(&format!("/strict/entities/{}", encode(A))).await.expect(502, "not signed");
+    proxy
+        .get(&format!("/strict/entities/{}", encode(A)))
+        .await
+        .expect(502, "not signed");
 }
 
 #[tokio::test]
 async fn a_signing_mount_signs_entities_and_the_merge_once_per_change() {
     let theirs = signer();
-    for algorithm in [&PKCS_RSA_SHA256, &PKCS_ECDSA_P256_SHA256, &PKCS_ECDSA_P384_SHA384, &PKCS_ECDSA_P521_SHA512] {
+    for algorithm in [
+        &PKCS_RSA_SHA256,
+        &PKCS_ECDSA_P256_SHA256,
+        &PKCS_ECDSA_P384_SHA384,
+        &PKCS_ECDSA_P521_SHA512,
+    ] {
         let (ours, folder) = (Identity::self_signed(algorithm), pinning(&theirs));
         let upstream = Upstream::always(metadata(signed_entity("remote", &theirs)));
-        folder.write("local.xml", aggregate("xmlns:x='urn:x'", &[entity(B, "a&#xA;&amp;b"), entity(C, "local")]));
+        folder.write(
+            "local.xml",
+            aggregate(
+                "xmlns:x='urn:x'",
+                &[entity(B, "a&#xA;&amp;b"), entity(C, "local")],
+            ),
+        );
         let toml = format!(
             "[[mdq]]\nsigning = {}\nupstream = [{{ aggregate = 'local.xml', trusted = true }}, {{ url = '{}', certificate = 'signer.pem' }}]",
             ours.save(&folder, "ours"),
             upstream.url,
         );
         let proxy = Proxy::start_in(&folder, &toml).await;
-        for (target, count) in [(format!("/{}", encode(A)), 1), (format!("/{}", encode(B)), 1), (String::new(), 3)] {
+        for (target, count) in [
+            (format!("/{}", encode(A)), 1),
+            (format!("/{}", encode(B)), 1),
+            (String::new(), 3),
+        ] {
             let got = proxy.get(&format!("/mdq/entities{target}")).await;
-            assert!(verifies(got.text(), &ours) && !verifies(got.text(), &theirs), "{}", got.text());
-            assert_eq!((contents(got.text()).len(), got.text().matches("SignatureValue>").count()), (count, 2));
-            assert_eq!(proxy.get(&format!("/mdq/entities{target}")).await.body, got.body);
+            assert!(
+                verifies(got.text(), &ours) && !verifies(got.text(), &theirs),
+                "{}",
+                got.text()
+            );
+            assert_eq!(
+                (
+                    contents(got.text()).len(),
+                    got.text().matches("SignatureValue>").count()
+                ),
+                (count, 2)
+            );
+            assert_eq!(
+                proxy.get(&format!("/mdq/entities{target}")).await.body,
+                got.body
+            );
         }
     }
 }
@@ -113,7 +200,10 @@ async fn a_signing_mount_signs_entities_and_the_merge_once_per_change() {
 async fn what_is_signed_expires_with_its_source_or_a_week_after_its_validation() {
     let folder = Folder::new();
     let upstream = Upstream::new(|seen| match seen.path().ends_with(A) {
-        true => metadata(aggregate(r#"validUntil="2001-09-10T00:00:00Z""#, &[entity(A, "")])),
+        true => metadata(aggregate(
+            r#"validUntil="2001-09-10T00:00:00Z""#,
+            &[entity(A, "")],
+        )),
         false => metadata(entity_with(B, "", r#"validUntil="2030-01-01T00:00:00Z""#)),
     });
     let toml = format!(
@@ -121,8 +211,12 @@ async fn what_is_signed_expires_with_its_source_or_a_week_after_its_validation()
         signer().save(&folder, "ours"),
         upstream.url
     );
-    let proxy =
-        Proxy::start_at(&folder, &toml, Clock::starting_at(UNIX_EPOCH + Duration::from_secs(1_000_000_000))).await;
+    let proxy = Proxy::start_at(
+        &folder,
+        &toml,
+        Clock::starting_at(UNIX_EPOCH + Duration::from_secs(1_000_000_000)),
+    )
+    .await;
     let unwrapped = proxy.entity(A).await;
     unwrapped.expect(200, r#"validUntil="2001-09-10T00:00:00Z""#);
     assert!(!unwrapped.text().contains("EntitiesDescriptor"));
@@ -131,16 +225,24 @@ async fn what_is_signed_expires_with_its_source_or_a_week_after_its_validation()
     proxy.advance(3600);
     assert_eq!(proxy.entity(B).await.body, first.body);
     proxy.advance(86_400);
-    proxy.entity(B).await.expect(200, r#"validUntil="2001-09-17T00:00:00Z""#);
+    proxy
+        .entity(B)
+        .await
+        .expect(200, r#"validUntil="2001-09-17T00:00:00Z""#);
 }
 
 #[tokio::test]
 async fn a_signing_mount_does_not_pass_over_a_failing_upstream() {
     let (folder, dead, lower) = (Folder::new(), DeadPort::new(), responder(&[A], "lower"));
-    let upstreams = [&dead.url, &lower.url].map(|url| format!("{{ url = '{url}', trusted = true }}")).join(", ");
+    let upstreams = [&dead.url, &lower.url]
+        .map(|url| format!("{{ url = '{url}', trusted = true }}"))
+        .join(", ");
     let proxy = Proxy::start_in(
         &folder,
-        &format!("[[mdq]]\nsigning = {}\nupstream = [{upstreams}]", signer().save(&folder, "ours")),
+        &format!(
+            "[[mdq]]\nsigning = {}\nupstream = [{upstreams}]",
+            signer().save(&folder, "ours")
+        ),
     )
     .await;
     assert_eq!((proxy.entity(A).await.status, lower.count()), (502, 0));

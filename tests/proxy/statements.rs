@@ -13,32 +13,58 @@ use crate::harness::{anchor::*, *};
 const TYP: &str = "entity-statement+jwt";
 
 fn fetch<P>(proxy: &Proxy<P>, number: usize) -> Ask {
-    proxy.get(&format!("/federation/fetch?sub={}", encode(&member(number))))
+    proxy.get(&format!(
+        "/federation/fetch?sub={}",
+        encode(&member(number))
+    ))
 }
 
 #[tokio::test]
 async fn fetch_answers_from_the_owner_or_the_issuer_named() {
-    let (a, b) = (Anchor::new([1, 2], Dialect::EntityId), Anchor::new([2, 3], Dialect::Plain));
+    let (a, b) = (
+        Anchor::new([1, 2], Dialect::EntityId),
+        Anchor::new([2, 3], Dialect::Plain),
+    );
     let proxy = Proxy::start(&mount("", &[&a, &b])).await;
     for _ in 0..2 {
         let got = fetch(&proxy, 2).await;
-        assert_eq!((got.text(), got.header("content-type")), (&*a.statement(2), JWT));
+        assert_eq!(
+            (got.text(), got.header("content-type")),
+            (&*a.statement(2), JWT)
+        );
         assert_eq!(fetch(&proxy, 3).await.text(), b.statement(3));
     }
     assert_eq!([&a, &b].map(|anchor| anchor.asked("/fetch").len()), [1, 1]);
-    assert_eq!(a.last().values("tenant"), ["1"], "the endpoint's own query is kept");
-    assert_eq!(proxy.get(&format!("/federation/fetch?sub={}&iss={}", member(2), b.id)).await.text(), b.statement(2));
+    assert_eq!(
+        a.last().values("tenant"),
+        ["1"],
+        "the endpoint's own query is kept"
+    );
+    assert_eq!(
+        proxy
+            .get(&format!("/federation/fetch?sub={}&iss={}", member(2), b.id))
+            .await
+            .text(),
+        b.statement(2)
+    );
     fetch(&proxy, 7).await.expect(404, "not_found");
 }
 
 #[tokio::test]
 async fn no_other_upstream_answers_for_an_owner_that_is_down() {
-    let (a, b) = (Anchor::new([1, 2], Dialect::EntityId), Anchor::new([2, 3], Dialect::Plain));
+    let (a, b) = (
+        Anchor::new([1, 2], Dialect::EntityId),
+        Anchor::new([2, 3], Dialect::Plain),
+    );
     let proxy = Proxy::start(&mount("", &[&a, &b])).await;
     a.break_down();
     proxy.advance(1000);
     assert_eq!(
-        [fetch(&proxy, 2).await.status, fetch(&proxy, 3).await.status, fetch(&proxy, 7).await.status],
+        [
+            fetch(&proxy, 2).await.status,
+            fetch(&proxy, 3).await.status,
+            fetch(&proxy, 7).await.status
+        ],
         [502, 200, 502]
     );
 }
@@ -57,11 +83,29 @@ async fn a_statement_that_fails_a_check_is_refused_with_the_reason() {
     for (statement, reason) in [
         (Key::new("first").sign(TYP, &claims), "another key"),
         (Key::new("unheard-of").sign(TYP, &claims), "is unknown"),
-        (jwt(&json!({"alg": "none"}), &claims, |_| Vec::new()), "not allowed"),
-        (jwt(&json!({"alg": "HS256", "kid": "first"}), &claims, |_| vec![0; 32]), "not allowed"),
-        (jwt(&json!({"alg": "ES256", "kid": "first", "crit": ["x"]}), &claims, |_| vec![0; 64]), "critical"),
+        (
+            jwt(&json!({"alg": "none"}), &claims, |_| Vec::new()),
+            "not allowed",
+        ),
+        (
+            jwt(&json!({"alg": "HS256", "kid": "first"}), &claims, |_| {
+                vec![0; 32]
+            }),
+            "not allowed",
+        ),
+        (
+            jwt(
+                &json!({"alg": "ES256", "kid": "first", "crit": ["x"]}),
+                &claims,
+                |_| vec![0; 64],
+            ),
+            "critical",
+        ),
         (changed("iss", json!(anchor.url)), "a final slash counts"),
-        (changed("iss", json!("https://other.example")), "by https://other.example"),
+        (
+            changed("iss", json!("https://other.example")),
+            "by https://other.example",
+        ),
         (changed("sub", json!(member(2))), "about https://e002"),
         (changed("exp", json!(1)), "expired"),
         (changed("exp", Value::Null), "expected JSON"),
@@ -75,14 +119,22 @@ async fn a_statement_that_fails_a_check_is_refused_with_the_reason() {
 
 #[tokio::test]
 async fn every_rs_ps_and_es_algorithm_verifies() {
-    let (rsa, random) = (RsaKeyPair::generate(KeySize::Rsa2048).unwrap(), SystemRandom::new());
+    let (rsa, random) = (
+        RsaKeyPair::generate(KeySize::Rsa2048).unwrap(),
+        SystemRandom::new(),
+    );
     let PublicKeyComponents::<Vec<u8>> { n, e } = rsa.public_key().into();
     let anchor = Anchor::new(0..9, Dialect::Plain);
-    let mut keys = vec![json!({"kty": "RSA", "kid": "rsa", "n": BASE64.encode(n), "e": BASE64.encode(e)})];
+    let mut keys =
+        vec![json!({"kty": "RSA", "kid": "rsa", "n": BASE64.encode(n), "e": BASE64.encode(e)})];
     let mut numbers = 0..;
     let mut publish = |algorithm: &str, kid: &str, sign: &dyn Fn(&[u8]) -> Vec<u8>| {
         let (subject, mut state) = (member(numbers.next().unwrap()), anchor.state());
-        let statement = jwt(&json!({"alg": algorithm, "kid": kid}), &state.claims(&subject, 1000), sign);
+        let statement = jwt(
+            &json!({"alg": algorithm, "kid": kid}),
+            &state.claims(&subject, 1000),
+            sign,
+        );
         state.statements.insert(subject, statement);
     };
     let paddings = [
@@ -96,22 +148,41 @@ async fn every_rs_ps_and_es_algorithm_verifies() {
     for (algorithm, padding) in paddings {
         publish(algorithm, "rsa", &|message| {
             let mut proof = vec![0; 256];
-            rsa.sign(padding, &random, message, &mut proof).map(|()| proof).unwrap()
+            rsa.sign(padding, &random, message, &mut proof)
+                .map(|()| proof)
+                .unwrap()
         });
     }
     let curves = [
-        ("ES256", "P-256", &signature::ECDSA_P256_SHA256_FIXED_SIGNING),
-        ("ES384", "P-384", &signature::ECDSA_P384_SHA384_FIXED_SIGNING),
-        ("ES512", "P-521", &signature::ECDSA_P521_SHA512_FIXED_SIGNING),
+        (
+            "ES256",
+            "P-256",
+            &signature::ECDSA_P256_SHA256_FIXED_SIGNING,
+        ),
+        (
+            "ES384",
+            "P-384",
+            &signature::ECDSA_P384_SHA384_FIXED_SIGNING,
+        ),
+        (
+            "ES512",
+            "P-521",
+            &signature::ECDSA_P521_SHA512_FIXED_SIGNING,
+        ),
     ];
     for (algorithm, curve, scheme) in curves {
         let pair = EcdsaKeyPair::generate(scheme).unwrap();
         let point = &pair.public_key().as_ref()[1..];
         let (x, y) = point.split_at(point.len() / 2);
         keys.push(json!({"kty": "EC", "kid": curve, "crv": curve, "x": BASE64.encode(x), "y": BASE64.encode(y)}));
-        publish(algorithm, curve, &|message| pair.sign(&random, message).unwrap().as_ref().into());
+        publish(algorithm, curve, &|message| {
+            pair.sign(&random, message).unwrap().as_ref().into()
+        });
     }
-    let endpoints = format!("jwks = 'keys.json'\nlist_endpoint = '{0}list'\nfetch_endpoint = '{0}fetch'", anchor.url);
+    let endpoints = format!(
+        "jwks = 'keys.json'\nlist_endpoint = '{0}list'\nfetch_endpoint = '{0}fetch'",
+        anchor.url
+    );
     let proxy = Proxy::start_in(
         Folder::new().write("keys.json", json!({"keys": keys}).to_string()),
         &(mount("", &[&anchor]) + &endpoints),
@@ -129,7 +200,9 @@ async fn an_unknown_key_refreshes_the_configuration_once() {
     fetch(&proxy, 0).await.expect(200, "");
     anchor.state().key = Key::new("second");
     assert_eq!(fetch(&proxy, 1).await.text(), anchor.statement(1));
-    fetch(&proxy, 0).await.expect(502, "the key first is unknown");
+    fetch(&proxy, 0)
+        .await
+        .expect(502, "the key first is unknown");
     assert_eq!(anchor.asked("openid-federation").len(), 2);
 }
 
@@ -150,17 +223,37 @@ async fn pinned_keys_refuse_a_configuration_under_any_other() {
 
 #[tokio::test]
 async fn it_stands_in_for_an_anchors_own_endpoints_and_nothing_else() {
-    let (a, b, stranger) =
-        (Anchor::new([1], Dialect::Opaque), Anchor::new([2], Dialect::Plain), Anchor::new([3], Dialect::Plain));
+    let (a, b, stranger) = (
+        Anchor::new([1], Dialect::Opaque),
+        Anchor::new([2], Dialect::Plain),
+        Anchor::new([3], Dialect::Plain),
+    );
     let proxy = Proxy::start(&mount("", &[&a, &b])).await;
     let before = b.count();
     let at_b = |target: &str| proxy.get(target).with("host", &b.address.to_string());
     assert_eq!(at_b("/list").await.json(), json!([member(2)]));
-    assert_eq!(at_b("/.well-known/openid-federation").http2().await.header("content-type"), JWT);
+    assert_eq!(
+        at_b("/.well-known/openid-federation")
+            .http2()
+            .await
+            .header("content-type"),
+        JWT
+    );
     assert_eq!(b.count(), before);
-    assert_eq!(proxy.get(&format!("{}/fetch?tenant=1&sub={}", a.id, member(1))).await.text(), a.statement(1));
-    proxy.get(&format!("{}/extended_list?limit=1", a.id)).await.expect(200, &member(1));
-    at_b(&format!("/fetch?tenant=1&sub={}", member(1))).await.expect(404, "not_found");
+    assert_eq!(
+        proxy
+            .get(&format!("{}/fetch?tenant=1&sub={}", a.id, member(1)))
+            .await
+            .text(),
+        a.statement(1)
+    );
+    proxy
+        .get(&format!("{}/extended_list?limit=1", a.id))
+        .await
+        .expect(200, &member(1));
+    at_b(&format!("/fetch?tenant=1&sub={}", member(1)))
+        .await
+        .expect(404, "not_found");
 
     for ask in [
         at_b("/admin"),
@@ -188,22 +281,37 @@ async fn other_endpoints_and_post_are_relayed_uncached() {
     });
     let before = anchor.count();
     for _ in 0..2 {
-        let got = proxy.get(&format!("{}/resolve?sub=x", anchor.id)).with("cookie", "a=b").await;
+        let got = proxy
+            .get(&format!("{}/resolve?sub=x", anchor.id))
+            .with("cookie", "a=b")
+            .await;
         got.expect(418, "GET /resolve?sub=x");
         assert_eq!(
             (got.header("content-type"), got.header("cache-control")),
             ("application/resolve-response+jwt", "no-store")
         );
     }
-    assert_eq!((anchor.count(), anchor.last().header("cookie")), (before + 2, None));
+    assert_eq!(
+        (anchor.count(), anchor.last().header("cookie")),
+        (before + 2, None)
+    );
     let list = || proxy.get(&format!("{}/list", anchor.id));
     list()
         .post("application/x-www-form-urlencoded", "client_assertion=x")
         .await
         .expect(418, "POST /list b\"client_assertion=x\"");
-    assert_eq!(anchor.last().header("content-type"), Some("application/x-www-form-urlencoded"));
-    list().post("text/plain", vec![0; 66_000]).await.expect(413, "limits.request_body");
-    assert_eq!(list().method(Method::PUT).await.header("allow"), "GET, HEAD, POST");
+    assert_eq!(
+        anchor.last().header("content-type"),
+        Some("application/x-www-form-urlencoded")
+    );
+    list()
+        .post("text/plain", vec![0; 66_000])
+        .await
+        .expect(413, "limits.request_body");
+    assert_eq!(
+        list().method(Method::PUT).await.header("allow"),
+        "GET, HEAD, POST"
+    );
 }
 
 #[tokio::test]
@@ -215,6 +323,14 @@ async fn an_operator_fronts_their_own_anchor_with_connect_to() {
         anchor.address
     ))
     .await;
-    assert_eq!(proxy.get("/list").with("host", "anchor.test").await.json(), json!([member(1)]));
-    assert!(anchor.seen().iter().all(|seen| seen.header("host") == Some("anchor.test")));
+    assert_eq!(
+        proxy.get("/list").with("host", "anchor.test").await.json(),
+        json!([member(1)])
+    );
+    assert!(
+        anchor
+            .seen()
+            .iter()
+            .all(|seen| seen.header("host") == Some("anchor.test"))
+    );
 }

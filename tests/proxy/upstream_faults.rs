@@ -15,12 +15,22 @@ const HEAD: &[u8] = b"HTTP/1.1 200 OK\r\nContent-Type: application/samlmetadata+
 /// Expects the upstream at `url` to fail in this way, while a sound one beside it works.
 async fn expect_refusal(url: &str, keys: &str, status: u16, reason: &str) {
     let sound = responder(&[A], "sound");
-    let toml = format!("{}{keys}\n[[mdq]]\npath = '/sound/'\nupstream = [{{ url = '{}' }}]", mount(&[url]), sound.url);
+    let toml = format!(
+        "{}{keys}\n[[mdq]]\npath = '/sound/'\nupstream = [{{ url = '{}' }}]",
+        mount(&[url]),
+        sound.url
+    );
     let proxy = Binary::run_limited(MEMORY_CAP, &toml).await;
-    let ask_sound = || proxy.get(&format!("/sound/entities/{}", encode(A))).into_future();
+    let ask_sound = || {
+        proxy
+            .get(&format!("/sound/entities/{}", encode(A)))
+            .into_future()
+    };
     let (faulty, during) = tokio::join!(proxy.entity(A).into_future(), ask_sound());
     faulty.expect(status, reason);
-    [during, ask_sound().await].iter().for_each(|got| got.expect(200, "sound"));
+    [during, ask_sound().await]
+        .iter()
+        .for_each(|got| got.expect(200, "sound"));
 }
 
 async fn send(stream: &mut TcpStream, parts: &[&[u8]]) -> std::io::Result<()> {
@@ -29,14 +39,25 @@ async fn send(stream: &mut TcpStream, parts: &[&[u8]]) -> std::io::Result<()> {
 
 #[tokio::test]
 async fn one_that_hangs() {
-    expect_refusal(&Upstream::always(Answer::never()).url, "silence_timeout = '200ms'", 504, "silence_timeout (200ms)")
-        .await;
+    expect_refusal(
+        &Upstream::always(Answer::never()).url,
+        "silence_timeout = '200ms'",
+        504,
+        "silence_timeout (200ms)",
+    )
+    .await;
 }
 
 #[tokio::test]
 async fn one_that_never_finishes_its_handshake() {
     let (url, _running) = misbehaving(async |_stream| std::future::pending::<()>().await);
-    expect_refusal(&url.replace("http:", "https:"), "connect_timeout = '200ms'", 504, "connect_timeout (200ms)").await;
+    expect_refusal(
+        &url.replace("http:", "https:"),
+        "connect_timeout = '200ms'",
+        504,
+        "connect_timeout (200ms)",
+    )
+    .await;
 }
 
 #[tokio::test]
@@ -47,13 +68,23 @@ async fn one_that_drips() {
             tokio::time::sleep(Duration::from_millis(20)).await;
         }
     });
-    expect_refusal(&url, "document_timeout = '300ms'", 504, "document_timeout (300ms)").await;
+    expect_refusal(
+        &url,
+        "document_timeout = '300ms'",
+        504,
+        "document_timeout (300ms)",
+    )
+    .await;
 }
 
 #[tokio::test]
 async fn one_that_resets_midway() {
     let (url, _running) = misbehaving(async |mut stream| {
-        let _ = send(&mut stream, &[HEAD, b"Transfer-Encoding: chunked\r\n\r\n100\r\n<Entity"]).await;
+        let _ = send(
+            &mut stream,
+            &[HEAD, b"Transfer-Encoding: chunked\r\n\r\n100\r\n<Entity"],
+        )
+        .await;
         stream.set_zero_linger()
     });
     expect_refusal(&url, "", 502, "the connection broke").await;
@@ -62,15 +93,36 @@ async fn one_that_resets_midway() {
 #[tokio::test]
 async fn one_that_lies_about_the_length() {
     let (long, _running) = misbehaving(async |mut stream| {
-        send(&mut stream, &[HEAD, b"Content-Length: 999\r\n\r\n", entity(A, "").as_bytes()]).await
+        send(
+            &mut stream,
+            &[
+                HEAD,
+                b"Content-Length: 999\r\n\r\n",
+                entity(A, "").as_bytes(),
+            ],
+        )
+        .await
     });
     expect_refusal(&long, "", 502, "the connection broke").await;
     let (short, _running) = misbehaving(async |mut stream| {
-        send(&mut stream, &[HEAD, b"Content-Length: 99\r\n\r\n", entity(A, "").as_bytes()]).await
+        send(
+            &mut stream,
+            &[
+                HEAD,
+                b"Content-Length: 99\r\n\r\n",
+                entity(A, "").as_bytes(),
+            ],
+        )
+        .await
     });
     expect_refusal(&short, "", 502, "not SAML metadata").await;
-    let (huge, _running) =
-        misbehaving(async |mut stream| send(&mut stream, &[HEAD, b"Content-Length: 999999999999\r\n\r\n"]).await);
+    let (huge, _running) = misbehaving(async |mut stream| {
+        send(
+            &mut stream,
+            &[HEAD, b"Content-Length: 999999999999\r\n\r\n"],
+        )
+        .await
+    });
     expect_refusal(&huge, "", 502, "limits.document (16.0 MiB)").await;
 }
 
@@ -87,14 +139,32 @@ async fn one_that_sends_without_end() {
 async fn one_that_sends_a_gzip_bomb_or_damaged_gzip() {
     let megabyte = gzip(&vec![b' '; 1 << 20]);
     let packed = |body: Vec<u8>| Upstream::always(metadata(body).with("content-encoding", "gzip"));
-    expect_refusal(&packed(megabyte.repeat(1000)).url, "", 502, "limits.document").await;
-    expect_refusal(&packed(megabyte[..100].into()).url, "", 502, "gzip is damaged").await;
+    expect_refusal(
+        &packed(megabyte.repeat(1000)).url,
+        "",
+        502,
+        "limits.document",
+    )
+    .await;
+    expect_refusal(
+        &packed(megabyte[..100].into()).url,
+        "",
+        502,
+        "gzip is damaged",
+    )
+    .await;
 }
 
 #[tokio::test]
 async fn one_that_nests_without_end_or_defines_entities() {
     let deep = entity(A, "").replace("<SPSSO", &("<a>".repeat(100_000) + "<SPSSO"));
-    expect_refusal(&Upstream::always(metadata(deep)).url, "", 502, "limits.nesting (128)").await;
+    expect_refusal(
+        &Upstream::always(metadata(deep)).url,
+        "",
+        502,
+        "limits.nesting (128)",
+    )
+    .await;
     let doctype = format!("<!DOCTYPE a [<!ENTITY b 'c'>]>{}", entity(A, "&b;"));
     expect_refusal(&Upstream::always(metadata(doctype)).url, "", 502, "DOCTYPE").await;
 }
@@ -107,7 +177,10 @@ async fn json_that_nests_without_end_is_refused_even_in_unknown_members() {
         format!(r#"{{"x": {}{}}}"#, "[".repeat(50_000), "]".repeat(50_000)),
     ));
     let proxy = Proxy::start(&format!("[[iiidap]]\nfallback = '{}'", node.url)).await;
-    proxy.get("/iiidap/identifier/86.1").await.expect(502, "limits.nesting");
+    proxy
+        .get("/iiidap/identifier/86.1")
+        .await
+        .expect(502, "limits.nesting");
 }
 
 #[tokio::test]
@@ -126,11 +199,17 @@ async fn many_large_bodies_at_once_are_refused_while_small_ones_pass() {
         sound.url
     );
     let proxy = Binary::run_limited(MEMORY_CAP, &toml).await;
-    let ids = (0..40).map(|number| format!("urn:{number}")).chain([A.into()]);
+    let ids = (0..40)
+        .map(|number| format!("urn:{number}"))
+        .chain([A.into()]);
     let mut answers = join_all(ids.map(|id| proxy.entity(&id).into_future())).await;
     answers.pop().unwrap().expect(200, "sound");
     assert!(answers.iter().all(|got| matches!(got.status, 503 | 504)));
-    assert!(answers.iter().any(|got| got.text().contains("limits.bodies_in_flight")));
+    assert!(
+        answers
+            .iter()
+            .any(|got| got.text().contains("limits.bodies_in_flight"))
+    );
 }
 
 #[tokio::test]
@@ -141,9 +220,15 @@ async fn one_that_flaps_never_causes_a_wrong_answer() {
     for round in 1..=10 {
         upstream.break_down();
         proxy.advance(500);
-        proxy.entity(A).await.expect(200, &format!("\"v{}\"", round - 1));
+        proxy
+            .entity(A)
+            .await
+            .expect(200, &format!("\"v{}\"", round - 1));
         for number in 0..6 {
-            assert!(matches!(proxy.entity(&format!("urn:{number}")).await.status, 502 | 503));
+            assert!(matches!(
+                proxy.entity(&format!("urn:{number}")).await.status,
+                502 | 503
+            ));
         }
         upstream.script(knowing(&[A], &format!("v{round}")));
         proxy.advance(6);

@@ -9,11 +9,16 @@ use crate::harness::{anchor::*, *};
 /// An upstream's members in its own order, with repeats where the dialect can page past them.
 fn upstream() -> impl Strategy<Value = (Vec<usize>, Dialect, usize)> {
     let dialect = sample::select(&[Dialect::EntityId, Dialect::Opaque, Dialect::Plain][..]);
-    (prop::collection::vec(0..30_usize, 0..25), dialect, 1..12_usize).prop_map(|(mut numbers, dialect, page_size)| {
-        let mut seen = BTreeSet::new();
-        numbers.retain(|number| seen.insert(*number) || dialect != Dialect::EntityId);
-        (numbers, dialect, page_size)
-    })
+    (
+        prop::collection::vec(0..30_usize, 0..25),
+        dialect,
+        1..12_usize,
+    )
+        .prop_map(|(mut numbers, dialect, page_size)| {
+            let mut seen = BTreeSet::new();
+            numbers.retain(|number| seen.insert(*number) || dialect != Dialect::EntityId);
+            (numbers, dialect, page_size)
+        })
 }
 
 proptest! {

@@ -45,7 +45,11 @@ pub struct StoreReport {
 }
 
 impl Store {
-    pub async fn open_all(config: &Config, clock: &Clock, purges: &Arc<Purges>) -> Result<Vec<Self>, StoreError> {
+    pub async fn open_all(
+        config: &Config,
+        clock: &Clock,
+        purges: &Arc<Purges>,
+    ) -> Result<Vec<Self>, StoreError> {
         let disk = match &config.cache.dir {
             Some(folder) => Some(Disk::open(folder, config.cache.dir_size, clock).await?),
             None => None,
@@ -54,7 +58,11 @@ impl Store {
             Some(settings) => Some(Shared::open(settings, clock, purges, disk.clone()).await),
             None => None,
         };
-        Ok(disk.map(Self::Disk).into_iter().chain(redis.map(Self::Redis)).collect())
+        Ok(disk
+            .map(Self::Disk)
+            .into_iter()
+            .chain(redis.map(Self::Redis))
+            .collect())
     }
 
     /// `bulk` says that the record may be large, and take long.
@@ -112,7 +120,11 @@ pub struct Condition {
 
 impl Condition {
     fn new(kind: &'static str, location: impl ToString) -> Self {
-        Self { kind, location: location.to_string(), error: Mutex::default() }
+        Self {
+            kind,
+            location: location.to_string(),
+            error: Mutex::default(),
+        }
     }
 
     fn set(&self, error: Option<String>) {
@@ -120,16 +132,32 @@ impl Condition {
         let mut known = self.error.lock().unwrap_or_else(PoisonError::into_inner);
         match (&*known, &error) {
             (None, Some(error)) => {
-                tracing::warn!(store = self.location, error, "the {} store is down; going on without it", self.kind)
+                tracing::warn!(
+                    store = self.location,
+                    error,
+                    "the {} store is down; going on without it",
+                    self.kind
+                )
             }
-            (Some(_), None) => tracing::info!(store = self.location, "the {} store is back", self.kind),
+            (Some(_), None) => {
+                tracing::info!(store = self.location, "the {} store is back", self.kind)
+            }
             _ => {}
         }
         *known = error;
     }
 
     fn report(&self) -> StoreReport {
-        let last_error = self.error.lock().unwrap_or_else(PoisonError::into_inner).clone();
-        StoreReport { kind: self.kind, location: self.location.clone(), up: last_error.is_none(), last_error }
+        let last_error = self
+            .error
+            .lock()
+            .unwrap_or_else(PoisonError::into_inner)
+            .clone();
+        StoreReport {
+            kind: self.kind,
+            location: self.location.clone(),
+            up: last_error.is_none(),
+            last_error,
+        }
     }
 }

@@ -42,21 +42,37 @@ pub struct Encoded {
 impl Record {
     pub fn encode<V: Value>(entry: &Entry<V>, form: u8) -> Option<Encoded> {
         let digest = entry.value.as_ref().map(|value| *value.digest());
-        let head = Head { freshness: entry.freshness, validators: entry.validators.clone(), form, digest };
+        let head = Head {
+            freshness: entry.freshness,
+            validators: entry.validators.clone(),
+            form,
+            digest,
+        };
         let mut bytes = postcard::to_extend(&head, vec![VERSION, 0, 0, 0, 0]).ok()?;
         if let Some(value) = &entry.value {
             bytes = value.write_to(bytes).ok()?;
         }
         let sum = checksum(bytes.get(PREAMBLE..)?);
         bytes.get_mut(1..PREAMBLE)?.copy_from_slice(&sum);
-        Some(Encoded { bytes: bytes.into(), freshness: entry.freshness, is_absence: digest.is_none() })
+        Some(Encoded {
+            bytes: bytes.into(),
+            freshness: entry.freshness,
+            is_absence: digest.is_none(),
+        })
     }
 
     /// None if it is damaged, or of a later version.
     pub fn decode(bytes: &Bytes) -> Option<Self> {
-        let ([VERSION, sum @ ..], rest) = bytes.split_first_chunk::<PREAMBLE>()? else { return None };
-        let (head, body) = postcard::take_from_bytes(rest).ok().filter(|_| *sum == checksum(rest))?;
-        Some(Self { head, body: bytes.slice_ref(body) })
+        let ([VERSION, sum @ ..], rest) = bytes.split_first_chunk::<PREAMBLE>()? else {
+            return None;
+        };
+        let (head, body) = postcard::take_from_bytes(rest)
+            .ok()
+            .filter(|_| *sum == checksum(rest))?;
+        Some(Self {
+            head,
+            body: bytes.slice_ref(body),
+        })
     }
 }
 
@@ -80,7 +96,10 @@ mod tests {
             let mut changed = bytes.to_vec();
             changed[index] += 1;
             assert!(Record::decode(&changed.into()).is_none(), "byte {index}");
-            assert!(Record::decode(&bytes.slice(..index)).is_none(), "{index} bytes");
+            assert!(
+                Record::decode(&bytes.slice(..index)).is_none(),
+                "{index} bytes"
+            );
         }
     }
 }

@@ -32,7 +32,12 @@ pub struct Composer {
 impl Composer {
     pub fn entity(&self, outline: &Outline, entity: &Entity) -> Result<Vec<u8>, Failure> {
         let mut out = DECLARATION.to_vec();
-        let content = write_entity(&mut out, outline, entity, &self.root_attributes(entity.bounds));
+        let content = write_entity(
+            &mut out,
+            outline,
+            entity,
+            &self.root_attributes(entity.bounds),
+        );
         if let Some(signer) = &self.signer {
             let signature = signer.signature(&self.id(), Digest::of(&canonical(&out)?).as_ref())?;
             out.splice(content..content, signature.into_bytes());
@@ -42,17 +47,25 @@ impl Composer {
 
     /// Each entityID stands once, from the first of `sources` that has it.
     pub fn aggregate(&self, sources: &[&Outline]) -> Result<Vec<u8>, Failure> {
-        let bounds = sources.iter().fold(Bounds::NONE, |bounds, source| bounds.and(source.bounds));
+        let bounds = sources
+            .iter()
+            .fold(Bounds::NONE, |bounds, source| bounds.and(source.bounds));
         // In canonical form, like everything that is written between the entities.
-        let start_tag = format!("<md:EntitiesDescriptor xmlns:md=\"{METADATA}\"{}>", self.root_attributes(bounds));
+        let start_tag = format!(
+            "<md:EntitiesDescriptor xmlns:md=\"{METADATA}\"{}>",
+            self.root_attributes(bounds)
+        );
         let mut out = [DECLARATION, start_tag.as_bytes()].concat();
         let content = out.len();
         let mut digest = Context::new(&SHA256);
         digest.update(start_tag.as_bytes());
         let mut seen = HashSet::new();
-        for (outline, entity) in
-            sources.iter().flat_map(|outline| outline.entities().iter().map(move |entity| (outline, entity)))
-        {
+        for (outline, entity) in sources.iter().flat_map(|outline| {
+            outline
+                .entities()
+                .iter()
+                .map(move |entity| (outline, entity))
+        }) {
             if entity.bounds.expiry <= self.now || !seen.insert(&entity.id) {
                 continue;
             }
@@ -65,17 +78,29 @@ impl Composer {
             if self.signer.is_some() {
                 // One entity at a time, as the root's only child: a tree of all would take gigabytes.
                 let alone = canonical(
-                    &[start_tag.as_bytes(), out.get(start..).unwrap_or_default(), AGGREGATE_END.as_bytes()].concat(),
+                    &[
+                        start_tag.as_bytes(),
+                        out.get(start..).unwrap_or_default(),
+                        AGGREGATE_END.as_bytes(),
+                    ]
+                    .concat(),
                 )?;
                 digest.update(
-                    alone.get(start_tag.len()..alone.len().saturating_sub(AGGREGATE_END.len())).unwrap_or_default(),
+                    alone
+                        .get(start_tag.len()..alone.len().saturating_sub(AGGREGATE_END.len()))
+                        .unwrap_or_default(),
                 );
             }
         }
         out.extend_from_slice(AGGREGATE_END.as_bytes());
         if let Some(signer) = &self.signer {
             digest.update(AGGREGATE_END.as_bytes());
-            out.splice(content..content, signer.signature(&self.id(), digest.finish().as_ref())?.into_bytes());
+            out.splice(
+                content..content,
+                signer
+                    .signature(&self.id(), digest.finish().as_ref())?
+                    .into_bytes(),
+            );
         }
         Ok(out)
     }
@@ -85,15 +110,26 @@ impl Composer {
     }
 
     fn root_attributes(&self, bounds: Bounds) -> String {
-        let id = self.signer.as_ref().map(|_| format!(" ID=\"{}\"", self.id())).unwrap_or_default();
-        id + &bounds_attributes(bounds.and(Bounds { expiry: self.not_after, ..Bounds::NONE }))
+        let id = self
+            .signer
+            .as_ref()
+            .map(|_| format!(" ID=\"{}\"", self.id()))
+            .unwrap_or_default();
+        id + &bounds_attributes(bounds.and(Bounds {
+            expiry: self.not_after,
+            ..Bounds::NONE
+        }))
     }
 }
 
 fn bounds_attributes(bounds: Bounds) -> String {
     let mut text = String::new();
     if bounds.max_lifetime != Duration::MAX {
-        let _ = write!(text, " cacheDuration=\"PT{}S\"", bounds.max_lifetime.as_secs());
+        let _ = write!(
+            text,
+            " cacheDuration=\"PT{}S\"",
+            bounds.max_lifetime.as_secs()
+        );
     }
     if bounds.expiry != Timestamp::NEVER {
         let _ = write!(text, " validUntil=\"{}\"", bounds.expiry);
@@ -113,7 +149,10 @@ fn write_entity(out: &mut Vec<u8>, outline: &Outline, entity: &Entity, attribute
         out.extend_from_slice(text(position..range.end));
     };
     copy(out, entity.span.start..entity.tag_end);
-    for declaration in entity.inherited.iter().filter(|declaration| !entity.own_prefixes.contains(&declaration.prefix))
+    for declaration in entity
+        .inherited
+        .iter()
+        .filter(|declaration| !entity.own_prefixes.contains(&declaration.prefix))
     {
         out.push(b' ');
         out.extend_from_slice(text(declaration.span.clone()));
@@ -122,7 +161,9 @@ fn write_entity(out: &mut Vec<u8>, outline: &Outline, entity: &Entity, attribute
     out.push(b'>');
     let content = out.len();
     if text(entity.tag_end..entity.span.end) == b"/>" {
-        out.extend_from_slice(&[b"</", text(entity.span.start + 1..entity.name_end), b">"].concat());
+        out.extend_from_slice(
+            &[b"</", text(entity.span.start + 1..entity.name_end), b">"].concat(),
+        );
     } else {
         copy(out, entity.tag_end + 1..entity.span.end);
     }

@@ -54,7 +54,8 @@ pub struct Declaration {
 impl Outline {
     /// Fails unless `body` is well-formed SAML metadata.
     pub fn read(body: &Bytes, nesting: usize) -> Result<Self, Failure> {
-        let invalid = |problem: String| Failure::invalid(format!("it is not SAML metadata: {problem}"));
+        let invalid =
+            |problem: String| Failure::invalid(format!("it is not SAML metadata: {problem}"));
         let (text, charset) = syntax::decode(body).map_err(invalid)?;
         let (bounds, entities) = scan(&text, nesting).map_err(invalid)?;
         let (text, transcoded) = match text {
@@ -95,8 +96,13 @@ impl Outline {
     fn reindex(&mut self) {
         self.entities.shrink_to_fit();
         self.index = (0..self.entities.len()).collect();
-        self.index.sort_by_key(|index| self.entities.get(*index).map(|entity| entity.hash.0));
-        self.expiries = self.entities.iter().map(|entity| entity.bounds.expiry).collect();
+        self.index
+            .sort_by_key(|index| self.entities.get(*index).map(|entity| entity.hash.0));
+        self.expiries = self
+            .entities
+            .iter()
+            .map(|entity| entity.bounds.expiry)
+            .collect();
         self.expiries.sort_unstable();
         self.expiries.dedup();
     }
@@ -104,20 +110,35 @@ impl Outline {
     /// The position of the first unexpired entity with this hash.
     pub fn find(&self, hash: &Subject, now: Timestamp) -> Option<usize> {
         let entity = |index: &usize| self.entities.get(*index);
-        let first = self.index.partition_point(|index| entity(index).is_some_and(|entity| entity.hash.0 < hash.0));
-        let namesakes =
-            self.index.iter().skip(first).take_while(|index| entity(index).is_some_and(|entity| entity.hash == *hash));
-        namesakes.copied().find(|index| entity(index).is_some_and(|entity| now < entity.bounds.expiry))
+        let first = self
+            .index
+            .partition_point(|index| entity(index).is_some_and(|entity| entity.hash.0 < hash.0));
+        let namesakes = self
+            .index
+            .iter()
+            .skip(first)
+            .take_while(|index| entity(index).is_some_and(|entity| entity.hash == *hash));
+        namesakes
+            .copied()
+            .find(|index| entity(index).is_some_and(|entity| now < entity.bounds.expiry))
     }
 
     /// When the next entity expires, and so when a merge changes. None if all have.
     pub fn next_expiry(&self, now: Timestamp) -> Option<Timestamp> {
-        self.expiries.get(self.expiries.partition_point(|expiry| *expiry <= now)).copied()
+        self.expiries
+            .get(self.expiries.partition_point(|expiry| *expiry <= now))
+            .copied()
     }
 }
 
 impl Entity {
-    pub(super) fn new(id: &str, bounds: Bounds, start: usize, name_end: usize, tag_end: usize) -> Self {
+    pub(super) fn new(
+        id: &str,
+        bounds: Bounds,
+        start: usize,
+        name_end: usize,
+        tag_end: usize,
+    ) -> Self {
         Self {
             id: id.into(),
             hash: sha1(id.as_bytes()),
@@ -141,6 +162,7 @@ impl Weigh for Outline {
                 + 16 * entity.cuts.capacity()
                 + 24 * entity.own_prefixes.capacity()
         };
-        self.entities.iter().map(entity).sum::<usize>() + if self.transcoded { self.text.len() } else { 0 }
+        self.entities.iter().map(entity).sum::<usize>()
+            + if self.transcoded { self.text.len() } else { 0 }
     }
 }

@@ -84,7 +84,9 @@ pub fn scan(text: &str, nesting: usize) -> Result<(Bounds, Vec<Entity>), String>
                 Err(format!("it is nested deeper than limits.nesting ({nesting})").into())
             }
             Ok(Event::Start(tag)) => scanner.enter(&tag, start, end - ">".len()),
-            Ok(Event::Empty(tag)) => scanner.enter(&tag, start, end - "/>".len()).map(|()| scanner.leave(end)),
+            Ok(Event::Empty(tag)) => scanner
+                .enter(&tag, start, end - "/>".len())
+                .map(|()| scanner.leave(end)),
             Ok(Event::End(_)) => {
                 scanner.leave(end);
                 Ok(())
@@ -96,7 +98,11 @@ pub fn scan(text: &str, nesting: usize) -> Result<(Bounds, Vec<Entity>), String>
             Ok(other) => scanner.check_content(&other).map_err(Into::into),
         };
         if let Err(problem) = step {
-            let line = 1 + text.bytes().take(start).filter(|byte| *byte == b'\n').count();
+            let line = 1 + text
+                .bytes()
+                .take(start)
+                .filter(|byte| *byte == b'\n')
+                .count();
             return Err(format!("{problem} (line {line})"));
         }
         start = end;
@@ -115,7 +121,9 @@ impl Scanner<'_> {
             Event::Comment(_) => Ok(()),
             Event::Text(text) if text.trim_ascii().is_empty() => Ok(()),
             _ if self.open.is_empty() => Err("text stands outside the root element"),
-            Event::Text(text) if !syntax::all_bytes(text, |byte| byte != b'>') && text.contains("]]>") => {
+            Event::Text(text)
+                if !syntax::all_bytes(text, |byte| byte != b'>') && text.contains("]]>") =>
+            {
                 Err("text holds \"]]>\"")
             }
             Event::GeneralRef(name) => syntax::check_reference(name),
@@ -130,23 +138,40 @@ impl Scanner<'_> {
         let (prefix, local) = syntax::split_name(name)?;
         let vocabulary = self.vocabulary(prefix)?;
         let inherited = match self.open.last() {
-            Some((Role::Group(bounds, declarations), _)) => Some((*bounds, Arc::clone(declarations))),
+            Some((Role::Group(bounds, declarations), _)) => {
+                Some((*bounds, Arc::clone(declarations)))
+            }
             Some(_) => None,
             None if self.root.is_some() => return Err("it has several root elements".into()),
             None => Some((Bounds::NONE, Arc::default())),
         };
         let role = match (vocabulary, local, inherited) {
             (Vocabulary::Metadata, "EntitiesDescriptor", Some((bounds, declarations))) => {
-                let declarations = if self.bindings.len() == outside { declarations } else { self.declarations() };
+                let declarations = if self.bindings.len() == outside {
+                    declarations
+                } else {
+                    self.declarations()
+                };
                 Role::Group(bounds.and(own_bounds(&self.attributes)?), declarations)
             }
             (Vocabulary::Metadata, "EntityDescriptor", Some((bounds, declarations))) => {
                 let id = value_of(&self.attributes, "entityID")?.filter(|id| !id.trim().is_empty());
                 let id = id.ok_or("an EntityDescriptor has no entityID")?;
                 let bounds = bounds.and(own_bounds(&self.attributes)?);
-                let mut entity = Entity::new(id.trim(), bounds, start, start + "<".len() + name.len(), tag_end);
+                let mut entity = Entity::new(
+                    id.trim(),
+                    bounds,
+                    start,
+                    start + "<".len() + name.len(),
+                    tag_end,
+                );
                 entity.inherited = declarations;
-                entity.own_prefixes = self.bindings.iter().skip(outside).map(|(own, _)| own.prefix.clone()).collect();
+                entity.own_prefixes = self
+                    .bindings
+                    .iter()
+                    .skip(outside)
+                    .map(|(own, _)| own.prefix.clone())
+                    .collect();
                 self.root.get_or_insert(bounds);
                 self.entities.push(entity);
                 self.in_entity = true;
@@ -174,7 +199,9 @@ impl Scanner<'_> {
     }
 
     fn leave(&mut self, end: usize) {
-        let Some((role, outside)) = self.open.pop() else { return };
+        let Some((role, outside)) = self.open.pop() else {
+            return;
+        };
         self.bindings.truncate(outside);
         match (role, self.entities.last_mut()) {
             (Role::Entity, Some(entity)) => (entity.span.end, self.in_entity) = (end, false),
@@ -193,7 +220,11 @@ impl Scanner<'_> {
         let mut all = Attributes::new(self.text.get(tag).unwrap_or_default(), name.len());
         for attribute in all.with_checks(false).take(MOST_ATTRIBUTES + 1) {
             let attribute = attribute.map_err(|error| error.to_string())?;
-            if self.attributes.iter().any(|earlier| earlier.key == attribute.key) {
+            if self
+                .attributes
+                .iter()
+                .any(|earlier| earlier.key == attribute.key)
+            {
                 return Err(format!("the attribute {} is a duplicate", attribute.key.0).into());
             }
             self.attributes.push(attribute);
@@ -202,12 +233,19 @@ impl Scanner<'_> {
         for attribute in &self.attributes {
             syntax::check_attribute_value(&attribute.value)?;
             let span = self.span(attribute);
-            if !self.text.as_bytes().get(span.start.wrapping_sub(1)).is_some_and(u8::is_ascii_whitespace) {
+            if !self
+                .text
+                .as_bytes()
+                .get(span.start.wrapping_sub(1))
+                .is_some_and(u8::is_ascii_whitespace)
+            {
                 return Err("no space stands before an attribute".into());
             }
             let prefix = match syntax::split_name(attribute.key.0)? {
                 ("", "xmlns") => "",
-                ("xmlns", _) if attribute.value.is_empty() => return Err("a prefix is bound to no namespace".into()),
+                ("xmlns", _) if attribute.value.is_empty() => {
+                    return Err("a prefix is bound to no namespace".into());
+                }
                 ("xmlns", prefix) => prefix,
                 ("" | "xml", _) => continue,
                 (prefix, _) => {
@@ -220,19 +258,32 @@ impl Scanner<'_> {
                 SIGNATURE => Vocabulary::Signature,
                 _ => Vocabulary::Other,
             };
-            self.bindings.push((Declaration { prefix: prefix.into(), span }, vocabulary));
+            self.bindings.push((
+                Declaration {
+                    prefix: prefix.into(),
+                    span,
+                },
+                vocabulary,
+            ));
         }
         if self.attributes.len() > MOST_ATTRIBUTES || self.bindings.len() > MOST_BINDINGS {
-            return Err(
-                format!("an element has over {MOST_ATTRIBUTES} attributes or {MOST_BINDINGS} namespaces").into()
-            );
+            return Err(format!(
+                "an element has over {MOST_ATTRIBUTES} attributes or {MOST_BINDINGS} namespaces"
+            )
+            .into());
         }
-        used_prefixes.into_iter().try_for_each(|prefix| self.vocabulary(prefix).map(drop))
+        used_prefixes
+            .into_iter()
+            .try_for_each(|prefix| self.vocabulary(prefix).map(drop))
     }
 
     fn vocabulary(&self, prefix: &str) -> Result<Vocabulary, Problem> {
         // Prefixes are so short that a loop beats a call to memcmp.
-        match self.bindings.iter().rfind(|(declaration, _)| declaration.prefix.bytes().eq(prefix.bytes())) {
+        match self
+            .bindings
+            .iter()
+            .rfind(|(declaration, _)| declaration.prefix.bytes().eq(prefix.bytes()))
+        {
             Some((_, vocabulary)) => Ok(*vocabulary),
             None if matches!(prefix, "" | "xml") => Ok(Vocabulary::Other),
             None => Err(format!("the prefix {prefix} is not declared").into()),
@@ -241,15 +292,23 @@ impl Scanner<'_> {
 
     /// The declarations in force, without those that a later one hides.
     fn declarations(&self) -> Arc<[Declaration]> {
-        let mut visible: Vec<Declaration> =
-            self.bindings.iter().rev().map(|(declaration, _)| declaration.clone()).collect();
+        let mut visible: Vec<Declaration> = self
+            .bindings
+            .iter()
+            .rev()
+            .map(|(declaration, _)| declaration.clone())
+            .collect();
         visible.sort_by(|a, b| a.prefix.cmp(&b.prefix));
         visible.dedup_by(|a, b| a.prefix == b.prefix);
         visible.into()
     }
 
     fn cut(&mut self, names: &[&str]) {
-        for attribute in self.attributes.iter().filter(|attribute| names.contains(&attribute.key.0)) {
+        for attribute in self
+            .attributes
+            .iter()
+            .filter(|attribute| names.contains(&attribute.key.0))
+        {
             let span = self.span(attribute);
             if let Some(entity) = self.entities.last_mut() {
                 entity.cuts.push(span.start - " ".len()..span.end);
@@ -260,16 +319,23 @@ impl Scanner<'_> {
     /// From its name to its closing quote. The reader's attributes are slices of our text.
     fn span(&self, attribute: &Attribute<'_>) -> Range<usize> {
         let position = |part: &str| part.as_ptr().addr().wrapping_sub(self.text.as_ptr().addr());
-        position(attribute.key.0)..position(&attribute.value).wrapping_add(attribute.value.len() + 1)
+        position(attribute.key.0)
+            ..position(&attribute.value).wrapping_add(attribute.value.len() + 1)
     }
 }
 
 fn value<'t>(attribute: &Attribute<'t>) -> Result<Cow<'t, str>, Problem> {
-    attribute.normalized_value(XmlVersion::Implicit1_0).map_err(|error| error.to_string().into())
+    attribute
+        .normalized_value(XmlVersion::Implicit1_0)
+        .map_err(|error| error.to_string().into())
 }
 
 fn value_of<'t>(attributes: &[Attribute<'t>], name: &str) -> Result<Option<Cow<'t, str>>, Problem> {
-    attributes.iter().find(|attribute| attribute.key.0 == name).map(value).transpose()
+    attributes
+        .iter()
+        .find(|attribute| attribute.key.0 == name)
+        .map(value)
+        .transpose()
 }
 
 fn own_bounds(attributes: &[Attribute<'_>]) -> Result<Bounds, Problem> {

@@ -37,20 +37,41 @@ impl Signer {
             (&signature::ECDSA_P384_SHA384_FIXED_SIGNING, "ecdsa-sha384"),
             (&signature::ECDSA_P521_SHA512_FIXED_SIGNING, "ecdsa-sha512"),
         ];
-        let ecdsa =
-            |(curve, method)| Some((PrivateKey::Ecdsa(EcdsaKeyPair::from_private_key_der(curve, der).ok()?), method));
+        let ecdsa = |(curve, method)| {
+            Some((
+                PrivateKey::Ecdsa(EcdsaKeyPair::from_private_key_der(curve, der).ok()?),
+                method,
+            ))
+        };
         let (key, method) = (rsa.ok().map(|key| (PrivateKey::Rsa(key), "rsa-sha256")))
             .or_else(|| curves.into_iter().find_map(ecdsa))
             .ok_or_else(|| {
-                ConfigError::new(pair.key_path.display(), "expected an RSA or ECDSA key to sign metadata with")
+                ConfigError::new(
+                    pair.key_path.display(),
+                    "expected an RSA or ECDSA key to sign metadata with",
+                )
             })?;
-        let certificate = pair.chain.all.first().map(|der| BASE64_STANDARD.encode(der)).unwrap_or_default();
-        Ok(Self { key, method, fingerprint: Digest::of(certificate.as_bytes()), certificate })
+        let certificate = pair
+            .chain
+            .all
+            .first()
+            .map(|der| BASE64_STANDARD.encode(der))
+            .unwrap_or_default();
+        Ok(Self {
+            key,
+            method,
+            fingerprint: Digest::of(certificate.as_bytes()),
+            certificate,
+        })
     }
 
     /// The `Signature` element for the root with this `id`, whose canonical form has this SHA-256 `digest`.
     pub(super) fn signature(&self, id: &str, digest: &[u8]) -> Result<String, Failure> {
-        let (method, certificate, digest) = (self.method, &self.certificate, BASE64_STANDARD.encode(digest));
+        let (method, certificate, digest) = (
+            self.method,
+            &self.certificate,
+            BASE64_STANDARD.encode(digest),
+        );
         let exclusive = C14nMode::Exclusive.uri();
         // Written in canonical form, so that it can be signed as it stands.
         let signed_info = format!(
@@ -63,7 +84,9 @@ impl Signer {
              <ds:DigestMethod Algorithm=\"http://www.w3.org/2001/04/xmlenc#sha256\"></ds:DigestMethod>\
              <ds:DigestValue>{digest}</ds:DigestValue></ds:Reference></ds:SignedInfo>"
         );
-        let value = self.sign(signed_info.as_bytes()).map_err(|_| Failure::invalid("the signing key failed"))?;
+        let value = self
+            .sign(signed_info.as_bytes())
+            .map_err(|_| Failure::invalid("the signing key failed"))?;
         let value = BASE64_STANDARD.encode(value);
         Ok(format!(
             "<ds:Signature xmlns:ds=\"{SIGNATURE}\">{signed_info}<ds:SignatureValue>{value}</ds:SignatureValue>\
@@ -77,7 +100,12 @@ impl Signer {
             PrivateKey::Ecdsa(key) => Ok(key.sign(&SystemRandom::new(), message)?.as_ref().into()),
             PrivateKey::Rsa(key) => {
                 let mut value = vec![0; key.public_modulus_len()];
-                key.sign(&signature::RSA_PKCS1_SHA256, &SystemRandom::new(), message, &mut value)?;
+                key.sign(
+                    &signature::RSA_PKCS1_SHA256,
+                    &SystemRandom::new(),
+                    message,
+                    &mut value,
+                )?;
                 Ok(value)
             }
         }
@@ -86,9 +114,15 @@ impl Signer {
 
 /// Exclusive XML canonicalisation, without comments.
 pub fn canonical(xml: &[u8]) -> Result<Vec<u8>, Failure> {
-    let failure =
-        |error: &dyn std::fmt::Display| Failure::invalid(format!("cannot canonicalise an entity to sign it: {error}"));
+    let failure = |error: &dyn std::fmt::Display| {
+        Failure::invalid(format!("cannot canonicalise an entity to sign it: {error}"))
+    };
     let text = std::str::from_utf8(xml).map_err(|error| failure(&error))?;
-    canonicalize(&normalise_white_space(text), C14nMode::Exclusive, None, &[] as &[&str])
-        .map_err(|error| failure(&error))
+    canonicalize(
+        &normalise_white_space(text),
+        C14nMode::Exclusive,
+        None,
+        &[] as &[&str],
+    )
+    .map_err(|error| failure(&error))
 }

@@ -11,8 +11,11 @@ use crate::{
     upstream::{Cause, Failure},
 };
 
-const SIGNATURE_VOCABULARIES: [&str; 3] =
-    [SIGNATURE, "http://www.w3.org/2009/xmldsig11#", "http://www.w3.org/2001/10/xml-exc-c14n#"];
+const SIGNATURE_VOCABULARIES: [&str; 3] = [
+    SIGNATURE,
+    "http://www.w3.org/2009/xmldsig11#",
+    "http://www.w3.org/2001/10/xml-exc-c14n#",
+];
 
 pub struct Verifier {
     context: DsigContext,
@@ -24,7 +27,10 @@ impl Verifier {
         let mut keys = KeysManager::new();
         for file in files {
             for der in &file.all {
-                keys.add_key(load_x509_cert_der(der).map_err(|error| ConfigError::new(file.path.display(), error))?);
+                keys.add_key(
+                    load_x509_cert_der(der)
+                        .map_err(|error| ConfigError::new(file.path.display(), error))?,
+                );
             }
         }
         // A federation's certificate only carries a key: its dates mean nothing.
@@ -32,37 +38,55 @@ impl Verifier {
             .with_trusted_keys_only(true)
             .with_strict_verification(true)
             .with_skip_time_checks(true);
-        Ok(Self { context, allow_sha1 })
+        Ok(Self {
+            context,
+            allow_sha1,
+        })
     }
 
     pub fn verify(&self, outline: &Outline) -> Result<(), Failure> {
-        let untrusted = |problem: String| Failure::new(Cause::Untrusted, format!("bad signature: {problem}"));
+        let untrusted =
+            |problem: String| Failure::new(Cause::Untrusted, format!("bad signature: {problem}"));
         let text = &*normalise_white_space(outline.text());
         let document = uppsala::parse(text).map_err(|error| untrusted(error.to_string()))?;
         let signature = self.root_signature(&document).map_err(untrusted)?;
         match verify_document_with_source(&self.context, &document, Some(text)) {
-            Ok(VerifyResult::Valid { signature_node, references, .. })
-                if signature_node == signature && references.iter().all(|reference| reference.digest_verified) =>
+            Ok(VerifyResult::Valid {
+                signature_node,
+                references,
+                ..
+            }) if signature_node == signature
+                && references.iter().all(|reference| reference.digest_verified) =>
             {
                 Ok(())
             }
-            Ok(VerifyResult::Valid { .. }) => Err(untrusted("it does not cover the root element".into())),
-            Ok(VerifyResult::Invalid { reason }) => {
-                Err(untrusted(format!("the document was altered, or signed by another key ({reason})")))
+            Ok(VerifyResult::Valid { .. }) => {
+                Err(untrusted("it does not cover the root element".into()))
             }
-            Err(error) => Err(untrusted(format!("it cannot be verified with the pinned certificates ({error})"))),
+            Ok(VerifyResult::Invalid { reason }) => Err(untrusted(format!(
+                "the document was altered, or signed by another key ({reason})"
+            ))),
+            Err(error) => Err(untrusted(format!(
+                "it cannot be verified with the pinned certificates ({error})"
+            ))),
         }
     }
 
     /// Admits only the profile that SAML prescribes. The library would also follow references to
     /// other elements and to local files, and run transforms that hide content from the digest.
     fn root_signature(&self, document: &Document<'_>) -> Result<NodeId, String> {
-        let only = |parent, name: &str| match document.child_elements_by_name_ns(parent, SIGNATURE, name)[..] {
+        let only = |parent, name: &str| match document
+            .child_elements_by_name_ns(parent, SIGNATURE, name)[..]
+        {
             [child] => Ok(child),
             _ => Err(format!("expected exactly one {name}")),
         };
         let attribute = |node, name| document.get_attribute(node, name);
-        let children = |node| document.children_iter(node).filter(|child| document.element(*child).is_some());
+        let children = |node| {
+            document
+                .children_iter(node)
+                .filter(|child| document.element(*child).is_some())
+        };
         let root = document.document_element().ok_or("the document is empty")?;
         let signature = only(root, "Signature").map_err(|_| "the root element is not signed")?;
         if children(root).next() != Some(signature) {
@@ -71,8 +95,9 @@ impl Verifier {
         let info = only(signature, "SignedInfo")?;
         // Whatever else stands in a signature is not covered by it.
         let is_foreign = |node| {
-            let namespace =
-                document.element(node).map(|element| element.name.namespace_uri.as_deref().unwrap_or_default());
+            let namespace = document
+                .element(node)
+                .map(|element| element.name.namespace_uri.as_deref().unwrap_or_default());
             namespace.is_some_and(|namespace| !SIGNATURE_VOCABULARIES.contains(&namespace))
         };
         if children(signature).count() > 2 + usize::from(only(signature, "KeyInfo").is_ok())
@@ -81,8 +106,12 @@ impl Verifier {
             return Err("the signature holds unsigned objects".into());
         }
         let reference = only(info, "Reference")?;
-        let names_root =
-            |uri: &str| uri.is_empty() || uri.strip_prefix('#').is_some_and(|id| Some(id) == attribute(root, "ID"));
+        let names_root = |uri: &str| {
+            uri.is_empty()
+                || uri
+                    .strip_prefix('#')
+                    .is_some_and(|id| Some(id) == attribute(root, "ID"))
+        };
         if !attribute(reference, "URI").is_some_and(names_root) {
             return Err("it does not cover the root element".into());
         }
@@ -99,7 +128,10 @@ impl Verifier {
                 return Err(format!("the transform {algorithm} is not allowed"));
             }
         }
-        for method in [only(info, "SignatureMethod")?, only(reference, "DigestMethod")?] {
+        for method in [
+            only(info, "SignatureMethod")?,
+            only(reference, "DigestMethod")?,
+        ] {
             self.check_algorithm(attribute(method, "Algorithm").unwrap_or_default())?;
         }
         Ok(signature)
@@ -107,7 +139,10 @@ impl Verifier {
 
     fn check_algorithm(&self, uri: &str) -> Result<(), String> {
         let name = uri.rsplit('#').next().unwrap_or_default();
-        let hash = name.trim_start_matches("rsa-").trim_start_matches("ecdsa-").trim_end_matches("-rsa-MGF1");
+        let hash = name
+            .trim_start_matches("rsa-")
+            .trim_start_matches("ecdsa-")
+            .trim_end_matches("-rsa-MGF1");
         match hash {
             "sha256" | "sha384" | "sha512" => Ok(()),
             "sha1" if self.allow_sha1 => Ok(()),

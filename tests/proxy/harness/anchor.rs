@@ -40,7 +40,10 @@ pub struct Key {
 
 impl Key {
     pub fn new(id: &str) -> Self {
-        Self { id: id.into(), pair: EcdsaKeyPair::generate(&ECDSA_P256_SHA256_FIXED_SIGNING).unwrap() }
+        Self {
+            id: id.into(),
+            pair: EcdsaKeyPair::generate(&ECDSA_P256_SHA256_FIXED_SIGNING).unwrap(),
+        }
     }
 
     pub fn jwks(&self) -> Value {
@@ -50,12 +53,20 @@ impl Key {
 
     pub fn sign(&self, typ: &str, claims: &Value) -> String {
         let header = json!({"alg": "ES256", "kid": self.id, "typ": typ});
-        jwt(&header, claims, |message| self.pair.sign(&SystemRandom::new(), message).unwrap().as_ref().into())
+        jwt(&header, claims, |message| {
+            self.pair
+                .sign(&SystemRandom::new(), message)
+                .unwrap()
+                .as_ref()
+                .into()
+        })
     }
 }
 
 pub fn jwt(header: &Value, claims: &Value, sign: impl FnOnce(&[u8]) -> Vec<u8>) -> String {
-    let signed = [header, claims].map(|part| BASE64.encode(part.to_string())).join(".");
+    let signed = [header, claims]
+        .map(|part| BASE64.encode(part.to_string()))
+        .join(".");
     format!("{signed}.{}", BASE64.encode(sign(signed.as_bytes())))
 }
 
@@ -107,7 +118,11 @@ impl Anchor {
             statements: HashMap::new(),
             hook: Box::new(|_| None),
         };
-        let anchor = Self { id, upstream, state: Arc::new(state.into()) };
+        let anchor = Self {
+            id,
+            upstream,
+            state: Arc::new(state.into()),
+        };
         anchor.recover();
         anchor
     }
@@ -130,7 +145,10 @@ impl Anchor {
     }
 
     pub fn asked(&self, path: &str) -> Vec<Seen> {
-        self.seen().into_iter().filter(|seen| seen.path().ends_with(path)).collect()
+        self.seen()
+            .into_iter()
+            .filter(|seen| seen.path().ends_with(path))
+            .collect()
     }
 }
 
@@ -140,14 +158,23 @@ pub fn error(status: u16, code: &str) -> Answer {
 
 impl State {
     pub fn claims(&self, subject: &str, lifetime: u64) -> Value {
-        let now = SystemTime::now().duration_since(UNIX_EPOCH).unwrap().as_secs();
+        let now = SystemTime::now()
+            .duration_since(UNIX_EPOCH)
+            .unwrap()
+            .as_secs();
         let metadata = json!({"federation_entity": {"organization_name": subject}});
         json!({"iss": self.id, "sub": subject, "iat": now, "exp": now + lifetime, "jwks": self.key.jwks(), "metadata": metadata})
     }
 
     fn statement(&mut self, subject: &str) -> String {
-        let fresh = self.key.sign("entity-statement+jwt", &self.claims(subject, self.statement_lifetime));
-        self.statements.entry(subject.into()).or_insert(fresh).clone()
+        let fresh = self.key.sign(
+            "entity-statement+jwt",
+            &self.claims(subject, self.statement_lifetime),
+        );
+        self.statements
+            .entry(subject.into())
+            .or_insert(fresh)
+            .clone()
     }
 
     fn answer(&mut self, seen: &Seen) -> Answer {
@@ -155,11 +182,19 @@ impl State {
             return answer;
         }
         let kinds = seen.values("entity_type");
-        let is_wanted = |number: &usize| kinds.is_empty() || kinds.iter().any(|kind| kind == ["rp", "op"][number % 2]);
+        let is_wanted = |number: &usize| {
+            kinds.is_empty() || kinds.iter().any(|kind| kind == ["rp", "op"][number % 2])
+        };
         let numbers: Vec<_> = self.numbers.iter().copied().filter(is_wanted).collect();
         match seen.path().as_str() {
-            "/.well-known/openid-federation" => Answer::new(200, JWT, self.configuration()).control("max-age=86400"),
-            "/fetch" => match seen.values("sub").pop().filter(|subject| members(numbers).contains(subject)) {
+            "/.well-known/openid-federation" => {
+                Answer::new(200, JWT, self.configuration()).control("max-age=86400")
+            }
+            "/fetch" => match seen
+                .values("sub")
+                .pop()
+                .filter(|subject| members(numbers).contains(subject))
+            {
                 Some(subject) => Answer::new(200, JWT, self.statement(&subject)),
                 None => error(404, "not_found"),
             },
@@ -171,8 +206,9 @@ impl State {
 
     fn configuration(&self) -> String {
         let mut claims = self.claims(&self.id, 30 * 86_400);
-        let names =
-            ["list", "fetch", "resolve"].into_iter().chain((self.dialect != Dialect::Plain).then_some("extended_list"));
+        let names = ["list", "fetch", "resolve"]
+            .into_iter()
+            .chain((self.dialect != Dialect::Plain).then_some("extended_list"));
         for name in names {
             let query = if name == "fetch" { "?tenant=1" } else { "" };
             claims["metadata"]["federation_entity"][format!("federation_{name}_endpoint")] =
@@ -182,14 +218,24 @@ impl State {
     }
 
     fn page(&mut self, seen: &Seen, numbers: &[usize]) -> Answer {
-        let start = match (self.dialect, seen.values("from").pop(), seen.values("from_entity_id").pop()) {
+        let start = match (
+            self.dialect,
+            seen.values("from").pop(),
+            seen.values("from_entity_id").pop(),
+        ) {
             (Dialect::Opaque, Some(cursor), _) => cursor.parse().ok(),
-            (Dialect::EntityId, _, Some(id)) => numbers.iter().position(|number| member(*number) == id),
+            (Dialect::EntityId, _, Some(id)) => {
+                numbers.iter().position(|number| member(*number) == id)
+            }
             _ => Some(0),
         };
-        let Some(start) = start else { return error(400, "entity_id_not_found") };
-        let asks_statement =
-            seen.values("claims").iter().any(|claims| claims.split(',').next() == Some("subordinate_statement"));
+        let Some(start) = start else {
+            return error(400, "entity_id_not_found");
+        };
+        let asks_statement = seen
+            .values("claims")
+            .iter()
+            .any(|claims| claims.split(',').next() == Some("subordinate_statement"));
         let mut page = json!({"immediate_subordinate_entities": []});
         for number in numbers.iter().skip(start).take(self.page_size) {
             let mut row = json!({"id": member(*number)});
@@ -199,10 +245,15 @@ impl State {
             if seen.values("audit_timestamps") == ["true"] {
                 (row["registered"], row["updated"]) = (json!(1000), json!(2000 + number));
             }
-            page["immediate_subordinate_entities"].as_array_mut().unwrap().push(row);
+            page["immediate_subordinate_entities"]
+                .as_array_mut()
+                .unwrap()
+                .push(row);
         }
         match (numbers.get(start + self.page_size), self.dialect) {
-            (Some(_), Dialect::Opaque) => page["next"] = json!((start + self.page_size).to_string()),
+            (Some(_), Dialect::Opaque) => {
+                page["next"] = json!((start + self.page_size).to_string())
+            }
             (Some(next), _) => page["next_entity_id"] = json!(member(*next)),
             (None, _) => {}
         }
@@ -212,8 +263,12 @@ impl State {
 
 /// A mount at `/federation/` with its own `keys`. Keys that follow it belong to its last upstream.
 pub fn mount(keys: &str, anchors: &[&Anchor]) -> String {
-    let upstream = |anchor: &&Anchor| format!("[[federation.upstream]]\nentity_id = '{}'\n", anchor.id);
-    format!("[[federation]]\n{keys}\n{}", anchors.iter().map(upstream).collect::<String>())
+    let upstream =
+        |anchor: &&Anchor| format!("[[federation.upstream]]\nentity_id = '{}'\n", anchor.id);
+    format!(
+        "[[federation]]\n{keys}\n{}",
+        anchors.iter().map(upstream).collect::<String>()
+    )
 }
 
 impl<P> Proxy<P> {
@@ -221,21 +276,34 @@ impl<P> Proxy<P> {
     pub async fn walk_by(&self, query: &str, (parameter, next): (&str, &str)) -> Vec<Value> {
         let (mut rows, mut position) = (Vec::new(), String::new());
         for _ in 0..1000 {
-            let got = self.get(&format!("/federation/list_extended?{query}{position}")).await;
+            let got = self
+                .get(&format!("/federation/list_extended?{query}{position}"))
+                .await;
             got.expect(200, "");
             let page = got.json();
-            rows.extend(page["immediate_subordinate_entities"].as_array().unwrap().iter().cloned());
-            let Some(cursor) = page.get(next) else { return rows };
+            rows.extend(
+                page["immediate_subordinate_entities"]
+                    .as_array()
+                    .unwrap()
+                    .iter()
+                    .cloned(),
+            );
+            let Some(cursor) = page.get(next) else {
+                return rows;
+            };
             position = format!("&{parameter}={}", encode(cursor.as_str().unwrap()));
         }
         panic!("the listing never ends");
     }
 
     pub async fn walk(&self, query: &str) -> Vec<Value> {
-        self.walk_by(query, ("from_entity_id", "next_entity_id")).await
+        self.walk_by(query, ("from_entity_id", "next_entity_id"))
+            .await
     }
 }
 
 pub fn ids(rows: &[Value]) -> Vec<String> {
-    rows.iter().map(|row| row["id"].as_str().unwrap().into()).collect()
+    rows.iter()
+        .map(|row| row["id"].as_str().unwrap().into())
+        .collect()
 }

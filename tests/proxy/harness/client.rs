@@ -31,17 +31,28 @@ pub struct Got {
 
 impl Ask {
     pub fn new(address: SocketAddr, target: &str) -> Self {
-        let request = http::Request::get(target).header("host", address.to_string()).body(Full::default());
-        Self { address, request: request.unwrap(), tls: None }
+        let request = http::Request::get(target)
+            .header("host", address.to_string())
+            .body(Full::default());
+        Self {
+            address,
+            request: request.unwrap(),
+            tls: None,
+        }
     }
 
     pub fn with(mut self, name: &'static str, value: &str) -> Self {
-        self.request.headers_mut().insert(name, value.parse().unwrap());
+        self.request
+            .headers_mut()
+            .insert(name, value.parse().unwrap());
         self
     }
 
     pub fn login(self, user_and_password: &str) -> Self {
-        self.with("authorization", &format!("Basic {}", BASE64_STANDARD.encode(user_and_password)))
+        self.with(
+            "authorization",
+            &format!("Basic {}", BASE64_STANDARD.encode(user_and_password)),
+        )
     }
 
     pub fn method(mut self, method: Method) -> Self {
@@ -55,7 +66,10 @@ impl Ask {
     }
 
     pub fn over_tls(self, config: &Arc<rustls::ClientConfig>, name: &str) -> Self {
-        Self { tls: Some((Arc::clone(config), name.into())), ..self }
+        Self {
+            tls: Some((Arc::clone(config), name.into())),
+            ..self
+        }
     }
 
     /// HTTP/2 with prior knowledge. Over TLS, ALPN decides.
@@ -69,17 +83,29 @@ impl Ask {
         let Some((config, name)) = self.tls.take() else {
             return self.exchange(stream).await.map_err(std::io::Error::other);
         };
-        let stream = tokio_rustls::TlsConnector::from(config).connect(name.try_into().unwrap(), stream).await?;
-        let this = if stream.get_ref().1.alpn_protocol() == Some(b"h2") { self.http2() } else { self };
+        let stream = tokio_rustls::TlsConnector::from(config)
+            .connect(name.try_into().unwrap(), stream)
+            .await?;
+        let this = if stream.get_ref().1.alpn_protocol() == Some(b"h2") {
+            self.http2()
+        } else {
+            self
+        };
         this.exchange(stream).await.map_err(std::io::Error::other)
     }
 
-    async fn exchange(mut self, stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static) -> hyper::Result<Got> {
+    async fn exchange(
+        mut self,
+        stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
+    ) -> hyper::Result<Got> {
         let response = if self.request.version() == Version::HTTP_2 {
             let host = self.request.headers_mut().remove("host").unwrap();
             *self.request.uri_mut() =
-                format!("http://{}{}", host.to_str().unwrap(), self.request.uri()).parse().unwrap();
-            let (mut sender, connection) = http2::handshake(TokioExecutor::new(), TokioIo::new(stream)).await?;
+                format!("http://{}{}", host.to_str().unwrap(), self.request.uri())
+                    .parse()
+                    .unwrap();
+            let (mut sender, connection) =
+                http2::handshake(TokioExecutor::new(), TokioIo::new(stream)).await?;
             tokio::spawn(connection);
             sender.send_request(self.request).await?
         } else {
@@ -109,7 +135,9 @@ impl IntoFuture for Ask {
 impl Got {
     /// Empty if there is none.
     pub fn header(&self, name: &str) -> &str {
-        self.headers.get(name).map_or("", |value| value.to_str().unwrap())
+        self.headers
+            .get(name)
+            .map_or("", |value| value.to_str().unwrap())
     }
 
     pub fn text(&self) -> &str {
@@ -121,7 +149,13 @@ impl Got {
     }
 
     pub fn freshness_left(&self) -> i64 {
-        let max_age: i64 = self.header("cache-control").split_once("max-age=").unwrap().1.parse().unwrap();
+        let max_age: i64 = self
+            .header("cache-control")
+            .split_once("max-age=")
+            .unwrap()
+            .1
+            .parse()
+            .unwrap();
         max_age - self.header("age").parse::<i64>().unwrap()
     }
 

@@ -11,7 +11,13 @@ pub fn object(identifier: &str, name: &str) -> Value {
 /// Knows every identifier, and signs its answers with `name`.
 pub fn node(name: &'static str) -> Upstream {
     Upstream::new(move |seen| {
-        Answer::json(200, &object(seen.path().split_once("identifier/").unwrap_or_default().1, name))
+        Answer::json(
+            200,
+            &object(
+                seen.path().split_once("identifier/").unwrap_or_default().1,
+                name,
+            ),
+        )
     })
 }
 
@@ -31,6 +37,9 @@ pub fn mount(tln: &Upstream) -> String {
 impl<P> Proxy<P> {
     /// The name of the node that answers for `identifier`.
     pub async fn answerer(&self, identifier: &str) -> Value {
-        self.get(&format!("/iiidap/identifier/{identifier}")).await.json()["node"]["name"].clone()
+        self.get(&format!("/iiidap/identifier/{identifier}"))
+            .await
+            .json()["node"]["name"]
+            .clone()
     }
 }

@@ -18,10 +18,16 @@ pub use self::{client::*, pki::*, proxy::*, upstream::*};
 /// Waits for background work. The limit only keeps a failing test from hanging.
 #[track_caller]
 pub fn eventually(mut holds: impl AsyncFnMut() -> bool) -> impl Future<Output = ()> {
-    let (caller, deadline) = (std::panic::Location::caller(), Instant::now() + Duration::from_secs(60));
+    let (caller, deadline) = (
+        std::panic::Location::caller(),
+        Instant::now() + Duration::from_secs(60),
+    );
     async move {
         while !holds().await {
-            assert!(Instant::now() < deadline, "the condition at {caller} never held");
+            assert!(
+                Instant::now() < deadline,
+                "the condition at {caller} never held"
+            );
             tokio::time::sleep(Duration::from_millis(10)).await;
         }
     }
@@ -38,5 +44,9 @@ pub fn gzip(plain: &[u8]) -> Vec<u8> {
 }
 
 pub fn utf16(text: &str) -> Vec<u8> {
-    "\u{feff}".encode_utf16().chain(text.encode_utf16()).flat_map(u16::to_le_bytes).collect()
+    "\u{feff}"
+        .encode_utf16()
+        .chain(text.encode_utf16())
+        .flat_map(u16::to_le_bytes)
+        .collect()
 }

@@ -2,7 +2,9 @@
 
 use std::sync::Arc;
 
-use rcgen::{BasicConstraints, CertificateParams, CertifiedIssuer, DnType, IsCa, KeyPair, SignatureAlgorithm};
+use rcgen::{
+    BasicConstraints, CertificateParams, CertifiedIssuer, DnType, IsCa, KeyPair, SignatureAlgorithm,
+};
 use rustls::{ClientConfig, RootCertStore, ServerConfig, server::WebPkiClientVerifier};
 use rustls_pki_types::{CertificateDer, PrivateKeyDer};
 
@@ -23,7 +25,9 @@ impl Authority {
     pub fn new() -> Self {
         let mut parameters = CertificateParams::default();
         parameters.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
-        parameters.distinguished_name.push(DnType::CommonName, format!("test CA {}", fastrand::u32(..)));
+        parameters
+            .distinguished_name
+            .push(DnType::CommonName, format!("test CA {}", fastrand::u32(..)));
         Self(CertifiedIssuer::self_signed(parameters, KeyPair::generate().unwrap()).unwrap())
     }
 
@@ -33,7 +37,13 @@ impl Authority {
 
     pub fn issue(&self, name: &str) -> Identity {
         let key = KeyPair::generate().unwrap();
-        Identity { certificate: CertificateParams::new([name.into()]).unwrap().signed_by(&key, &self.0).unwrap(), key }
+        Identity {
+            certificate: CertificateParams::new([name.into()])
+                .unwrap()
+                .signed_by(&key, &self.0)
+                .unwrap(),
+            key,
+        }
     }
 
     fn roots(&self) -> RootCertStore {
@@ -49,7 +59,9 @@ impl Authority {
             .unwrap()
             .with_root_certificates(self.roots());
         let mut config = match identity {
-            Some(identity) => builder.with_client_auth_cert(identity.chain(), identity.private_key()).unwrap(),
+            Some(identity) => builder
+                .with_client_auth_cert(identity.chain(), identity.private_key())
+                .unwrap(),
             None => builder.with_no_client_auth(),
         };
         config.alpn_protocols = vec![protocol.into()];
@@ -58,13 +70,17 @@ impl Authority {
 
     /// A server for `name` that offers HTTP/2, and takes this authority's client certificates.
     pub fn server(&self, name: &str) -> ServerConfig {
-        let (identity, clients) =
-            (self.issue(name), WebPkiClientVerifier::builder_with_provider(self.roots().into(), provider()));
+        let (identity, clients) = (
+            self.issue(name),
+            WebPkiClientVerifier::builder_with_provider(self.roots().into(), provider()),
+        );
         let builder = ServerConfig::builder_with_provider(provider())
             .with_safe_default_protocol_versions()
             .unwrap()
             .with_client_cert_verifier(clients.allow_unauthenticated().build().unwrap());
-        let mut config = builder.with_single_cert(identity.chain(), identity.private_key()).unwrap();
+        let mut config = builder
+            .with_single_cert(identity.chain(), identity.private_key())
+            .unwrap();
         config.alpn_protocols = vec![b"h2".into(), b"http/1.1".into()];
         config
     }
@@ -73,7 +89,10 @@ impl Authority {
 impl Identity {
     pub fn self_signed(algorithm: &'static SignatureAlgorithm) -> Self {
         let key = KeyPair::generate_for(algorithm).unwrap();
-        Self { certificate: CertificateParams::default().self_signed(&key).unwrap(), key }
+        Self {
+            certificate: CertificateParams::default().self_signed(&key).unwrap(),
+            key,
+        }
     }
 
     /// Writes `NAME.pem` and `NAME.key`, and returns the inline table that names them.

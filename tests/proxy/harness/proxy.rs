@@ -81,7 +81,9 @@ impl<P> Proxy<P> {
     }
 
     pub async fn purge(&self, order: Value) -> Got {
-        self.admin("/purge").post("application/json", order.to_string()).await
+        self.admin("/purge")
+            .post("application/json", order.to_string())
+            .await
     }
 
     /// Waits until no fetch is under way.
@@ -100,7 +102,12 @@ impl Proxy {
     }
 
     pub async fn start_at(folder: &Folder, toml: &str, clock: Clock) -> Self {
-        let server = Server::start(Config::load(&folder.configure(toml)).unwrap(), clock.clone()).await.unwrap();
+        let server = Server::start(
+            Config::load(&folder.configure(toml)).unwrap(),
+            clock.clone(),
+        )
+        .await
+        .unwrap();
         server.ready().await;
         Self {
             address: server.address(),
@@ -115,7 +122,10 @@ impl Proxy {
     }
 
     pub fn reload(&self, toml: &str) {
-        self.process.0.reload(&Config::load(&self.folder.configure(toml)).unwrap()).unwrap();
+        self.process
+            .0
+            .reload(&Config::load(&self.folder.configure(toml)).unwrap())
+            .unwrap();
     }
 
     /// Returns the clock, for the next start.
@@ -138,7 +148,14 @@ impl Drop for Process {
 
 impl Process {
     pub fn signal(&self, name: &str) {
-        assert!(Command::new("sh").arg("-c").arg(format!("kill -{name} {}", self.0.id())).status().unwrap().success());
+        assert!(
+            Command::new("sh")
+                .arg("-c")
+                .arg(format!("kill -{name} {}", self.0.id()))
+                .status()
+                .unwrap()
+                .success()
+        );
     }
 }
 
@@ -149,7 +166,11 @@ impl Binary {
 
     pub async fn run_in(folder: &Folder, toml: &str) -> Self {
         folder.configure(toml);
-        Self::spawn(folder, folder.command(&["serve", "--config", "metagate.toml"])).await
+        Self::spawn(
+            folder,
+            folder.command(&["serve", "--config", "metagate.toml"]),
+        )
+        .await
     }
 
     /// Like [`Self::run`], as on a machine with this many cores.
@@ -165,7 +186,9 @@ impl Binary {
     pub async fn run_limited(limits: &str, toml: &str) -> Self {
         let (folder, mut shell) = (Folder::new(), Command::new("sh"));
         let script = format!("{limits}; exec \"$0\" serve --config \"$1\"");
-        shell.args(["-c", &script, env!("CARGO_BIN_EXE_metagate")]).arg(folder.configure(toml));
+        shell
+            .args(["-c", &script, env!("CARGO_BIN_EXE_metagate")])
+            .arg(folder.configure(toml));
         // Each thread costs memory and descriptors, so the limits must not depend on the machine's cores.
         shell.env_clear().env("TOKIO_WORKER_THREADS", "2");
         Self::spawn(&folder, shell).await
@@ -178,19 +201,44 @@ impl Binary {
 
     /// Takes the addresses from what it prints, and waits until it is ready.
     pub async fn spawn_with_own_log(folder: &Folder, mut command: Command) -> Self {
-        let mut process =
-            Process(command.stdout(fs::File::create(folder.path().join("stdout")).unwrap()).spawn().unwrap());
+        let mut process = Process(
+            command
+                .stdout(fs::File::create(folder.path().join("stdout")).unwrap())
+                .spawn()
+                .unwrap(),
+        );
         eventually(async || {
-            assert_eq!(process.0.try_wait().unwrap(), None, "{}", folder.read("stderr"));
+            assert_eq!(
+                process.0.try_wait().unwrap(),
+                None,
+                "{}",
+                folder.read("stderr")
+            );
             folder.read("stdout").contains("\nadmin ")
         })
         .await;
         let summary = folder.read("stdout");
-        let port = |line: &str| line.split(':').nth(2).unwrap().split('/').next().unwrap().parse::<u16>().unwrap();
+        let port = |line: &str| {
+            line.split(':')
+                .nth(2)
+                .unwrap()
+                .split('/')
+                .next()
+                .unwrap()
+                .parse::<u16>()
+                .unwrap()
+        };
         let address = |line: Option<&str>| SocketAddr::from(([127, 0, 0, 1], port(line.unwrap())));
-        let (main, admin) =
-            (address(summary.lines().nth(1)), address(summary.lines().find(|line| line.starts_with("admin"))));
-        let binary = Self { address: main, admin, folder: folder.clone(), process };
+        let (main, admin) = (
+            address(summary.lines().nth(1)),
+            address(summary.lines().find(|line| line.starts_with("admin"))),
+        );
+        let binary = Self {
+            address: main,
+            admin,
+            folder: folder.clone(),
+            process,
+        };
         eventually(async || binary.admin("/readyz").await.status == 200).await;
         binary
     }
@@ -209,7 +257,12 @@ impl Binary {
 
     /// Sends SIGHUP, and waits for the log to say how that went.
     pub async fn reload(&self, toml: &str) {
-        let reloads = || self.log().lines().filter(|line| line.contains("reload")).count();
+        let reloads = || {
+            self.log()
+                .lines()
+                .filter(|line| line.contains("reload"))
+                .count()
+        };
         let before = reloads();
         self.folder.configure(toml);
         self.signal("HUP");

@@ -25,11 +25,17 @@ pub fn entity_with(id: &str, mark: &str, attributes: &str) -> String {
 }
 
 pub fn aggregate(attributes: &str, entities: &[String]) -> String {
-    format!(r#"<EntitiesDescriptor xmlns="{MD}" {attributes}>{}</EntitiesDescriptor>"#, entities.concat())
+    format!(
+        r#"<EntitiesDescriptor xmlns="{MD}" {attributes}>{}</EntitiesDescriptor>"#,
+        entities.concat()
+    )
 }
 
 pub fn valid_for(seconds: u64) -> String {
-    format!(r#"validUntil="{}""#, humantime::format_rfc3339_seconds(SystemTime::now() + Duration::from_secs(seconds)))
+    format!(
+        r#"validUntil="{}""#,
+        humantime::format_rfc3339_seconds(SystemTime::now() + Duration::from_secs(seconds))
+    )
 }
 
 pub fn metadata(body: impl Into<bytes::Bytes>) -> Answer {
@@ -37,16 +43,31 @@ pub fn metadata(body: impl Into<bytes::Bytes>) -> Answer {
 }
 
 pub fn hashed(id: &str) -> String {
-    let hash = aws_lc_rs::digest::digest(&aws_lc_rs::digest::SHA1_FOR_LEGACY_USE_ONLY, id.as_bytes());
-    hash.as_ref().iter().fold("{sha1}".into(), |text, byte| format!("{text}{byte:02x}"))
+    let hash =
+        aws_lc_rs::digest::digest(&aws_lc_rs::digest::SHA1_FOR_LEGACY_USE_ONLY, id.as_bytes());
+    hash.as_ref()
+        .iter()
+        .fold("{sha1}".into(), |text, byte| format!("{text}{byte:02x}"))
 }
 
 /// Knows `ids` by name and by hash, and has them all under `entities`.
 pub fn knowing(ids: &[&str], mark: &str) -> impl Fn(&Seen) -> Answer + use<> {
-    let entities: Vec<_> = ids.iter().map(|id| ((*id).to_owned(), entity(id, mark))).collect();
+    let entities: Vec<_> = ids
+        .iter()
+        .map(|id| ((*id).to_owned(), entity(id, mark)))
+        .collect();
     move |seen| match seen.path().split_once("/entities/") {
-        None => metadata(aggregate("", &entities.iter().map(|pair| pair.1.clone()).collect::<Vec<_>>())),
-        Some((_, asked)) => match entities.iter().find(|(id, _)| asked == id || asked == hashed(id)) {
+        None => metadata(aggregate(
+            "",
+            &entities
+                .iter()
+                .map(|pair| pair.1.clone())
+                .collect::<Vec<_>>(),
+        )),
+        Some((_, asked)) => match entities
+            .iter()
+            .find(|(id, _)| asked == id || asked == hashed(id))
+        {
             Some((_, entity)) => metadata(entity.clone()),
             None => Answer::status(404),
         },
@@ -59,7 +80,9 @@ pub fn responder(ids: &[&str], mark: &str) -> Upstream {
 
 /// A mount at `/mdq/`. Keys that follow it belong to its last upstream.
 pub fn mount(urls: &[&str]) -> String {
-    urls.iter().fold("[[mdq]]\n".into(), |toml, url| format!("{toml}[[mdq.upstream]]\nurl = '{url}'\n"))
+    urls.iter().fold("[[mdq]]\n".into(), |toml, url| {
+        format!("{toml}[[mdq.upstream]]\nurl = '{url}'\n")
+    })
 }
 
 /// Keys for an upstream whose slowness is the subject of a test.
@@ -75,14 +98,20 @@ pub async fn before(answer: Answer) -> (Proxy, Upstream) {
 pub fn contents(xml: &str) -> Vec<String> {
     let document = uppsala::parse(xml).unwrap();
     let describe = |entity| {
-        let role = document.first_child_element_by_name_ns(entity, MD, "SPSSODescriptor").unwrap();
+        let role = document
+            .first_child_element_by_name_ns(entity, MD, "SPSSODescriptor")
+            .unwrap();
         format!(
             "{} {}",
             document.get_attribute(entity, "entityID").unwrap(),
             document.get_attribute(role, "errorURL").unwrap()
         )
     };
-    document.get_elements_by_tag_name_ns(MD, "EntityDescriptor").into_iter().map(describe).collect()
+    document
+        .get_elements_by_tag_name_ns(MD, "EntityDescriptor")
+        .into_iter()
+        .map(describe)
+        .collect()
 }
 
 /// Puts an ECDSA signature over `reference` after the first start tag of `xml`.
@@ -104,5 +133,6 @@ pub fn signed(xml: &str, reference: &str, signer: &Identity) -> String {
 pub fn verifies(xml: &str, signer: &Identity) -> bool {
     let mut keys = KeysManager::new();
     keys.add_key(loader::load_x509_cert_der(signer.certificate.der()).unwrap());
-    bergshamra_dsig::verify::verify(&DsigContext::new(keys), xml).is_ok_and(|result| result.is_valid())
+    bergshamra_dsig::verify::verify(&DsigContext::new(keys), xml)
+        .is_ok_and(|result| result.is_valid())
 }

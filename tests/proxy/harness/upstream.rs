@@ -39,7 +39,9 @@ impl Seen {
     }
 
     pub fn path(&self) -> String {
-        percent_encoding::percent_decode_str(self.uri.path()).decode_utf8_lossy().into()
+        percent_encoding::percent_decode_str(self.uri.path())
+            .decode_utf8_lossy()
+            .into()
     }
 
     pub fn header(&self, name: &str) -> Option<&str> {
@@ -48,7 +50,10 @@ impl Seen {
 
     pub fn values(&self, name: &str) -> Vec<String> {
         let pairs = form_urlencoded::parse(self.uri.query().unwrap_or_default().as_bytes());
-        pairs.filter(|pair| pair.0 == name).map(|pair| pair.1.into()).collect()
+        pairs
+            .filter(|pair| pair.0 == name)
+            .map(|pair| pair.1.into())
+            .collect()
     }
 }
 
@@ -65,8 +70,16 @@ impl Answer {
     pub fn new(status: u16, content_type: &str, body: impl Into<Bytes>) -> Self {
         let (body, mut crc) = (body.into(), flate2::Crc::new());
         crc.update(&body);
-        let answer = Self { status, headers: HeaderMap::new(), body, gate: None };
-        answer.with("content-type", content_type).with("etag", &format!("\"{:x}\"", crc.sum())).control("max-age=100")
+        let answer = Self {
+            status,
+            headers: HeaderMap::new(),
+            body,
+            gate: None,
+        };
+        answer
+            .with("content-type", content_type)
+            .with("etag", &format!("\"{:x}\"", crc.sum()))
+            .control("max-age=100")
     }
 
     pub fn status(status: u16) -> Self {
@@ -78,7 +91,8 @@ impl Answer {
     }
 
     pub fn with(mut self, name: &'static str, value: &str) -> Self {
-        self.headers.insert(HeaderName::from_static(name), value.parse().unwrap());
+        self.headers
+            .insert(HeaderName::from_static(name), value.parse().unwrap());
         self
     }
 
@@ -92,7 +106,10 @@ impl Answer {
     }
 
     pub fn after(self, gate: &Gate) -> Self {
-        Self { gate: Some(gate.clone()), ..self }
+        Self {
+            gate: Some(gate.clone()),
+            ..self
+        }
     }
 
     pub fn never() -> Self {
@@ -124,25 +141,47 @@ impl Upstream {
         Self::new(move |_| answer.clone())
     }
 
-    pub fn with_tls(config: rustls::ServerConfig, script: impl Fn(&Seen) -> Answer + Send + Sync + 'static) -> Self {
-        Self::start(Arc::new(script), Some(tokio_rustls::TlsAcceptor::from(Arc::new(config))))
+    pub fn with_tls(
+        config: rustls::ServerConfig,
+        script: impl Fn(&Seen) -> Answer + Send + Sync + 'static,
+    ) -> Self {
+        Self::start(
+            Arc::new(script),
+            Some(tokio_rustls::TlsAcceptor::from(Arc::new(config))),
+        )
     }
 
     fn start(script: Script, tls: Option<tokio_rustls::TlsAcceptor>) -> Self {
-        let record = Arc::new(Record { script: script.into(), seen: Mutex::default() });
-        let (shared, origin) =
-            (Arc::clone(&record), if tls.is_some() { "https://localhost" } else { "http://127.0.0.1" });
+        let record = Arc::new(Record {
+            script: script.into(),
+            seen: Mutex::default(),
+        });
+        let (shared, origin) = (
+            Arc::clone(&record),
+            if tls.is_some() {
+                "https://localhost"
+            } else {
+                "http://127.0.0.1"
+            },
+        );
         let (address, _running) = listen(move |stream| {
             let (record, tls) = (Arc::clone(&shared), tls.clone());
             async move {
-                let Some(tls) = tls else { return record.serve(stream, false).await };
+                let Some(tls) = tls else {
+                    return record.serve(stream, false).await;
+                };
                 if let Ok(stream) = tls.accept(stream).await {
                     let has_certificate = stream.get_ref().1.peer_certificates().is_some();
                     record.serve(stream, has_certificate).await;
                 }
             }
         });
-        Self { url: format!("{origin}:{}/", address.port()), address, record, _running }
+        Self {
+            url: format!("{origin}:{}/", address.port()),
+            address,
+            record,
+            _running,
+        }
     }
 
     pub fn script(&self, script: impl Fn(&Seen) -> Answer + Send + Sync + 'static) {
@@ -176,8 +215,12 @@ impl Record {
         stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
         has_certificate: bool,
     ) {
-        let service = hyper::service::service_fn(move |request| Arc::clone(&self).answer(request, has_certificate));
-        let _ = auto::Builder::new(TokioExecutor::new()).serve_connection(TokioIo::new(stream), service).await;
+        let service = hyper::service::service_fn(move |request| {
+            Arc::clone(&self).answer(request, has_certificate)
+        });
+        let _ = auto::Builder::new(TokioExecutor::new())
+            .serve_connection(TokioIo::new(stream), service)
+            .await;
     }
 
     /// Sends a 304 in place of a 200 whose ETag the request has.
@@ -186,18 +229,48 @@ impl Record {
         request: Request<Incoming>,
         has_certificate: bool,
     ) -> hyper::Result<Response<Full<Bytes>>> {
-        let (Parts { method, version, uri, headers, .. }, body) = request.into_parts();
-        let seen = Seen { method, version, uri, headers, body: body.collect().await?.to_bytes(), has_certificate };
+        let (
+            Parts {
+                method,
+                version,
+                uri,
+                headers,
+                ..
+            },
+            body,
+        ) = request.into_parts();
+        let seen = Seen {
+            method,
+            version,
+            uri,
+            headers,
+            body: body.collect().await?.to_bytes(),
+            has_certificate,
+        };
         let script = Arc::clone(&self.script.lock().unwrap());
-        let Answer { status, headers, body, gate } = script(&seen);
-        let is_known =
-            status == 200 && headers.get("etag").is_some_and(|tag| seen.headers.get("if-none-match") == Some(tag));
+        let Answer {
+            status,
+            headers,
+            body,
+            gate,
+        } = script(&seen);
+        let is_known = status == 200
+            && headers
+                .get("etag")
+                .is_some_and(|tag| seen.headers.get("if-none-match") == Some(tag));
         self.seen.lock().unwrap().push(seen);
         if let Some(gate) = gate {
             gate.cancelled().await;
         }
-        let (status, body) = if is_known { (304, Bytes::new()) } else { (status, body) };
-        let mut response = Response::builder().status(status).body(Full::new(body)).unwrap();
+        let (status, body) = if is_known {
+            (304, Bytes::new())
+        } else {
+            (status, body)
+        };
+        let mut response = Response::builder()
+            .status(status)
+            .body(Full::new(body))
+            .unwrap();
         *response.headers_mut() = headers;
         Ok(response)
     }
@@ -210,7 +283,8 @@ pub fn listen<F: Future<Output = ()> + Send + 'static>(
     let socket = TcpSocket::new_v4().unwrap();
     socket.set_nodelay(true).unwrap();
     socket.bind(([127, 0, 0, 1], 0).into()).unwrap();
-    let (listener, stop): (TcpListener, _) = (socket.listen(1024).unwrap(), CancellationToken::new());
+    let (listener, stop): (TcpListener, _) =
+        (socket.listen(1024).unwrap(), CancellationToken::new());
     let (address, guard) = (listener.local_addr().unwrap(), stop.clone().drop_guard());
     tokio::spawn(stop.clone().run_until_cancelled_owned(async move {
         while let Ok((stream, _)) = listener.accept().await {
@@ -245,6 +319,9 @@ impl DeadPort {
     pub fn new() -> Self {
         let socket = TcpSocket::new_v4().unwrap();
         socket.bind(([127, 0, 0, 1], 0).into()).unwrap();
-        Self { url: format!("http://{}/", socket.local_addr().unwrap()), _socket: socket }
+        Self {
+            url: format!("http://{}/", socket.local_addr().unwrap()),
+            _socket: socket,
+        }
     }
 }

@@ -51,8 +51,16 @@ mod tests {
 
     #[test]
     fn no_kind_of_record_takes_the_room_of_another() {
-        let record = |size, is_absence| Encoded { bytes: vec![0; size].into(), freshness: Freshness::NONE, is_absence };
-        let (backlog, aggregate, absence) = (Backlog::default(), record(80 * MIB, false), record(MIB / 4, true));
+        let record = |size, is_absence| Encoded {
+            bytes: vec![0; size].into(),
+            freshness: Freshness::NONE,
+            is_absence,
+        };
+        let (backlog, aggregate, absence) = (
+            Backlog::default(),
+            record(80 * MIB, false),
+            record(MIB / 4, true),
+        );
         assert!(backlog.add(&aggregate) && backlog.add(&aggregate));
         assert_eq!((0..9).filter(|_| backlog.add(&absence)).count(), 4);
         assert!(backlog.add(&record(8000, false)));

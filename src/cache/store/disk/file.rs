@@ -3,7 +3,9 @@
 use std::{fs, io::ErrorKind, os::unix::fs::OpenOptionsExt, panic::catch_unwind, path::Path};
 
 use bytes::Bytes;
-use redb::{Database, DatabaseError, ReadableDatabase, ReadableTable, StorageError, Table, TableDefinition};
+use redb::{
+    Database, DatabaseError, ReadableDatabase, ReadableTable, StorageError, Table, TableDefinition,
+};
 
 use crate::{
     cache::{Key, Purge, store::record::Encoded},
@@ -60,16 +62,26 @@ impl File {
             }
             other => other,
         }?;
-        Ok(Self { database, size: size as u64 })
+        Ok(Self {
+            database,
+            size: size as u64,
+        })
     }
 
     /// The record under `key`, if it was asked for after `known`.
     pub fn get(&self, key: &Key, known: Timestamp) -> Result<Option<Bytes>, redb::Error> {
         let (reading, key) = (self.database.begin_read()?, key.stored());
-        if reading.open_table(LABELS)?.get(&key)?.is_none_or(|label| label.value().2 <= known.micros()) {
+        if reading
+            .open_table(LABELS)?
+            .get(&key)?
+            .is_none_or(|label| label.value().2 <= known.micros())
+        {
             return Ok(None);
         }
-        Ok(reading.open_table(RECORDS)?.get(&key)?.map(|record| Bytes::copy_from_slice(record.value())))
+        Ok(reading
+            .open_table(RECORDS)?
+            .get(&key)?
+            .map(|record| Bytes::copy_from_slice(record.value())))
     }
 
     /// redb writes a commit beside the pages that it replaces, and grows its file by doubling. So
@@ -77,14 +89,20 @@ impl File {
     pub fn apply(&self, changes: &[Change], now: Timestamp) -> Result<(), redb::Error> {
         let mut space = 0;
         let is_last = |change: &Change| {
-            space += if let Change::Put(_, record) = change { space_of(record) } else { 0 };
+            space += if let Change::Put(_, record) = change {
+                space_of(record)
+            } else {
+                0
+            };
             let is_full = space >= self.size / 32;
             space *= u64::from(!is_full);
             is_full
         };
         match changes {
             [] => self.commit(&[], now),
-            _ => changes.split_inclusive(is_last).try_for_each(|changes| self.commit(changes, now)),
+            _ => changes
+                .split_inclusive(is_last)
+                .try_for_each(|changes| self.commit(changes, now)),
         }
     }
 
@@ -96,10 +114,18 @@ impl File {
             queue: writing.open_table(QUEUE)?,
             totals: writing.open_table(TOTALS)?,
         };
-        let room = |is_absence| if is_absence { self.size / 16 } else { self.size / 16 * 5 };
+        let room = |is_absence| {
+            if is_absence {
+                self.size / 16
+            } else {
+                self.size / 16 * 5
+            }
+        };
         for change in changes {
             match change {
-                Change::Put(key, record) => tables.put(&key.stored(), record, room(record.is_absence), now)?,
+                Change::Put(key, record) => {
+                    tables.put(&key.stored(), record, room(record.is_absence), now)?
+                }
                 Change::Remove(key) => tables.remove(&key.stored())?,
                 Change::Purge(purges) => tables.purge(purges)?,
             }
@@ -134,12 +160,17 @@ fn open_database(path: &Path) -> Result<Database, OpenError> {
         .mode(0o600)
         .open(path)
         .map_err(from_io)?;
-    let opened = Database::builder().set_cache_size(PAGE_CACHE).create(path).and_then(|mut database| {
-        database.check_integrity()?;
-        Ok(database)
-    });
+    let opened = Database::builder()
+        .set_cache_size(PAGE_CACHE)
+        .create(path)
+        .and_then(|mut database| {
+            database.check_integrity()?;
+            Ok(database)
+        });
     opened.map_err(|error| match error {
-        DatabaseError::DatabaseAlreadyOpen => OpenError::Unusable("another process is using it".into()),
+        DatabaseError::DatabaseAlreadyOpen => {
+            OpenError::Unusable("another process is using it".into())
+        }
         DatabaseError::Storage(StorageError::Io(error)) => from_io(error),
         _ => OpenError::Damaged,
     })
@@ -154,42 +185,70 @@ struct Tables<'t> {
 
 impl Tables<'_> {
     fn total(&self, is_absence: bool) -> Result<u64, StorageError> {
-        Ok(self.totals.get(is_absence)?.map_or(0, |total| total.value()))
+        Ok(self
+            .totals
+            .get(is_absence)?
+            .map_or(0, |total| total.value()))
     }
 
-    fn put(&mut self, key: StoredKey<'_>, record: &Encoded, room: u64, now: Timestamp) -> Result<(), StorageError> {
+    fn put(
+        &mut self,
+        key: StoredKey<'_>,
+        record: &Encoded,
+        room: u64,
+        now: Timestamp,
+    ) -> Result<(), StorageError> {
         self.remove(key)?;
         let space = space_of(record);
-        let Some(others) = room.checked_sub(space) else { return Ok(()) };
+        let Some(others) = room.checked_sub(space) else {
+            return Ok(());
+        };
         self.evict(record.is_absence, others, now)?;
-        let (keep_until, asked) = (record.freshness.keep_until.micros(), record.freshness.asked.micros());
+        let (keep_until, asked) = (
+            record.freshness.keep_until.micros(),
+            record.freshness.asked.micros(),
+        );
         self.records.insert(key, &record.bytes[..])?;
-        self.labels.insert(key, (record.is_absence, keep_until, asked, space))?;
-        self.queue.insert((record.is_absence, keep_until, key), ())?;
-        self.totals.insert(record.is_absence, self.total(record.is_absence)?.saturating_add(space))?;
+        self.labels
+            .insert(key, (record.is_absence, keep_until, asked, space))?;
+        self.queue
+            .insert((record.is_absence, keep_until, key), ())?;
+        self.totals.insert(
+            record.is_absence,
+            self.total(record.is_absence)?.saturating_add(space),
+        )?;
         Ok(())
     }
 
     fn remove(&mut self, key: StoredKey<'_>) -> Result<(), StorageError> {
-        let Some((is_absence, keep_until, _, space)) = self.labels.remove(key)?.map(|label| label.value()) else {
+        let Some((is_absence, keep_until, _, space)) =
+            self.labels.remove(key)?.map(|label| label.value())
+        else {
             return Ok(());
         };
         self.records.remove(key)?;
         self.queue.remove((is_absence, keep_until, key))?;
-        self.totals.insert(is_absence, self.total(is_absence)?.saturating_sub(space))?;
+        self.totals
+            .insert(is_absence, self.total(is_absence)?.saturating_sub(space))?;
         Ok(())
     }
 
     /// Removes what has expired, and then what does not fit into `room`.
     fn evict(&mut self, is_absence: bool, room: u64, now: Timestamp) -> Result<(), StorageError> {
         loop {
-            let first = self.queue.range((is_absence, 0, &[0; Key::STORED_LENGTH])..)?.next().transpose()?;
+            let first = self
+                .queue
+                .range((is_absence, 0, &[0; Key::STORED_LENGTH])..)?
+                .next()
+                .transpose()?;
             let Some((class, keep_until, key)) =
                 first.map(|(place, _)| (place.value().0, place.value().1, *place.value().2))
             else {
                 return Ok(());
             };
-            if class != is_absence || (keep_until >= now.micros() && self.total(is_absence)? <= room) {
+            if class != is_absence
+                || (keep_until >= now.micros() && self.total(is_absence)? <= room)
+            {
                 return Ok(());
             }
             self.queue.remove((class, keep_until, &key))?;
@@ -202,7 +261,9 @@ impl Tables<'_> {
         for row in self.labels.iter()? {
             let (stored, label) = row?;
             let asked = Timestamp::from_micros(label.value().2);
-            if Key::from_stored(stored.value()).is_none_or(|key| purges.iter().any(|purge| purge.covers(&key, asked))) {
+            if Key::from_stored(stored.value())
+                .is_none_or(|key| purges.iter().any(|purge| purge.covers(&key, asked)))
+            {
                 covered.push(*stored.value());
             }
         }

@@ -56,9 +56,16 @@ enum Order {
 impl Disk {
     pub async fn open(folder: &Path, size: usize, clock: &Clock) -> Result<Self, StoreError> {
         let unusable = |error: &dyn std::fmt::Display| {
-            StoreError(format!("cannot use {} as cache.dir: {error}", folder.display()))
+            StoreError(format!(
+                "cannot use {} as cache.dir: {error}",
+                folder.display()
+            ))
         };
-        fs::DirBuilder::new().recursive(true).mode(0o700).create(folder).map_err(|error| unusable(&error))?;
+        fs::DirBuilder::new()
+            .recursive(true)
+            .mode(0o700)
+            .create(folder)
+            .map_err(|error| unusable(&error))?;
         let path = folder.join("cache.redb");
         let common = Arc::new(Common {
             file: ArcSwapOption::empty(),
@@ -67,13 +74,26 @@ impl Disk {
         });
         let (orders, inbox) = channel();
         let (opened, opening) = oneshot::channel();
-        let mut writer =
-            Writer { common: Arc::clone(&common), path, size, clock: clock.clone(), batch: Vec::new(), tried: None };
+        let mut writer = Writer {
+            common: Arc::clone(&common),
+            path,
+            size,
+            clock: clock.clone(),
+            batch: Vec::new(),
+            tried: None,
+        };
         let work = move || {
-            let _ = opened.send(writer.open().map(|file| writer.common.file.store(Some(file))));
+            let _ = opened.send(
+                writer
+                    .open()
+                    .map(|file| writer.common.file.store(Some(file))),
+            );
             writer.run(&inbox);
         };
-        std::thread::Builder::new().name("disk-store".into()).spawn(work).map_err(|error| unusable(&error))?;
+        std::thread::Builder::new()
+            .name("disk-store".into())
+            .spawn(work)
+            .map_err(|error| unusable(&error))?;
         match opening.await {
             Ok(Err(OpenError::Unusable(reason))) => Err(unusable(&reason)),
             _ => Ok(Self { common, orders }),
@@ -94,7 +114,9 @@ impl Disk {
 
     pub fn put(&self, key: &Key, record: &Encoded) {
         if self.common.backlog.add(record) {
-            let _ = self.orders.send(Order::Change(Change::Put(*key, record.clone())));
+            let _ = self
+                .orders
+                .send(Order::Change(Change::Put(*key, record.clone())));
         }
     }
 
@@ -158,7 +180,12 @@ impl Writer {
                 Ok(Order::Close(done)) => return done.send(self.close()).unwrap_or(()),
                 Err(RecvTimeoutError::Disconnected) => break,
             }
-            due = Instant::now() + if self.batch.is_empty() { EXPIRE_EVERY } else { REOPEN_AFTER };
+            due = Instant::now()
+                + if self.batch.is_empty() {
+                    EXPIRE_EVERY
+                } else {
+                    REOPEN_AFTER
+                };
         }
         self.close();
     }
@@ -170,14 +197,23 @@ impl Writer {
     }
 
     fn write(&mut self) -> bool {
-        let may_reopen = self.tried.is_none_or(|tried| tried.elapsed() >= REOPEN_AFTER);
-        let file = self.common.file.load_full().or_else(|| may_reopen.then(|| self.open().ok())?);
+        let may_reopen = self
+            .tried
+            .is_none_or(|tried| tried.elapsed() >= REOPEN_AFTER);
+        let file = self
+            .common
+            .file
+            .load_full()
+            .or_else(|| may_reopen.then(|| self.open().ok())?);
         let apply = |file: &Arc<File>| {
             // redb may panic on a file that was damaged while it was open.
             let result = catch_unwind(AssertUnwindSafe(|| {
-                file.apply(&self.batch, self.clock.now()).map_err(|error| error.to_string())
+                file.apply(&self.batch, self.clock.now())
+                    .map_err(|error| error.to_string())
             }));
-            let error = result.unwrap_or_else(|_| Err("the file is damaged".into())).err();
+            let error = result
+                .unwrap_or_else(|_| Err("the file is damaged".into()))
+                .err();
             let written = error.is_none();
             self.common.condition.set(error);
             written

@@ -87,7 +87,12 @@ pub struct Lease {
 }
 
 impl Shared {
-    pub async fn open(settings: &Redis, clock: &Clock, purges: &Arc<Purges>, disk: Option<Disk>) -> Self {
+    pub async fn open(
+        settings: &Redis,
+        clock: &Clock,
+        purges: &Arc<Purges>,
+        disk: Option<Disk>,
+    ) -> Self {
         let this = Self(Arc::new(Inner {
             settings: settings.clone(),
             clock: clock.clone(),
@@ -118,15 +123,24 @@ impl Shared {
         let (name, token) = (self.name(key), format!("{:032x}", fastrand::u128(..)));
         let lease = format!("{name}:lease");
         let mut claim = script(CLAIM, &[&name, &lease]);
-        claim.arg(known.micros()).arg(&token).arg(millis(LEASE_TIME));
+        claim
+            .arg(known.micros())
+            .arg(&token)
+            .arg(millis(LEASE_TIME));
         let (verdict, detail, bytes): (String, String, Vec<u8>) = self.run(&claim, bulk).await?;
         Some(match verdict.as_str() {
             "newer" => {
                 // Lua compares doubles. Only a time that is truly later ends the caller's loop.
-                let asked = detail.parse().map(Timestamp::from_micros).ok().filter(|asked| *asked > known)?;
+                let asked = detail
+                    .parse()
+                    .map(Timestamp::from_micros)
+                    .ok()
+                    .filter(|asked| *asked > known)?;
                 Claim::Newer(
                     asked,
-                    work::by_size(bytes.len(), || Record::decode(&bytes.into()).map(Box::new)).await.ok()?,
+                    work::by_size(bytes.len(), || Record::decode(&bytes.into()).map(Box::new))
+                        .await
+                        .ok()?,
                 )
             }
             "leased" => Claim::Leased(detail),
@@ -143,7 +157,11 @@ impl Shared {
                 if timeout(LEASE_TIME / 3, ended.cancelled()).await.is_ok() {
                     time = Duration::ZERO;
                 }
-                this.run::<()>(script(RENEW, &[&lease]).arg(&token).arg(millis(time)), false).await;
+                this.run::<()>(
+                    script(RENEW, &[&lease]).arg(&token).arg(millis(time)),
+                    false,
+                )
+                .await;
             }
         });
         Lease { _held: guard }
@@ -154,11 +172,20 @@ impl Shared {
             return;
         }
         let freshness = &record.freshness;
-        let end = if record.is_absence { freshness.fresh_until + ABSENCE_KEEP } else { freshness.keep_until };
-        let life = end.min(freshness.asked + MEMORY_SPAN).since(self.0.clock.now());
+        let end = if record.is_absence {
+            freshness.fresh_until + ABSENCE_KEEP
+        } else {
+            freshness.keep_until
+        };
+        let life = end
+            .min(freshness.asked + MEMORY_SPAN)
+            .since(self.0.clock.now());
         let mut put = script(PUT, &[&self.name(key)]);
-        put.arg(freshness.asked.micros()).arg(&record.bytes[..]).arg(millis(life));
-        self.run::<()>(&put, bulk || record.bytes.len() > BULK_SIZE).await;
+        put.arg(freshness.asked.micros())
+            .arg(&record.bytes[..])
+            .arg(millis(life));
+        self.run::<()>(&put, bulk || record.bytes.len() > BULK_SIZE)
+            .await;
     }
 
     pub async fn remove(&self, key: &Key) {
@@ -176,7 +203,11 @@ impl Shared {
             .arg(postcard::to_stdvec(purge).unwrap_or_default());
         let announced = self.run::<()>(&add, false).await.is_some();
         if !announced {
-            self.0.unannounced.lock().unwrap_or_else(PoisonError::into_inner).push(purge.clone());
+            self.0
+                .unannounced
+                .lock()
+                .unwrap_or_else(PoisonError::into_inner)
+                .push(purge.clone());
         }
         announced
     }
@@ -192,9 +223,16 @@ impl Shared {
     /// Any failure takes the store out of use until [`Self::follow`] has connected anew.
     async fn run<T: FromRedisValue>(&self, command: &Cmd, bulk: bool) -> Option<T> {
         let link = self.0.link.load_full()?;
-        let (connection, limit) =
-            if bulk { (&link.bulk, BULK_TIMEOUT) } else { (&link.quick, self.0.settings.timeout) };
-        match link.broken.run_until_cancelled(within(limit, connection.query(command))).await? {
+        let (connection, limit) = if bulk {
+            (&link.bulk, BULK_TIMEOUT)
+        } else {
+            (&link.quick, self.0.settings.timeout)
+        };
+        match link
+            .broken
+            .run_until_cancelled(within(limit, connection.query(command)))
+            .await?
+        {
             Ok(value) => Some(value),
             Err(error) => {
                 self.0.link.compare_and_swap(&link, None);
@@ -214,7 +252,13 @@ impl Shared {
         } else if let Err(error) = self.connect(position).await {
             return self.0.condition.set(Some(error));
         }
-        let unannounced = std::mem::take(&mut *self.0.unannounced.lock().unwrap_or_else(PoisonError::into_inner));
+        let unannounced = std::mem::take(
+            &mut *self
+                .0
+                .unannounced
+                .lock()
+                .unwrap_or_else(PoisonError::into_inner),
+        );
         for purge in unannounced {
             self.purge(&purge).await;
         }
@@ -227,27 +271,57 @@ impl Shared {
         let quick = within(limit, Connection::open(settings)).await?;
         let bulk = within(limit, Connection::open(settings)).await?;
         // A replica, or a server out of memory, answers reads but is of no use.
-        within::<()>(limit, quick.query(cmd("SET").arg(format!("{}:probe", settings.prefix)).arg(1).arg("EX").arg(60)))
-            .await?;
+        within::<()>(
+            limit,
+            quick.query(
+                cmd("SET")
+                    .arg(format!("{}:probe", settings.prefix))
+                    .arg(1)
+                    .arg("EX")
+                    .arg(60),
+            ),
+        )
+        .await?;
         position.clear();
-        self.obey(within(limit, quick.query(&self.read_log(position))).await?, position).await;
-        self.0.link.store(Some(Arc::new(Link { quick, bulk, broken: CancellationToken::new() })));
+        self.obey(
+            within(limit, quick.query(&self.read_log(position))).await?,
+            position,
+        )
+        .await;
+        self.0.link.store(Some(Arc::new(Link {
+            quick,
+            bulk,
+            broken: CancellationToken::new(),
+        })));
         self.0.condition.set(None);
         Ok(())
     }
 
     fn read_log(&self, position: &str) -> Cmd {
-        let start = if position.is_empty() { "-".into() } else { format!("({position}") };
-        cmd("XRANGE").arg(self.log_name()).arg(start).arg("+").clone()
+        let start = if position.is_empty() {
+            "-".into()
+        } else {
+            format!("({position}")
+        };
+        cmd("XRANGE")
+            .arg(self.log_name())
+            .arg(start)
+            .arg("+")
+            .clone()
     }
 
     async fn obey(&self, entries: Vec<Value>, position: &mut String) {
         let mut purges = Vec::new();
-        for (id, (version, bytes)) in
-            entries.into_iter().filter_map(|entry| <(String, (String, Vec<u8>))>::from_redis_value(entry).ok())
+        for (id, (version, bytes)) in entries
+            .into_iter()
+            .filter_map(|entry| <(String, (String, Vec<u8>))>::from_redis_value(entry).ok())
         {
             *position = id;
-            purges.extend(postcard::from_bytes::<Purge>(&bytes).ok().filter(|_| version == "v1"));
+            purges.extend(
+                postcard::from_bytes::<Purge>(&bytes)
+                    .ok()
+                    .filter(|_| version == "v1"),
+            );
         }
         if purges.is_empty() {
             return;
@@ -267,9 +341,15 @@ fn millis(duration: Duration) -> u64 {
     u64::try_from(duration.as_millis()).unwrap_or(u64::MAX)
 }
 
-async fn within<T>(limit: Duration, work: impl Future<Output = redis::RedisResult<T>>) -> Result<T, String> {
+async fn within<T>(
+    limit: Duration,
+    work: impl Future<Output = redis::RedisResult<T>>,
+) -> Result<T, String> {
     match timeout(limit, work).await {
         Ok(result) => result.map_err(|error| error.to_string()),
-        Err(_) => Err(format!("no answer within {}", humantime::format_duration(limit))),
+        Err(_) => Err(format!(
+            "no answer within {}",
+            humantime::format_duration(limit)
+        )),
     }
 }
