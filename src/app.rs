@@ -25,7 +25,7 @@ use crate::{
     work,
 };
 
-const TEND_EVERY: Duration = Duration::from_secs(1);
+const KEEP_FRESH_EVERY: Duration = Duration::from_secs(1);
 const RENEW_EVERY: Duration = Duration::from_secs(2);
 const SWEEP_EVERY: Duration = Duration::from_secs(30);
 /// How long past `limits.shutdown_timeout` the stores may go on writing.
@@ -58,7 +58,7 @@ pub struct Server {
     first: Config,
     ready: CancellationToken,
     /// Ends the background work of the mounts in force.
-    tending: Mutex<DropGuard>,
+    refreshing: Mutex<DropGuard>,
     stop: Stop,
 }
 
@@ -135,14 +135,14 @@ impl Server {
                 .child_token()
                 .run_until_cancelled_owned(keep_house(Arc::clone(&proxy))),
         );
-        let tending = Mutex::new(tend(&proxy, &ready));
+        let refreshing = Mutex::new(keep_fresh(&proxy, &ready));
         Ok(Self {
             proxy,
             admin,
             bound,
             first: config,
             ready,
-            tending,
+            refreshing,
             stop,
         })
     }
@@ -178,11 +178,14 @@ impl Server {
                 "a change of listeners needs a restart",
             ));
         }
-        let mut tending = self.tending.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut refreshing = self
+            .refreshing
+            .lock()
+            .unwrap_or_else(PoisonError::into_inner);
         let gateway = Gateway::new(config, &self.proxy.cache, Some(&self.proxy.gateway.load()))?;
         self.proxy.gateway.store(Arc::new(gateway));
         self.admin.set_token(config);
-        *tending = tend(&self.proxy, &self.ready);
+        *refreshing = keep_fresh(&self.proxy, &self.ready);
         for section in config.restart_needed(&self.first) {
             tracing::warn!("the change to {section} takes effect at the next start");
         }
@@ -216,13 +219,13 @@ impl Drop for Server {
 }
 
 /// Makes the first loads of the mounts in force, and then keeps them fresh.
-fn tend(proxy: &Arc<Proxy>, ready: &CancellationToken) -> DropGuard {
+fn keep_fresh(proxy: &Arc<Proxy>, ready: &CancellationToken) -> DropGuard {
     let (proxy, ready, ended) = (Arc::clone(proxy), ready.clone(), CancellationToken::new());
     let mounts = proxy.gateway.load().mounts.clone();
     tokio::spawn(ended.clone().run_until_cancelled_owned(async move {
         let first_loads = mounts
             .iter()
-            .map(|mount| mount.tend().shared())
+            .map(|mount| mount.keep_fresh().shared())
             .collect::<Vec<_>>();
         let announce = async {
             join_all(first_loads.clone()).await;
@@ -232,19 +235,20 @@ fn tend(proxy: &Arc<Proxy>, ready: &CancellationToken) -> DropGuard {
                 ready.cancel();
             }
         };
-        let keep_fresh = mounts
-            .iter()
-            .zip(first_loads.clone())
-            .map(async |(mount, first_load)| {
-                first_load.await;
-                loop {
-                    sleep(TEND_EVERY).await;
-                    // Spawned, so that one long crawl holds up nothing else.
-                    let mount = Arc::clone(mount);
-                    tokio::spawn(async move { mount.tend().await });
-                }
-            });
-        tokio::join!(announce, join_all(keep_fresh));
+        let refresh_loops =
+            mounts
+                .iter()
+                .zip(first_loads.clone())
+                .map(async |(mount, first_load)| {
+                    first_load.await;
+                    loop {
+                        sleep(KEEP_FRESH_EVERY).await;
+                        // Spawned, so that one long crawl holds up nothing else.
+                        let mount = Arc::clone(mount);
+                        tokio::spawn(async move { mount.keep_fresh().await });
+                    }
+                });
+        tokio::join!(announce, join_all(refresh_loops));
     }));
     ended.drop_guard()
 }

@@ -70,7 +70,7 @@ impl Cache {
 }
 
 /// The one current result of a large computation, held beside the memory budget.
-pub struct Latest<V> {
+pub struct Memo<V> {
     built: Arc<ArcSwap<Built<V>>>,
     turn: Arc<Mutex<()>>,
 }
@@ -78,16 +78,16 @@ pub struct Latest<V> {
 /// The digest of the inputs, and what came of them.
 type Built<V> = (Digest, Result<V, Failure>);
 
-/// A result of [`Latest`]. Threads that read it share no reference count.
-pub struct Current<V>(Guard<Arc<Built<V>>>);
+/// A result of [`Memo`]. Threads that read it share no reference count.
+pub struct Memoized<V>(Guard<Arc<Built<V>>>);
 
-impl<V> Current<V> {
+impl<V> Memoized<V> {
     pub fn value(&self) -> Result<&V, Failure> {
         self.0.1.as_ref().map_err(Failure::clone)
     }
 }
 
-impl<V> Default for Latest<V> {
+impl<V> Default for Memo<V> {
     fn default() -> Self {
         Self {
             built: Arc::new(ArcSwap::from_pointee(nothing())),
@@ -100,9 +100,9 @@ fn nothing<V>() -> Built<V> {
     (Digest::default(), Err(Aborted.into()))
 }
 
-impl<V: Send + Sync + 'static> Latest<V> {
-    pub fn peek(&self) -> Current<V> {
-        Current(self.built.load())
+impl<V: Send + Sync + 'static> Memo<V> {
+    pub fn peek(&self) -> Memoized<V> {
+        Memoized(self.built.load())
     }
 
     /// `prepare` gives the job that builds the value for `inputs`, which runs off the request threads.
@@ -110,7 +110,7 @@ impl<V: Send + Sync + 'static> Latest<V> {
         &self,
         inputs: &Digest,
         prepare: impl FnOnce() -> J,
-    ) -> Result<Current<V>, Aborted>
+    ) -> Result<Memoized<V>, Aborted>
     where
         J: FnOnce() -> Result<V, Failure> + Send + 'static,
     {
@@ -129,7 +129,7 @@ impl<V: Send + Sync + 'static> Latest<V> {
             let built = Arc::new((inputs, job()));
             slot.store(Arc::clone(&built));
             drop(turn);
-            Current(Guard::from_inner(built))
+            Memoized(Guard::from_inner(built))
         });
         Box::pin(building).await
     }

@@ -25,7 +25,7 @@ pub struct Payload {
 
 /// What a check learned from a good document.
 pub struct Checked<F> {
-    pub facts: F,
+    pub parsed: F,
     pub bounds: Bounds,
     pub content_type: HeaderValue,
 }
@@ -62,14 +62,14 @@ impl Payload {
 #[repr(C)]
 pub struct Document<F> {
     pub representation: Representation,
-    pub facts: F,
+    pub parsed: F,
     pub bounds: Bounds,
     pub last_modified: Option<HeaderValue>,
     pub reach: Reach,
     /// As the upstream gave it.
     given_type: Box<str>,
     /// Kept, since each revalidation asks for it.
-    facts_weight: usize,
+    parsed_weight: usize,
 }
 
 impl<F> AsRef<Representation> for Document<F> {
@@ -83,7 +83,7 @@ impl<F: Weigh> Weigh for Document<F> {
         size_of::<Self>()
             + 2 * self.given_type.len()
             + self.representation.weight()
-            + self.facts_weight
+            + self.parsed_weight
     }
 }
 
@@ -118,8 +118,8 @@ impl<F: Weigh> Document<F> {
     pub(super) fn new(payload: Payload, checked: Checked<F>) -> Self {
         Self {
             representation: Representation::new(payload.body, checked.content_type),
-            facts_weight: checked.facts.weight(),
-            facts: checked.facts,
+            parsed_weight: checked.parsed.weight(),
+            parsed: checked.parsed,
             bounds: checked.bounds,
             last_modified: payload.last_modified.and_then(|date| date.try_into().ok()),
             reach: payload.reach,

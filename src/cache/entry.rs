@@ -14,7 +14,7 @@ use bytes::Bytes;
 use http::{HeaderName, HeaderValue, header};
 use serde::{Deserialize, Serialize};
 
-use super::{Freshness, Wait, terms::Terms};
+use super::{Freshness, Wait, headers::CacheHeaders};
 use crate::{
     clock::Timestamp,
     config::Lifetimes,
@@ -88,7 +88,7 @@ pub struct Validators {
     /// As the upstream sent them.
     pub etag: Option<Box<[u8]>>,
     pub last_modified: Option<Box<[u8]>>,
-    pub terms: Terms,
+    pub terms: CacheHeaders,
     /// The request that fetched the document, below the upstream's URL.
     pub path: Option<Box<str>>,
 }
@@ -98,7 +98,7 @@ impl Validators {
     pub fn of(response: &Response, previous: Option<&Self>) -> Self {
         let terms = match previous {
             Some(previous) => previous.terms.renewed(&response.headers, response.received),
-            None => Terms::read(&response.headers, response.received),
+            None => CacheHeaders::read(&response.headers, response.received),
         };
         let value = |name: HeaderName| {
             response
@@ -236,7 +236,12 @@ impl<V> Entry<V> {
     }
 
     /// Notes a failure to replace it. Each in a row doubles the pause before the next try.
-    pub(super) fn suffer(&self, failure: &Failure, now: Timestamp, longest_pause: Duration) {
+    pub(super) fn record_failure(
+        &self,
+        failure: &Failure,
+        now: Timestamp,
+        longest_pause: Duration,
+    ) {
         let mut setback = self.setback.lock().unwrap_or_else(PoisonError::into_inner);
         let pause = setback
             .as_ref()

@@ -6,7 +6,7 @@ use super::{
     Cache, Entry, Key, Source, Value,
     entry::Item,
     flight::{Flight, Pilot, Progress},
-    held::Place,
+    resident::Placement,
     store::{Claim, Lease, Record, Store},
 };
 use crate::{
@@ -26,7 +26,7 @@ const BULK_PAUSE: Duration = Duration::from_secs(60);
 struct Fill<S: Source> {
     cache: Arc<Cache>,
     key: Key,
-    place: Place<S::Value>,
+    place: Placement<S::Value>,
     source: Arc<S>,
     /// The best that is known so far.
     copy: Option<Arc<Entry<S::Value>>>,
@@ -39,7 +39,7 @@ impl Cache {
     pub(super) fn fill<S: Source>(
         self: &Arc<Self>,
         key: &Key,
-        place: Place<S::Value>,
+        place: Placement<S::Value>,
         source: Arc<S>,
         copy: Option<Arc<Entry<S::Value>>>,
     ) -> Result<Flight<S::Value>, Failure> {
@@ -233,10 +233,10 @@ impl<S: Source> Fill<S> {
         let Some(current) = self.place.get(&self.cache.memory, &self.key) else {
             return;
         };
-        if self.place.is_held() || current.stands_in_for(failure, now) {
+        if self.place.is_resident() || current.stands_in_for(failure, now) {
             let is_bulk = self.source.is_bulk() && !self.source.is_local();
             let can_wait = current.is_usable(now) || failure.is_bad_document();
-            current.suffer(
+            current.record_failure(
                 failure,
                 now,
                 if is_bulk && can_wait {

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use super::terms::Terms;
+use super::headers::CacheHeaders;
 use crate::{clock::Timestamp, config::Lifetimes, reply::Storable};
 
 /// What an answer's body says about its own life.
@@ -76,7 +76,7 @@ impl Freshness {
 
     /// For a document with its `bounds`, or for an absence without. `jitter` is from 0 to 1.
     pub fn new(
-        terms: &Terms,
+        terms: &CacheHeaders,
         bounds: Option<Bounds>,
         rules: &Lifetimes,
         now: Timestamp,
@@ -192,7 +192,7 @@ mod tests {
     use proptest::{option::of, prelude::*};
 
     use super::*;
-    use crate::cache::terms::CacheControl;
+    use crate::cache::headers::CacheControl;
 
     const START: u64 = 1_000_000;
 
@@ -204,7 +204,7 @@ mod tests {
     }
 
     /// The rules as the manual words them, in seconds since the answer arrived.
-    fn model(terms: &Terms, expiry: Option<u32>, elapsed: u32) -> Use {
+    fn model(terms: &CacheHeaders, expiry: Option<u32>, elapsed: u32) -> Use {
         let control = terms.control;
         let lifetime = if control.no_cache {
             0
@@ -245,7 +245,7 @@ mod tests {
             (age, expiry, elapsed, jitter) in (seconds(), of(seconds()), seconds(), 0.0..1.0),
         ) {
             let control = CacheControl { max_age, s_maxage, stale_if_error, no_cache, must_revalidate, ..Default::default() };
-            let terms = Terms { control, expires: None, age };
+            let terms = CacheHeaders { control, expires: None, age };
             let at = |seconds: u32| Timestamp::from_seconds(START + u64::from(seconds));
             let bounds = Bounds { expiry: expiry.map_or(Timestamp::NEVER, at), ..Bounds::NONE };
             let freshness = Freshness::new(&terms, Some(bounds), &Lifetimes::default(), at(0), jitter);

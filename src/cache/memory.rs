@@ -27,13 +27,13 @@ const LARGE: usize = 128 * 1024;
 
 /// moka's own expiry is not used: it cannot follow our clock. [`super::Cache::sweep`] does that job.
 pub struct Memory {
-    documents: Shelf,
-    absences: Shelf,
+    documents: Partition,
+    absences: Partition,
     shortcuts: Shortcuts,
 }
 
 /// The entries within one budget.
-struct Shelf {
+struct Partition {
     map: moka::sync::Cache<Key, Arc<dyn Item>, foldhash::quality::RandomState>,
     budget: usize,
     /// The bytes written since this shelf last ended an era.
@@ -50,8 +50,8 @@ pub struct Usage {
 impl Memory {
     pub fn new(settings: &CacheSettings) -> Self {
         Self {
-            documents: Shelf::new(settings.memory),
-            absences: Shelf::new(settings.negative_memory),
+            documents: Partition::new(settings.memory),
+            absences: Partition::new(settings.negative_memory),
             shortcuts: Shortcuts::new(),
         }
     }
@@ -90,7 +90,7 @@ impl Memory {
 
     pub fn remove_if(&self, doomed: impl Fn(&Key, &dyn Item) -> bool) -> usize {
         let mut count = 0;
-        for Shelf { map, .. } in [&self.documents, &self.absences] {
+        for Partition { map, .. } in [&self.documents, &self.absences] {
             for (key, _) in map.iter().filter(|(key, item)| doomed(key, item.as_ref())) {
                 map.invalidate(&*key);
                 count += 1;
@@ -108,7 +108,7 @@ impl Memory {
     }
 }
 
-impl Shelf {
+impl Partition {
     fn new(budget: usize) -> Self {
         let map = moka::sync::Cache::builder()
             .max_capacity(budget as u64)

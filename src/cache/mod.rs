@@ -2,8 +2,8 @@
 //!
 //! It knows no protocol. A caller hands it a [`Key`] and a [`Source`], most often a [`Fetch`]:
 //! a request with a check of its answer. Ordinary entries live within the memory budget, and
-//! [`Held`] ones beside it. What is computed from entries is kept with [`Cache::derive`] or in
-//! a [`Latest`].
+//! [`Resident`] ones beside it. What is computed from entries is kept with [`Cache::derive`] or in
+//! a [`Memo`].
 
 mod derived;
 mod document;
@@ -12,15 +12,15 @@ mod fetch;
 mod fill;
 mod flight;
 mod freshness;
-mod held;
+mod headers;
 mod key;
 mod memory;
 mod origin;
 mod purge;
+mod resident;
 mod shortcuts;
 mod stale;
 mod store;
-mod terms;
 
 use std::sync::Arc;
 
@@ -29,24 +29,24 @@ use serde::Serialize;
 use tokio_util::task::TaskTracker;
 
 pub use self::{
-    derived::{Current, Latest},
+    derived::{Memo, Memoized},
     document::{Checked, Document, Payload},
     entry::{Answer, Entry, Source, Validators, Value, Weigh},
     fetch::Fetch,
     freshness::{Bounds, Freshness},
-    held::Held,
     key::{Key, Namespace, Subject},
     memory::Usage,
     origin::Origin,
     purge::Purge,
+    resident::Resident,
     stale::StaleUse,
     store::{StoreError, StoreReport},
 };
 use self::{
     flight::{Flights, Progress},
-    held::{Place, Slots},
     memory::Memory,
     purge::Purges,
+    resident::{Placement, Slots},
     stale::StaleLog,
     store::Store,
 };
@@ -123,7 +123,7 @@ impl Cache {
         source: impl FnOnce() -> S,
     ) -> Result<Answer<S::Value>, Failure> {
         let copy = self.memory.get(key).map(Guard::from_inner);
-        self.answer(key, copy, wait, || (Place::Budget, Arc::new(source())))
+        self.answer(key, copy, wait, || (Placement::Budget, Arc::new(source())))
             .await
     }
 
@@ -144,7 +144,7 @@ impl Cache {
         key: &Key,
         copy: Option<Guard<Arc<Entry<S::Value>>>>,
         wait: Wait,
-        source: impl FnOnce() -> (Place<S::Value>, Arc<S>),
+        source: impl FnOnce() -> (Placement<S::Value>, Arc<S>),
     ) -> Result<Answer<S::Value>, Failure> {
         let now = self.now();
         match copy {
@@ -167,7 +167,7 @@ impl Cache {
     async fn await_fill<S: Source>(
         self: &Arc<Self>,
         key: &Key,
-        place: Place<S::Value>,
+        place: Placement<S::Value>,
         source: Arc<S>,
         mut copy: Option<Arc<Entry<S::Value>>>,
         wait: Wait,
@@ -280,7 +280,7 @@ pub fn exercise(input: &[u8]) {
         .collect();
     let now = Timestamp::from_seconds(1 << 31);
     let freshness = Freshness::new(
-        &terms::Terms::read(&headers, now),
+        &headers::CacheHeaders::read(&headers, now),
         Some(Bounds::NONE),
         &Default::default(),
         now,

@@ -9,7 +9,7 @@ use std::{
 use serde::{Deserialize, Serialize};
 
 use super::{
-    Key, Namespace, Subject, flight::Flights, held::Slots, key::UpstreamTag, memory::Memory,
+    Key, Namespace, Subject, flight::Flights, key::UpstreamTag, memory::Memory, resident::Slots,
 };
 use crate::{clock::Timestamp, work};
 

@@ -4,7 +4,7 @@ use std::path::PathBuf;
 
 use super::{
     Config, ConfigError, EntityId, FederationMount, IiidapMount, Location, LogFormat, LogLevel,
-    MdqMount, MdqUpstream, Place, Redis, Secret, TextFile,
+    MdqMount, MdqUpstream, MountPoint, Redis, Secret, TextFile,
     values::{Address, Size},
 };
 use crate::base_url::BaseUrl;
@@ -132,7 +132,7 @@ impl Flags {
                 "--mdq",
                 &mut config.mdq,
                 MdqMount::of(&responders),
-                MdqMount::place,
+                MdqMount::point,
                 |old| old.signing.is_some() || old.upstream.iter().any(MdqUpstream::is_checked),
             )?;
         }
@@ -143,7 +143,7 @@ impl Flags {
                 "--iiidap-bootstrap",
                 &mut config.iiidap,
                 IiidapMount::of(table),
-                IiidapMount::place,
+                IiidapMount::point,
                 |_| false,
             )?;
         }
@@ -154,7 +154,7 @@ impl Flags {
                 "--federation",
                 &mut config.federation,
                 mount,
-                FederationMount::place,
+                FederationMount::point,
                 |old| old.upstream.iter().any(|upstream| upstream.jwks.is_some()),
             )?;
         }
@@ -178,7 +178,7 @@ fn replace<M>(
     flag: &str,
     mounts: &mut Vec<M>,
     new: M,
-    place: fn(&M) -> Place<'_>,
+    place: fn(&M) -> MountPoint<'_>,
     has_keys: fn(&M) -> bool,
 ) -> Result<(), ConfigError> {
     let name = place(&new).to_string();

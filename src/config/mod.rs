@@ -3,8 +3,11 @@
 //! Each value is checked by its type while it is deserialised, and each file that the
 //! configuration names is read then too, so that a mistake comes with its line and key.
 
+mod federation;
 mod files;
 mod flags;
+mod iiidap;
+mod mdq;
 mod mounts;
 mod pem;
 mod redis;
@@ -20,11 +23,12 @@ use std::{
 use serde::Deserialize;
 
 pub(crate) use self::{
+    federation::{FederationMount, FederationUpstream},
     files::{Location, Secret, TextFile},
     flags::Flags,
-    mounts::{
-        Access, FederationMount, FederationUpstream, IiidapMount, MdqMount, MdqUpstream, Place,
-    },
+    iiidap::IiidapMount,
+    mdq::{MdqMount, MdqUpstream},
+    mounts::{Access, MountPoint},
     pem::{Certificates, KeyPair},
     redis::{Redis, Topology},
     sections::{CacheSettings, Limits, Log, LogFormat, LogLevel, Tls},
@@ -156,10 +160,10 @@ impl Config {
         ]
     }
 
-    pub(crate) fn places(&self) -> impl Iterator<Item = Place<'_>> {
-        (self.mdq.iter().map(MdqMount::place))
-            .chain(self.iiidap.iter().map(IiidapMount::place))
-            .chain(self.federation.iter().map(FederationMount::place))
+    pub(crate) fn mount_points(&self) -> impl Iterator<Item = MountPoint<'_>> {
+        (self.mdq.iter().map(MdqMount::point))
+            .chain(self.iiidap.iter().map(IiidapMount::point))
+            .chain(self.federation.iter().map(FederationMount::point))
     }
 
     /// The settings that differ from those `in_force`, and that a reload cannot change.
@@ -200,7 +204,7 @@ impl Config {
 
     /// The checks that involve several keys.
     fn validate(&self) -> Result<(), String> {
-        let places: Vec<_> = self.places().collect();
+        let places: Vec<_> = self.mount_points().collect();
         if places.is_empty() {
             return Err(
                 "nothing to serve: give --mdq, --iiidap-bootstrap or --federation, \

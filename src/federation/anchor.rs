@@ -11,7 +11,7 @@ use super::{
     statement::{self, Configuration, Endpoints, Expected, MEDIA_TYPE},
 };
 use crate::{
-    cache::{Answer, Cache, Document, Fetch, Held, Namespace, Origin, Subject, Wait},
+    cache::{Answer, Cache, Document, Fetch, Namespace, Origin, Resident, Subject, Wait},
     clock::Timestamp,
     config::{ConfigError, FederationUpstream, TextFile, UpstreamSettings},
     digest::{Digest, Fingerprint},
@@ -30,7 +30,7 @@ pub struct Anchor {
     pub upstream: Arc<Upstream>,
     pub namespace: Namespace,
     pub configuration_url: Url,
-    pub configuration: Held<Fetch<Configuration>>,
+    pub configuration: Resident<Fetch<Configuration>>,
     /// The endpoints that the operator gave, which replace the advertised ones.
     direct: Option<Arc<Endpoints>>,
     pinned: Option<Arc<Keys>>,
@@ -107,7 +107,7 @@ impl Anchor {
             },
         );
         let anchor = Self {
-            configuration: Held::new(
+            configuration: Resident::new(
                 cache,
                 namespace.key(Subject::of(&id.text)),
                 fetch.required(),
@@ -141,9 +141,9 @@ impl Anchor {
         self.direct.is_none()
     }
 
-    pub async fn tend(&self) {
+    pub async fn keep_fresh(&self) {
         if self.is_discovered() {
-            self.configuration.tend("entity configuration").await;
+            self.configuration.keep_fresh("entity configuration").await;
             self.configuration
                 .peek()
                 .inspect(|answer| self.remember(answer));
@@ -161,7 +161,7 @@ impl Anchor {
         if let Some(endpoints) = answer
             .value()
             .filter(|_| self.is_discovered())
-            .map(|document| &document.facts.endpoints)
+            .map(|document| &document.parsed.endpoints)
             && self
                 .known
                 .load()
@@ -187,20 +187,20 @@ impl Anchor {
     pub async fn endpoints(&self) -> Result<Arc<Endpoints>, Failure> {
         match &self.direct {
             Some(endpoints) => Ok(Arc::clone(endpoints)),
-            None => Ok(self.facts().await?.endpoints),
+            None => Ok(self.parsed().await?.endpoints),
         }
     }
 
     /// The digest of the keys in its configuration, as far as that is at hand.
     pub fn known_keys(&self) -> Option<Digest> {
-        Some(self.configuration.peek()?.value()?.facts.keys.digest)
+        Some(self.configuration.peek()?.value()?.parsed.keys.digest)
     }
 
     pub async fn keys(&self) -> Result<Arc<Keys>, Failure> {
-        Ok(self.facts().await?.keys)
+        Ok(self.parsed().await?.keys)
     }
 
-    async fn facts(&self) -> Result<Configuration, Failure> {
+    async fn parsed(&self) -> Result<Configuration, Failure> {
         if let (Some(endpoints), Some(keys)) = (&self.direct, &self.pinned) {
             return Ok(Configuration {
                 keys: Arc::clone(keys),
@@ -209,7 +209,7 @@ impl Anchor {
         }
         let answer = self.configuration.get().await?;
         self.remember(&answer);
-        let Configuration { keys, endpoints } = &answer.required()?.facts;
+        let Configuration { keys, endpoints } = &answer.required()?.parsed;
         Ok(Configuration {
             keys: Arc::clone(keys),
             endpoints: Arc::clone(self.direct.as_ref().unwrap_or(endpoints)),
@@ -218,18 +218,18 @@ impl Anchor {
 
     /// The verified statement about `subject`.
     pub async fn statement(&self, subject: &str) -> Result<Answer<Document<()>>, Failure> {
-        let facts = self.facts().await?;
-        let result = self.statement_under(&facts, subject).await;
+        let parsed = self.parsed().await?;
+        let result = self.statement_under(&parsed, subject).await;
         let failure = result
             .as_ref()
             .map_or_else(Some, |answer| answer.failure.as_ref());
         if failure.is_some_and(|failure| matches!(failure.cause, Cause::UnknownKey)) {
             Box::pin(self.refresh_keys()).await;
             if let Some(new) = self
-                .facts()
+                .parsed()
                 .await
                 .ok()
-                .filter(|new| new.keys.digest != facts.keys.digest)
+                .filter(|new| new.keys.digest != parsed.keys.digest)
             {
                 return self.statement_under(&new, subject).await;
             }
@@ -248,10 +248,10 @@ impl Anchor {
 
     async fn statement_under(
         &self,
-        facts: &Configuration,
+        parsed: &Configuration,
         subject: &str,
     ) -> Result<Answer<Document<()>>, Failure> {
-        let Configuration { keys, endpoints } = facts;
+        let Configuration { keys, endpoints } = parsed;
         let endpoint = endpoints
             .fetch
             .as_ref()

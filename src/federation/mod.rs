@@ -28,7 +28,7 @@ use self::{
 };
 use crate::{
     budget::Budget,
-    cache::{Cache, Held, Subject},
+    cache::{Cache, Resident, Subject},
     config::{ConfigError, FederationMount, UpstreamSettings},
     digest::Digest,
     reply::{Call, Outcome, Problem, Reply, Validity},
@@ -58,7 +58,7 @@ pub struct Federation {
 struct Member {
     anchor: Arc<Anchor>,
     /// Its unfiltered listing, which fixes the entities that it owns.
-    everyone: Held<Crawl>,
+    everyone: Resident<Crawl>,
 }
 
 impl Federation {
@@ -71,7 +71,7 @@ impl Federation {
             let anchor = Arc::new(Anchor::new(upstream, defaults, cache)?);
             let crawl = Crawl::new(&anchor, Selection::default());
             Ok(Member {
-                everyone: Held::new(cache, crawl.key(), crawl),
+                everyone: Resident::new(cache, crawl.key(), crawl),
                 anchor,
             })
         };
@@ -179,10 +179,10 @@ impl Federation {
         })
     }
 
-    pub async fn tend(&self) {
+    pub async fn keep_fresh(&self) {
         join_all(self.members.iter().map(async |member| {
-            member.anchor.tend().await;
-            member.everyone.tend("listing").await;
+            member.anchor.keep_fresh().await;
+            member.everyone.keep_fresh("listing").await;
         }))
         .await;
     }

@@ -82,9 +82,9 @@ pub fn text(body: &[u8]) -> &str {
     str::from_utf8(body).unwrap_or_default().trim()
 }
 
-pub fn checked<F>(facts: F, expiry: Timestamp) -> Option<Checked<F>> {
+pub fn checked<F>(parsed: F, expiry: Timestamp) -> Option<Checked<F>> {
     Some(Checked {
-        facts,
+        parsed,
         bounds: Bounds {
             expiry,
             ..Bounds::NONE

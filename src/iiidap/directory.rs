@@ -80,14 +80,14 @@ impl Planner {
 
     pub fn plan(&self, table: Option<&Document<Table>>) -> Directory {
         let (services, reach) = table.map_or((&[][..], Reach::Anywhere), |table| {
-            (&table.facts.services[..], table.reach)
+            (&table.parsed.services[..], table.reach)
         });
         let mut directory = Directory {
             nodes: Vec::new(),
             routes: HashMap::default(),
             fallback: None,
             serial: fastrand::u64(..),
-            publication: table.and_then(|table| table.facts.publication.clone()),
+            publication: table.and_then(|table| table.parsed.publication.clone()),
         };
         let mut known: HashMap<Vec<&BaseUrl>, usize> = HashMap::new();
         let mut node_at = |urls, reach| {

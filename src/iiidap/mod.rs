@@ -22,7 +22,7 @@ use self::{
 };
 use crate::{
     base_url::BaseUrl,
-    cache::{Answer, Cache, Current, Document, Fetch, Held, Latest, Subject, Value},
+    cache::{Answer, Cache, Document, Fetch, Memo, Memoized, Resident, Subject, Value},
     config::{ConfigError, IiidapMount, UpstreamSettings},
     digest::Digest,
     reply::{Call, Problem, Reply, Representation, Validity},
@@ -35,9 +35,9 @@ const OWN_LIFETIME: Duration = Duration::from_mins(5);
 
 pub struct Iiidap {
     cache: Arc<Cache>,
-    table: Option<Held<Fetch<Table>>>,
+    table: Option<Resident<Fetch<Table>>>,
     planner: Arc<Planner>,
-    directory: Latest<Directory>,
+    directory: Memo<Directory>,
     searches: Searches,
     public_url: Option<BaseUrl>,
     path: String,
@@ -57,10 +57,10 @@ impl Iiidap {
                 .as_ref()
                 .map(|location| table::hold(location, config, defaults, cache)),
             planner: Arc::new(Planner::new(config, defaults, &cache.network)?),
-            directory: Latest::default(),
+            directory: Memo::default(),
             searches: Searches::new(config, &cache.network.clock),
             public_url: config.public_url.clone(),
-            path: config.place().path.into(),
+            path: config.point().path.into(),
             help: Representation::made(message::help(), MEDIA_TYPE),
         })
     }
@@ -92,7 +92,7 @@ impl Iiidap {
     }
 
     /// The routes in force, and the validity of the table that they come from.
-    async fn directory(&self) -> Result<(Current<Directory>, Validity), Problem> {
+    async fn directory(&self) -> Result<(Memoized<Directory>, Validity), Problem> {
         let no_table = |failure: Failure| {
             Problem::from(failure.of("no bootstrap table yet"))
                 .with_status(StatusCode::SERVICE_UNAVAILABLE)
@@ -117,7 +117,7 @@ impl Iiidap {
     async fn plan(
         &self,
         table: Option<&Arc<Document<Table>>>,
-    ) -> Result<Current<Directory>, Failure> {
+    ) -> Result<Memoized<Directory>, Failure> {
         let prepare = || {
             let (planner, table) = (Arc::clone(&self.planner), table.cloned());
             move || Ok(planner.plan(table.as_deref()))
@@ -163,7 +163,7 @@ impl Iiidap {
                 Problem::absent("the node does not know this identifier", answer.validity()),
             )));
         };
-        if !directory.lets_speak(node, document.facts.other_prefix.as_deref()) {
+        if !directory.lets_speak(node, document.parsed.other_prefix.as_deref()) {
             return Err(Failure::invalid(
                 "it answered with an identifier that belongs to another node",
             )
@@ -192,21 +192,21 @@ impl Iiidap {
         Ok(call.found(&table, validity, None).await)
     }
 
-    pub async fn tend(&self) {
+    pub async fn keep_fresh(&self) {
         if let Some(table) = &self.table {
-            table.tend("bootstrap table").await;
+            table.keep_fresh("bootstrap table").await;
         }
         // Plans the routes of a new table now, and not when a client waits.
-        let table = self.table.as_ref().and_then(Held::peek);
+        let table = self.table.as_ref().and_then(Resident::peek);
         let _ = self.plan(table.as_ref().and_then(Answer::value)).await;
     }
 
     pub fn holdings(&self) -> Vec<Holding> {
-        let report = |table: &Held<Fetch<Table>>| {
+        let report = |table: &Resident<Fetch<Table>>| {
             table.report(
                 "bootstrap table",
                 &table.source().origin().name(),
-                |table| table.facts.services.len(),
+                |table| table.parsed.services.len(),
             )
         };
         self.table.iter().map(report).collect()

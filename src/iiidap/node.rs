@@ -128,13 +128,13 @@ impl Node {
             move |payload, _| {
                 let members = Members::read(&payload.body, nesting)?;
                 members.check(is_search, nesting)?;
-                let facts = Facts {
+                let parsed = Facts {
                     other_prefix: members
                         .prefix()
                         .filter(|prefix| Some(prefix) != routed_by.as_ref()),
                 };
                 Ok(Some(Checked {
-                    facts,
+                    parsed,
                     bounds: Bounds::NONE,
                     content_type: HeaderValue::from_static(MEDIA_TYPE),
                 }))

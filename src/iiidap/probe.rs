@@ -21,7 +21,7 @@ impl Iiidap {
                 .probe(&mut findings)
                 .await
                 .and_then(|entry| entry.value);
-            for table in table.iter().map(|table| &table.facts) {
+            for table in table.iter().map(|table| &table.parsed) {
                 findings.push(Finding::good(
                     &name,
                     format!("the bootstrap table has {} services", table.services.len()),

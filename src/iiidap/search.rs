@@ -15,7 +15,7 @@ use super::{
 };
 use crate::{
     budget::Budget,
-    cache::{Answer, Current, Namespace, Value, Weigh},
+    cache::{Answer, Memoized, Namespace, Value, Weigh},
     clock::Clock,
     config::IiidapMount,
     digest::Fingerprint,
@@ -68,7 +68,7 @@ impl Iiidap {
         let directory = directory.value()?;
         let has_it = |node: &Node, answer: &Answer<Object>| {
             answer.value().is_some_and(|object| {
-                directory.lets_speak(node, object.facts.other_prefix.as_deref())
+                directory.lets_speak(node, object.parsed.other_prefix.as_deref())
             })
         };
         let verdicts = self
@@ -234,7 +234,7 @@ impl Iiidap {
         &self,
         call: &Call<'_>,
         pattern: &Name,
-        directory: Current<Directory>,
+        directory: Memoized<Directory>,
         answers: Vec<(usize, Arc<Object>)>,
         missing: usize,
     ) -> Result<Arc<Merged>, Failure> {

@@ -9,7 +9,7 @@ use serde_json::Value;
 use super::identifier::fold;
 use crate::{
     base_url::BaseUrl,
-    cache::{Bounds, Cache, Checked, Fetch, Held, Namespace, Origin, Subject, Weigh},
+    cache::{Bounds, Cache, Checked, Fetch, Namespace, Origin, Resident, Subject, Weigh},
     config::{IiidapMount, Location, UpstreamSettings},
     digest::Fingerprint,
     json, text,
@@ -33,7 +33,7 @@ pub fn hold(
     config: &IiidapMount,
     defaults: &UpstreamSettings,
     cache: &Arc<Cache>,
-) -> Held<Fetch<Table>> {
+) -> Resident<Fetch<Table>> {
     let mut settings = config.tln.over(defaults);
     // Without a table nothing can be routed, so no header may take it away.
     settings.lifetimes.keep_last_good = true;
@@ -67,12 +67,12 @@ pub fn hold(
             );
         }
         Ok(Some(Checked {
-            facts: table,
+            parsed: table,
             bounds: Bounds::NONE,
             content_type: HeaderValue::from_static("application/json"),
         }))
     });
-    Held::new(cache, namespace.key(Subject::default()), fetch.required())
+    Resident::new(cache, namespace.key(Subject::default()), fetch.required())
 }
 
 /// A prefix in the form in which routes are compared.

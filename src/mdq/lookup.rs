@@ -74,7 +74,7 @@ impl Mdq {
                     let member = source
                         .responder
                         .is_none()
-                        .then(|| document.facts.find(&wanted.subject(), call.now()));
+                        .then(|| document.parsed.find(&wanted.subject(), call.now()));
                     if member != Some(None) {
                         let validity = validity.provisional_if(!failures.is_empty());
                         return Search::Found(Found {

@@ -23,7 +23,7 @@ use self::{
 };
 use crate::{
     base_url::Segment,
-    cache::{Cache, Latest, Subject},
+    cache::{Cache, Memo, Subject},
     config::{ConfigError, MdqMount, UpstreamSettings},
     reply::{Call, Problem, Reply, Representation},
     report::Holding,
@@ -39,7 +39,7 @@ pub struct Mdq {
     signed_validity: Duration,
     pass_over: bool,
     /// `entities`, where it has to be composed here.
-    merged: Latest<Representation>,
+    merged: Memo<Representation>,
 }
 
 impl Mdq {
@@ -63,7 +63,7 @@ impl Mdq {
                 .collect::<Result<_, _>>()?,
             signed_validity: config.signed_validity,
             pass_over: config.pass_over.unwrap_or(signer.is_none()),
-            merged: Latest::default(),
+            merged: Memo::default(),
             signer,
         })
     }
@@ -109,18 +109,18 @@ impl Mdq {
     }
 
     /// Responders are not contacted until a client asks.
-    pub async fn tend(&self) {
+    pub async fn keep_fresh(&self) {
         let aggregates = self
             .sources
             .iter()
             .filter(|source| source.responder.is_none());
-        join_all(aggregates.map(|source| source.all.tend("aggregate"))).await;
+        join_all(aggregates.map(|source| source.all.keep_fresh("aggregate"))).await;
     }
 
     pub fn holdings(&self) -> Vec<Holding> {
         let report = |source: &Source| {
             let holding = source.all.report("aggregate", &source.name, |aggregate| {
-                aggregate.facts.entities().len()
+                aggregate.parsed.entities().len()
             });
             (source.responder.is_none() || holding.bytes > 0).then_some(holding)
         };

@@ -167,7 +167,7 @@ impl Mdq {
             Fetch::new(&self.cache.network, origin, request, |payload, _| {
                 let content_type = payload.content_type.parse().map_err(Failure::invalid)?;
                 Ok(Some(Checked {
-                    facts: (),
+                    parsed: (),
                     bounds: Bounds::NONE,
                     content_type,
                 }))

@@ -86,7 +86,7 @@ impl Source {
                 Ok(Some(all)) => {
                     findings.push(self.describe("entities", &all));
                     entity_id = all
-                        .facts
+                        .parsed
                         .entities()
                         .first()
                         .map(|entity| entity.id.to_string());
@@ -147,7 +147,7 @@ impl Source {
     }
 
     fn describe(&self, what: &str, document: &Metadata) -> Finding {
-        let count = match document.facts.entities().len() {
+        let count = match document.parsed.entities().len() {
             1 => "1 entity".into(),
             count => format!("{count} entities"),
         };

@@ -32,7 +32,7 @@ impl Mdq {
         if found.member.is_none() && self.passes_unchanged(document) {
             return self.pass_on(call, document, found.validity).await;
         }
-        let entities = document.facts.entities();
+        let entities = document.parsed.entities();
         let single = found.member.or((entities.len() == 1).then_some(0));
         let entity = single.and_then(|index| entities.get(index));
         let mut validity = found.validity;
@@ -43,7 +43,7 @@ impl Mdq {
                 );
                 Some(entity.bounds.expiry).filter(|expiry| call.now() < *expiry)
             }
-            None => document.facts.next_expiry(call.now()),
+            None => document.parsed.next_expiry(call.now()),
         };
         let expiry =
             expiry.ok_or_else(|| Problem::absent("every entity here has expired", validity))?;
@@ -97,7 +97,7 @@ impl Mdq {
 
         let expiry = documents
             .iter()
-            .filter_map(|document| document.facts.next_expiry(call.now()))
+            .filter_map(|document| document.parsed.next_expiry(call.now()))
             .min();
         let expiry =
             expiry.ok_or_else(|| Problem::absent("there is no aggregate here", validity))?;
@@ -119,7 +119,7 @@ impl Mdq {
             validity.until(expiry.min(composer.not_after)),
         );
         let merge = move || {
-            let outlines: Vec<_> = documents.iter().map(|document| &document.facts).collect();
+            let outlines: Vec<_> = documents.iter().map(|document| &document.parsed).collect();
             Ok(Representation::made(composer.aggregate(&outlines)?, SAML))
         };
         let merged = self
@@ -132,7 +132,7 @@ impl Mdq {
     }
 
     fn passes_unchanged(&self, document: &Metadata) -> bool {
-        self.signer.is_none() && !document.facts.is_filtered
+        self.signer.is_none() && !document.parsed.is_filtered
     }
 
     async fn pass_on(
@@ -141,7 +141,7 @@ impl Mdq {
         document: &Arc<Metadata>,
         validity: Validity,
     ) -> Result<Reply, Problem> {
-        require_charset(call, document.facts.charset)?;
+        require_charset(call, document.parsed.charset)?;
         let last_modified = document
             .last_modified
             .as_ref()
@@ -193,7 +193,7 @@ async fn compose(
 ) -> Result<(Representation, Timestamp), Failure> {
     let is_cheap = composer.signer.is_none() && single.is_some();
     let job = move || {
-        let outline = &document.facts;
+        let outline = &document.parsed;
         let body = match single.and_then(|index| outline.entities().get(index)) {
             Some(entity) => composer.entity(outline, entity),
             None => composer.aggregate(&[outline]),

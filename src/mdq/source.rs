@@ -13,8 +13,8 @@ use super::{
 use crate::{
     base_url::BaseUrl,
     cache::{
-        Answer, Bounds, Cache, Checked, Document, Fetch, Held, Namespace, Origin, Payload, Subject,
-        Wait,
+        Answer, Bounds, Cache, Checked, Document, Fetch, Namespace, Origin, Payload, Resident,
+        Subject, Wait,
     },
     config::{ConfigError, Location, MdqUpstream, UpstreamSettings},
     digest::Fingerprint,
@@ -30,7 +30,7 @@ pub struct Source {
     /// None for an aggregate.
     pub responder: Option<Arc<Upstream>>,
     /// The aggregate, or the responder's `entities`.
-    pub all: Held<Fetch<Outline>>,
+    pub all: Resident<Fetch<Outline>>,
     pub omit_from_entities: bool,
     pub gives_unchecked_types: bool,
     pub rules: Arc<Rules>,
@@ -113,7 +113,7 @@ impl Source {
                 .required(),
         };
         Ok(Self {
-            all: Held::new(cache, Wanted::All.key(&namespace), all),
+            all: Resident::new(cache, Wanted::All.key(&namespace), all),
             omit_from_entities: config.omit_from_entities,
             gives_unchecked_types: responder.is_some()
                 && (config.allow_unchecked_types || !config.is_checked()),
@@ -181,7 +181,7 @@ impl Source {
     pub fn lacks(&self, answer: &Answer<Metadata>, wanted: &Wanted<'_>) -> bool {
         let is_missing = |aggregate: &Metadata| {
             aggregate
-                .facts
+                .parsed
                 .find(&wanted.subject(), self.cache.now())
                 .is_none()
         };
@@ -272,7 +272,7 @@ impl Rules {
         };
         let is_answer = !outline.entities().is_empty() || matches!(expected, Expected::Everything);
         Ok(is_answer.then(|| Checked {
-            facts: outline,
+            parsed: outline,
             bounds,
             content_type: HeaderValue::from_static(SAML),
         }))

@@ -97,7 +97,7 @@ impl Gateway {
             )
         });
         let client_cas: Vec<_> = config
-            .places()
+            .mount_points()
             .filter_map(|place| place.access?.client_ca.as_ref())
             .collect();
         let budgets = |rate| ClientBudgets::new(rate, &cache.network.clock);

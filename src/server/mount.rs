@@ -8,7 +8,7 @@ use super::{
 };
 use crate::{
     cache::{Cache, Subject},
-    config::{Config, ConfigError, Place},
+    config::{Config, ConfigError, MountPoint},
     federation::Federation,
     iiidap::Iiidap,
     mdq::Mdq,
@@ -39,7 +39,7 @@ impl Mount {
         cache: &Arc<Cache>,
         previous: &[Arc<Self>],
     ) -> Result<Vec<Arc<Self>>, ConfigError> {
-        let mount = |place: Place<'_>, front| {
+        let mount = |place: MountPoint<'_>, front| {
             let name = place.to_string();
             Ok(Arc::new(Self {
                 host: place.host.map(Into::into),
@@ -57,19 +57,19 @@ impl Mount {
         let defaults = &config.upstream_defaults;
         let mdq = config.mdq.iter().map(|own| {
             mount(
-                own.place(),
+                own.point(),
                 Front::Mdq(Mdq::new(own, defaults, cache)?.into()),
             )
         });
         let iiidap = config.iiidap.iter().map(|own| {
             mount(
-                own.place(),
+                own.point(),
                 Front::Iiidap(Iiidap::new(own, defaults, cache)?.into()),
             )
         });
         let federation = config.federation.iter().map(|own| {
             mount(
-                own.place(),
+                own.point(),
                 Front::Federation(Federation::new(own, defaults, cache)?.into()),
             )
         });
@@ -102,11 +102,11 @@ impl Mount {
     }
 
     /// Loads or refreshes its tables, listings and aggregates where that is due.
-    pub async fn tend(&self) {
+    pub async fn keep_fresh(&self) {
         match &self.front {
-            Front::Mdq(mdq) => mdq.tend().await,
-            Front::Iiidap(iiidap) => iiidap.tend().await,
-            Front::Federation(federation) => federation.tend().await,
+            Front::Mdq(mdq) => mdq.keep_fresh().await,
+            Front::Iiidap(iiidap) => iiidap.keep_fresh().await,
+            Front::Federation(federation) => federation.keep_fresh().await,
         }
     }
 

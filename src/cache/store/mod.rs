@@ -8,7 +8,7 @@ use std::sync::{Arc, Mutex, PoisonError};
 
 use serde::Serialize;
 
-use self::{disk::Disk, record::Encoded, redis::Shared};
+use self::{disk::Disk, record::Encoded, redis::RedisStore};
 pub use self::{record::Record, redis::Lease};
 use super::{Key, Purge, purge::Purges};
 use crate::{
@@ -23,7 +23,7 @@ pub struct StoreError(String);
 
 pub enum Store {
     Disk(Disk),
-    Redis(Shared),
+    Redis(RedisStore),
 }
 
 /// What a store says to a replica that is about to fetch.
@@ -55,7 +55,7 @@ impl Store {
             None => None,
         };
         let redis = match &config.redis {
-            Some(settings) => Some(Shared::open(settings, clock, purges, disk.clone()).await),
+            Some(settings) => Some(RedisStore::open(settings, clock, purges, disk.clone()).await),
             None => None,
         };
         Ok(disk

@@ -62,7 +62,7 @@ const RENEW: &str = "
     return 0";
 
 #[derive(Clone)]
-pub struct Shared(Arc<Inner>);
+pub struct RedisStore(Arc<Inner>);
 
 struct Inner {
     settings: Redis,
@@ -86,7 +86,7 @@ pub struct Lease {
     _held: DropGuard,
 }
 
-impl Shared {
+impl RedisStore {
     pub async fn open(
         settings: &Redis,
         clock: &Clock,

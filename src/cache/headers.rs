@@ -11,7 +11,7 @@ use crate::clock::Timestamp;
 const MOST_SECONDS: u32 = 1 << 31;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
-pub struct Terms {
+pub struct CacheHeaders {
     pub control: CacheControl,
     /// `Expires`, moved to our clock by way of `Date`.
     pub expires: Option<Timestamp>,
@@ -32,7 +32,7 @@ pub struct CacheControl {
     pub must_revalidate: bool,
 }
 
-impl Terms {
+impl CacheHeaders {
     pub fn read(headers: &HeaderMap, now: Timestamp) -> Self {
         Self::default().renewed(headers, now)
     }
@@ -146,7 +146,7 @@ mod tests {
 
     fn lifetime(lines: &[(&'static str, &str)]) -> Option<u64> {
         let now = Timestamp::from_seconds(2_000_000_000);
-        Terms::read(&headers(lines), now)
+        CacheHeaders::read(&headers(lines), now)
             .lifetime(now)
             .map(|lifetime| lifetime.as_secs())
     }
@@ -182,13 +182,13 @@ mod tests {
 
     #[test]
     fn a_304_keeps_the_headers_that_it_does_not_repeat_but_not_the_age() {
-        let old = Terms::read(
+        let old = CacheHeaders::read(
             &headers(&[("cache-control", "max-age=60"), ("age", "50")]),
             Timestamp::EPOCH,
         );
         assert_eq!(
             old.renewed(&HeaderMap::new(), Timestamp::EPOCH),
-            Terms { age: 0, ..old }
+            CacheHeaders { age: 0, ..old }
         );
     }
 

@@ -28,27 +28,27 @@ pub struct Slot<V> {
 }
 
 /// Where an entry lives.
-pub enum Place<V> {
+pub enum Placement<V> {
     Budget,
-    Held(Arc<Slot<V>>),
+    Resident(Arc<Slot<V>>),
 }
 
-impl<V: Weigh> Place<V> {
-    pub fn is_held(&self) -> bool {
-        matches!(self, Self::Held(_))
+impl<V: Weigh> Placement<V> {
+    pub fn is_resident(&self) -> bool {
+        matches!(self, Self::Resident(_))
     }
 
     pub fn get(&self, memory: &Memory, key: &Key) -> Option<Arc<Entry<V>>> {
         match self {
             Self::Budget => memory.get(key),
-            Self::Held(slot) => Some(slot.entry.load_full()),
+            Self::Resident(slot) => Some(slot.entry.load_full()),
         }
     }
 
     pub fn put(&self, memory: &Memory, key: &Key, entry: Arc<Entry<V>>) {
         match self {
             Self::Budget => memory.insert(key, entry),
-            Self::Held(slot) => {
+            Self::Resident(slot) => {
                 slot.entry.store(entry);
                 slot.uncacheable.store(false, Relaxed);
             }
@@ -58,12 +58,12 @@ impl<V: Weigh> Place<V> {
     pub fn remove(&self, memory: &Memory, key: &Key) {
         match self {
             Self::Budget => memory.remove(key),
-            Self::Held(slot) => slot.entry.store(Entry::vacant()),
+            Self::Resident(slot) => slot.entry.store(Entry::vacant()),
         }
     }
 
     pub fn note_uncacheable(&self) {
-        if let Self::Held(slot) = self {
+        if let Self::Resident(slot) = self {
             slot.uncacheable.store(true, Relaxed);
         }
     }
@@ -123,22 +123,22 @@ impl Slots {
 }
 
 /// One entry with its source, under the same rules as any other.
-pub struct Held<S: Source> {
+pub struct Resident<S: Source> {
     cache: Arc<Cache>,
     key: Key,
     slot: Arc<Slot<S::Value>>,
     source: Arc<S>,
-    tending: tokio::sync::Mutex<()>,
+    refreshing: tokio::sync::Mutex<()>,
 }
 
-impl<S: Source> Held<S> {
+impl<S: Source> Resident<S> {
     pub fn new(cache: &Arc<Cache>, key: Key, source: S) -> Self {
         Self {
             cache: Arc::clone(cache),
             slot: cache.slots.get(key),
             key,
             source: Arc::new(source),
-            tending: Default::default(),
+            refreshing: Default::default(),
         }
     }
 
@@ -149,7 +149,7 @@ impl<S: Source> Held<S> {
     pub async fn get(&self) -> Result<Answer<S::Value>, Failure> {
         let source = || {
             (
-                Place::Held(Arc::clone(&self.slot)),
+                Placement::Resident(Arc::clone(&self.slot)),
                 Arc::clone(&self.source),
             )
         };
@@ -174,7 +174,7 @@ impl<S: Source> Held<S> {
         let copy = Guard::into_inner(self.slot.entry.load());
         let flight = self.cache.fill(
             &self.key,
-            Place::Held(Arc::clone(&self.slot)),
+            Placement::Resident(Arc::clone(&self.slot)),
             Arc::clone(&self.source),
             Some(copy),
         )?;
@@ -185,8 +185,8 @@ impl<S: Source> Held<S> {
     }
 
     /// Keeps it loaded and fresh, so that no client waits for it. To be called about once a second.
-    pub async fn tend(&self, kind: &str) {
-        let Ok(_tending) = self.tending.try_lock() else {
+    pub async fn keep_fresh(&self, kind: &str) {
+        let Ok(_tending) = self.refreshing.try_lock() else {
             return;
         };
         let entry = self.slot.entry.load_full();
