@@ -4,6 +4,8 @@
 
 mod holder;
 pub mod negotiate;
+#[allow(dead_code, reason = "the protocols are about to use it")]
+mod precedence;
 mod problem;
 mod representation;
 mod validity;
@@ -16,6 +18,8 @@ use http::{
 };
 
 use self::holder::Holder;
+#[allow(unused_imports, reason = "the protocols are about to use them")]
+pub use self::precedence::{Part, Precedence, Step, Trail};
 pub use self::{
     problem::Problem,
     representation::Representation,
@@ -40,6 +44,8 @@ pub struct Call<'a> {
     pub private: bool,
     /// Charges the client for a search or a crawl that the cache cannot answer.
     pub charge: &'a (dyn Fn() -> Result<(), Spent> + Sync),
+    /// Where each upstream's part in the answer is noted, if anyone wants to know.
+    pub trail: Option<&'a Trail>,
 }
 
 /// The host and port that the client asked for, in the request's target or its `Host`.

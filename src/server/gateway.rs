@@ -152,6 +152,7 @@ impl Gateway {
             secure,
             private: mount.access.is_some(),
             charge: &charge,
+            trail: None,
         };
 
         let answer = async {
