@@ -30,16 +30,30 @@ mount_table!(IiidapMount at "/iiidap/" {
     node: Vec<IiidapNode> = Vec::new(),
 });
 
-upstream_table!(TlnKeys {});
+upstream_table!(
+    /// `[iiidap.tln]`: how the bootstrap table is fetched.
+    TlnKeys {}
+);
 
-upstream_table!(IiidapNode {
-    url: Option<BaseUrl>,
-    mirrors: OneOrMany<BaseUrl>,
-    prefixes: OneOrMany<String>,
-    forward_authorization: bool,
-});
+upstream_table!(
+    /// `[[iiidap.node]]`: settings for one node, and routes to it.
+    IiidapNode {
+        url: Option<BaseUrl>,
+        mirrors: OneOrMany<BaseUrl>,
+        prefixes: OneOrMany<String>,
+        forward_authorization: bool,
+    }
+);
 
 impl IiidapMount {
+    /// The mount that `--iiidap` stands for.
+    pub(super) fn of(bootstrap: &Location) -> Self {
+        Self {
+            bootstrap: Some(bootstrap.clone()),
+            ..Self::default()
+        }
+    }
+
     fn validate(&self) -> Result<(), &'static str> {
         let has_routes = self.node.iter().any(|node| !node.prefixes.0.is_empty());
         require(
@@ -77,15 +91,6 @@ impl IiidapNode {
             self.mirrors.0.is_empty() || !self.prefixes.0.is_empty(),
             "mirrors needs prefixes",
         )
-    }
-}
-
-impl IiidapMount {
-    pub(super) fn of(bootstrap: &Location) -> Self {
-        Self {
-            bootstrap: Some(bootstrap.clone()),
-            ..Self::default()
-        }
     }
 }
 

@@ -13,7 +13,9 @@ use super::{
 /// The times of the cache rules.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Lifetimes {
+    /// The lifetime of a document whose upstream gives none.
     pub default: Duration,
+    /// The lifetime of a 404 whose upstream gives none.
     pub negative: Duration,
     /// Above zero, it overrides `no-store`, `private` and `no-cache`.
     pub min: Duration,
@@ -41,6 +43,7 @@ impl Default for Lifetimes {
     }
 }
 
+/// The login that the proxy itself has at an upstream.
 #[derive(Clone, Debug, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Credentials {
@@ -50,6 +53,7 @@ pub struct Credentials {
     pub password: Secret,
 }
 
+/// How [`Credentials`] are sent.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum AuthScheme {
@@ -58,6 +62,7 @@ pub enum AuthScheme {
     Digest,
 }
 
+/// An egress proxy, through which all requests to an upstream go.
 #[derive(Clone, Debug, Deserialize)]
 #[serde(remote = "Self", deny_unknown_fields)]
 pub struct Proxy {

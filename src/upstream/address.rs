@@ -10,6 +10,7 @@ use futures_util::future::BoxFuture;
 use serde::{Deserialize, Serialize};
 use url::{Host, Url};
 
+/// The addresses that a URL may lead to. Each variant includes those before it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub enum Reach {
     /// Named by a document from a public address.
@@ -20,6 +21,7 @@ pub enum Reach {
     Anywhere,
 }
 
+/// Why a host is not dialled.
 #[derive(Debug, thiserror::Error)]
 pub enum AddressError {
     #[error("cannot resolve {0}: {1}")]
@@ -101,18 +103,10 @@ pub struct Resolver {
 
 impl Resolver {
     pub fn system(reach: Reach, instead: Option<Host>) -> Self {
-        let lookup = |name: String| -> BoxFuture<'static, _> {
-            Box::pin(async move {
-                Ok(tokio::net::lookup_host((name, 0))
-                    .await?
-                    .map(|found| found.ip())
-                    .collect())
-            })
-        };
         Self {
             reach,
             instead,
-            lookup: Arc::new(lookup),
+            lookup: Arc::new(|name| Box::pin(system_lookup(name))),
         }
     }
 
@@ -126,16 +120,24 @@ impl Resolver {
         let found = (self.lookup)(name.into())
             .await
             .map_err(|error| AddressError::Unresolved(name.into(), error))?;
-        let (permitted, refused): (Vec<_>, Vec<_>) = found
-            .into_iter()
-            .partition(|address| self.reach.permit(*address).is_ok());
-        match refused.first() {
-            Some(address) if permitted.is_empty() => {
-                self.reach.permit(*address).map(|()| permitted)
+        let mut permitted = Vec::new();
+        let mut first_refusal = None;
+        for address in found {
+            match self.reach.permit(address) {
+                Ok(()) => permitted.push(address),
+                Err(refusal) => first_refusal = first_refusal.or(Some(refusal)),
             }
+        }
+        match first_refusal {
+            Some(refusal) if permitted.is_empty() => Err(refusal),
             _ => Ok(permitted),
         }
     }
+}
+
+async fn system_lookup(name: String) -> io::Result<Vec<IpAddr>> {
+    let found = tokio::net::lookup_host((name, 0)).await?;
+    Ok(found.map(|socket| socket.ip()).collect())
 }
 
 impl reqwest::dns::Resolve for Resolver {
@@ -143,11 +145,8 @@ impl reqwest::dns::Resolve for Resolver {
         let resolver = self.clone();
         Box::pin(async move {
             let addresses = resolver.addresses(name.as_str()).await?;
-            Ok(Box::new(
-                addresses
-                    .into_iter()
-                    .map(|address| SocketAddr::new(address, 0)),
-            ) as reqwest::dns::Addrs)
+            let sockets = addresses.into_iter().map(|ip| SocketAddr::new(ip, 0));
+            Ok(Box::new(sockets) as reqwest::dns::Addrs)
         })
     }
 }

@@ -1,10 +1,9 @@
 //! Basic and Digest credentials toward an upstream.
 
-use std::sync::{Mutex, PoisonError};
-
 use base64::{Engine, prelude::BASE64_STANDARD};
 use digest_auth::{AuthContext, WwwAuthenticateHeader};
 use http::{HeaderMap, HeaderValue, header::WWW_AUTHENTICATE};
+use parking_lot::Mutex;
 use url::{Position, Url};
 
 use super::Request;
@@ -15,6 +14,7 @@ use crate::config::{AuthScheme, UpstreamSettings};
 pub struct Login(Mutex<Option<WwwAuthenticateHeader>>);
 
 impl Login {
+    /// The `Authorization` for a request to the upstream's own origin, if it gets one.
     pub fn authorization(
         &self,
         settings: &UpstreamSettings,
@@ -25,7 +25,8 @@ impl Login {
             return request.on_behalf_of.clone();
         }
         let credentials = settings.credentials.as_ref()?;
-        let (username, password) = (credentials.username.as_str(), credentials.password.reveal());
+        let username = credentials.username.as_str();
+        let password = credentials.password.reveal();
         let text = match credentials.scheme {
             AuthScheme::Basic => format!(
                 "Basic {}",
@@ -41,12 +42,8 @@ impl Login {
                     Some(&request.body[..]),
                     method,
                 );
-                let mut challenge = self.0.lock().unwrap_or_else(PoisonError::into_inner);
-                challenge
-                    .as_mut()?
-                    .respond(&context)
-                    .ok()?
-                    .to_header_string()
+                let answer = self.0.lock().as_mut()?.respond(&context).ok()?;
+                answer.to_header_string()
             }
         };
         let mut value = HeaderValue::try_from(text).ok()?;
@@ -56,14 +53,11 @@ impl Login {
 
     /// Takes the Digest challenge of a 401, and tells whether it is worth another try.
     pub fn learn(&self, settings: &UpstreamSettings, headers: &HeaderMap) -> bool {
-        if settings
-            .credentials
-            .as_ref()
-            .is_none_or(|credentials| credentials.scheme != AuthScheme::Digest)
-        {
+        let scheme = settings.credentials.as_ref().map(|login| login.scheme);
+        if scheme != Some(AuthScheme::Digest) {
             return false;
         }
-        // digest_auth slices by character count, and panics on anything but ASCII; `to_str` lets only that by.
+        // digest_auth panics on anything but ASCII, and `to_str` lets only ASCII through.
         let offers = headers
             .get_all(WWW_AUTHENTICATE)
             .into_iter()
@@ -72,7 +66,7 @@ impl Login {
             .filter(|offer| offer.starts_with("Digest "))
             .find_map(|offer| digest_auth::parse(offer).ok());
         let learned = challenge.is_some();
-        *self.0.lock().unwrap_or_else(PoisonError::into_inner) = challenge;
+        *self.0.lock() = challenge;
         learned
     }
 }

@@ -35,7 +35,7 @@ impl InFlight {
     }
 }
 
-/// One body's share of that, until it is dropped.
+/// One body's share of the bytes in flight, until it is dropped.
 #[derive(Debug)]
 pub struct Reservation {
     in_flight: Arc<InFlight>,
@@ -50,10 +50,17 @@ impl Drop for Reservation {
     }
 }
 
-pub type Body = (Bytes, Option<Reservation>);
+/// A whole body, decompressed.
+#[derive(Default)]
+pub struct Body {
+    pub bytes: Bytes,
+    pub reservation: Option<Reservation>,
+}
 
+/// A body that is still arriving.
 pub struct Buffer {
     bytes: Vec<u8>,
+    /// The most bytes that it may have, and the name of that setting.
     limit: (usize, &'static str),
     reservation: Reservation,
     /// What all downloads together may reach while this one grows.
@@ -94,7 +101,10 @@ impl Buffer {
 
     /// An allocation of the exact size, since the cache counts lengths.
     fn finish(self) -> Body {
-        (self.bytes.into_boxed_slice().into(), Some(self.reservation))
+        Body {
+            bytes: self.bytes.into_boxed_slice().into(),
+            reservation: Some(self.reservation),
+        }
     }
 
     fn inflate(self) -> Result<Body, Failure> {
@@ -103,13 +113,13 @@ impl Buffer {
         let mut decoder = MultiGzDecoder::new(&self.bytes[..]);
         let mut chunk = [0; 16 * 1024];
         loop {
-            match decoder
+            let length = decoder
                 .read(&mut chunk)
-                .map_err(|error| Failure::invalid(format!("its gzip is damaged: {error}")))?
-            {
-                0 => return Ok(plain.finish()),
-                length => plain.push(chunk.get(..length).unwrap_or_default())?,
+                .map_err(|error| Failure::invalid(format!("its gzip is damaged: {error}")))?;
+            if length == 0 {
+                return Ok(plain.finish());
             }
+            plain.push(chunk.get(..length).unwrap_or_default())?;
         }
     }
 

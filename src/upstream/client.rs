@@ -11,7 +11,7 @@ use super::{
     Failure, Network,
     address::{Reach, Resolver},
 };
-use crate::config::UpstreamSettings;
+use crate::config::{Secret, UpstreamSettings};
 
 const USER_AGENT: &str = concat!("metagate/", env!("CARGO_PKG_VERSION"));
 
@@ -37,6 +37,7 @@ pub struct Route {
     pub tls: bool,
 }
 
+/// The connections of the mirrors that have the same settings. A pool is made on its first use.
 pub struct Client {
     pub(super) network: Arc<Network>,
     pub(super) settings: UpstreamSettings,
@@ -58,14 +59,11 @@ impl Client {
     )]
     pub(super) fn pool(&self, route: Route) -> Result<&reqwest::Client, Failure> {
         let index = 4 * route.reach as usize + 2 * usize::from(route.home) + usize::from(route.tls);
-        let build = || {
+        let pool = self.pools[index].get_or_init(|| {
             self.build(route)
                 .map_err(|error| Failure::invalid(format!("cannot set up a client: {error}")))
-        };
-        self.pools[index]
-            .get_or_init(build)
-            .as_ref()
-            .map_err(Failure::clone)
+        });
+        pool.as_ref().map_err(Failure::clone)
     }
 
     fn build(&self, route: Route) -> Result<reqwest::Client, Box<dyn std::error::Error>> {
@@ -101,13 +99,8 @@ impl Client {
         if let Some(proxy) = &settings.proxy {
             let mut egress = reqwest::Proxy::all(proxy.url.0.clone())?;
             if let Some(username) = &proxy.username {
-                egress = egress.basic_auth(
-                    username,
-                    proxy
-                        .password
-                        .as_ref()
-                        .map_or("", |password| password.reveal()),
-                );
+                let password = proxy.password.as_ref().map_or("", Secret::reveal);
+                egress = egress.basic_auth(username, password);
             }
             builder = builder.proxy(egress);
         }
@@ -115,11 +108,8 @@ impl Client {
     }
 
     fn tls(&self, route: Route, http2: bool) -> Result<ClientConfig, rustls::Error> {
-        let in_use = route.tls
-            || self
-                .settings
-                .proxy_url()
-                .is_some_and(|url| url.scheme() == "https");
+        let proxy = self.settings.proxy_url();
+        let in_use = route.tls || proxy.is_some_and(|url| url.scheme() == "https");
         let roots = match &self.settings.ca {
             Some(ca) => Arc::clone(&ca.roots),
             None if in_use => Arc::clone(&SYSTEM_ROOTS),
@@ -129,16 +119,16 @@ impl Client {
             .with_safe_default_protocol_versions()?
             .with_root_certificates(roots);
         let mut config = match self.settings.identity.as_ref().filter(|_| route.home) {
-            Some(identity) => builder.with_client_cert_resolver(Arc::new(SingleCertAndKey::from(
-                Arc::clone(&identity.certified),
-            ))),
+            Some(identity) => {
+                let certificate = SingleCertAndKey::from(Arc::clone(&identity.certified));
+                builder.with_client_cert_resolver(Arc::new(certificate))
+            }
             None => builder.with_no_client_auth(),
         };
-        config.alpn_protocols = http2
-            .then(|| b"h2".to_vec())
-            .into_iter()
-            .chain([b"http/1.1".to_vec()])
-            .collect();
+        if http2 {
+            config.alpn_protocols.push(b"h2".to_vec());
+        }
+        config.alpn_protocols.push(b"http/1.1".to_vec());
         Ok(config)
     }
 }

@@ -12,24 +12,31 @@ use crate::{
     work::Aborted,
 };
 
-/// Cheap to clone, as all who waited for a fetch share it. Its message is one printable line.
+/// Why a request gave no usable answer. Its message is one printable line.
+///
+/// It is cheap to clone, because all who waited for a fetch share it.
 #[derive(Clone, Debug)]
 pub struct Failure {
     pub cause: Cause,
     message: Arc<str>,
 }
 
+/// The kind of a failure. It decides the status for the client and the effect on health.
 #[derive(Clone, Debug)]
 pub enum Cause {
+    /// The host name did not resolve.
     Dns,
+    /// The handshake failed, most often over a certificate.
     Tls,
     /// No connection, or one that broke.
     Connection,
+    /// One of the time limits passed.
     Timeout,
     /// The upstream answered with a status that is neither a document nor an absence.
     Status(Arc<Response>),
     /// The answer failed its check, or broke a rule on redirects, addresses or sizes.
     Invalid,
+    /// The document is past its `validUntil` or `exp`.
     Expired,
     /// The signature is missing or wrong.
     Untrusted,
@@ -53,7 +60,7 @@ impl Failure {
         Self::new(Cause::Invalid, message)
     }
 
-    /// One of our own limits is reached, and soon will not be.
+    /// A limit on concurrent work is reached, so a try in a second may succeed.
     pub fn busy(message: impl fmt::Display) -> Self {
         Self::new(Cause::Withheld(Duration::from_secs(1)), message)
     }
@@ -115,6 +122,7 @@ impl Failure {
             .is_some_and(|response| response.status == status)
     }
 
+    /// The upstream answered, but with something that may not be served.
     pub fn is_bad_document(&self) -> bool {
         matches!(
             self.cause,
@@ -122,6 +130,7 @@ impl Failure {
         )
     }
 
+    /// This failure with a remedy, for `metagate check`.
     pub fn finding(&self, upstream: &str) -> Finding {
         let remedy = match &self.cause {
             Cause::Dns => {
@@ -159,35 +168,14 @@ impl Failure {
     /// Classifies a failed exchange by its root cause. reqwest's own message would hold the URL.
     pub(super) fn from_transport(error: &reqwest::Error) -> Self {
         let mut root: &(dyn Error + 'static) = error;
-        loop {
-            if let Some(address) = root.downcast_ref::<AddressError>() {
-                let cause = if matches!(address, AddressError::Unresolved(..)) {
-                    Cause::Dns
-                } else {
-                    Cause::Invalid
-                };
-                return Self::new(cause, address);
+        for inner in chain(error) {
+            if let Some(address) = inner.downcast_ref::<AddressError>() {
+                return Self::from_address(address);
             }
-            if let Some(tls) = root.downcast_ref::<rustls::Error>() {
-                let reason = tls.to_string();
-                let hint = if reason.contains("CaUsedAsEndEntity") {
-                    " (a CA's certificate cannot serve as a server's)"
-                } else {
-                    ""
-                };
-                return Self::new(Cause::Tls, format!("TLS failed: {reason}{hint}"));
+            if let Some(tls) = inner.downcast_ref::<rustls::Error>() {
+                return Self::from_tls(tls);
             }
-            // An I/O error's `source` skips the error that it wraps.
-            let wrapped = root
-                .downcast_ref::<io::Error>()
-                .and_then(io::Error::get_ref);
-            match wrapped
-                .map(|inner| inner as &(dyn Error + 'static))
-                .or(root.source())
-            {
-                Some(inner) => root = inner,
-                None => break,
-            }
+            root = inner;
         }
         let stage = if error.is_connect() {
             "cannot connect"
@@ -196,6 +184,32 @@ impl Failure {
         };
         Self::new(Cause::Connection, format!("{stage}: {root}"))
     }
+
+    fn from_address(error: &AddressError) -> Self {
+        match error {
+            AddressError::Unresolved(..) => Self::new(Cause::Dns, error),
+            AddressError::Private(_) | AddressError::Reserved(_) => Self::invalid(error),
+        }
+    }
+
+    fn from_tls(error: &rustls::Error) -> Self {
+        let mut message = format!("TLS failed: {error}");
+        if message.contains("CaUsedAsEndEntity") {
+            message += " (a CA's certificate cannot serve as a server's)";
+        }
+        Self::new(Cause::Tls, message)
+    }
+}
+
+/// `error` and its causes, from the outside in.
+fn chain<'a>(error: &'a (dyn Error + 'static)) -> impl Iterator<Item = &'a (dyn Error + 'static)> {
+    std::iter::successors(Some(error), |&error| {
+        // An I/O error's `source` skips the error that it wraps.
+        match error.downcast_ref().and_then(io::Error::get_ref) {
+            Some(wrapped) => Some(wrapped as &(dyn Error + 'static)),
+            None => error.source(),
+        }
+    })
 }
 
 impl fmt::Display for Failure {

@@ -1,10 +1,8 @@
 //! Whether a server is worth asking, judged by how it has answered.
 
-use std::{
-    sync::{Mutex, MutexGuard, PoisonError},
-    time::Duration,
-};
+use std::{mem::discriminant, time::Duration};
 
+use parking_lot::Mutex;
 use serde::Serialize;
 use url::Url;
 
@@ -14,6 +12,7 @@ use crate::{clock::Timestamp, config::UpstreamSettings, digest::Digest};
 /// Rejected documents are logged at most this often per server.
 const LOG_INTERVAL: Duration = Duration::from_secs(10);
 
+/// How one server has answered so far. It is shared by all mounts that use the server.
 pub struct Health {
     pub name: String,
     learned: bool,
@@ -22,12 +21,13 @@ pub struct Health {
 
 #[derive(Default)]
 struct State {
-    /// The failures in a row. A 5xx is noted with its URL, and counts once however often it recurs.
-    streak: Vec<Option<Digest>>,
+    /// The failures in a row.
+    streak: Vec<Strike>,
     /// While the server is down: when one request may try it again.
     next_trial: Option<Timestamp>,
     paused_until: Timestamp,
     last_error: Option<(Failure, Timestamp)>,
+    /// Until then, rejected documents of the same kind are not logged.
     quiet_until: Timestamp,
     requests: u64,
     failures: u64,
@@ -36,6 +36,16 @@ struct State {
     latency: Option<Duration>,
 }
 
+/// A failure that counts toward `failure_threshold`.
+#[derive(PartialEq)]
+enum Strike {
+    /// No answer came.
+    Unreachable,
+    /// A 5xx for the URL with this digest. It counts once, however often it recurs.
+    ServerError(Digest),
+}
+
+/// A server's health in one word, for the status page and the metrics.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Condition {
@@ -69,6 +79,7 @@ impl Condition {
     }
 }
 
+/// What the operator is told about one server.
 #[derive(Debug, Serialize)]
 pub struct HealthReport {
     pub name: String,
@@ -94,25 +105,24 @@ impl Health {
         }
     }
 
-    fn state(&self) -> MutexGuard<'_, State> {
-        self.state.lock().unwrap_or_else(PoisonError::into_inner)
-    }
-
     /// Fails if the server is to be left alone for now.
     pub fn check(&self, now: Timestamp) -> Result<(), Failure> {
-        self.state().check(now)
+        self.state.lock().check(now)
     }
 
     /// Like [`Self::check`], but takes the one trial of a server that is down.
     pub fn admit(&self, now: Timestamp, settings: &UpstreamSettings) -> Result<(), Failure> {
-        let mut state = self.state();
+        let mut state = self.state.lock();
         state.check(now)?;
-        state.next_trial = state.next_trial.map(|_| now + settings.retry_interval);
+        if state.next_trial.is_some() {
+            state.next_trial = Some(now + settings.retry_interval);
+        }
         Ok(())
     }
 
+    /// Obeys a `Retry-After`.
     pub fn pause(&self, now: Timestamp, wait: Duration) {
-        let mut state = self.state();
+        let mut state = self.state.lock();
         if state.paused_until <= now && !wait.is_zero() {
             tracing::warn!(
                 upstream = self.name,
@@ -123,7 +133,7 @@ impl Health {
         state.paused_until = state.paused_until.max(now + wait);
     }
 
-    /// Without the `url`, a 5xx counts neither for nor against the server.
+    /// Notes how a request ended. Without the `url`, a 5xx counts neither for nor against the server.
     pub fn record(
         &self,
         url: Option<&Url>,
@@ -132,7 +142,7 @@ impl Health {
         now: Timestamp,
         settings: &UpstreamSettings,
     ) {
-        let mut state = self.state();
+        let mut state = self.state.lock();
         state.requests += 1;
         state.busy += took;
         if let Some(failure) = failure {
@@ -140,18 +150,17 @@ impl Health {
             state.last_error = Some((failure.clone(), now));
         }
         let strike = match failure.map(|failure| &failure.cause) {
-            Some(Cause::Dns | Cause::Tls | Cause::Connection | Cause::Timeout) => None,
+            Some(Cause::Dns | Cause::Tls | Cause::Connection | Cause::Timeout) => {
+                Strike::Unreachable
+            }
             Some(Cause::Status(response)) if response.status.is_server_error() => {
                 let Some(url) = url else { return };
-                Some(Digest::of(url.as_str().as_bytes()))
+                Strike::ServerError(Digest::of(url.as_str().as_bytes()))
             }
             Some(Cause::Withheld(_)) => return,
             _ => {
-                state.latency = Some(
-                    state
-                        .latency
-                        .map_or(took, |average| (average * 7 + took) / 8),
-                );
+                let average = state.latency.unwrap_or(took);
+                state.latency = Some((average * 7 + took) / 8);
                 state.streak.clear();
                 if state.next_trial.take().is_some() {
                     tracing::info!(upstream = self.name, "upstream is back");
@@ -159,7 +168,8 @@ impl Health {
                 return;
             }
         };
-        if state.next_trial.is_some() || (strike.is_some() && state.streak.contains(&strike)) {
+        let is_repeat = strike != Strike::Unreachable && state.streak.contains(&strike);
+        if state.next_trial.is_some() || is_repeat {
             return;
         }
         state.streak.push(strike);
@@ -175,12 +185,11 @@ impl Health {
 
     /// Notes a document that failed its check. That says nothing against the server's other answers.
     pub fn reject(&self, failure: &Failure, now: Timestamp) {
-        let mut state = self.state();
+        let mut state = self.state.lock();
         state.rejected += 1;
-        let same_kind = |(last, _): &(Failure, _)| {
-            std::mem::discriminant(&last.cause) == std::mem::discriminant(&failure.cause)
-        };
-        if now >= state.quiet_until || !state.last_error.as_ref().is_some_and(same_kind) {
+        let last_cause = state.last_error.as_ref().map(|(last, _)| &last.cause);
+        let is_same_kind = last_cause.map(discriminant) == Some(discriminant(&failure.cause));
+        if now >= state.quiet_until || !is_same_kind {
             state.quiet_until = now + LOG_INTERVAL;
             tracing::warn!(
                 upstream = self.name,
@@ -192,39 +201,38 @@ impl Health {
     }
 
     pub fn report(&self, now: Timestamp) -> HealthReport {
-        let state = self.state();
-        let condition = match &*state {
-            State { paused_until, .. } if *paused_until > now => Condition::Paused,
-            State {
-                next_trial: Some(_),
-                ..
-            } => Condition::Down,
-            State { streak, .. } if !streak.is_empty() => Condition::Failing,
-            State { requests: 0, .. } => Condition::Unknown,
-            State { .. } => Condition::Up,
-        };
+        let state = self.state.lock();
+        let last_error = state.last_error.as_ref();
         HealthReport {
             name: self.name.clone(),
             learned: self.learned,
-            condition,
+            condition: state.condition(now),
             requests: state.requests,
             failures: state.failures,
             rejected_documents: state.rejected,
             total_seconds: state.busy.as_secs_f64(),
             latency_seconds: state.latency.map(|latency| latency.as_secs_f64()),
-            last_error: state
-                .last_error
-                .as_ref()
-                .map(|(failure, _)| failure.to_string()),
-            last_error_age_seconds: state
-                .last_error
-                .as_ref()
-                .map(|(_, at)| now.since(*at).as_secs()),
+            last_error: last_error.map(|(failure, _)| failure.to_string()),
+            last_error_age_seconds: last_error.map(|(_, at)| now.since(*at).as_secs()),
         }
     }
 }
 
 impl State {
+    fn condition(&self, now: Timestamp) -> Condition {
+        if self.paused_until > now {
+            Condition::Paused
+        } else if self.next_trial.is_some() {
+            Condition::Down
+        } else if !self.streak.is_empty() {
+            Condition::Failing
+        } else if self.requests == 0 {
+            Condition::Unknown
+        } else {
+            Condition::Up
+        }
+    }
+
     fn check(&self, now: Timestamp) -> Result<(), Failure> {
         if self.paused_until > now {
             return Err(Failure::new(

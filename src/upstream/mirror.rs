@@ -1,18 +1,22 @@
 //! One server of an upstream, and the course of a request to it.
 
-use std::{
-    borrow::Cow,
-    sync::Arc,
-    time::{Duration, Instant},
-};
+use std::{sync::Arc, time::Instant};
 
 use http::{HeaderMap, Method, StatusCode, header};
-use tokio::{sync::Semaphore, time::timeout};
+use tokio::{
+    sync::{Semaphore, SemaphorePermit},
+    time::timeout,
+};
 use url::{Host, Position, Url};
 
 use super::{
-    Bulk, Cause, Client, Failure, Reach, Request, Response, Target, address::literal, auth::Login,
-    body::Buffer, client::Route, health::Health,
+    Bulk, Cause, Client, Failure, Reach, Request, Response, Target,
+    address::literal,
+    auth::Login,
+    body::{Body, Buffer},
+    client::Route,
+    health::Health,
+    retry_after,
 };
 use crate::{
     base_url::check_http,
@@ -25,26 +29,32 @@ use crate::{
 /// Of a body that is no document, no more than this is read.
 const ERROR_BODY: (usize, &str) = (64 * 1024, "the limit on error bodies");
 
+/// One server of an upstream, with the limits on how it is asked.
 pub struct Mirror {
     url: Url,
+    /// Which addresses `url` may lead to.
     reach: Reach,
     client: Arc<Client>,
     health: Arc<Health>,
-    places: Semaphore,
+    /// One for each request that may be under way.
+    permits: Semaphore,
     budget: Option<Budget>,
     login: Login,
 }
 
 impl Mirror {
     pub fn new(client: &Arc<Client>, url: Url, reach: Reach) -> Self {
-        let (network, settings) = (&client.network, &client.settings);
+        let network = &client.network;
+        let settings = &client.settings;
         let way = way(settings)
             .with_all(settings.proxy_url().map(Url::as_str))
             .finish();
+        // A query may hold a token, so it is no part of the name.
+        let name = &url[..Position::AfterPath];
+        let is_learned = reach != Reach::Anywhere;
         Self {
-            // A query may hold a token, so it is no part of the name.
-            health: network.health_of(&url[..Position::AfterPath], way, reach != Reach::Anywhere),
-            places: Semaphore::new(settings.max_concurrent),
+            health: network.health_of(name, way, is_learned),
+            permits: Semaphore::new(settings.max_concurrent),
             budget: settings
                 .budget
                 .map(|rate| Budget::new(rate, &network.clock)),
@@ -64,7 +74,8 @@ impl Mirror {
     }
 
     pub(super) fn fingerprint(&self) -> Digest {
-        let (settings, lifetimes) = (self.settings(), &self.settings().lifetimes);
+        let settings = self.settings();
+        let lifetimes = &settings.lifetimes;
         // Not the other times, so that an operator can lengthen stale_if_error in an outage.
         let times = [
             lifetimes.min.as_secs(),
@@ -105,41 +116,22 @@ impl Mirror {
 
     async fn send_politely(&self, request: &Request) -> Result<Response, Failure> {
         let settings = self.settings();
-        let (url, reach) = match &request.target {
-            Target::Below(path) => (
-                Url::parse(&[self.url.as_str(), path].concat()).map_err(Failure::invalid)?,
-                self.reach,
-            ),
-            Target::At(url, reach) => (Url::clone(url), *reach),
-        };
-        self.health.check(self.now())?;
-        let _place = timeout(settings.silence_timeout, self.places.acquire())
-            .await
-            .map_err(|_| {
-                Failure::busy(format!(
-                    "max_concurrent ({}) requests are under way",
-                    settings.max_concurrent
-                ))
-            })?;
-        self.health.admit(self.now(), settings)?;
-        if let Some(Err(Spent(wait))) = self.budget.as_ref().map(Budget::spend) {
-            return Err(Failure::new(
-                Cause::Withheld(wait),
-                "its budget of requests is spent",
-            ));
-        }
+        let (url, reach) = self.locate(&request.target)?;
+        let _permit = self.admit().await?;
         let (setting, limit) = match request.bulk {
             Bulk::Document => ("document_timeout", settings.document_timeout),
             Bulk::Aggregate => ("bulk_timeout", settings.bulk_timeout),
         };
         let started = Instant::now();
-        let result = timeout(limit, self.follow(request, Cow::Borrowed(&url), reach))
+        let result = timeout(limit, self.follow(request, url.clone(), reach))
             .await
             .unwrap_or_else(|_| Err(Failure::timeout(setting, limit)))
             .and_then(|response| self.judge(request, response));
+        let counted_url = (!request.is_custom).then_some(&url);
+        let failure = result.as_ref().err();
         self.health.record(
-            Some(&url).filter(|_| !request.is_custom),
-            result.as_ref().err(),
+            counted_url,
+            failure,
             started.elapsed(),
             self.now(),
             settings,
@@ -147,29 +139,60 @@ impl Mirror {
         result
     }
 
+    /// The URL of `target`, and the addresses that it may lead to.
+    fn locate(&self, target: &Target) -> Result<(Url, Reach), Failure> {
+        match target {
+            Target::Below(path) => {
+                let url = Url::parse(&[self.url.as_str(), path].concat());
+                Ok((url.map_err(Failure::invalid)?, self.reach))
+            }
+            Target::At(url, reach) => Ok((Url::clone(url), *reach)),
+        }
+    }
+
+    /// Waits for a permit, unless the server's health or budget forbids a request.
+    async fn admit(&self) -> Result<SemaphorePermit<'_>, Failure> {
+        let settings = self.settings();
+        self.health.check(self.now())?;
+        let Ok(Ok(permit)) = timeout(settings.silence_timeout, self.permits.acquire()).await else {
+            let limit = settings.max_concurrent;
+            return Err(Failure::busy(format!(
+                "max_concurrent ({limit}) requests are under way"
+            )));
+        };
+        // The server may have gone down while this request waited.
+        self.health.admit(self.now(), settings)?;
+        if let Some(Err(Spent(wait))) = self.budget.as_ref().map(Budget::spend) {
+            return Err(Failure::new(
+                Cause::Withheld(wait),
+                "its budget of requests is spent",
+            ));
+        }
+        Ok(permit)
+    }
+
+    /// Turns an error status into a failure, and obeys its `Retry-After`.
     fn judge(&self, request: &Request, response: Response) -> Result<Response, Failure> {
-        if response.status.is_success()
-            || response.status == StatusCode::NOT_MODIFIED
-            || response.is_absence()
-        {
+        let status = response.status;
+        if status.is_success() || status == StatusCode::NOT_MODIFIED || response.is_absence() {
             return Ok(response);
         }
         // A limit on one caller's credentials is no limit on the others.
-        if let (429 | 503, Some(wait)) = (
-            response.status.as_u16(),
-            retry_after(&response.headers, response.received),
-        ) && request.on_behalf_of.is_none()
+        if matches!(status.as_u16(), 429 | 503)
+            && request.on_behalf_of.is_none()
+            && let Some(wait) = retry_after(&response.headers, response.received)
         {
-            self.health
-                .pause(response.received, wait.min(self.settings().max_pause));
+            let wait = wait.min(self.settings().max_pause);
+            self.health.pause(response.received, wait);
         }
         Err(Failure::from_status(response))
     }
 
+    /// Asks for `url`, and then for each location that it redirects to.
     async fn follow(
         &self,
         request: &Request,
-        mut url: Cow<'_, Url>,
+        mut url: Url,
         mut reach: Reach,
     ) -> Result<Response, Failure> {
         let max_redirects = self.settings().max_redirects;
@@ -189,79 +212,76 @@ impl Mirror {
             }
             let is_redirect = request.method == Method::GET
                 && matches!(response.status.as_u16(), 301..=303 | 307 | 308);
-            match response
-                .headers
-                .get(header::LOCATION)
-                .filter(|_| is_redirect)
-            {
-                Some(location) => {
-                    (url, reach) = (
-                        Cow::Owned(redirect(&url, location.as_bytes())?),
-                        response.reach,
-                    )
-                }
-                None => return Ok(response),
-            }
+            let location = response.headers.get(header::LOCATION);
+            let Some(location) = location.filter(|_| is_redirect) else {
+                return Ok(response);
+            };
+            url = redirect(&url, location.as_bytes())?;
+            reach = response.reach;
         }
         Err(Failure::invalid(format!(
             "it redirects more than max_redirects ({max_redirects}) times"
         )))
     }
 
+    /// Sends one request to one URL, and reads the whole response.
     async fn exchange(
         &self,
         request: &Request,
         url: &Url,
         route: Route,
     ) -> Result<Response, Failure> {
-        let (network, settings) = (&self.client.network, self.settings());
+        let settings = self.settings();
         if let Some(address) = literal(url) {
             route.reach.permit(address).map_err(Failure::invalid)?;
         }
         let pool = self.client.pool(route)?;
-        let mut response = match pool.execute(self.prepare(request, url, route)).await {
-            // A server may close an idle connection just as we reuse it.
-            Err(error)
-                if request.method == Method::GET && !error.is_connect() && !error.is_timeout() =>
-            {
-                pool.execute(self.prepare(request, url, route)).await
-            }
-            other => other,
+        let mut sent = pool.execute(self.prepare(request, url, route)).await;
+        // A server may close an idle connection just as we reuse it.
+        if let Err(error) = &sent
+            && request.method == Method::GET
+            && !error.is_connect()
+            && !error.is_timeout()
+        {
+            sent = pool.execute(self.prepare(request, url, route)).await;
         }
-        .map_err(|error| self.transport_failure(&error))?;
+        let mut response = sent.map_err(|error| self.transport_failure(&error))?;
 
-        let status = response.status();
         let source = if settings.proxy.is_some() {
             literal(url)
         } else {
             response.remote_addr().map(|peer| peer.ip())
         };
-        let limit = if status.is_success() {
-            request.bulk.size_limit(&network.limits)
-        } else {
-            ERROR_BODY
-        };
-        let read = match status {
-            StatusCode::NOT_MODIFIED => Ok(Default::default()),
-            _ => {
-                Buffer::new(limit, &network.in_flight)
-                    .read(&mut response, |error| self.transport_failure(error))
-                    .await
-            }
-        };
-        let (body, _reservation) = if status.is_success() {
-            read?
-        } else {
-            read.unwrap_or_default()
-        };
+        let body = self.read_body(request.bulk, &mut response).await?;
         Ok(Response {
-            body,
-            _reservation,
+            status: response.status(),
             headers: std::mem::take(response.headers_mut()),
+            body: body.bytes,
             reach: Reach::of_document(source, settings.allow_private_addresses),
             received: self.now(),
-            status,
+            _reservation: body.reservation,
         })
+    }
+
+    /// The body of an error is optional: one that is too long or broken counts as empty.
+    async fn read_body(
+        &self,
+        bulk: Bulk,
+        response: &mut reqwest::Response,
+    ) -> Result<Body, Failure> {
+        let network = &self.client.network;
+        let on_error = |error: &reqwest::Error| self.transport_failure(error);
+        match response.status() {
+            StatusCode::NOT_MODIFIED => Ok(Body::default()),
+            status if status.is_success() => {
+                let buffer = Buffer::new(bulk.size_limit(&network.limits), &network.in_flight);
+                buffer.read(response, on_error).await
+            }
+            _ => {
+                let buffer = Buffer::new(ERROR_BODY, &network.in_flight);
+                Ok(buffer.read(response, on_error).await.unwrap_or_default())
+            }
+        }
     }
 
     fn prepare(&self, request: &Request, url: &Url, route: Route) -> reqwest::Request {
@@ -269,13 +289,9 @@ impl Mirror {
         // With room for the headers that are added here and by reqwest.
         let mut headers = HeaderMap::with_capacity(request.headers.len() + 4);
         headers.extend(request.headers.iter().cloned());
-        headers.extend(
-            self.client
-                .network
-                .via
-                .header()
-                .map(|via| (header::VIA, via)),
-        );
+        if let Some(via) = self.client.network.via.header() {
+            headers.append(header::VIA, via);
+        }
         if route.home {
             let authorization = self.login.authorization(self.settings(), request, url);
             headers.extend(authorization.map(|value| (header::AUTHORIZATION, value)));
@@ -290,15 +306,20 @@ impl Mirror {
             }
         }
         *prepared.headers_mut() = headers;
-        *prepared.body_mut() = (request.method != Method::GET).then(|| request.body.clone().into());
+        if request.method != Method::GET {
+            *prepared.body_mut() = Some(request.body.clone().into());
+        }
         prepared
     }
 
     fn transport_failure(&self, error: &reqwest::Error) -> Failure {
-        match (error.is_timeout(), error.is_connect()) {
-            (true, true) => Failure::timeout("connect_timeout", self.settings().connect_timeout),
-            (true, false) => Failure::timeout("silence_timeout", self.settings().silence_timeout),
-            (false, _) => Failure::from_transport(error),
+        let settings = self.settings();
+        if !error.is_timeout() {
+            Failure::from_transport(error)
+        } else if error.is_connect() {
+            Failure::timeout("connect_timeout", settings.connect_timeout)
+        } else {
+            Failure::timeout("silence_timeout", settings.silence_timeout)
         }
     }
 }
@@ -321,24 +342,18 @@ fn way(settings: &UpstreamSettings) -> Fingerprint {
         )
 }
 
+/// The URL that a `Location` leads to, if it may be followed.
 fn redirect(from: &Url, location: &[u8]) -> Result<Url, Failure> {
-    let bad = |problem: &dyn std::fmt::Display| {
-        Failure::invalid(format!("it redirects to a bad location: {problem}"))
-    };
     let to = from
         .join(&String::from_utf8_lossy(location))
-        .map_err(|error| bad(&error))?;
-    check_http(&to).map_err(|error| bad(&error))?;
+        .map_err(bad_location)?;
+    check_http(&to).map_err(bad_location)?;
     if from.scheme() == "https" && to.scheme() != "https" {
         return Err(Failure::invalid("it redirects from https to http"));
     }
     Ok(to)
 }
 
-pub fn retry_after(headers: &HeaderMap, now: Timestamp) -> Option<Duration> {
-    let text = headers.get(header::RETRY_AFTER)?.to_str().ok()?.trim();
-    text.parse()
-        .map(Duration::from_secs)
-        .ok()
-        .or_else(|| Some(Timestamp::from_http_date(text)?.since(now)))
+fn bad_location(problem: impl std::fmt::Display) -> Failure {
+    Failure::invalid(format!("it redirects to a bad location: {problem}"))
 }

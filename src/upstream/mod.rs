@@ -1,4 +1,10 @@
 //! Requests to upstreams: redirects, the address policy, size and time limits, health and budgets.
+//!
+//! An [`Upstream`] is one source of answers, and has a [`Mirror`] for each of its servers. A mirror
+//! takes a [`Request`], decides by the server's health, its permits and its budget whether to send
+//! it, and follows redirects. The result is a whole [`Response`], or a [`Failure`] with its
+//! [`Cause`]. Mirrors with the same settings share a [`Client`], which holds the connections, and
+//! all of a process share the [`Network`]. Nothing here caches or reads a document.
 
 mod address;
 mod auth;
@@ -6,17 +12,13 @@ mod body;
 mod client;
 mod failure;
 mod health;
+mod message;
 mod mirror;
+mod network;
 pub mod via;
 
-use std::{
-    collections::{BTreeMap, HashMap},
-    sync::{Arc, Mutex, PoisonError, Weak},
-};
+use std::sync::Arc;
 
-use bytes::Bytes;
-use http::{HeaderMap, HeaderName, HeaderValue, Method, StatusCode, header};
-use tokio::sync::Semaphore;
 use url::Url;
 
 pub use self::{
@@ -24,83 +26,14 @@ pub use self::{
     client::Client,
     failure::{Cause, Failure},
     health::{Condition, HealthReport},
-    mirror::{Mirror, retry_after},
-};
-use self::{
-    body::{InFlight, Reservation},
-    health::Health,
+    message::{Bulk, Request, Response, Target, retry_after},
+    mirror::Mirror,
+    network::Network,
 };
 use crate::{
-    clock::{Clock, Timestamp},
-    config::{Lifetimes, Limits, UpstreamSettings},
+    config::{Lifetimes, UpstreamSettings},
     digest::{Digest, Fingerprint},
 };
-
-/// A server's name, and a digest of the way to it.
-type HealthKey = (String, [u8; 16]);
-
-/// What all upstreams of a process share. It outlives reloads of the configuration.
-pub struct Network {
-    pub clock: Clock,
-    pub limits: Limits,
-    /// One permit for each crawl that may run.
-    pub crawls: Semaphore,
-    via: via::Token,
-    in_flight: Arc<InFlight>,
-    health: Mutex<BTreeMap<HealthKey, Weak<Health>>>,
-}
-
-impl Network {
-    pub fn new(clock: Clock, limits: Limits) -> Arc<Self> {
-        let in_flight = InFlight::new(limits.bodies_in_flight);
-        let crawls = Semaphore::new(limits.concurrent_crawls.get());
-        Arc::new(Self {
-            clock,
-            limits,
-            crawls,
-            via: via::Token::random(),
-            in_flight,
-            health: Mutex::default(),
-        })
-    }
-
-    /// Whether a request with these headers has been through this process before.
-    pub fn is_loop(&self, headers: &HeaderMap) -> bool {
-        self.via.is_in(headers)
-    }
-
-    pub fn health_reports(&self) -> Vec<HealthReport> {
-        let mut all = self.health.lock().unwrap_or_else(PoisonError::into_inner);
-        all.retain(|_, health| health.strong_count() > 0);
-        let mut namesakes = HashMap::new();
-        let report = |health: Arc<Health>| {
-            let mut report = health.report(self.clock.now());
-            if let count @ 2.. = *namesakes
-                .entry(report.name.clone())
-                .and_modify(|count| *count += 1)
-                .or_insert(1)
-            {
-                report.name += &format!(" ({count})");
-            }
-            report
-        };
-        all.values().filter_map(Weak::upgrade).map(report).collect()
-    }
-
-    /// All mounts that reach a server by the same `way` share one view of its health.
-    fn health_of(&self, name: &str, way: Digest, learned: bool) -> Arc<Health> {
-        let key = (name.to_owned(), way.short());
-        let mut all = self.health.lock().unwrap_or_else(PoisonError::into_inner);
-        if all.len().is_power_of_two() {
-            all.retain(|_, health| health.strong_count() > 0);
-        }
-        all.get(&key).and_then(Weak::upgrade).unwrap_or_else(|| {
-            let health = Arc::new(Health::new(name, learned));
-            all.insert(key, Arc::downgrade(&health));
-            health
-        })
-    }
-}
 
 /// One source of answers, at one or more servers.
 pub struct Upstream {
@@ -125,6 +58,7 @@ impl Upstream {
         Self::new(mirror(url), mirrors.into_iter().map(mirror).collect())
     }
 
+    /// The URL of the first mirror, without its query.
     pub fn name(&self) -> &str {
         self.first.name()
     }
@@ -133,6 +67,7 @@ impl Upstream {
         &self.first
     }
 
+    /// The mirrors to try, in order, when the first fails.
     pub fn others(&self) -> &[Mirror] {
         &self.others
     }
@@ -150,88 +85,5 @@ impl Upstream {
         Fingerprint::new("upstream")
             .with_all(self.mirrors().map(Mirror::fingerprint))
             .finish()
-    }
-}
-
-#[derive(Clone, Debug, PartialEq)]
-pub enum Target {
-    /// An encoded path and query, appended to a mirror's URL.
-    Below(String),
-    /// A whole URL, and how far the document that named it may point.
-    At(Box<Url>, Reach),
-}
-
-/// Which size and time limits apply.
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Bulk {
-    Document,
-    Aggregate,
-}
-
-impl Bulk {
-    /// The limit in bytes, and the name of its setting.
-    pub fn size_limit(self, limits: &Limits) -> (usize, &'static str) {
-        match self {
-            Self::Document => (limits.document, "limits.document"),
-            Self::Aggregate => (limits.aggregate, "limits.aggregate"),
-        }
-    }
-}
-
-#[derive(Clone, Debug)]
-pub struct Request {
-    pub method: Method,
-    pub target: Target,
-    pub headers: Vec<(HeaderName, HeaderValue)>,
-    pub body: Bytes,
-    pub bulk: Bulk,
-    /// A client's `Authorization`, which only servers with `forward_authorization` get.
-    pub on_behalf_of: Option<HeaderValue>,
-    /// Whether a client chose its query, media type or credentials. A 5xx then says little about the server.
-    pub is_custom: bool,
-}
-
-impl Request {
-    pub fn get(target: Target, accept: HeaderValue) -> Self {
-        Self {
-            method: Method::GET,
-            target,
-            headers: vec![(header::ACCEPT, accept)],
-            body: Bytes::new(),
-            bulk: Bulk::Document,
-            on_behalf_of: None,
-            is_custom: false,
-        }
-    }
-
-    /// The same request for `target`, with one more header.
-    pub fn aimed_at(&self, target: Target, header: Option<(HeaderName, HeaderValue)>) -> Self {
-        Self {
-            target,
-            headers: self.headers.iter().cloned().chain(header).collect(),
-            method: self.method.clone(),
-            body: self.body.clone(),
-            on_behalf_of: self.on_behalf_of.clone(),
-            ..*self
-        }
-    }
-}
-
-/// A whole response, decompressed.
-#[derive(Debug)]
-pub struct Response {
-    pub status: StatusCode,
-    pub headers: HeaderMap,
-    pub body: Bytes,
-    /// How far the URLs in the body may point.
-    pub reach: Reach,
-    pub received: Timestamp,
-    /// The body counts as in flight until it has been checked.
-    _reservation: Option<Reservation>,
-}
-
-impl Response {
-    pub fn is_absence(&self) -> bool {
-        matches!(self.status, StatusCode::NOT_FOUND | StatusCode::GONE)
     }
 }

@@ -15,6 +15,7 @@ tokio::task_local! {
     static EARLIER_HOPS: Arc<str>;
 }
 
+/// The random name by which this process knows itself in a `Via`.
 pub(super) struct Token {
     name: String,
     /// The header of a request that no other proxy has passed.
@@ -46,16 +47,17 @@ fn header(earlier: &str, name: &str) -> Option<HeaderValue> {
 }
 
 fn tokens(headers: &HeaderMap) -> impl Iterator<Item = &str> {
-    let words = headers
+    headers
         .get_all(VIA)
         .into_iter()
-        .filter_map(|value| value.to_str().ok());
-    words
+        .filter_map(|value| value.to_str().ok())
         .flat_map(|value| value.split([',', ' ']))
-        .filter(|word| {
-            word.strip_prefix(PREFIX)
-                .is_some_and(|id| id.len() == 16 && id.bytes().all(|byte| byte.is_ascii_hexdigit()))
-        })
+        .filter(|word| is_token(word))
+}
+
+fn is_token(word: &str) -> bool {
+    word.strip_prefix(PREFIX)
+        .is_some_and(|id| id.len() == 16 && id.bytes().all(|byte| byte.is_ascii_hexdigit()))
 }
 
 /// The metagate processes that a request has passed, if any.

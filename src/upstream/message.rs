@@ -1,0 +1,106 @@
+//! What is asked of an upstream, and what it answers.
+
+use std::time::Duration;
+
+use bytes::Bytes;
+use http::{HeaderMap, HeaderName, HeaderValue, Method, StatusCode, header};
+use url::Url;
+
+use super::{Reach, body::Reservation};
+use crate::{clock::Timestamp, config::Limits};
+
+/// Where a request goes.
+#[derive(Clone, Debug, PartialEq)]
+pub enum Target {
+    /// An encoded path and query, appended to a mirror's URL.
+    Below(String),
+    /// A whole URL, and how far the document that named it may point.
+    At(Box<Url>, Reach),
+}
+
+/// Which size and time limits apply.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Bulk {
+    Document,
+    Aggregate,
+}
+
+impl Bulk {
+    /// The limit in bytes, and the name of its setting.
+    pub fn size_limit(self, limits: &Limits) -> (usize, &'static str) {
+        match self {
+            Self::Document => (limits.document, "limits.document"),
+            Self::Aggregate => (limits.aggregate, "limits.aggregate"),
+        }
+    }
+}
+
+/// A request that any mirror of an upstream can be sent.
+#[derive(Clone, Debug)]
+pub struct Request {
+    pub method: Method,
+    pub target: Target,
+    pub headers: Vec<(HeaderName, HeaderValue)>,
+    pub body: Bytes,
+    pub bulk: Bulk,
+    /// A client's `Authorization`, which only servers with `forward_authorization` get.
+    pub on_behalf_of: Option<HeaderValue>,
+    /// Whether a client chose its query, media type or credentials. A 5xx then says little about
+    /// the server.
+    pub is_custom: bool,
+}
+
+impl Request {
+    pub fn get(target: Target, accept: HeaderValue) -> Self {
+        Self {
+            method: Method::GET,
+            target,
+            headers: vec![(header::ACCEPT, accept)],
+            body: Bytes::new(),
+            bulk: Bulk::Document,
+            on_behalf_of: None,
+            is_custom: false,
+        }
+    }
+
+    /// The same request for `target`, with one more header.
+    pub fn aimed_at(&self, target: Target, header: Option<(HeaderName, HeaderValue)>) -> Self {
+        Self {
+            target,
+            headers: self.headers.iter().cloned().chain(header).collect(),
+            method: self.method.clone(),
+            body: self.body.clone(),
+            on_behalf_of: self.on_behalf_of.clone(),
+            ..*self
+        }
+    }
+}
+
+/// A whole response, decompressed.
+#[derive(Debug)]
+pub struct Response {
+    pub status: StatusCode,
+    pub headers: HeaderMap,
+    pub body: Bytes,
+    /// How far the URLs in the body may point.
+    pub reach: Reach,
+    pub received: Timestamp,
+    /// The body counts as in flight until it has been checked.
+    pub(super) _reservation: Option<Reservation>,
+}
+
+impl Response {
+    /// Whether it says that the document does not exist.
+    pub fn is_absence(&self) -> bool {
+        matches!(self.status, StatusCode::NOT_FOUND | StatusCode::GONE)
+    }
+}
+
+/// The wait that `Retry-After` asks for, given in seconds or as a date.
+pub fn retry_after(headers: &HeaderMap, now: Timestamp) -> Option<Duration> {
+    let text = headers.get(header::RETRY_AFTER)?.to_str().ok()?.trim();
+    match text.parse() {
+        Ok(seconds) => Some(Duration::from_secs(seconds)),
+        Err(_) => Timestamp::from_http_date(text).map(|date| date.since(now)),
+    }
+}
