@@ -1,50 +1,47 @@
 //! Rates of requests: one allowance for all, or one per client.
 
-use std::{
-    net::IpAddr,
-    time::{Duration, Instant},
-};
+use std::{net::IpAddr, time::Duration};
 
 use governor::{
-    Quota, RateLimiter,
+    NotUntil, Quota, RateLimiter,
     clock::Clock as _,
     middleware::NoOpMiddleware,
     state::{InMemoryState, NotKeyed, keyed::DashMapStateStore},
 };
 
-use crate::{clock::Clock, config::Rate};
+use crate::{
+    clock::{Clock, Uptime},
+    config::Rate,
+};
 
 /// The allowance is used up until this much time has passed.
 #[derive(Clone, Copy, Debug)]
 pub struct Spent(pub Duration);
 
-type Limiter<K, S> = RateLimiter<K, S, Ticks, NoOpMiddleware<Duration>>;
+type Limiter<K, S> = RateLimiter<K, S, SteadyClock, NoOpMiddleware<Duration>>;
 
+/// One allowance that all callers draw on.
 pub struct Budget(Limiter<NotKeyed, InMemoryState>);
 
 impl Budget {
     pub fn new(rate: Rate, clock: &Clock) -> Self {
-        Self(RateLimiter::direct_with_clock(
-            quota(rate),
-            Ticks(clock.clone(), Instant::now()),
-        ))
+        let clock = SteadyClock(clock.clone());
+        Self(RateLimiter::direct_with_clock(quota(rate), clock))
     }
 
     pub fn spend(&self) -> Result<(), Spent> {
-        self.0
-            .check()
-            .map_err(|refusal| Spent(refusal.wait_time_from(self.0.clock().now())))
+        let verdict = self.0.check();
+        verdict.map_err(|refusal| self.0.clock().time_left(&refusal))
     }
 }
 
+/// An allowance for each client address.
 pub struct ClientBudgets(Limiter<IpAddr, DashMapStateStore<IpAddr>>);
 
 impl ClientBudgets {
     pub fn new(rate: Rate, clock: &Clock) -> Self {
-        Self(RateLimiter::dashmap_with_clock(
-            quota(rate),
-            Ticks(clock.clone(), Instant::now()),
-        ))
+        let clock = SteadyClock(clock.clone());
+        Self(RateLimiter::dashmap_with_clock(quota(rate), clock))
     }
 
     pub fn spend(&self, client: IpAddr) -> Result<(), Spent> {
@@ -53,9 +50,8 @@ impl ClientBudgets {
             IpAddr::V4(_) => client,
             IpAddr::V6(address) => IpAddr::V6((address.to_bits() >> 64 << 64).into()),
         };
-        self.0
-            .check_key(&client)
-            .map_err(|refusal| Spent(refusal.wait_time_from(self.0.clock().now())))
+        let verdict = self.0.check_key(&client);
+        verdict.map_err(|refusal| self.0.clock().time_left(&refusal))
     }
 
     /// Forgets the clients whose allowance is full again.
@@ -67,19 +63,26 @@ impl ClientBudgets {
 
 /// A whole period's requests may come at once.
 fn quota(rate: Rate) -> Quota {
-    Quota::with_period(rate.period / rate.count.get())
-        .map_or(Quota::per_second(rate.count), |quota| {
-            quota.allow_burst(rate.count)
-        })
+    match Quota::with_period(rate.period / rate.count.get()) {
+        Some(quota) => quota.allow_burst(rate.count),
+        None => Quota::per_second(rate.count),
+    }
 }
 
+/// Our steady clock, in the form that governor takes.
 #[derive(Clone)]
-struct Ticks(Clock, Instant);
+struct SteadyClock(Clock);
 
-impl governor::clock::Clock for Ticks {
+impl SteadyClock {
+    fn time_left(&self, refusal: &NotUntil<Duration>) -> Spent {
+        Spent(refusal.wait_time_from(self.now()))
+    }
+}
+
+impl governor::clock::Clock for SteadyClock {
     type Instant = Duration;
 
     fn now(&self) -> Duration {
-        self.0.elapsed(self.1)
+        self.0.uptime().since(Uptime::START)
     }
 }

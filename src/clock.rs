@@ -1,4 +1,4 @@
-//! The one source of wall-clock time. Tests move it instead of sleeping.
+//! The one source of time. Tests move it instead of sleeping.
 
 use std::{
     fmt,
@@ -12,44 +12,83 @@ use std::{
 
 use serde::{Deserialize, Serialize};
 
-/// The system's time plus an offset.
-#[derive(Clone, Debug, Default)]
-pub struct Clock {
-    /// Microseconds, added with wrap-around so that the clock can stand in the past.
-    offset: u64,
-    /// Microseconds that tests have skipped.
-    skipped: Arc<AtomicU64>,
+/// The wall clock, and a steady clock beside it. Clones show the same time.
+#[derive(Clone, Debug)]
+pub struct Clock(Arc<Hands>);
+
+/// All values are microseconds.
+#[derive(Debug)]
+struct Hands {
+    started: Instant,
+    /// Added to the system's time with wrap-around, so that the clock can stand in the past.
+    offset: AtomicU64,
+    /// The time that tests have skipped.
+    skipped: AtomicU64,
+}
+
+/// The system's time.
+impl Default for Clock {
+    fn default() -> Self {
+        Self(Arc::new(Hands {
+            started: Instant::now(),
+            offset: AtomicU64::new(0),
+            skipped: AtomicU64::new(0),
+        }))
+    }
 }
 
 impl Clock {
     /// A clock that shows `time` now and runs on from there.
     pub fn starting_at(time: SystemTime) -> Self {
-        let offset = Timestamp::from(time)
-            .0
-            .wrapping_sub(Timestamp::from(SystemTime::now()).0);
-        Self {
-            offset,
-            ..Self::default()
-        }
+        let clock = Self::default();
+        let offset = Timestamp::from(time).0.wrapping_sub(clock.now().0);
+        clock.0.offset.store(offset, Relaxed);
+        clock
     }
 
-    /// Moves this clock and its clones forward. Network time-outs do not follow it.
+    /// Lets time pass for this clock and its clones. Network time-outs do not follow it.
     pub fn advance(&self, by: Duration) {
-        self.skipped.fetch_add(micros(by), Relaxed);
+        self.0.offset.fetch_add(micros(by), Relaxed);
+        self.0.skipped.fetch_add(micros(by), Relaxed);
     }
 
-    /// The time since `start`, which does not follow a step of the system's clock.
-    pub(crate) fn elapsed(&self, start: Instant) -> Duration {
-        start.elapsed() + Duration::from_micros(self.skipped.load(Relaxed))
+    /// Sets the wall clock back, as a time daemon might, while no time passes.
+    pub fn step_back(&self, by: Duration) {
+        self.0.offset.fetch_sub(micros(by), Relaxed);
     }
 
+    /// The wall clock, for dates in documents and for ages that outlast the process.
     pub(crate) fn now(&self) -> Timestamp {
-        Timestamp(
-            Timestamp::from(SystemTime::now())
-                .0
-                .wrapping_add(self.offset)
-                .wrapping_add(self.skipped.load(Relaxed)),
-        )
+        let system = Timestamp::from(SystemTime::now());
+        Timestamp(system.0.wrapping_add(self.0.offset.load(Relaxed)))
+    }
+
+    /// The steady clock, for pauses and rates. A step of the wall clock does not move it.
+    pub(crate) fn uptime(&self) -> Uptime {
+        let skipped = Duration::from_micros(self.0.skipped.load(Relaxed));
+        Uptime(self.0.started.elapsed() + skipped)
+    }
+}
+
+/// A moment on the steady clock. It means nothing outside this process.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct Uptime(Duration);
+
+impl Uptime {
+    /// When the clock was made.
+    pub const START: Self = Self(Duration::ZERO);
+
+    /// Zero if `earlier` is in fact later.
+    pub fn since(self, earlier: Self) -> Duration {
+        self.0.saturating_sub(earlier.0)
+    }
+}
+
+impl Add<Duration> for Uptime {
+    type Output = Self;
+
+    fn add(self, duration: Duration) -> Self {
+        Self(self.0.saturating_add(duration))
     }
 }
 
