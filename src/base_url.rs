@@ -5,6 +5,7 @@ use std::{borrow::Cow, fmt, str::FromStr};
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_decode_str, percent_encode};
 use url::Url;
 
+/// Why a text is no URL that the proxy may contact.
 #[derive(Debug, PartialEq, thiserror::Error)]
 pub enum BadUrl {
     #[error("expected an http or https URL: {0}")]
@@ -72,6 +73,7 @@ impl fmt::Display for BaseUrl {
     }
 }
 
+/// A path segment that would lead away from the base URL.
 #[derive(Debug, thiserror::Error)]
 #[error("a path segment must not be \".\" or \"..\"")]
 pub struct DotSegment;

@@ -5,6 +5,7 @@ use std::fmt::Write;
 use aws_lc_rs::digest::{Context, SHA256};
 use serde::{Deserialize, Serialize};
 
+/// The SHA-256 of some bytes.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Digest([u8; 32]);
 
@@ -48,11 +49,13 @@ impl Fingerprint {
         self.with(number.to_le_bytes())
     }
 
-    pub fn with_all(self, parts: impl IntoIterator<Item = impl AsRef<[u8]>>) -> Self {
-        let (this, count) = parts
-            .into_iter()
-            .fold((self, 0), |(this, n), part| (this.with(part), n + 1));
-        this.with_number(count)
+    pub fn with_all(mut self, parts: impl IntoIterator<Item = impl AsRef<[u8]>>) -> Self {
+        let mut count = 0;
+        for part in parts {
+            self = self.with(part);
+            count += 1;
+        }
+        self.with_number(count)
     }
 
     pub fn finish(self) -> Digest {

@@ -2,6 +2,7 @@
 
 use serde::Deserialize;
 
+/// Why a body is not the JSON that was expected.
 #[derive(Debug, thiserror::Error)]
 pub enum JsonError {
     #[error("its JSON is nested deeper than limits.nesting ({0})")]
@@ -13,7 +14,8 @@ pub enum JsonError {
 /// serde_json's own limit does not cover the members that it skips or keeps raw.
 pub fn parse<'a, T: Deserialize<'a>>(bytes: &'a [u8], nesting: usize) -> Result<T, JsonError> {
     let bytes = bytes.strip_prefix("\u{feff}".as_bytes()).unwrap_or(bytes);
-    let (mut depth, mut in_string) = (0_usize, false);
+    let mut depth = 0_usize;
+    let mut in_string = false;
     let mut rest = bytes.iter();
     while let Some(byte) = rest.next() {
         match (byte, in_string) {

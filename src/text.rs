@@ -4,6 +4,7 @@ use std::borrow::Cow;
 
 use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE};
 
+/// Bytes that are no text in the encoding that it names.
 #[derive(Debug, thiserror::Error)]
 #[error("it is not valid {0} text")]
 pub struct BadEncoding(pub &'static str);

@@ -7,8 +7,8 @@ use tokio::sync::Semaphore;
 /// Work on less input than this costs about as much as handing it to another thread.
 pub const SMALL_INPUT: usize = 64 * 1024;
 
-/// More places than cores, so that short jobs get past a long one.
-static PLACES: LazyLock<Semaphore> =
+/// More permits than cores, so that short jobs get past a long one.
+static PERMITS: LazyLock<Semaphore> =
     LazyLock::new(|| Semaphore::new(2 + available_parallelism().map_or(1, NonZero::get)));
 
 /// The job panicked, or the process is stopping.
@@ -19,9 +19,9 @@ pub struct Aborted;
 pub async fn offload<T: Send + 'static>(
     job: impl FnOnce() -> T + Send + 'static,
 ) -> Result<T, Aborted> {
-    let place = PLACES.acquire().await.map_err(|_| Aborted)?;
+    let permit = PERMITS.acquire().await.map_err(|_| Aborted)?;
     let job = move || {
-        let _place = place;
+        let _permit = permit;
         #[cfg(target_os = "linux")]
         give_way();
         job()

@@ -1,7 +1,7 @@
 //! A body that has passed its check, with what the check learned.
 
 use bytes::Bytes;
-use http::{HeaderValue, header};
+use http::{HeaderName, HeaderValue, header};
 use serde::{Deserialize, Serialize};
 
 use super::{Bounds, Value, Weigh};
@@ -32,17 +32,12 @@ pub struct Checked<F> {
 
 impl Payload {
     pub(super) fn of(response: &Response) -> Self {
-        let text = |name| {
-            response
-                .headers
-                .get(name)
-                .and_then(|value: &HeaderValue| value.to_str().ok())
-        };
+        let content_type = text(response, header::CONTENT_TYPE).unwrap_or_default();
+        let last_modified = text(response, header::LAST_MODIFIED)
+            .filter(|date| Timestamp::from_http_date(date).is_some());
         Self {
-            content_type: text(header::CONTENT_TYPE).unwrap_or_default().into(),
-            last_modified: text(header::LAST_MODIFIED)
-                .filter(|date| Timestamp::from_http_date(date).is_some())
-                .map(Into::into),
+            content_type: content_type.into(),
+            last_modified: last_modified.map(Into::into),
             reach: response.reach,
             body: response.body.clone(),
         }
@@ -58,7 +53,13 @@ impl Payload {
     }
 }
 
-/// Laid out like an [`super::Entry`]: what a hit reads comes first.
+fn text(response: &Response, name: HeaderName) -> Option<&str> {
+    response.headers.get(name)?.to_str().ok()
+}
+
+/// A body that is ready to send, with what its protocol `parsed` from it.
+///
+/// The fields keep their order, so that those which a hit reads come first.
 #[repr(C)]
 pub struct Document<F> {
     pub representation: Representation,
@@ -66,7 +67,7 @@ pub struct Document<F> {
     pub bounds: Bounds,
     pub last_modified: Option<HeaderValue>,
     pub reach: Reach,
-    /// As the upstream gave it.
+    /// The `Content-Type` as the upstream gave it.
     given_type: Box<str>,
     /// Kept, since each revalidation asks for it.
     parsed_weight: usize,
@@ -115,6 +116,10 @@ impl<F: Weigh> Value for Document<F> {
 }
 
 impl<F: Weigh> Document<F> {
+    pub(super) fn is_made_of(&self, payload: &Payload) -> bool {
+        *self.representation.body() == payload.body && self.reach == payload.reach
+    }
+
     pub(super) fn new(payload: Payload, checked: Checked<F>) -> Self {
         Self {
             representation: Representation::new(payload.body, checked.content_type),

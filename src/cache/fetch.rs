@@ -14,7 +14,7 @@ use crate::{
     clock::Timestamp,
     config::Lifetimes,
     report::Finding,
-    upstream::{Bulk, Cause, Failure, Mirror, Network, Reach, Request, Target},
+    upstream::{Bulk, Cause, Failure, Mirror, Network, Reach, Request, Target, Upstream},
     work,
 };
 
@@ -24,6 +24,7 @@ static AGGREGATE_TURN: Semaphore = Semaphore::const_new(1);
 /// Returns None for a body that stands for an absence.
 type Check<F> = dyn Fn(&Payload, Timestamp) -> Result<Option<Checked<F>>, Failure> + Send + Sync;
 
+/// One request or file, and the check that its body has to pass.
 pub struct Fetch<F> {
     network: Arc<Network>,
     origin: Origin,
@@ -67,22 +68,48 @@ impl<F: Weigh> Fetch<F> {
     /// Loads it past the cache for `metagate check`, and adds what is amiss to `findings`.
     pub async fn probe(&self, findings: &mut Vec<Finding>) -> Option<Entry<Document<F>>> {
         let name = self.origin.name();
-        let finding = |failure: Failure| match self.origin {
-            Origin::Upstream(_) => failure.finding(&name),
-            Origin::File(..) => Finding {
-                remedy: Some("correct the file"),
-                ..failure.finding(&name)
-            },
+        let entry = match self.load(None).await {
+            Ok(entry) => entry,
+            Err(failure) => {
+                let mut finding = failure.finding(&name);
+                if self.is_local() {
+                    finding.remedy = Some("correct the file");
+                }
+                findings.push(finding);
+                return None;
+            }
         };
-        let entry = self
-            .load(None)
-            .await
-            .map_err(|failure| findings.push(finding(failure)))
-            .ok()?;
-        if let (Origin::Upstream(upstream), Some(_)) = (&self.origin, &entry.value) {
+        if let Origin::Upstream(upstream) = &self.origin
+            && entry.value.is_some()
+        {
             findings.extend(entry.validators.findings(&name, upstream.lifetimes()));
         }
         Some(entry)
+    }
+
+    /// Asks each mirror in turn, until one answers or refuses.
+    async fn ask_mirrors(
+        &self,
+        upstream: &Upstream,
+        copy: Option<&Entry<Document<F>>>,
+    ) -> Result<Entry<Document<F>>, Failure> {
+        let mut mirror = upstream.first();
+        let mut others = upstream.others().iter();
+        let mut bad_signature = None;
+        loop {
+            let failure = match self.ask(mirror, upstream.lifetimes(), copy).await {
+                Err(failure) if !failure.is_refusal() => failure,
+                settled => return settled,
+            };
+            match others.next() {
+                Some(next) => mirror = next,
+                // A later mirror that is merely down must not hide a bad signature.
+                None => return Err(bad_signature.unwrap_or(failure)),
+            }
+            if bad_signature.is_none() && matches!(failure.cause, Cause::Untrusted) {
+                bad_signature = Some(failure);
+            }
+        }
     }
 
     async fn ask(
@@ -92,10 +119,9 @@ impl<F: Weigh> Fetch<F> {
         copy: Option<&Entry<Document<F>>>,
     ) -> Result<Entry<Document<F>>, Failure> {
         // A document is revalidated in the form that fetched it. A 404 for that says nothing about ours.
-        if let (Some(path), Target::Below(ours)) = (
-            copy.and_then(|copy| copy.validators.path.as_deref()),
-            &self.request.target,
-        ) && path != ours
+        if let Some(path) = copy.and_then(|copy| copy.validators.path.as_deref())
+            && let Target::Below(ours) = &self.request.target
+            && path != ours
         {
             let entry = self
                 .ask_for(Target::Below(path.into()), mirror, rules, copy)
@@ -118,16 +144,12 @@ impl<F: Weigh> Fetch<F> {
         rules: &Lifetimes,
         copy: Option<&Entry<Document<F>>>,
     ) -> Result<Entry<Document<F>>, Failure> {
-        let request = self
-            .request
-            .aimed_at(target, copy.and_then(|copy| copy.validators.condition()));
+        let condition = copy.and_then(|copy| copy.validators.condition());
+        let request = self.request.aimed_at(target, condition);
         let response = mirror.send(&request).await?;
         let known = copy.and_then(|copy| copy.value.as_ref());
-        let mut validators = Validators::of(
-            &response,
-            copy.filter(|_| response.status == 304)
-                .map(|copy| &copy.validators),
-        );
+        let confirmed = copy.filter(|_| response.status == StatusCode::NOT_MODIFIED);
+        let mut validators = Validators::of(&response, confirmed.map(|copy| &copy.validators));
         let value = match (response.status, known) {
             (StatusCode::NOT_MODIFIED, Some(known)) => Ok(Some(Arc::clone(known))),
             (StatusCode::OK | StatusCode::NON_AUTHORITATIVE_INFORMATION, _) => {
@@ -150,18 +172,15 @@ impl<F: Weigh> Fetch<F> {
         rules: &Lifetimes,
         copy: Option<&Entry<Document<F>>>,
     ) -> Result<Entry<Document<F>>, Failure> {
-        let (known, version) = (
-            copy.and_then(|copy| copy.value.as_ref()),
-            file_version(path),
-        );
-        let value = if version.is_some() && copy.is_some_and(|copy| copy.validators.etag == version)
-        {
+        let known = copy.and_then(|copy| copy.value.as_ref());
+        let version = file_version(path);
+        let is_unchanged =
+            version.is_some() && copy.is_some_and(|copy| copy.validators.etag == version);
+        let value = if is_unchanged {
             known.cloned()
         } else {
-            let (path, limit) = (
-                path.to_owned(),
-                self.request.bulk.size_limit(&self.network.limits),
-            );
+            let path = path.to_owned();
+            let limit = self.request.bulk.size_limit(&self.network.limits);
             let body = work::offload(move || read_file(&path, limit)).await??;
             let payload = Payload {
                 content_type: String::new(),
@@ -192,20 +211,19 @@ impl<F: Weigh> Fetch<F> {
             Bulk::Aggregate => AGGREGATE_TURN.acquire().await.ok(),
             Bulk::Document => None,
         };
-        let (check, known, now) = (
-            Arc::clone(&self.check),
-            known.cloned(),
-            self.network.clock.now(),
-        );
-        let job = move |payload: Payload| {
-            if let Some(known) = known.filter(|known| {
-                *known.representation.body() == payload.body && known.reach == payload.reach
-            }) {
+        let check = Arc::clone(&self.check);
+        let known = known.cloned();
+        let now = self.network.clock.now();
+        work::by_size(payload.body.len(), move || {
+            if let Some(known) = known
+                && known.is_made_of(&payload)
+            {
                 return Ok(Some(known));
             }
-            Ok(check(&payload, now)?.map(|checked| Arc::new(Document::new(payload, checked))))
-        };
-        work::by_size(payload.body.len(), || job(payload)).await?
+            let checked = check(&payload, now)?;
+            Ok(checked.map(|checked| Arc::new(Document::new(payload, checked))))
+        })
+        .await?
     }
 
     fn entry(
@@ -234,29 +252,12 @@ impl<F: Weigh> Source for Fetch<F> {
 
     async fn load(&self, copy: Option<&Entry<Document<F>>>) -> Result<Entry<Document<F>>, Failure> {
         let copy = copy.filter(|copy| copy.value.is_some());
-        let upstream = match &self.origin {
-            Origin::Upstream(upstream) => upstream,
+        match &self.origin {
+            Origin::Upstream(upstream) => self.ask_mirrors(upstream, copy).await,
             Origin::File(path, rules) => {
-                return Box::pin(self.read(path, rules, copy))
-                    .await
-                    .map_err(|failure| failure.of(&self.origin.name()));
+                let entry = Box::pin(self.read(path, rules, copy)).await;
+                entry.map_err(|failure| failure.of(&self.origin.name()))
             }
-        };
-        let mut others = upstream.others().iter();
-        let mut mirror = upstream.first();
-        let mut bad_signature = None;
-        loop {
-            let failure = match self.ask(mirror, upstream.lifetimes(), copy).await {
-                Err(failure) if !failure.is_refusal() => failure,
-                settled => return settled,
-            };
-            match others.next() {
-                Some(next) => mirror = next,
-                None => return Err(bad_signature.unwrap_or(failure)),
-            }
-            // A mirror that is merely down must not hide it.
-            bad_signature =
-                bad_signature.or(matches!(failure.cause, Cause::Untrusted).then_some(failure));
         }
     }
 

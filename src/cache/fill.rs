@@ -4,9 +4,9 @@ use std::{sync::Arc, time::Duration};
 
 use super::{
     Cache, Entry, Key, Source, Value,
-    entry::Item,
-    flight::{Flight, Pilot, Progress},
-    resident::Placement,
+    entry::AnyEntry,
+    flight::{Flight, Progress, Reporter},
+    placement::Placement,
     store::{Claim, Lease, Record, Store},
 };
 use crate::{
@@ -23,10 +23,11 @@ const LEASE_POLL: Duration = Duration::from_millis(20);
 const PAUSE: Duration = Duration::from_secs(5);
 const BULK_PAUSE: Duration = Duration::from_secs(60);
 
+/// The work of one flight.
 struct Fill<S: Source> {
     cache: Arc<Cache>,
     key: Key,
-    place: Placement<S::Value>,
+    placement: Placement<S::Value>,
     source: Arc<S>,
     /// The best that is known so far.
     copy: Option<Arc<Entry<S::Value>>>,
@@ -39,39 +40,39 @@ impl Cache {
     pub(super) fn fill<S: Source>(
         self: &Arc<Self>,
         key: &Key,
-        place: Placement<S::Value>,
+        placement: Placement<S::Value>,
         source: Arc<S>,
         copy: Option<Arc<Entry<S::Value>>>,
     ) -> Result<Flight<S::Value>, Failure> {
         let started = self.now();
-        if let Some((failure, until)) = copy.as_ref().and_then(|copy| copy.setback())
-            && started < until
+        if let Some(setback) = copy.as_ref().and_then(|copy| copy.setback())
+            && started < setback.until
         {
-            return Err(failure);
+            return Err(setback.failure);
         }
         let fill = Fill {
             cache: Arc::clone(self),
             key: *key,
-            place,
+            placement,
             source,
             copy,
             started,
             lease: None,
         };
-        self.flights.join(key, |pilot| fill.run(pilot))
+        self.flights.join(key, |reporter| fill.run(reporter))
     }
 }
 
 impl<S: Source> Fill<S> {
-    async fn run(mut self, pilot: Pilot<S::Value>) {
+    async fn run(mut self, reporter: Reporter<S::Value>) {
         // Another flight may have ended since the caller looked.
-        let current = self.place.get(&self.cache.memory, &self.key);
+        let current = self.placement.get(&self.cache.memory, &self.key);
         let seen = std::mem::replace(&mut self.copy, current);
         if let Some(current) = &self.copy
             && seen.is_none_or(|seen| !Arc::ptr_eq(&seen, current))
             && self.cache.now() < current.freshness.fresh_until
         {
-            return pilot.finish(Progress::Done(Arc::clone(current), Outcome::Hit));
+            return reporter.finish(Progress::Done(Arc::clone(current), Outcome::Hit));
         }
 
         let cache = Arc::clone(&self.cache);
@@ -81,8 +82,8 @@ impl<S: Source> Fill<S> {
             &cache.stores[..]
         };
         for (index, store) in stores.iter().enumerate() {
-            if let Some(entry) = self.consult(store, &pilot).await {
-                pilot.finish(Progress::Done(Arc::clone(&entry), Outcome::Stored));
+            if let Some(entry) = self.consult(store, &reporter).await {
+                reporter.finish(Progress::Done(Arc::clone(&entry), Outcome::Stored));
                 return self
                     .write(stores.get(..index).unwrap_or_default(), entry)
                     .await;
@@ -97,25 +98,25 @@ impl<S: Source> Fill<S> {
             for store in stores {
                 store.remove(&self.key).await;
             }
-            self.place.remove(&cache.memory, &self.key);
+            self.placement.remove(&cache.memory, &self.key);
         }
         match loaded {
             Ok(mut entry) if entry.freshness.storable == Storable::Yes => {
                 entry.freshness.asked = asked;
                 let entry = Arc::new(entry);
                 let installed = self.install(&entry);
-                pilot.finish(Progress::Done(Arc::clone(&entry), self.outcome(&entry)));
+                reporter.finish(Progress::Done(Arc::clone(&entry), self.outcome(&entry)));
                 if installed {
                     self.write(stores, entry).await;
                 }
             }
             Ok(entry) => {
-                self.place.note_uncacheable();
-                pilot.finish(Progress::Done(Arc::new(entry), Outcome::Bypass));
+                self.placement.note_uncacheable();
+                reporter.finish(Progress::Done(Arc::new(entry), Outcome::Bypass));
             }
             Err(failure) => {
                 self.note(&failure);
-                pilot.finish(Progress::Failed(failure));
+                reporter.finish(Progress::Failed(failure));
             }
         }
     }
@@ -138,7 +139,7 @@ impl<S: Source> Fill<S> {
     async fn consult(
         &mut self,
         store: &Store,
-        pilot: &Pilot<S::Value>,
+        reporter: &Reporter<S::Value>,
     ) -> Option<Arc<Entry<S::Value>>> {
         let mut known = self
             .copy
@@ -156,7 +157,7 @@ impl<S: Source> Fill<S> {
                     if self.cache.now() < entry.freshness.fresh_until || awaited.is_some() {
                         return Some(entry);
                     }
-                    pilot.announce(Progress::Recovered(entry));
+                    reporter.announce(Progress::Recovered(entry));
                 }
                 // If the first holder left no record, its waiters do not queue behind the next one.
                 Claim::Leased(holder) if awaited.as_ref().is_some_and(|first| *first != holder) => {
@@ -201,7 +202,7 @@ impl<S: Source> Fill<S> {
             head.validators,
         ));
         if entry.value.is_none() && self.copy.is_some() {
-            self.place.remove(&self.cache.memory, &self.key);
+            self.placement.remove(&self.cache.memory, &self.key);
         }
         self.install(&entry);
         self.copy = Some(Arc::clone(&entry));
@@ -222,7 +223,7 @@ impl<S: Source> Fill<S> {
         let Cache { memory, purges, .. } = &*self.cache;
         let asked = entry.freshness.asked.min(self.started);
         purges.unless_covered(&self.key, asked, || {
-            self.place.put(memory, &self.key, Arc::clone(entry))
+            self.placement.put(memory, &self.key, Arc::clone(entry))
         })
     }
 
@@ -230,10 +231,10 @@ impl<S: Source> Fill<S> {
     /// beside a usable copy, or in place of a large download.
     fn note(&self, failure: &Failure) {
         let now = self.cache.now();
-        let Some(current) = self.place.get(&self.cache.memory, &self.key) else {
+        let Some(current) = self.placement.get(&self.cache.memory, &self.key) else {
             return;
         };
-        if self.place.is_resident() || current.stands_in_for(failure, now) {
+        if self.placement.is_resident() || current.stands_in_for(failure, now) {
             let is_bulk = self.source.is_bulk() && !self.source.is_local();
             let can_wait = current.is_usable(now) || failure.is_bad_document();
             current.record_failure(
@@ -252,7 +253,8 @@ impl<S: Source> Fill<S> {
         if stores.is_empty() {
             return;
         }
-        let (form, weight) = (self.key.form, Item::weight(&*entry));
+        let form = self.key.form;
+        let weight = AnyEntry::weight(&*entry);
         if let Ok(Some(record)) = work::by_size(weight, move || Record::encode(&entry, form)).await
         {
             for store in stores {

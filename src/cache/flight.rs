@@ -1,12 +1,8 @@
 //! One job per key, shared by all who need its result. It goes on if they all leave.
 
-use std::{
-    any::Any,
-    collections::HashMap,
-    sync::{Arc, Mutex, MutexGuard, PoisonError},
-    time::Instant,
-};
+use std::{any::Any, collections::HashMap, sync::Arc, time::Instant};
 
+use parking_lot::Mutex;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, watch};
 
 use super::{Entry, Key, Weigh};
@@ -36,33 +32,38 @@ impl<V> Clone for Progress<V> {
     }
 }
 
-struct Board {
+/// A `watch::Receiver<Progress<V>>`, whatever `V` is.
+type AnyReceiver = Arc<dyn Any + Send + Sync>;
+
+/// A flight that others may join.
+struct UnderWay {
     started: Instant,
-    /// A `watch::Receiver<Progress<V>>`.
-    progress: Arc<dyn Any + Send + Sync>,
+    progress: AnyReceiver,
 }
 
-type Boards = HashMap<Key, Board, foldhash::fast::RandomState>;
-
+/// The jobs under way, by key. Clones share them.
 #[derive(Clone)]
 pub struct Flights {
-    boards: Arc<Mutex<Boards>>,
+    under_way: Arc<Mutex<HashMap<Key, UnderWay, foldhash::fast::RandomState>>>,
     limit: usize,
     waiters: Arc<Semaphore>,
 }
 
-/// A waiter's end.
+/// A waiter's end of a job.
 pub struct Flight<V> {
     pub started: Instant,
     progress: watch::Receiver<Progress<V>>,
-    _place: OwnedSemaphorePermit,
+    _permit: OwnedSemaphorePermit,
 }
 
-/// The job's end. Dropping it frees the key, and fails the waiters unless it was finished.
-pub struct Pilot<V> {
+/// The job's own end, from which it tells its waiters how it stands.
+///
+/// Dropping it frees the key, and fails the waiters unless it was finished.
+pub struct Reporter<V> {
     flights: Flights,
     key: Key,
-    board: Arc<dyn Any + Send + Sync>,
+    /// Tells this flight from a later one for the same key.
+    receiver: AnyReceiver,
     progress: watch::Sender<Progress<V>>,
 }
 
@@ -70,80 +71,76 @@ impl Flights {
     /// `limit` bounds both the flights and their waiters.
     pub fn new(limit: usize) -> Self {
         Self {
-            boards: Arc::default(),
+            under_way: Arc::default(),
             limit,
             waiters: Arc::new(Semaphore::new(limit)),
         }
     }
 
-    fn boards(&self) -> MutexGuard<'_, Boards> {
-        self.boards.lock().unwrap_or_else(PoisonError::into_inner)
-    }
-
     pub fn count(&self) -> usize {
-        self.boards().len()
+        self.under_way.lock().len()
     }
 
     pub fn has(&self, key: &Key) -> bool {
-        self.boards().contains_key(key)
+        self.under_way.lock().contains_key(key)
     }
 
     /// Joins the flight for `key`, or spawns `job` as a new one.
     pub fn join<V: Weigh, F: Future<Output = ()> + Send + 'static>(
         &self,
         key: &Key,
-        job: impl FnOnce(Pilot<V>) -> F,
+        job: impl FnOnce(Reporter<V>) -> F,
     ) -> Result<Flight<V>, Failure> {
-        let full = || {
-            Failure::busy(format!(
-                "limits.waiting_requests ({}) are waiting for upstreams",
-                self.limit
-            ))
+        let Ok(permit) = Arc::clone(&self.waiters).try_acquire_owned() else {
+            return Err(self.too_many());
         };
-        let _place = Arc::clone(&self.waiters)
-            .try_acquire_owned()
-            .map_err(|_| full())?;
-        let mut boards = self.boards();
-        if let Some(board) = boards.get(key)
-            && let Some(progress) = board
-                .progress
-                .downcast_ref::<watch::Receiver<Progress<V>>>()
+        let mut under_way = self.under_way.lock();
+        if let Some(flight) = under_way.get(key)
+            && let Some(progress) = flight.progress.downcast_ref::<watch::Receiver<_>>()
         {
             return Ok(Flight {
-                started: board.started,
+                started: flight.started,
                 progress: progress.clone(),
-                _place,
+                _permit: permit,
             });
         }
-        if boards.len() >= self.limit {
-            return Err(full());
+        if under_way.len() >= self.limit {
+            return Err(self.too_many());
         }
-        let (started, (sender, progress)) = (Instant::now(), watch::channel(Progress::Pending));
-        let board: Arc<dyn Any + Send + Sync> = Arc::new(progress.clone());
-        boards.insert(
-            *key,
-            Board {
-                started,
-                progress: Arc::clone(&board),
-            },
-        );
-        drop(boards);
-        tokio::spawn(via::inherit(Box::pin(job(Pilot {
+        let started = Instant::now();
+        let (sender, progress) = watch::channel(Progress::Pending);
+        let receiver: AnyReceiver = Arc::new(progress.clone());
+        let flight = UnderWay {
+            started,
+            progress: Arc::clone(&receiver),
+        };
+        under_way.insert(*key, flight);
+        drop(under_way);
+
+        let reporter = Reporter {
             flights: self.clone(),
             key: *key,
-            board,
+            receiver,
             progress: sender,
-        }))));
+        };
+        tokio::spawn(via::inherit(Box::pin(job(reporter))));
         Ok(Flight {
             started,
             progress,
-            _place,
+            _permit: permit,
         })
     }
 
     /// Lets no one else join these flights.
     pub fn close_if(&self, doomed: impl Fn(&Key) -> bool) {
-        self.boards().retain(|key, _| !doomed(key));
+        self.under_way.lock().retain(|key, _| !doomed(key));
+    }
+
+    fn too_many(&self) -> Failure {
+        Failure::busy(format!(
+            "limits.waiting_requests ({}) are waiting for upstreams",
+            self.limit
+        ))
     }
 }
 
@@ -151,19 +148,22 @@ impl<V> Flight<V> {
     /// The next news, or [`Progress::Pending`] once `deadline` has passed.
     pub async fn next(&mut self, deadline: Option<Instant>) -> Progress<V> {
         let changed = match deadline {
+            None => self.progress.changed().await,
             Some(deadline) if deadline <= Instant::now() => return Progress::Pending,
             Some(deadline) => {
-                tokio::time::timeout_at(deadline.into(), self.progress.changed()).await
+                match tokio::time::timeout_at(deadline.into(), self.progress.changed()).await {
+                    Ok(changed) => changed,
+                    Err(_) => return Progress::Pending,
+                }
             }
-            None => Ok(self.progress.changed().await),
         };
         match changed {
-            Ok(Ok(())) => self.progress.borrow_and_update().clone(),
-            Ok(Err(_)) => Progress::Failed(Aborted.into()),
-            Err(_) => Progress::Pending,
+            Ok(()) => self.progress.borrow_and_update().clone(),
+            Err(_) => Progress::Failed(Aborted.into()),
         }
     }
 
+    /// Waits for the result, however long that takes.
     pub async fn end(mut self) -> Result<Arc<Entry<V>>, Failure> {
         loop {
             match self.next(None).await {
@@ -175,7 +175,7 @@ impl<V> Flight<V> {
     }
 }
 
-impl<V> Pilot<V> {
+impl<V> Reporter<V> {
     pub fn announce(&self, progress: Progress<V>) {
         self.progress.send_replace(progress);
     }
@@ -188,14 +188,14 @@ impl<V> Pilot<V> {
     }
 }
 
-impl<V> Drop for Pilot<V> {
+impl<V> Drop for Reporter<V> {
     fn drop(&mut self) {
-        let mut boards = self.flights.boards();
-        if boards
-            .get(&self.key)
-            .is_some_and(|board| Arc::ptr_eq(&board.progress, &self.board))
+        let mut under_way = self.flights.under_way.lock();
+        // After a purge has closed this flight, another may have taken its key.
+        if let Some(flight) = under_way.get(&self.key)
+            && Arc::ptr_eq(&flight.progress, &self.receiver)
         {
-            boards.remove(&self.key);
+            under_way.remove(&self.key);
         }
     }
 }

@@ -10,6 +10,7 @@ use crate::clock::Timestamp;
 /// RFC 9111, section 1.2.2.
 const MOST_SECONDS: u32 = 1 << 31;
 
+/// A response's `Cache-Control`, `Expires` and `Age`. It is part of the stores' format.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct CacheHeaders {
     pub control: CacheControl,
@@ -18,7 +19,7 @@ pub struct CacheHeaders {
     pub age: u32,
 }
 
-/// Times are in seconds.
+/// The directives that matter to a shared cache. Times are in seconds.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct CacheControl {
     pub max_age: Option<u32>,
@@ -33,85 +34,72 @@ pub struct CacheControl {
 }
 
 impl CacheHeaders {
+    #[cfg(any(test, fuzzing))]
     pub fn read(headers: &HeaderMap, now: Timestamp) -> Self {
         Self::default().renewed(headers, now)
     }
 
     /// After a 304, whose headers replace the stored ones of the same name.
     pub fn renewed(&self, headers: &HeaderMap, now: Timestamp) -> Self {
-        let text = |name: HeaderName| {
-            headers
-                .get(name)
-                .map(|value| value.to_str().unwrap_or_default())
-        };
-        let date = || {
-            text(header::DATE)
-                .and_then(Timestamp::from_http_date)
-                .unwrap_or(now)
-        };
-        // An `Expires` that is no date lies in the past.
-        let lifetime = |expires| {
-            Timestamp::from_http_date(expires).map_or(Duration::ZERO, |at| at.since(date()))
-        };
-        Self {
-            control: if headers.contains_key(header::CACHE_CONTROL) {
-                CacheControl::read(headers)
-            } else {
-                self.control
-            },
-            expires: text(header::EXPIRES)
-                .map(|expires| now + lifetime(expires))
-                .or(self.expires),
-            age: text(header::AGE)
-                .and_then(|age| seconds(age.split(',').next()?))
-                .unwrap_or(0),
+        let mut renewed = *self;
+        if headers.contains_key(header::CACHE_CONTROL) {
+            renewed.control = CacheControl::read(headers);
         }
+        if let Some(expires) = text(headers, header::EXPIRES) {
+            let date = text(headers, header::DATE).and_then(Timestamp::from_http_date);
+            // An `Expires` that is no date lies in the past.
+            let expires = Timestamp::from_http_date(expires).unwrap_or(Timestamp::EPOCH);
+            renewed.expires = Some(now + expires.since(date.unwrap_or(now)));
+        }
+        let first_age = text(headers, header::AGE).and_then(|ages| ages.split(',').next());
+        renewed.age = first_age.and_then(seconds).unwrap_or(0);
+        renewed
     }
 
     /// The lifetime that the upstream gave, if it gave one.
     pub fn lifetime(&self, now: Timestamp) -> Option<Duration> {
-        let max_age = self
-            .control
-            .s_maxage
-            .or(self.control.max_age)
-            .map(|seconds| Duration::from_secs(seconds.into()));
-        max_age.or(self.expires.map(|expires| expires.since(now)))
+        match self.control.s_maxage.or(self.control.max_age) {
+            Some(seconds) => Some(Duration::from_secs(seconds.into())),
+            None => self.expires.map(|expires| expires.since(now)),
+        }
     }
+
+    /// Whether the upstream wants to be asked again for every use.
+    pub fn forbids_caching(&self, now: Timestamp) -> bool {
+        let control = &self.control;
+        control.no_store
+            || control.private
+            || control.no_cache
+            || self.lifetime(now) == Some(Duration::ZERO)
+    }
+}
+
+/// A header that is there but is no text counts as empty.
+fn text(headers: &HeaderMap, name: HeaderName) -> Option<&str> {
+    Some(headers.get(name)?.to_str().unwrap_or_default())
 }
 
 impl CacheControl {
     fn read(headers: &HeaderMap) -> Self {
         let mut control = Self::default();
         for line in headers.get_all(header::CACHE_CONTROL) {
-            let mut quoted = false;
             let line = String::from_utf8_lossy(line.as_bytes());
-            let separator = |character| {
-                quoted ^= character == '"';
-                character == ',' && !quoted
-            };
-            line.split(separator)
-                .for_each(|directive| control.add(directive));
+            for directive in split_outside_quotes(&line) {
+                control.add(directive);
+            }
         }
         control
     }
 
     fn add(&mut self, directive: &str) {
         let (name, argument) = directive.split_once('=').unwrap_or((directive, ""));
-        // Of a time that is given twice the shorter holds, and one that cannot be read is zero.
-        let time = |known: &mut Option<u32>| {
-            *known = Some(
-                seconds(argument)
-                    .unwrap_or(0)
-                    .min(known.unwrap_or(MOST_SECONDS)),
-            );
-        };
         // With a list of header names, these two restrict only headers, which we never pass on.
         let unqualified = argument.trim_matches([' ', '"']).is_empty();
         match name.trim().to_ascii_lowercase().as_str() {
-            "max-age" => time(&mut self.max_age),
-            "s-maxage" => time(&mut self.s_maxage),
-            "stale-while-revalidate" => time(&mut self.stale_while_revalidate),
-            "stale-if-error" => time(&mut self.stale_if_error),
+            "max-age" => shorten(&mut self.max_age, argument),
+            "s-maxage" => shorten(&mut self.s_maxage, argument),
+            "stale-while-revalidate" => shorten(&mut self.stale_while_revalidate, argument),
+            "stale-if-error" => shorten(&mut self.stale_if_error, argument),
             "no-store" => self.no_store = true,
             "private" => self.private |= unqualified,
             "no-cache" => self.no_cache |= unqualified,
@@ -121,14 +109,30 @@ impl CacheControl {
     }
 }
 
+fn split_outside_quotes(line: &str) -> impl Iterator<Item = &str> {
+    let mut is_quoted = false;
+    line.split(move |character| {
+        if character == '"' {
+            is_quoted = !is_quoted;
+        }
+        character == ',' && !is_quoted
+    })
+}
+
+/// Of a time that is given twice the shorter holds, and one that cannot be read is zero.
+fn shorten(time: &mut Option<u32>, argument: &str) {
+    let given = seconds(argument).unwrap_or(0);
+    *time = Some(given.min(time.unwrap_or(MOST_SECONDS)));
+}
+
 fn seconds(text: &str) -> Option<u32> {
     let digits = text.trim().trim_matches('"');
-    let is_number = !digits.is_empty() && digits.bytes().all(|byte| byte.is_ascii_digit());
-    is_number.then(|| {
-        digits
-            .parse()
-            .map_or(MOST_SECONDS, |number: u32| number.min(MOST_SECONDS))
-    })
+    if digits.is_empty() || !digits.bytes().all(|byte| byte.is_ascii_digit()) {
+        return None;
+    }
+    // Digits fail to parse only if there are too many.
+    let number = digits.parse().unwrap_or(MOST_SECONDS);
+    Some(number.min(MOST_SECONDS))
 }
 
 #[cfg(test)]

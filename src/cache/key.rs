@@ -68,6 +68,7 @@ impl Namespace {
     }
 }
 
+/// What an entry is filed under: one subject in one namespace.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Key {
     pub(super) namespace: Namespace,

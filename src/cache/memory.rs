@@ -12,7 +12,7 @@ use std::{
 use moka::policy::EvictionPolicy;
 use serde::Serialize;
 
-use super::{Entry, Key, Weigh, entry::Item, shortcuts::Shortcuts};
+use super::{Entry, Key, Weigh, entry::AnyEntry, shortcuts::Shortcuts};
 use crate::config::CacheSettings;
 
 /// What moka spends on an entry, with its key.
@@ -20,11 +20,13 @@ const OVERHEAD: usize = 400;
 
 /// moka does not see reads by a shortcut. So that it still knows what is in use, all shortcuts end
 /// this many times while a budget's worth is written.
-const ERAS_PER_BUDGET: usize = 16;
+const GENERATIONS_PER_BUDGET: usize = 16;
 
 /// moka evicts after many writes or some time. Entries above this size must not pile up meanwhile.
 const LARGE: usize = 128 * 1024;
 
+/// The entries within the budgets, of which the least recently used are evicted.
+///
 /// moka's own expiry is not used: it cannot follow our clock. [`super::Cache::sweep`] does that job.
 pub struct Memory {
     documents: Partition,
@@ -34,12 +36,13 @@ pub struct Memory {
 
 /// The entries within one budget.
 struct Partition {
-    map: moka::sync::Cache<Key, Arc<dyn Item>, foldhash::quality::RandomState>,
+    map: moka::sync::Cache<Key, Arc<dyn AnyEntry>, foldhash::quality::RandomState>,
     budget: usize,
-    /// The bytes written since this shelf last ended an era.
+    /// The bytes written since this partition last ended a generation.
     written: AtomicUsize,
 }
 
+/// How full one budget is.
 #[derive(Debug, Serialize)]
 pub struct Usage {
     pub entries: u64,
@@ -57,25 +60,25 @@ impl Memory {
     }
 
     pub fn get<V: Weigh>(&self, key: &Key) -> Option<Arc<Entry<V>>> {
-        let look_up = || {
-            self.documents
-                .map
-                .get(&key.in_form(0))
-                .or_else(|| self.absences.map.get(key))
-        };
-        let item: Arc<dyn Any + Send + Sync> = self.shortcuts.get(key, look_up)?;
-        item.downcast().ok()
+        let entry: Arc<dyn Any + Send + Sync> = self.shortcuts.get(key, || self.look_up(key))?;
+        entry.downcast().ok()
+    }
+
+    /// A document serves all forms of its key, and an absence only its own.
+    fn look_up(&self, key: &Key) -> Option<Arc<dyn AnyEntry>> {
+        let document = self.documents.map.get(&key.in_form(0));
+        document.or_else(|| self.absences.map.get(key))
     }
 
     pub fn insert<V: Weigh>(&self, key: &Key, entry: Arc<Entry<V>>) {
-        let ends_era = if entry.value.is_some() {
-            let ends_era = self.documents.insert(key.in_form(0), entry);
+        let ends_generation = if entry.value.is_some() {
+            let ends_generation = self.documents.insert(key.in_form(0), entry);
             self.absences.map.invalidate(key);
-            ends_era
+            ends_generation
         } else {
             self.absences.insert(*key, entry)
         };
-        if ends_era {
+        if ends_generation {
             self.shortcuts.outdate_all()
         } else {
             self.shortcuts.outdate(key)
@@ -88,16 +91,20 @@ impl Memory {
         self.shortcuts.outdate(key);
     }
 
-    pub fn remove_if(&self, doomed: impl Fn(&Key, &dyn Item) -> bool) -> usize {
+    pub fn remove_if(&self, doomed: impl Fn(&Key, &dyn AnyEntry) -> bool) -> usize {
         let mut count = 0;
         for Partition { map, .. } in [&self.documents, &self.absences] {
-            for (key, _) in map.iter().filter(|(key, item)| doomed(key, item.as_ref())) {
+            for (key, _) in map
+                .iter()
+                .filter(|(key, entry)| doomed(key, entry.as_ref()))
+            {
                 map.invalidate(&*key);
                 count += 1;
             }
             map.run_pending_tasks();
         }
-        // Not only theirs: a shortcut may lead to an entry that is evicted, but still being sent.
+        // All shortcuts end, because one may lead to a doomed entry that moka has evicted already,
+        // and that lives on while it is being sent.
         self.shortcuts.outdate_all();
         count
     }
@@ -114,8 +121,8 @@ impl Partition {
             .max_capacity(budget as u64)
             // The default, TinyLFU, turns away new keys once it is full.
             .eviction_policy(EvictionPolicy::lru())
-            .weigher(|_, item: &Arc<dyn Item>| {
-                u32::try_from(cost(item.as_ref())).unwrap_or(u32::MAX)
+            .weigher(|_, entry: &Arc<dyn AnyEntry>| {
+                u32::try_from(cost(entry.as_ref())).unwrap_or(u32::MAX)
             })
             .build_with_hasher(Default::default());
         Self {
@@ -125,18 +132,19 @@ impl Partition {
         }
     }
 
-    /// Returns whether this write ends an era.
-    fn insert(&self, key: Key, item: Arc<dyn Item>) -> bool {
-        let cost = cost(item.as_ref());
-        self.map.insert(key, item);
+    /// Returns whether this write ends a generation.
+    fn insert(&self, key: Key, entry: Arc<dyn AnyEntry>) -> bool {
+        let cost = cost(entry.as_ref());
+        self.map.insert(key, entry);
         if cost > LARGE {
             self.map.run_pending_tasks();
         }
-        let ends_era = self.written.fetch_add(cost, Relaxed) + cost > self.budget / ERAS_PER_BUDGET;
-        if ends_era {
+        let ends_generation =
+            self.written.fetch_add(cost, Relaxed) + cost > self.budget / GENERATIONS_PER_BUDGET;
+        if ends_generation {
             self.written.store(0, Relaxed);
         }
-        ends_era
+        ends_generation
     }
 
     fn usage(&self) -> Usage {
@@ -149,8 +157,8 @@ impl Partition {
     }
 }
 
-fn cost(item: &dyn Item) -> usize {
-    OVERHEAD + item.weight()
+fn cost(entry: &dyn AnyEntry) -> usize {
+    OVERHEAD + entry.weight()
 }
 
 #[cfg(test)]
@@ -169,8 +177,10 @@ mod tests {
         #[test]
         fn a_read_sees_the_latest_write(steps in prop::collection::vec((0..4_u8, 0..3_u8, 0..2_u8), 0..40)) {
             let key = |subject: u8, form| Namespace::MERGED.key(Subject::of([subject])).in_form(form);
-            let (memory, mut alive) = (Memory::new(&CacheSettings::default()), Vec::new());
-            let (mut documents, mut absences) = (HashMap::new(), HashMap::new());
+            let memory = Memory::new(&CacheSettings::default());
+            let mut alive = Vec::new();
+            let mut documents = HashMap::new();
+            let mut absences = HashMap::new();
             for (step, subject, form) in steps {
                 let value = (step == 0).then(Arc::default);
                 let entry = Arc::new(Entry::<()>::new(value, Freshness::NONE, Validators::default()));

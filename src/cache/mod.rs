@@ -1,10 +1,18 @@
 //! The one cache engine: freshness, positive and negative memory, one fetch per key, and stores.
 //!
-//! It knows no protocol. A caller hands it a [`Key`] and a [`Source`], most often a [`Fetch`]:
-//! a request with a check of its answer. Ordinary entries live within the memory budget, and
-//! [`Resident`] ones beside it. What is computed from entries is kept with [`Cache::derive`] or in
-//! a [`Memo`].
+//! It knows no protocol. A caller gives the [`Cache`] a [`Key`] and a [`Source`], most often a
+//! [`Fetch`]: a request with a check of its answer. It gets an [`Answer`], which wraps an [`Entry`]:
+//! a value or its absence, with the [`Freshness`] that says how long it may be used.
+//!
+//! A fresh entry in `memory` is a hit. Otherwise the caller joins the key's `flight`, of which there
+//! is one at a time. The flight runs a `fill`, which asks each `store` for a newer entry and then
+//! the source, puts the result into memory, tells its waiters, and writes it to the stores.
+//! Meanwhile `waiting` decides for each caller when to take a stale copy instead.
+//!
+//! Ordinary entries live within the memory budget, and a [`Resident`] beside it. What is computed
+//! from entries is kept within the budget by [`Cache::derive`], or beside it in a [`Memo`].
 
+mod answer;
 mod derived;
 mod document;
 mod entry;
@@ -14,13 +22,19 @@ mod flight;
 mod freshness;
 mod headers;
 mod key;
+mod memo;
 mod memory;
 mod origin;
+mod placement;
 mod purge;
 mod resident;
 mod shortcuts;
+mod source;
 mod stale;
 mod store;
+mod validators;
+mod value;
+mod waiting;
 
 use std::sync::Arc;
 
@@ -29,24 +43,29 @@ use serde::Serialize;
 use tokio_util::task::TaskTracker;
 
 pub use self::{
-    derived::{Memo, Memoized},
+    answer::Answer,
     document::{Checked, Document, Payload},
-    entry::{Answer, Entry, Source, Validators, Value, Weigh},
+    entry::Entry,
     fetch::Fetch,
     freshness::{Bounds, Freshness},
     key::{Key, Namespace, Subject},
+    memo::{Memo, Memoized},
     memory::Usage,
     origin::Origin,
     purge::Purge,
     resident::Resident,
+    source::Source,
     stale::StaleUse,
     store::{StoreError, StoreReport},
+    validators::Validators,
+    value::{Value, Weigh},
+    waiting::Wait,
 };
 use self::{
-    flight::{Flights, Progress},
+    flight::Flights,
     memory::Memory,
+    placement::{Placement, Slots},
     purge::Purges,
-    resident::{Placement, Slots},
     stale::StaleLog,
     store::Store,
 };
@@ -54,9 +73,10 @@ use crate::{
     clock::Timestamp,
     config::Config,
     reply::Outcome,
-    upstream::{Cause, Failure, Network},
+    upstream::{Failure, Network},
 };
 
+/// All that the process has cached. It outlives reloads of the configuration.
 pub struct Cache {
     pub network: Arc<Network>,
     memory: Arc<Memory>,
@@ -70,14 +90,7 @@ pub struct Cache {
     stores: Vec<Store>,
 }
 
-/// How long to wait for an upstream that said 404 when it was last asked.
-#[derive(Clone, Copy, PartialEq)]
-pub enum Wait {
-    Fully,
-    /// As long as with a stale copy in hand. Then the answer is [`Cause::Slow`].
-    Briefly,
-}
-
+/// The cache's part of `/status`.
 #[derive(Debug, Serialize)]
 pub struct CacheReport {
     pub documents: Usage,
@@ -88,7 +101,8 @@ pub struct CacheReport {
 
 impl Cache {
     pub fn in_memory(config: &Config, network: Arc<Network>) -> Self {
-        let (memory, slots) = (Arc::new(Memory::new(&config.cache)), Arc::default());
+        let memory = Arc::new(Memory::new(&config.cache));
+        let slots = Arc::default();
         let flights = Flights::new(network.limits.waiting_requests.get());
         let purges = Arc::new(Purges::new(&memory, &slots, flights.clone()));
         Self {
@@ -104,11 +118,9 @@ impl Cache {
     }
 
     pub async fn with_stores(config: &Config, network: Arc<Network>) -> Result<Self, StoreError> {
-        let cache = Self::in_memory(config, network);
-        Ok(Self {
-            stores: Store::open_all(config, &cache.network.clock, &cache.purges).await?,
-            ..cache
-        })
+        let mut cache = Self::in_memory(config, network);
+        cache.stores = Store::open_all(config, &cache.network.clock, &cache.purges).await?;
+        Ok(cache)
     }
 
     pub fn now(&self) -> Timestamp {
@@ -150,65 +162,18 @@ impl Cache {
         match copy {
             Some(entry) if now < entry.freshness.fresh_until => {
                 if entry.take_refresh(now) {
-                    let (place, source) = source();
-                    let _ = self.fill(key, place, source, Some(Arc::clone(&entry)));
+                    let (placement, source) = source();
+                    let _ = self.fill(key, placement, source, Some(Arc::clone(&entry)));
                 }
                 Ok(Answer::new(entry, Outcome::Hit))
             }
             copy => {
-                let (place, source) = source();
+                let (placement, source) = source();
                 // Boxed, or every hit would move this large future about.
-                Box::pin(self.await_fill(key, place, source, copy.map(Guard::into_inner), wait))
+                Box::pin(self.await_fill(key, placement, source, copy.map(Guard::into_inner), wait))
                     .await
             }
         }
-    }
-
-    async fn await_fill<S: Source>(
-        self: &Arc<Self>,
-        key: &Key,
-        place: Placement<S::Value>,
-        source: Arc<S>,
-        mut copy: Option<Arc<Entry<S::Value>>>,
-        wait: Wait,
-    ) -> Result<Answer<S::Value>, Failure> {
-        let failure = match self.fill(key, place, source, copy.clone()) {
-            Err(failure) => failure,
-            Ok(mut flight) => loop {
-                let patience = copy
-                    .as_ref()
-                    .and_then(|copy| copy.patience(self.now(), wait));
-                // Counted from the start of the fetch, so that a long one holds up only its first clients.
-                match flight
-                    .next(patience.and_then(|patience| flight.started.checked_add(patience)))
-                    .await
-                {
-                    Progress::Done(entry, outcome) => {
-                        return Ok(Answer::new(Guard::from_inner(entry), outcome));
-                    }
-                    Progress::Recovered(entry) => copy = Some(entry),
-                    Progress::Failed(failure) => break failure,
-                    Progress::Pending if copy.as_ref().is_some_and(|copy| copy.value.is_none()) => {
-                        break Failure::new(Cause::Slow, "it is slow to answer");
-                    }
-                    Progress::Pending => {
-                        match copy.take_if(|copy| copy.patience(self.now(), wait).is_some()) {
-                            Some(copy) => return Ok(self.serve_stale(key, copy)),
-                            None => continue,
-                        }
-                    }
-                }
-            },
-        };
-        match copy.filter(|copy| copy.stands_in_for(&failure, self.now())) {
-            Some(copy) => Ok(self.serve_stale(key, copy).because(failure)),
-            None => Err(failure),
-        }
-    }
-
-    fn serve_stale<V>(&self, key: &Key, copy: Arc<Entry<V>>) -> Answer<V> {
-        self.stale.note(key, copy.freshness.fresh_until, self.now());
-        Answer::new(Guard::from_inner(copy), Outcome::Stale)
     }
 
     /// The stale copies from `upstream` that were served lately, if any were.
@@ -230,8 +195,10 @@ impl Cache {
     /// Frees what can no longer be served or revalidated.
     pub fn sweep(&self) {
         let now = self.now();
-        self.memory.remove_if(|_, item| item.keep_until() < now);
-        self.slots.clear_if(|_, item| item.keep_until() < now);
+        self.memory
+            .remove_if(|_, entry| entry.freshness().keep_until < now);
+        self.slots
+            .clear_if(|_, entry| entry.freshness().keep_until < now);
         self.purges.forget_old(now);
         self.stale.forget_old(now);
     }

@@ -16,6 +16,7 @@ use crate::{
     upstream::{Failure, Network, Upstream},
 };
 
+/// What a fetch reads from.
 #[derive(Clone)]
 pub enum Origin {
     Upstream(Arc<Upstream>),
@@ -55,32 +56,28 @@ impl Origin {
     }
 }
 
-/// Stands in for an ETag.
+/// Changes whenever the file does, and so stands in for an ETag.
 pub fn file_version(path: &Path) -> Option<Box<[u8]>> {
     let file = fs::metadata(path).ok()?;
-    Some(
-        format!(
-            "{} {} {}.{}",
-            file.ino(),
-            file.len(),
-            file.ctime(),
-            file.ctime_nsec()
-        )
-        .into_bytes()
-        .into(),
-    )
+    let version = format!(
+        "{} {} {}.{}",
+        file.ino(),
+        file.len(),
+        file.ctime(),
+        file.ctime_nsec()
+    );
+    Some(version.into_bytes().into())
 }
 
 pub fn read_file(path: &Path, limit: (usize, &str)) -> Result<Bytes, Failure> {
     let unreadable = |error| Failure::invalid(format!("cannot read it: {error}"));
     let file = fs::File::open(path).map_err(unreadable)?;
     let length = file.metadata().map_err(unreadable)?.len();
-    let mut bytes = Vec::with_capacity(
-        usize::try_from(length)
-            .ok()
-            .filter(|length| *length <= limit.0)
-            .ok_or_else(|| Failure::too_large(limit))?,
-    );
+    let capacity = usize::try_from(length).unwrap_or(usize::MAX);
+    if capacity > limit.0 {
+        return Err(Failure::too_large(limit));
+    }
+    let mut bytes = Vec::with_capacity(capacity);
     file.take(length)
         .read_to_end(&mut bytes)
         .map_err(unreadable)?;

@@ -1,21 +1,20 @@
 //! Purges. Each is remembered, so that neither a fetch under way nor a record in Redis brings back
 //! what it dropped.
 
-use std::{
-    sync::{Arc, PoisonError, RwLock},
-    time::Duration,
-};
+use std::{sync::Arc, time::Duration};
 
+use parking_lot::RwLock;
 use serde::{Deserialize, Serialize};
 
 use super::{
-    Key, Namespace, Subject, flight::Flights, key::UpstreamTag, memory::Memory, resident::Slots,
+    Key, Namespace, Subject, flight::Flights, key::UpstreamTag, memory::Memory, placement::Slots,
 };
 use crate::{clock::Timestamp, work};
 
 /// How long a purge is remembered. No record in Redis lives longer.
 pub const MEMORY_SPAN: Duration = Duration::from_hours(7 * 24);
 
+/// An order to drop what was fetched up to a moment. It is part of the stores' format.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Purge {
     at: Timestamp,
@@ -52,6 +51,7 @@ impl Purge {
     }
 }
 
+/// The purges that are remembered, and the parts of memory that they clear.
 pub struct Purges {
     log: RwLock<Vec<Purge>>,
     memory: Arc<Memory>,
@@ -75,7 +75,7 @@ impl Purges {
 
     /// Runs `install` unless a purge covers the entry. None can come in between.
     pub fn unless_covered(&self, key: &Key, asked: Timestamp, install: impl FnOnce()) -> bool {
-        let log = self.log.read().unwrap_or_else(PoisonError::into_inner);
+        let log = self.log.read();
         (!log.iter().any(|purge| purge.covers(key, asked)))
             .then(install)
             .is_some()
@@ -84,7 +84,7 @@ impl Purges {
     /// Drops from memory what the purges cover, and returns the number of entries.
     pub async fn apply(self: &Arc<Self>, mut purges: Vec<Purge>) -> usize {
         {
-            let mut log = self.log.write().unwrap_or_else(PoisonError::into_inner);
+            let mut log = self.log.write();
             purges.retain(|purge| !log.contains(purge));
             log.extend(purges.iter().cloned());
         }
@@ -96,8 +96,10 @@ impl Purges {
             let covered = |key: &Key, asked| purges.iter().any(|purge| purge.covers(key, asked));
             this.flights.close_if(|key| covered(key, Timestamp::EPOCH));
             this.memory
-                .remove_if(|key, item| covered(key, item.asked()))
-                + this.slots.clear_if(|key, item| covered(key, item.asked()))
+                .remove_if(|key, entry| covered(key, entry.freshness().asked))
+                + this
+                    .slots
+                    .clear_if(|key, entry| covered(key, entry.freshness().asked))
         };
         work::offload(drop_covered).await.unwrap_or_default()
     }
@@ -105,7 +107,6 @@ impl Purges {
     pub fn forget_old(&self, now: Timestamp) {
         self.log
             .write()
-            .unwrap_or_else(PoisonError::into_inner)
             .retain(|purge| now < purge.at + MEMORY_SPAN);
     }
 }

@@ -4,10 +4,8 @@
 //! moka, so it writes to nothing but the entry's reference count.
 
 use std::{
-    any::Any,
     cell::RefCell,
     collections::HashMap,
-    hint::black_box,
     sync::{
         Arc, Weak,
         atomic::{
@@ -19,7 +17,7 @@ use std::{
 
 use thread_local::ThreadLocal;
 
-use super::{Key, entry::Item};
+use super::{Key, entry::AnyEntry};
 
 /// What fits into a table of 1.5 MB. A thread that needs more starts afresh.
 const MOST_PER_THREAD: usize = 14_000;
@@ -27,33 +25,26 @@ const MOST_PER_THREAD: usize = 14_000;
 /// So many that a write seldom costs another key its shortcut.
 const STRIPES: usize = 4096;
 
+/// A table of weak pointers for each thread, and the counters that outdate them.
 pub struct Shortcuts {
     tables: ThreadLocal<RefCell<Table>>,
-    /// A shortcut holds while the era, and the version of its key's stripe, are those that it was made in.
-    era: AtomicU32,
+    /// A shortcut holds until the generation or the version of its key's stripe changes.
+    generation: AtomicU32,
     versions: Box<[AtomicU32; STRIPES]>,
 }
 
 #[derive(Default)]
 #[repr(align(128))]
 struct Table {
-    era: u32,
+    generation: u32,
     known: HashMap<Key, Shortcut, foldhash::fast::RandomState>,
 }
 
 /// Weak, so that an evicted document is freed.
 struct Shortcut {
-    item: Weak<dyn Item>,
-    value: Option<Weak<dyn Any + Send + Sync>>,
-    version: u32,
-}
+    entry: Weak<dyn AnyEntry>,
 
-impl Shortcut {
-    fn follow(&self) -> Option<Arc<dyn Item>> {
-        // The value is needed next. A glance at it now lets the processor wait for both at once.
-        black_box(self.value.as_ref().map(Weak::strong_count));
-        self.item.upgrade()
-    }
+    version: u32,
 }
 
 impl Shortcuts {
@@ -61,7 +52,7 @@ impl Shortcuts {
         let versions = Box::new([const { AtomicU32::new(0) }; STRIPES]);
         Self {
             tables: ThreadLocal::new(),
-            era: AtomicU32::new(0),
+            generation: AtomicU32::new(0),
             versions,
         }
     }
@@ -70,31 +61,29 @@ impl Shortcuts {
     pub fn get(
         &self,
         key: &Key,
-        look_up: impl FnOnce() -> Option<Arc<dyn Item>>,
-    ) -> Option<Arc<dyn Item>> {
+        look_up: impl FnOnce() -> Option<Arc<dyn AnyEntry>>,
+    ) -> Option<Arc<dyn AnyEntry>> {
         // Read first, so that a write during the lookup outdates its result.
-        let (era, version) = (self.era.load(Acquire), self.version(key).load(Acquire));
+        let generation = self.generation.load(Acquire);
+        let version = self.version(key).load(Acquire);
         let table = &mut *self.tables.get_or_default().borrow_mut();
-        if table.era != era || table.known.len() >= MOST_PER_THREAD {
-            table.era = era;
+        if table.generation != generation || table.known.len() >= MOST_PER_THREAD {
+            table.generation = generation;
             table.known.clear();
         }
-        let shortcut = table
-            .known
-            .get(key)
-            .filter(|shortcut| shortcut.version == version);
-        shortcut.and_then(Shortcut::follow).or_else(|| {
-            let item = look_up()?;
-            table.known.insert(
-                *key,
-                Shortcut {
-                    item: Arc::downgrade(&item),
-                    value: item.weak_value(),
-                    version,
-                },
-            );
-            Some(item)
-        })
+        if let Some(shortcut) = table.known.get(key)
+            && shortcut.version == version
+            && let Some(entry) = shortcut.entry.upgrade()
+        {
+            return Some(entry);
+        }
+        let entry = look_up()?;
+        let shortcut = Shortcut {
+            entry: Arc::downgrade(&entry),
+            version,
+        };
+        table.known.insert(*key, shortcut);
+        Some(entry)
     }
 
     /// To be called after each write to `key`. It covers all its forms.
@@ -103,7 +92,7 @@ impl Shortcuts {
     }
 
     pub fn outdate_all(&self) {
-        self.era.fetch_add(1, Release);
+        self.generation.fetch_add(1, Release);
     }
 
     #[expect(clippy::indexing_slicing, reason = "a remainder of the array's length")]
@@ -123,7 +112,7 @@ mod tests {
         Namespace::MERGED.key(Subject::of(name.to_string()))
     }
 
-    fn item() -> Arc<dyn Item> {
+    fn entry() -> Arc<dyn AnyEntry> {
         Entry::<()>::vacant()
     }
 
@@ -133,10 +122,11 @@ mod tests {
 
     #[test]
     fn a_write_on_another_thread_ends_the_shortcuts_to_its_key_alone() {
-        let (shortcuts, item) = (Shortcuts::new(), item());
+        let shortcuts = Shortcuts::new();
+        let entry = entry();
         let keys = [key("a"), key("a").in_form(1), key("b")];
         keys.iter()
-            .for_each(|key| drop(shortcuts.get(key, || Some(Arc::clone(&item)))));
+            .for_each(|key| drop(shortcuts.get(key, || Some(Arc::clone(&entry)))));
         assert_eq!(keys.map(|key| is_known(&shortcuts, &key)), [true; 3]);
         thread::scope(|scope| drop(scope.spawn(|| shortcuts.outdate(&key("a")))));
         assert_eq!(
@@ -147,7 +137,7 @@ mod tests {
 
     #[test]
     fn a_write_during_the_lookup_leaves_no_shortcut_to_what_it_replaced() {
-        let old = item();
+        let old = entry();
         for write in [Shortcuts::outdate, |shortcuts: &Shortcuts, _: &Key| {
             shortcuts.outdate_all()
         }] {
@@ -163,7 +153,7 @@ mod tests {
     fn shortcuts_keep_nothing_alive_and_are_bounded_in_number() {
         let shortcuts = Shortcuts::new();
         for number in 0..=MOST_PER_THREAD {
-            shortcuts.get(&key(number), || Some(item()));
+            shortcuts.get(&key(number), || Some(entry()));
         }
         assert!(!is_known(&shortcuts, &key(MOST_PER_THREAD)));
         assert_eq!(shortcuts.tables.get_or_default().borrow().known.len(), 1);

@@ -1,11 +1,8 @@
 //! Which upstreams' copies are being served stale, for the status page.
 
-use std::{
-    collections::HashMap,
-    sync::{Mutex, MutexGuard, PoisonError},
-    time::Duration,
-};
+use std::{collections::HashMap, time::Duration};
 
+use parking_lot::Mutex;
 use serde::Serialize;
 
 use super::{Key, key::UpstreamTag};
@@ -14,6 +11,7 @@ use crate::clock::Timestamp;
 /// A spell of stale answers ends when there has been none for this long.
 const SPELL: Duration = Duration::from_mins(5);
 
+/// The current spell of stale answers of each upstream that has one.
 #[derive(Default)]
 pub struct StaleLog(Mutex<HashMap<UpstreamTag, Spell>>);
 
@@ -24,6 +22,13 @@ struct Spell {
     most_overdue: Duration,
 }
 
+impl Spell {
+    fn is_over(&self, now: Timestamp) -> bool {
+        now >= self.last + SPELL
+    }
+}
+
+/// One upstream's spell of stale answers, as `/status` shows it.
 #[derive(Debug, Serialize)]
 pub struct StaleUse {
     pub upstream: String,
@@ -33,33 +38,29 @@ pub struct StaleUse {
 }
 
 impl StaleLog {
-    fn spells(&self) -> MutexGuard<'_, HashMap<UpstreamTag, Spell>> {
-        self.0.lock().unwrap_or_else(PoisonError::into_inner)
-    }
-
     pub fn note(&self, key: &Key, fresh_until: Timestamp, now: Timestamp) {
-        let mut spells = self.spells();
+        let mut spells = self.0.lock();
         let spell = spells.entry(key.namespace.upstream).or_default();
-        *spell = Spell {
-            answers: spell.answers + 1,
-            last: now,
-            most_overdue: spell.most_overdue.max(now.since(fresh_until)),
-        };
+        spell.answers += 1;
+        spell.last = now;
+        spell.most_overdue = spell.most_overdue.max(now.since(fresh_until));
     }
 
     pub fn report(&self, upstream: &str, now: Timestamp) -> Option<StaleUse> {
-        self.spells()
-            .get(&UpstreamTag::of(upstream))
-            .filter(|spell| now < spell.last + SPELL)
-            .map(|spell| StaleUse {
-                upstream: upstream.into(),
-                answers: spell.answers,
-                last_seconds_ago: now.since(spell.last).as_secs(),
-                most_overdue_seconds: spell.most_overdue.as_secs(),
-            })
+        let spells = self.0.lock();
+        let spell = spells.get(&UpstreamTag::of(upstream))?;
+        if spell.is_over(now) {
+            return None;
+        }
+        Some(StaleUse {
+            upstream: upstream.into(),
+            answers: spell.answers,
+            last_seconds_ago: now.since(spell.last).as_secs(),
+            most_overdue_seconds: spell.most_overdue.as_secs(),
+        })
     }
 
     pub fn forget_old(&self, now: Timestamp) {
-        self.spells().retain(|_, spell| now < spell.last + SPELL);
+        self.0.lock().retain(|_, spell| !spell.is_over(now));
     }
 }

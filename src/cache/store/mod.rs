@@ -4,8 +4,9 @@ mod disk;
 mod record;
 mod redis;
 
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::Arc;
 
+use parking_lot::Mutex;
 use serde::Serialize;
 
 use self::{disk::Disk, record::Encoded, redis::RedisStore};
@@ -21,6 +22,7 @@ use crate::{
 #[error("{0}")]
 pub struct StoreError(String);
 
+/// A place under memory, which is read on a miss and written after a fetch.
 pub enum Store {
     Disk(Disk),
     Redis(RedisStore),
@@ -36,6 +38,7 @@ pub enum Claim {
     Granted(Option<Lease>),
 }
 
+/// One store's row in `/status`.
 #[derive(Debug, Serialize)]
 pub struct StoreReport {
     pub kind: &'static str,
@@ -129,7 +132,7 @@ impl Condition {
 
     fn set(&self, error: Option<String>) {
         let error = error.as_deref().map(crate::text::printable);
-        let mut known = self.error.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut known = self.error.lock();
         match (&*known, &error) {
             (None, Some(error)) => {
                 tracing::warn!(
@@ -148,11 +151,7 @@ impl Condition {
     }
 
     fn report(&self) -> StoreReport {
-        let last_error = self
-            .error
-            .lock()
-            .unwrap_or_else(PoisonError::into_inner)
-            .clone();
+        let last_error = self.error.lock().clone();
         StoreReport {
             kind: self.kind,
             location: self.location.clone(),

@@ -16,6 +16,7 @@ use crate::{
 const VERSION: u8 = 1;
 const PREAMBLE: usize = 5;
 
+/// All of an entry but its value.
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Head {
     pub freshness: Freshness,
@@ -26,6 +27,7 @@ pub struct Head {
     pub digest: Option<Digest>,
 }
 
+/// An entry as a store gave it back. Its source has yet to check the body.
 pub struct Record {
     pub head: Head,
     pub body: Bytes,

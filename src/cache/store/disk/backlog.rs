@@ -7,6 +7,7 @@ use crate::cache::store::record::Encoded;
 
 const MIB: usize = 1024 * 1024;
 
+/// The bytes that wait, by kind of record.
 #[derive(Default)]
 pub struct Backlog {
     absences: AtomicUsize,

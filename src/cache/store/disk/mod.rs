@@ -2,6 +2,7 @@
 
 mod backlog;
 mod file;
+mod tables;
 
 use std::{
     fs,
@@ -33,6 +34,7 @@ const BATCH_TIME: Duration = Duration::from_millis(300);
 const REOPEN_AFTER: Duration = Duration::from_secs(5);
 const EXPIRE_EVERY: Duration = Duration::from_secs(60);
 
+/// The records in `cache.dir`. Clones use the same file and writer.
 #[derive(Clone)]
 pub struct Disk {
     common: Arc<Common>,

@@ -12,6 +12,7 @@ use rustls_pki_types::PrivateKeyDer;
 
 use crate::config::{Certificates, Redis, Secret, Topology};
 
+/// One connection, or a cluster's set of them. Clones share it.
 #[derive(Clone)]
 pub enum Connection {
     Single(MultiplexedConnection),

@@ -6,11 +6,12 @@
 mod link;
 
 use std::{
-    sync::{Arc, Mutex, PoisonError, Weak},
+    sync::{Arc, Weak},
     time::Duration,
 };
 
 use arc_swap::ArcSwapOption;
+use parking_lot::Mutex;
 use redis::{Cmd, FromRedisValue, Value, cmd};
 use tokio::time::{sleep, timeout};
 use tokio_util::sync::{CancellationToken, DropGuard};
@@ -24,7 +25,6 @@ use crate::{
     },
     clock::{Clock, Timestamp},
     config::Redis,
-    digest::hex,
     work,
 };
 
@@ -61,6 +61,7 @@ const RENEW: &str = "
     if redis.call('GET', KEYS[1]) == ARGV[1] then redis.call('PEXPIRE', KEYS[1], ARGV[2]) end
     return 0";
 
+/// The records that replicas share. Clones use the same connections.
 #[derive(Clone)]
 pub struct RedisStore(Arc<Inner>);
 
@@ -203,17 +204,17 @@ impl RedisStore {
             .arg(postcard::to_stdvec(purge).unwrap_or_default());
         let announced = self.run::<()>(&add, false).await.is_some();
         if !announced {
-            self.0
-                .unannounced
-                .lock()
-                .unwrap_or_else(PoisonError::into_inner)
-                .push(purge.clone());
+            self.0.unannounced.lock().push(purge.clone());
         }
         announced
     }
 
     fn name(&self, key: &Key) -> String {
-        format!("{}:{{{}}}", self.0.settings.prefix, hex(&key.stored()))
+        format!(
+            "{}:{{{}}}",
+            self.0.settings.prefix,
+            hex::encode(key.stored())
+        )
     }
 
     fn log_name(&self) -> String {
@@ -252,13 +253,7 @@ impl RedisStore {
         } else if let Err(error) = self.connect(position).await {
             return self.0.condition.set(Some(error));
         }
-        let unannounced = std::mem::take(
-            &mut *self
-                .0
-                .unannounced
-                .lock()
-                .unwrap_or_else(PoisonError::into_inner),
-        );
+        let unannounced = std::mem::take(&mut *self.0.unannounced.lock());
         for purge in unannounced {
             self.purge(&purge).await;
         }

@@ -1,0 +1,57 @@
+//! What a caller gets from the cache.
+
+use std::sync::Arc;
+
+use arc_swap::Guard;
+
+use super::Entry;
+use crate::{
+    clock::Timestamp,
+    reply::{Outcome, Storable, Validity},
+    upstream::Failure,
+};
+
+/// A document or an absence that may be served now, and how the cache came by it.
+pub struct Answer<V> {
+    /// A guard, so that threads which read one resident entry share no reference count.
+    entry: Guard<Arc<Entry<V>>>,
+    outcome: Outcome,
+    /// Why a stale copy is served. None if its upstream is only slow.
+    pub failure: Option<Failure>,
+}
+
+impl<V> Answer<V> {
+    pub(super) fn new(entry: Guard<Arc<Entry<V>>>, outcome: Outcome) -> Self {
+        Self {
+            entry,
+            outcome,
+            failure: None,
+        }
+    }
+
+    /// For what was loaded past the cache.
+    pub fn uncached(mut entry: Entry<V>) -> Self {
+        entry.freshness.storable = Storable::No;
+        Self::new(Guard::from_inner(Arc::new(entry)), Outcome::Bypass)
+    }
+
+    /// None for an absence.
+    pub fn value(&self) -> Option<&Arc<V>> {
+        self.entry.value.as_ref()
+    }
+
+    /// The value of a source to which a 404 is a failure.
+    pub fn required(&self) -> Result<&Arc<V>, Failure> {
+        self.value()
+            .ok_or_else(|| Failure::invalid("it answered 404"))
+    }
+
+    pub fn validity(&self) -> Validity {
+        self.entry.validity(self.outcome)
+    }
+
+    /// When the upstream last sent or confirmed it.
+    pub fn validated(&self) -> Timestamp {
+        self.entry.freshness.asked
+    }
+}

@@ -1,0 +1,33 @@
+//! What the cache needs to know of the things that it holds.
+
+use crate::{clock::Timestamp, digest::Digest, reply::Representation};
+
+/// Anything that counts against a memory budget.
+pub trait Weigh: Send + Sync + 'static {
+    /// The bytes of memory that it takes.
+    fn weight(&self) -> usize;
+}
+
+impl Weigh for () {
+    fn weight(&self) -> usize {
+        0
+    }
+}
+
+impl Weigh for Representation {
+    fn weight(&self) -> usize {
+        self.weight()
+    }
+}
+
+/// What an upstream gave, and a store can keep: a document or a listing.
+pub trait Value: Weigh {
+    /// Equal for equal contents.
+    fn digest(&self) -> &Digest;
+
+    /// The end of its own validity. It is never served past that.
+    fn expiry(&self) -> Timestamp;
+
+    /// Appends what its source needs to restore it.
+    fn write_to(&self, record: Vec<u8>) -> postcard::Result<Vec<u8>>;
+}
