@@ -19,7 +19,9 @@ mount_table!(MdqMount at "/mdq/" {
     pass_over: Option<bool> = None,
 });
 
-upstream_table!(MdqUpstream {
+upstream_table!(
+/// `[[mdq.upstream]]`: a responder at `url`, or an `aggregate`.
+MdqUpstream {
     url: Option<BaseUrl>,
     aggregate: Option<Location>,
     mirrors: OneOrMany<HttpUrl>,
@@ -32,6 +34,18 @@ upstream_table!(MdqUpstream {
 });
 
 impl MdqMount {
+    /// The mount that `--mdq` stands for.
+    pub(super) fn of(urls: &[BaseUrl]) -> Self {
+        let upstreams = urls.iter().map(|url| MdqUpstream {
+            url: Some(url.clone()),
+            ..Default::default()
+        });
+        Self {
+            upstream: upstreams.collect(),
+            ..Self::default()
+        }
+    }
+
     fn validate(&self) -> Result<(), &'static str> {
         require(
             !self.upstream.is_empty(),
@@ -45,10 +59,8 @@ impl MdqMount {
             self.signing.is_some() || self.signed_validity == Self::default().signed_validity,
             "signed_validity needs signing",
         )?;
-        let vouched_for =
-            |upstream: &MdqUpstream| upstream.trusted || !upstream.certificate.0.is_empty();
         require(
-            self.signing.is_none() || self.upstream.iter().all(vouched_for),
+            self.signing.is_none() || self.upstream.iter().all(MdqUpstream::is_vouched_for),
             "a mount that signs needs a certificate, or trusted = true, on each upstream",
         )
     }
@@ -58,6 +70,11 @@ impl MdqUpstream {
     /// Whether what it says is held to a certificate or a scope.
     pub fn is_checked(&self) -> bool {
         !self.certificate.0.is_empty() || !self.scope.0.is_empty()
+    }
+
+    /// Whether a mount may put its own signature on what it says.
+    fn is_vouched_for(&self) -> bool {
+        self.trusted || !self.certificate.0.is_empty()
     }
 
     fn validate(&self) -> Result<(), &'static str> {
@@ -70,13 +87,10 @@ impl MdqUpstream {
             !from_file || self.mirrors.0.is_empty(),
             "a local file has no mirrors",
         )?;
+        let mut mirrors = self.mirrors.0.iter();
+        let are_base_urls = mirrors.all(|mirror| mirror.0.as_str().parse::<BaseUrl>().is_ok());
         require(
-            self.url.is_none()
-                || self
-                    .mirrors
-                    .0
-                    .iter()
-                    .all(|mirror| mirror.0.as_str().parse::<BaseUrl>().is_ok()),
+            self.url.is_none() || are_base_urls,
             "a mirror of a responder is a base URL, without query or fragment",
         )?;
         require(
@@ -87,19 +101,6 @@ impl MdqUpstream {
             !self.allow_sha1 || !self.certificate.0.is_empty(),
             "allow_sha1 needs a certificate",
         )
-    }
-}
-
-impl MdqMount {
-    pub(super) fn of(urls: &[BaseUrl]) -> Self {
-        let upstream = |url: &BaseUrl| MdqUpstream {
-            url: Some(url.clone()),
-            ..Default::default()
-        };
-        Self {
-            upstream: urls.iter().map(upstream).collect(),
-            ..Self::default()
-        }
     }
 }
 

@@ -1,10 +1,16 @@
-//! Which media types a client wants.
+//! Which media types and charsets a client wants.
 
-use http::{HeaderMap, header::ACCEPT};
+use std::cmp::Reverse;
 
-use crate::reply::negotiate::{media_quality, preferences};
+use http::{HeaderMap, StatusCode, header::ACCEPT};
+
+use crate::reply::{
+    Call, Problem,
+    negotiate::{accepts_charset, media_quality, preferences},
+};
 
 pub const SAML: &str = "application/samlmetadata+xml";
+pub const JSON: &str = "application/json";
 
 /// All of these mean SAML metadata.
 const XML_TYPES: [&str; 3] = [SAML, "application/xml", "text/xml"];
@@ -12,6 +18,7 @@ const XML_TYPES: [&str; 3] = [SAML, "application/xml", "text/xml"];
 /// Each further type may cost a request to every upstream.
 const MOST_OTHER_TYPES: usize = 3;
 
+/// A client's `Accept` header, as far as it matters to MDQ.
 pub struct Accepted {
     /// The types that the client prefers to SAML metadata, best first.
     pub others: Vec<String>,
@@ -23,42 +30,47 @@ impl Accepted {
     pub fn read(headers: &HeaderMap) -> Self {
         let mut lines = headers.get_all(ACCEPT).iter();
         if lines.all(|line| line == SAML || line == "*/*") {
-            return Self {
-                others: Vec::new(),
-                saml: Some(SAML),
-            };
+            return Self::only(Some(SAML));
         }
-        let qualities = XML_TYPES.map(|kind| (media_quality(headers, kind), kind));
-        let best = qualities
-            .iter()
-            .map(|(quality, _)| *quality)
-            .max()
-            .unwrap_or(0);
-        let with_quality = |least: u16| {
-            qualities
-                .into_iter()
-                .find(|(quality, _)| *quality >= least.max(1))
-                .map(|(_, kind)| kind)
-        };
+        let qualities = XML_TYPES.map(|kind| media_quality(headers, kind));
+        let best = qualities.into_iter().max().unwrap_or(0);
         let mut others: Vec<_> = preferences(headers, ACCEPT)
             .filter(|(kind, quality)| *quality > best && kind.contains('/') && !kind.contains('*'))
             .map(|(kind, quality)| (kind.to_ascii_lowercase(), quality))
             .collect();
-        // A browser, or Java's default list.
+        // A browser's list, or Java's default one, puts HTML first without wanting it from us.
         if best > 0 && others.iter().any(|(kind, _)| kind == "text/html") {
-            return Self {
-                others: Vec::new(),
-                saml: with_quality(1),
-            };
+            return Self::only(first_xml_type(qualities, 1));
         }
-        others.sort_by_key(|(_, quality)| std::cmp::Reverse(*quality));
+        others.sort_by_key(|(_, quality)| Reverse(*quality));
+        others.truncate(MOST_OTHER_TYPES);
         Self {
-            others: others
-                .into_iter()
-                .map(|(kind, _)| kind)
-                .take(MOST_OTHER_TYPES)
-                .collect(),
-            saml: with_quality(best),
+            others: others.into_iter().map(|(kind, _)| kind).collect(),
+            saml: first_xml_type(qualities, best.max(1)),
         }
     }
+
+    fn only(saml: Option<&'static str>) -> Self {
+        Self {
+            others: Vec::new(),
+            saml,
+        }
+    }
+}
+
+/// The first of [`XML_TYPES`] whose quality is at least `least`.
+fn first_xml_type(qualities: [u16; 3], least: u16) -> Option<&'static str> {
+    let mut types = XML_TYPES.into_iter().zip(qualities);
+    let (kind, _) = types.find(|(_, quality)| *quality >= least)?;
+    Some(kind)
+}
+
+pub fn require_charset(call: &Call<'_>, charset: &str) -> Result<(), Problem> {
+    if accepts_charset(&call.head.headers, charset) {
+        return Ok(());
+    }
+    Err(Problem::new(
+        StatusCode::NOT_ACCEPTABLE,
+        format!("the document is in {charset}, which Accept-Charset does not list"),
+    ))
 }

@@ -1,13 +1,25 @@
 //! The SAML Metadata Query protocol: `entities` and `entities/<identifier>` over several upstreams.
+//!
+//! An [`Mdq`] is one mount. It reads a request's path into a [`Wanted`], and asks its
+//! [`Provider`]s in order of priority. A provider is a responder, which is asked for one entity at
+//! a time, or an aggregate, which is held whole. Each document that either gives has passed that
+//! upstream's `Rules`, and comes with an `Outline` that says where its entities lie. The reply is
+//! that document byte for byte where possible. Otherwise a `Composer` writes the entities out
+//! again, and signs them if the mount signs.
 
 mod accept;
+mod aggregate;
+mod check;
 mod lookup;
+mod merge;
 mod other_types;
 mod probe;
+mod provider;
 mod publish;
+mod responder;
 mod scope;
-mod source;
 mod wanted;
+mod word;
 mod xml;
 
 use std::{sync::Arc, time::Duration};
@@ -17,7 +29,7 @@ use http::{HeaderValue, StatusCode, Version, header};
 
 use self::{
     accept::{Accepted, SAML},
-    source::Source,
+    provider::{Kind, Provider},
     wanted::Wanted,
     xml::Signer,
 };
@@ -31,12 +43,14 @@ use crate::{
 
 const VARY: HeaderValue = HeaderValue::from_static("Accept, Accept-Charset, Accept-Encoding");
 
+/// One `[[mdq]]` mount.
 pub struct Mdq {
     cache: Arc<Cache>,
     /// In order of priority.
-    sources: Vec<Source>,
+    providers: Vec<Provider>,
     signer: Option<Arc<Signer>>,
     signed_validity: Duration,
+    /// Whether a lower upstream may answer while a higher one is down.
     pass_over: bool,
     /// `entities`, where it has to be composed here.
     merged: Memo<Representation>,
@@ -48,23 +62,19 @@ impl Mdq {
         defaults: &UpstreamSettings,
         cache: &Arc<Cache>,
     ) -> Result<Self, ConfigError> {
-        let signer = config
-            .signing
-            .as_ref()
-            .map(Signer::new)
-            .transpose()?
-            .map(Arc::new);
+        let signer = config.signing.as_ref().map(Signer::new).transpose()?;
+        let providers = config
+            .upstream
+            .iter()
+            .map(|upstream| Provider::new(upstream, defaults, cache))
+            .collect::<Result<_, _>>()?;
         Ok(Self {
             cache: Arc::clone(cache),
-            sources: config
-                .upstream
-                .iter()
-                .map(|upstream| Source::new(upstream, defaults, cache))
-                .collect::<Result<_, _>>()?,
+            providers,
             signed_validity: config.signed_validity,
             pass_over: config.pass_over.unwrap_or(signer.is_none()),
             merged: Memo::default(),
-            signer,
+            signer: signer.map(Arc::new),
         })
     }
 
@@ -76,10 +86,8 @@ impl Mdq {
             ));
         }
         call.require_get()?;
-        let (wanted, accepted) = (
-            Wanted::parse(call.path)?,
-            Accepted::read(&call.head.headers),
-        );
+        let wanted = Wanted::parse(call.path)?;
+        let accepted = Accepted::read(&call.head.headers);
         let mut problem = None;
         for media_type in &accepted.others {
             match Box::pin(self.in_other_type(call, &wanted, media_type)).await {
@@ -110,36 +118,39 @@ impl Mdq {
 
     /// Responders are not contacted until a client asks.
     pub async fn keep_fresh(&self) {
-        let aggregates = self
-            .sources
-            .iter()
-            .filter(|source| source.responder.is_none());
-        join_all(aggregates.map(|source| source.all.keep_fresh("aggregate"))).await;
+        let refreshes = self.providers.iter().map(async |provider| {
+            if let Kind::Aggregate(aggregate) = &provider.kind {
+                aggregate.whole.keep_fresh("aggregate").await;
+            }
+        });
+        join_all(refreshes).await;
     }
 
     pub fn holdings(&self) -> Vec<Holding> {
-        let report = |source: &Source| {
-            let holding = source.all.report("aggregate", &source.name, |aggregate| {
-                aggregate.parsed.entities().len()
-            });
-            (source.responder.is_none() || holding.bytes > 0).then_some(holding)
-        };
-        self.sources.iter().filter_map(report).collect()
+        self.providers
+            .iter()
+            .filter_map(Provider::holding)
+            .collect()
     }
 
     pub fn upstreams(&self) -> Vec<String> {
-        self.sources
-            .iter()
-            .map(|source| source.name.clone())
-            .collect()
+        let names = self.providers.iter().map(|provider| provider.name.clone());
+        names.collect()
     }
 
     /// What the cache files an entityID, its hash or a collection's path under.
     pub fn subjects(identifier: &str) -> Vec<Subject> {
-        Segment::new(identifier.as_bytes())
-            .map(|identifier| Wanted::identified(identifier).subject())
-            .into_iter()
-            .collect()
+        match Segment::new(identifier.as_bytes()) {
+            Ok(identifier) => vec![Wanted::identified(identifier).subject()],
+            Err(_) => Vec::new(),
+        }
+    }
+
+    /// The upstreams that are asked for what is `wanted`, in order of priority.
+    fn covering<'a>(&'a self, wanted: &Wanted<'_>) -> impl Iterator<Item = &'a Provider> {
+        self.providers
+            .iter()
+            .filter(move |provider| provider.covers(wanted))
     }
 }
 
@@ -147,28 +158,26 @@ impl Mdq {
 #[cfg(fuzzing)]
 pub fn exercise(input: &[u8]) {
     use crate::{clock::Timestamp, digest::Digest};
+
     let Ok(outline) = xml::Outline::read(&bytes::Bytes::copy_from_slice(input), 64) else {
         return;
     };
-    let size_limit = (usize::MAX, "");
     let composer = xml::Composer {
         signer: None,
         not_after: Timestamp::NEVER,
         now: Timestamp::EPOCH,
         inputs: Digest::default(),
-        size_limit,
+        size_limit: (usize::MAX, ""),
     };
-    let entities = outline
-        .entities()
+    let entities = outline.entities();
+    let singles = entities
         .iter()
         .map(|entity| composer.entity(&outline, entity));
-    for output in entities.chain([composer.aggregate(&[&outline])]) {
+    for output in singles.chain([composer.aggregate(&[&outline])]) {
         let again = output.and_then(|output| xml::Outline::read(&output.into(), 65));
-        assert!(again.is_ok_and(|again| {
-            again
-                .entities()
-                .iter()
-                .all(|new| outline.entities().iter().any(|old| old.id == new.id))
-        }));
+        assert!(again.is_ok());
+        for new in again.iter().flat_map(xml::Outline::entities) {
+            assert!(entities.iter().any(|old| old.id == new.id));
+        }
     }
 }

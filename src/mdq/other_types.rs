@@ -1,4 +1,5 @@
-//! Media types other than SAML metadata, such as the JSON of discovery services. They pass unchecked.
+//! Media types other than SAML metadata, such as the JSON of discovery services. They pass
+//! unchecked.
 
 use std::{collections::HashSet, sync::Arc, time::Duration};
 
@@ -8,20 +9,35 @@ use serde_json::value::RawValue;
 
 use super::{
     Mdq,
-    publish::require_charset,
-    source::{Source, request},
+    accept::{JSON, require_charset},
+    lookup::no_such_entity,
+    provider::{Kind, Provider},
     wanted::Wanted,
+    word::Word,
 };
 use crate::{
-    cache::{Answer, Bounds, Checked, Document, Fetch, Namespace, Origin, Subject, Value, Wait},
+    cache::{
+        Answer, Bounds, Checked, Document, Fetch, Namespace, Origin, Payload, Subject, Value, Wait,
+    },
     digest::Fingerprint,
-    json,
-    reply::{Call, Problem, Reply, Representation, Validity},
+    json::{self, JsonError},
+    reply::{Call, Precedence, Problem, Reply, Representation, Validity},
     upstream::{Failure, Request},
     work,
 };
 
-const JSON: &str = "application/json";
+const KEEP_MERGED: Duration = Duration::from_hours(1);
+
+/// A document whose content is not looked at.
+type Unchecked = Document<()>;
+
+/// What an upstream has of an entity in one media type.
+enum Offer {
+    InType(Arc<Unchecked>, Validity),
+    /// It has the entity, but not in this type.
+    InOtherType,
+    Nothing(Validity),
+}
 
 impl Mdq {
     /// None if it is not to be had in `media_type`.
@@ -31,146 +47,131 @@ impl Mdq {
         wanted: &Wanted<'_>,
         media_type: &str,
     ) -> Result<Option<Reply>, Problem> {
-        let sources: Vec<_> = self
-            .sources
-            .iter()
-            .filter(|source| source.covers(wanted))
-            .collect();
-        let reply = match wanted {
-            Wanted::All if sources.len() > 1 => {
-                self.all_in_type(call, &sources, media_type).await?
-            }
-            _ => {
-                self.first_in_type(call, &sources, wanted, media_type)
-                    .await?
-            }
+        let is_merged = *wanted == Wanted::All && self.covering(wanted).count() > 1;
+        let reply = if is_merged {
+            self.all_in_type(call, media_type).await?
+        } else {
+            self.first_in_type(call, wanted, media_type).await?
         };
-        // The type may be one that a browser would run.
-        Ok(reply.map(|reply| {
-            reply
-                .with(
-                    header::CONTENT_SECURITY_POLICY,
-                    HeaderValue::from_static("sandbox"),
-                )
-                .with(
-                    header::X_CONTENT_TYPE_OPTIONS,
-                    HeaderValue::from_static("nosniff"),
-                )
-        }))
+        Ok(reply.map(sandboxed))
     }
 
     /// Only the first upstream that has the entity speaks for it, even if not in this type.
     async fn first_in_type(
         &self,
         call: &Call<'_>,
-        sources: &[&Source],
         wanted: &Wanted<'_>,
         media_type: &str,
     ) -> Result<Option<Reply>, Problem> {
-        let (mut validity, mut failure) = (Validity::NEUTRAL, None);
-        for source in sources {
-            let absence = match self.ask_for_type(source, call, wanted, media_type).await {
-                Ok(Some(answer)) => match answer.value() {
-                    Some(document) if is_of_type(document, media_type) => {
-                        charset(document)
-                            .map_or(Ok(()), |charset| require_charset(call, charset))?;
-                        let validity = validity.and(answer.validity());
-                        let validity = validity.provisional_if(failure.is_some());
-                        return Ok(Some(call.found(document, validity, None).await));
+        let mut precedence = Precedence::new(call);
+        for provider in &self.providers {
+            let name = &provider.name;
+            if !provider.covers(wanted) {
+                precedence.out_of_scope(name);
+                continue;
+            }
+            match self.offer(provider, call, wanted, media_type).await {
+                Ok(Offer::InType(document, validity)) => {
+                    if let Some(charset) = charset(&document) {
+                        require_charset(call, charset)?;
                     }
-                    Some(_) => return Ok(None),
-                    None => Ok(answer.validity()),
-                },
-                Ok(None) if *wanted == Wanted::All => return Ok(None),
-                Ok(None) => match source.get(wanted, Wait::Fully).await {
-                    Ok(answer) if !source.lacks(&answer, wanted) => return Ok(None),
-                    other => other.map(|answer| answer.validity()),
-                },
-                Err(error) => Err(error),
-            };
-            match absence {
-                Ok(absence) => validity = validity.and(absence),
-                Err(error) if self.may_pass(source, wanted, &error) => {
-                    failure = failure.or(Some(error))
+                    let validity = precedence.answered(name, validity);
+                    return Ok(Some(call.found(&document, validity, None).await));
                 }
-                Err(error) => return Err(error.into()),
+                Ok(Offer::InOtherType) => return Ok(None),
+                Ok(Offer::Nothing(validity)) => precedence.absent(name, validity),
+                Err(failure) if self.may_pass(provider, wanted, &failure) => {
+                    precedence.pass_over(name, failure);
+                }
+                Err(failure) => return Err(precedence.blocked(name, failure).into()),
             }
         }
-        Err(failure.map_or_else(
-            || Problem::absent("no upstream has this entity", validity),
-            Into::into,
-        ))
+        Err(no_such_entity(precedence.exhausted()?))
     }
 
-    /// A list that lacked an upstream would be a wrong answer.
+    async fn offer(
+        &self,
+        provider: &Provider,
+        call: &Call<'_>,
+        wanted: &Wanted<'_>,
+        media_type: &str,
+    ) -> Result<Offer, Failure> {
+        if let Some(answer) = self
+            .ask_for_type(provider, call, wanted, media_type)
+            .await?
+        {
+            return Ok(match answer.value() {
+                Some(document) if is_of_type(document, media_type) => {
+                    Offer::InType(Arc::clone(document), answer.validity())
+                }
+                Some(_) => Offer::InOtherType,
+                None => Offer::Nothing(answer.validity()),
+            });
+        }
+        if *wanted == Wanted::All {
+            return Ok(Offer::InOtherType);
+        }
+        Ok(match provider.look_up(wanted, Wait::Fully).await? {
+            Word::Has(_) => Offer::InOtherType,
+            Word::Lacks(validity) => Offer::Nothing(validity),
+        })
+    }
+
+    /// `entities` over several upstreams. A list that lacked one of them would be a wrong answer.
     async fn all_in_type(
         &self,
         call: &Call<'_>,
-        sources: &[&Source],
         media_type: &str,
     ) -> Result<Option<Reply>, Problem> {
-        let (mut validity, mut documents) = (Validity::NEUTRAL, Vec::new());
-        for source in sources.iter().filter(|_| media_type == JSON) {
-            let Some(answer) = self.ask_for_type(source, call, &Wanted::All, JSON).await? else {
-                break;
-            };
-            validity = validity.and(answer.validity());
-            documents.extend(
-                answer
-                    .value()
-                    .filter(|document| is_of_type(document, JSON))
-                    .cloned(),
-            );
-        }
-        if documents.len() < sources.len() {
+        if media_type != JSON {
             return Ok(None);
         }
-        Ok(Some(
-            call.found(&self.merge_json(call, documents).await?, validity, None)
-                .await,
-        ))
+        let mut validity = Validity::NEUTRAL;
+        let mut lists = Vec::new();
+        for provider in self.covering(&Wanted::All) {
+            let offer = self.offer(provider, call, &Wanted::All, JSON).await?;
+            let Offer::InType(list, its_validity) = offer else {
+                return Ok(None);
+            };
+            validity = validity.and(its_validity);
+            lists.push(list);
+        }
+        let merged = self.merge_json(call, lists).await?;
+        Ok(Some(call.found(&merged, validity, None).await))
     }
 
-    /// None if the upstream may not be asked, or refuses the type. An answer of another type is cached
-    /// all the same, so that the upstream is not asked again.
+    /// None if the upstream may not be asked, or refuses the type. An answer of another type is
+    /// cached all the same, so that the upstream is not asked again.
     async fn ask_for_type(
         &self,
-        source: &Source,
+        provider: &Provider,
         call: &Call<'_>,
         wanted: &Wanted<'_>,
         media_type: &str,
-    ) -> Result<Option<Answer<Document<()>>>, Failure> {
-        let (Some(responder), true, Ok(accept)) = (
-            &source.responder,
-            source.gives_unchecked_types,
-            media_type.parse(),
-        ) else {
+    ) -> Result<Option<Answer<Unchecked>>, Failure> {
+        let responder = match &provider.kind {
+            Kind::Responder(responder) if responder.gives_unchecked_types => responder,
+            _ => return Ok(None),
+        };
+        let Ok(accept) = media_type.parse() else {
             return Ok(None);
         };
-        let path = call.head.uri.query().map_or_else(
-            || wanted.path(),
-            |query| format!("{}?{query}", wanted.path()),
-        );
-        let key = wanted.key(
-            &source.namespace.variant(
-                Fingerprint::new("other type")
-                    .with(media_type)
-                    .with(call.query()),
-            ),
-        );
+        let path = match call.head.uri.query() {
+            Some(query) => format!("{}?{query}", wanted.path()),
+            None => wanted.path(),
+        };
+        let distinction = Fingerprint::new("other type")
+            .with(media_type)
+            .with(call.query());
+        let key = wanted.key(&provider.namespace.variant(distinction));
         let fetch = || {
-            let origin = Origin::Upstream(Arc::clone(responder));
+            let origin = Origin::Upstream(Arc::clone(&responder.upstream));
             let request = Request {
                 is_custom: true,
-                ..request(path, accept, wanted)
+                ..wanted.request(path, accept)
             };
             Fetch::new(&self.cache.network, origin, request, |payload, _| {
-                let content_type = payload.content_type.parse().map_err(Failure::invalid)?;
-                Ok(Some(Checked {
-                    parsed: (),
-                    bounds: Bounds::NONE,
-                    content_type,
-                }))
+                accept_unchecked(payload).map(Some)
             })
         };
         match self.cache.get(&key, Wait::Fully, fetch).await {
@@ -179,71 +180,80 @@ impl Mdq {
         }
     }
 
-    /// Joins arrays of objects, each `entityID` once.
     async fn merge_json(
         &self,
         call: &Call<'_>,
-        documents: Vec<Arc<Document<()>>>,
+        lists: Vec<Arc<Unchecked>>,
     ) -> Result<Arc<Representation>, Failure> {
-        #[derive(Deserialize)]
-        struct Row {
-            #[serde(rename = "entityID")]
-            entity_id: String,
-        }
-        let inputs = Fingerprint::new("merged JSON")
-            .with_all(documents.iter().map(|document| document.digest()));
-        let (nesting, keep_until) = (
-            self.cache.network.limits.nesting,
-            call.now() + Duration::from_hours(1),
-        );
-        let merge = move || {
-            let (mut seen, mut merged) = (HashSet::new(), Vec::new());
-            for document in &documents {
-                for row in json::parse::<Vec<&RawValue>>(document.representation.body(), nesting)? {
-                    if seen.insert(serde_json::from_str::<Row>(row.get())?.entity_id) {
-                        merged.push(row);
-                    }
-                }
-            }
-            Ok::<_, json::JsonError>((
-                Representation::made(serde_json::to_vec(&merged)?, JSON),
-                keep_until,
-            ))
-        };
-        let build = || async {
-            work::offload(merge)
+        let digests = lists.iter().map(|list| list.digest());
+        let inputs = Fingerprint::new("merged JSON").with_all(digests);
+        let key = Namespace::MERGED.variant(inputs).key(Subject::default());
+        let nesting = self.cache.network.limits.nesting;
+        let keep_until = call.now() + KEEP_MERGED;
+        let build = || async move {
+            let body = work::offload(move || join_rows(&lists, nesting))
                 .await?
-                .map_err(|error| Failure::invalid(error).of("an upstream's list of entities"))
+                .map_err(|error| Failure::invalid(error).of("an upstream's list of entities"))?;
+            Ok((Representation::made(body, JSON), keep_until))
         };
-        self.cache
-            .derive(
-                &Namespace::MERGED.variant(inputs).key(Subject::default()),
-                build,
-            )
-            .await
+        self.cache.derive(&key, build).await
     }
 }
 
-/// The media type, and then its parameters.
-fn type_parts(document: &Document<()>) -> impl Iterator<Item = &str> {
-    document
-        .representation
-        .content_type()
-        .to_str()
-        .unwrap_or_default()
-        .split(';')
-        .map(str::trim)
+fn accept_unchecked(payload: &Payload) -> Result<Checked<()>, Failure> {
+    Ok(Checked {
+        parsed: (),
+        bounds: Bounds::NONE,
+        content_type: payload.content_type.parse().map_err(Failure::invalid)?,
+    })
 }
 
-fn is_of_type(document: &Document<()>, media_type: &str) -> bool {
+/// Joins arrays of objects, each `entityID` once.
+fn join_rows(lists: &[Arc<Unchecked>], nesting: usize) -> Result<Vec<u8>, JsonError> {
+    #[derive(Deserialize)]
+    struct Row {
+        #[serde(rename = "entityID")]
+        entity_id: String,
+    }
+
+    let mut seen = HashSet::new();
+    let mut merged = Vec::new();
+    for list in lists {
+        for row in json::parse::<Vec<&RawValue>>(list.representation.body(), nesting)? {
+            let Row { entity_id } = serde_json::from_str(row.get())?;
+            if seen.insert(entity_id) {
+                merged.push(row);
+            }
+        }
+    }
+    Ok(serde_json::to_vec(&merged)?)
+}
+
+/// The type may be one that a browser would run.
+fn sandboxed(reply: Reply) -> Reply {
+    let sandbox = HeaderValue::from_static("sandbox");
+    let nosniff = HeaderValue::from_static("nosniff");
+    reply
+        .with(header::CONTENT_SECURITY_POLICY, sandbox)
+        .with(header::X_CONTENT_TYPE_OPTIONS, nosniff)
+}
+
+/// The media type, and then its parameters.
+fn type_parts(document: &Unchecked) -> impl Iterator<Item = &str> {
+    let content_type = document.representation.content_type();
+    let text = content_type.to_str().unwrap_or_default();
+    text.split(';').map(str::trim)
+}
+
+fn is_of_type(document: &Unchecked, media_type: &str) -> bool {
     type_parts(document)
         .next()
         .is_some_and(|own| own.eq_ignore_ascii_case(media_type))
 }
 
-fn charset(document: &Document<()>) -> Option<&str> {
-    let mut parameters = type_parts(document).filter_map(|part| part.split_once('='));
-    parameters
+fn charset(document: &Unchecked) -> Option<&str> {
+    type_parts(document)
+        .filter_map(|part| part.split_once('='))
         .find(|(name, _)| name.eq_ignore_ascii_case("charset"))
         .map(|(_, charset)| charset.trim_matches('"'))
 }

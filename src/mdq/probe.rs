@@ -1,165 +1,166 @@
 //! `metagate check` for MDQ upstreams.
 
-use std::sync::Arc;
-
 use super::{
     Mdq,
-    source::{Metadata, Source},
+    aggregate::Aggregate,
+    check::Metadata,
+    provider::{Kind, Provider},
+    responder::Responder,
     wanted::Wanted,
 };
 use crate::{
     base_url::Segment,
-    cache::Source as _,
+    cache::{Source, Subject},
     clock::Timestamp,
     report::{Finding, Grade, Probe},
-    upstream::Upstream,
 };
 
 const CHECK_BASE: &str =
     "if it should have this entity, check the base URL, which ends before \"entities\"";
 
+/// The probe of one upstream.
+struct Examination<'a> {
+    provider: &'a Provider,
+    probe: &'a Probe,
+    findings: &'a mut Vec<Finding>,
+}
+
 impl Mdq {
     pub async fn probe(&self, probe: &Probe) -> Vec<Finding> {
         let mut findings = Vec::new();
-        for source in &self.sources {
-            match &source.responder {
-                Some(_)
-                    if probe
-                        .entity
-                        .as_ref()
-                        .is_some_and(|id| !source.rules.scope.covers(id.as_bytes())) => {}
-                Some(responder) if probe.network => {
-                    source
-                        .probe_responder(responder, probe, &mut findings)
-                        .await
-                }
-                None if probe.network || source.all.source().is_local() => {
-                    let aggregate = source
-                        .all
-                        .source()
-                        .probe(&mut findings)
-                        .await
-                        .and_then(|entry| entry.value);
-                    findings.extend(
-                        aggregate.map(|aggregate| source.describe("the aggregate", &aggregate)),
-                    );
-                }
-                _ => {}
-            }
-            if source.rules.verifier.is_none() && probe.network {
-                findings.push(Finding::warning(
-                    &source.name,
-                    "its signatures are not checked",
-                    "set certificate",
-                ));
-            }
+        for provider in &self.providers {
+            let mut examination = Examination {
+                provider,
+                probe,
+                findings: &mut findings,
+            };
+            examination.run().await;
         }
         // With several upstreams, it is enough that one has the entity.
-        if self.sources.len() > 1 && findings.iter().any(|finding| finding.grade == Grade::Good) {
-            let misses = findings
-                .iter_mut()
-                .filter(|finding| finding.remedy == Some(CHECK_BASE));
-            misses.for_each(|finding| finding.grade = Grade::Warning);
+        let is_any_good = findings.iter().any(|finding| finding.grade == Grade::Good);
+        if self.providers.len() > 1 && is_any_good {
+            for finding in &mut findings {
+                if finding.remedy == Some(CHECK_BASE) {
+                    finding.grade = Grade::Warning;
+                }
+            }
         }
         findings
     }
 }
 
-impl Source {
-    async fn probe_responder(
-        &self,
-        responder: &Arc<Upstream>,
-        probe: &Probe,
-        findings: &mut Vec<Finding>,
-    ) {
-        let name = &self.name;
-        if let Err(failure) = self
-            .fetch(responder, &Wanted::Hash(Default::default()))
-            .load(None)
-            .await
-        {
-            return findings.push(failure.finding(name));
+impl Examination<'_> {
+    async fn run(&mut self) {
+        match &self.provider.kind {
+            Kind::Responder(responder) => self.responder(responder).await,
+            Kind::Aggregate(aggregate) => self.aggregate(aggregate).await,
         }
-        let mut entity_id = probe.entity.clone();
-        if entity_id.is_none() && !self.omit_from_entities {
-            match self.all.source().load(None).await.map(|entry| entry.value) {
-                Ok(Some(all)) => {
-                    findings.push(self.describe("entities", &all));
-                    entity_id = all
-                        .parsed
-                        .entities()
-                        .first()
-                        .map(|entity| entity.id.to_string());
-                }
-                Ok(None) => findings.push(Finding::warning(
-                    name,
-                    "entities is 404",
-                    "if the URL is right, set omit_from_entities",
-                )),
-                Err(failure) => findings.push(failure.finding(name)),
-            }
+        if self.provider.rules.verifier.is_none() && self.probe.network {
+            self.warn("its signatures are not checked", "set certificate");
         }
-        let Some((id, Ok(segment))) = entity_id
-            .as_ref()
-            .map(|id| (id, Segment::new(id.as_bytes())))
-        else {
-            let remedy = "a wrong base URL looks the same; name one of its entities with --entity";
-            return findings.push(Finding::warning(
-                name,
-                "it answers, but no entity has been seen",
-                remedy,
-            ));
+    }
+
+    async fn aggregate(&mut self, aggregate: &Aggregate) {
+        let fetch = aggregate.whole.source();
+        if !self.probe.network && !fetch.is_local() {
+            return;
+        }
+        let entry = fetch.probe(self.findings).await;
+        if let Some(document) = entry.and_then(|entry| entry.value) {
+            self.describe("the aggregate", &document);
+        }
+    }
+
+    async fn responder(&mut self, responder: &Responder) {
+        let scope = &self.provider.rules.scope;
+        let named = self.probe.entity.as_ref();
+        if !self.probe.network || named.is_some_and(|id| !scope.covers(id.as_bytes())) {
+            return;
+        }
+        let unknown = Wanted::Hash(Subject::default());
+        if let Err(failure) = responder.fetch(&unknown).load(None).await {
+            return self.findings.push(failure.finding(&self.provider.name));
+        }
+        let entity_id = match named {
+            Some(entity_id) => Some(entity_id.clone()),
+            None if self.provider.omit_from_entities => None,
+            None => self.first_of_entities(responder).await,
         };
+        if let Some(entity_id) = &entity_id
+            && let Ok(segment) = Segment::new(entity_id.as_bytes())
+        {
+            return self.entity(responder, entity_id, segment).await;
+        }
+        self.warn(
+            "it answers, but no entity has been seen",
+            "a wrong base URL looks the same; name one of its entities with --entity",
+        );
+    }
+
+    /// Describes the responder's `entities`, and returns the entityID of the first.
+    async fn first_of_entities(&mut self, responder: &Responder) -> Option<String> {
+        let loaded = responder.all.source().load(None).await;
+        match loaded.map(|entry| entry.value) {
+            Ok(Some(all)) => {
+                self.describe("entities", &all);
+                return Some(all.parsed.entities().first()?.id.to_string());
+            }
+            Ok(None) => self.warn(
+                "entities is 404",
+                "if the URL is right, set omit_from_entities",
+            ),
+            Err(failure) => self.findings.push(failure.finding(&self.provider.name)),
+        }
+        None
+    }
+
+    /// Asks for one entity by name and by hash.
+    async fn entity(&mut self, responder: &Responder, entity_id: &str, segment: Segment<'_>) {
         let by_name = Wanted::identified(segment);
         let by_hash = Wanted::Hash(by_name.subject());
         let mut missed = Vec::new();
         for (form, wanted) in [("by name", by_name), ("by hash", by_hash)] {
-            match self
-                .fetch(responder, &wanted)
-                .probe(findings)
-                .await
-                .map(|entry| entry.value)
-            {
-                Some(Some(document)) => {
-                    findings.push(self.describe(&format!("{id} {form}"), &document))
-                }
-                Some(None) => missed.push(form),
-                None => {}
+            let Some(entry) = responder.fetch(&wanted).probe(self.findings).await else {
+                continue;
+            };
+            match &entry.value {
+                Some(document) => self.describe(&format!("{entity_id} {form}"), document),
+                None => missed.push(form),
             }
         }
-        let not_found = |remedy| {
-            Finding::warning(
-                name,
-                format!("{id} is not found {}", missed.join(" or ")),
-                remedy,
-            )
-        };
+        let text = format!("{entity_id} is not found {}", missed.join(" or "));
         match missed.len() {
             0 => {}
-            1 => findings.push(not_found(
+            1 => self.warn(
+                text,
                 "clients that ask this way get a 404; if there is an aggregate, serve that instead",
-            )),
-            _ => findings.push(Finding {
+            ),
+            _ => self.findings.push(Finding {
                 grade: Grade::Failed,
-                ..not_found(CHECK_BASE)
+                ..Finding::warning(&self.provider.name, text, CHECK_BASE)
             }),
         }
     }
 
-    fn describe(&self, what: &str, document: &Metadata) -> Finding {
+    fn describe(&mut self, what: &str, document: &Metadata) {
         let count = match document.parsed.entities().len() {
             1 => "1 entity".into(),
             count => format!("{count} entities"),
         };
-        let signature = if self.rules.verifier.is_some() {
-            ", signature verified"
-        } else {
-            ""
+        let signature = match self.provider.rules.verifier {
+            Some(_) => ", signature verified",
+            None => "",
         };
         let expiry = match document.bounds.expiry {
             Timestamp::NEVER => "no validUntil".into(),
             expiry => format!("valid until {expiry}"),
         };
-        Finding::good(&self.name, format!("{what}: {count}{signature}, {expiry}"))
+        let text = format!("{what}: {count}{signature}, {expiry}");
+        self.findings.push(Finding::good(&self.provider.name, text));
+    }
+
+    fn warn(&mut self, text: impl Into<String>, remedy: &'static str) {
+        let finding = Finding::warning(&self.provider.name, text, remedy);
+        self.findings.push(finding);
     }
 }

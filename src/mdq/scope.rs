@@ -2,7 +2,7 @@
 
 use wildmatch::WildMatch;
 
-/// Without patterns, it covers everything.
+/// Patterns of entityIDs. Without any, it covers everything.
 pub struct Scope(Vec<Pattern>);
 
 /// In a URL, the origin is matched apart from the rest. Otherwise `https://*.example.org/*` would
@@ -14,33 +14,51 @@ enum Pattern {
 
 impl Scope {
     pub fn new(patterns: &[String]) -> Self {
-        let pattern = |text: &String| match split_origin(text.trim()) {
-            Some((origin, rest)) if !(rest.is_empty() && origin.ends_with('*')) => Pattern::Url {
-                origin: WildMatch::new(origin),
-                rest: WildMatch::new(rest),
-            },
-            _ => Pattern::Whole(WildMatch::new(text.trim())),
-        };
-        Self(patterns.iter().map(pattern).collect())
+        Self(patterns.iter().map(|text| Pattern::new(text)).collect())
     }
 
     pub fn covers(&self, entity_id: &[u8]) -> bool {
-        let matches = |pattern: &Pattern, id: &str| match pattern {
-            Pattern::Whole(whole) => whole.matches(id),
-            Pattern::Url { origin, rest } => split_origin(id)
-                .is_some_and(|parts| origin.matches(parts.0) && rest.matches(parts.1)),
+        if self.0.is_empty() {
+            return true;
+        }
+        let Ok(entity_id) = str::from_utf8(entity_id) else {
+            return false;
         };
-        self.0.is_empty()
-            || str::from_utf8(entity_id)
-                .is_ok_and(|id| self.0.iter().any(|pattern| matches(pattern, id)))
+        self.0.iter().any(|pattern| pattern.matches(entity_id))
     }
 }
 
+impl Pattern {
+    fn new(text: &str) -> Self {
+        let text = text.trim();
+        match split_origin(text) {
+            // `https://*` is meant to cover every URL, not only those without a path.
+            Some((origin, "")) if origin.ends_with('*') => Self::Whole(WildMatch::new(text)),
+            Some((origin, rest)) => Self::Url {
+                origin: WildMatch::new(origin),
+                rest: WildMatch::new(rest),
+            },
+            None => Self::Whole(WildMatch::new(text)),
+        }
+    }
+
+    fn matches(&self, entity_id: &str) -> bool {
+        match self {
+            Self::Whole(whole) => whole.matches(entity_id),
+            Self::Url { origin, rest } => {
+                split_origin(entity_id).is_some_and(|(its_origin, its_rest)| {
+                    origin.matches(its_origin) && rest.matches(its_rest)
+                })
+            }
+        }
+    }
+}
+
+/// A URL's scheme, host and port, and what follows them.
 fn split_origin(url: &str) -> Option<(&str, &str)> {
     let (scheme, rest) = url.split_once("://")?;
-    url.split_at_checked(
-        scheme.len() + "://".len() + rest.find(['/', '?', '#', '\\']).unwrap_or(rest.len()),
-    )
+    let authority = rest.find(['/', '?', '#', '\\']).unwrap_or(rest.len());
+    url.split_at_checked(scheme.len() + "://".len() + authority)
 }
 
 #[cfg(test)]

@@ -1,15 +1,17 @@
 //! What a request's path asks for.
 
-use aws_lc_rs::digest::{SHA1_FOR_LEGACY_USE_ONLY, digest};
-use http::StatusCode;
+use http::{HeaderValue, StatusCode, header};
 
+use super::xml::sha1;
 use crate::{
     base_url::{Segment, encode_path},
     cache::{Key, Namespace, Subject},
-    digest::{Fingerprint, hex, leading},
+    digest::Fingerprint,
     reply::Problem,
+    upstream::{Bulk, Request, Target},
 };
 
+/// The entity or collection that a request names.
 #[derive(Debug, PartialEq)]
 pub enum Wanted<'a> {
     /// `entities`.
@@ -22,45 +24,41 @@ pub enum Wanted<'a> {
     Path(String),
 }
 
-/// The hash by which the SAML profile of MDQ names an entity, and by which the cache files it.
-pub fn sha1(entity_id: &[u8]) -> Subject {
-    Subject(leading(
-        digest(&SHA1_FOR_LEGACY_USE_ONLY, entity_id).as_ref(),
-    ))
-}
-
 impl<'a> Wanted<'a> {
     pub fn parse(path: &'a str) -> Result<Self, Problem> {
-        let rest = path.trim_start_matches('/').strip_prefix("entities");
-        match rest.map(|rest| (rest, rest.strip_prefix('/'))) {
-            Some(("" | "/", _)) => Ok(Self::All),
-            Some((_, Some(path))) if path.contains('/') => {
-                encode_path(path.split('/').map(Segment::decode))
-                    .map(Self::Path)
-                    .map_err(Problem::bad_request)
-            }
-            Some((_, Some(identifier))) => Segment::decode(identifier)
-                .map(Self::identified)
-                .map_err(Problem::bad_request),
-            _ => Err(Problem::new(
-                StatusCode::NOT_FOUND,
-                "this MDQ responder has entities and entities/<identifier>",
-            )),
+        let path = path.trim_start_matches('/');
+        if matches!(path, "entities" | "entities/") {
+            return Ok(Self::All);
         }
+        let Some(identifier) = path.strip_prefix("entities/") else {
+            let description = "this MDQ responder has entities and entities/<identifier>";
+            return Err(Problem::new(StatusCode::NOT_FOUND, description));
+        };
+        let wanted = if identifier.contains('/') {
+            encode_path(identifier.split('/').map(Segment::decode)).map(Self::Path)
+        } else {
+            Segment::decode(identifier).map(Self::identified)
+        };
+        wanted.map_err(Problem::bad_request)
     }
 
     pub fn identified(identifier: Segment<'a>) -> Self {
-        match identifier
-            .bytes()
-            .strip_prefix(b"{sha1}")
-            .and_then(from_hex)
-        {
-            Some(hash) => Self::Hash(hash),
-            None => {
-                let hash = sha1(identifier.bytes());
-                Self::Name(identifier, hash)
-            }
+        if let Some(hash) = transformed(identifier.bytes()) {
+            return Self::Hash(hash);
         }
+        let hash = sha1(identifier.bytes());
+        Self::Name(identifier, hash)
+    }
+
+    /// The request for it at `path` below an upstream's URL.
+    pub fn request(&self, path: String, accept: HeaderValue) -> Request {
+        let mut request = Request::get(Target::Below(path), accept);
+        let utf8 = HeaderValue::from_static("utf-8");
+        request.headers.push((header::ACCEPT_CHARSET, utf8));
+        if matches!(self, Self::All | Self::Path(_)) {
+            request.bulk = Bulk::Aggregate;
+        }
+        request
     }
 
     /// The path below an upstream's base URL.
@@ -68,7 +66,7 @@ impl<'a> Wanted<'a> {
         match self {
             Self::All => "entities".into(),
             Self::Name(name, _) => name.encoded_after("entities/"),
-            Self::Hash(hash) => format!("entities/%7Bsha1%7D{}", hex(&hash.0)),
+            Self::Hash(hash) => format!("entities/%7Bsha1%7D{}", hex::encode(hash.0)),
             Self::Path(path) => format!("entities/{path}"),
         }
     }
@@ -93,16 +91,12 @@ impl<'a> Wanted<'a> {
     }
 }
 
-fn from_hex(digits: &[u8]) -> Option<Subject> {
-    let (pairs, []) = digits.as_chunks::<2>() else {
-        return None;
-    };
-    let mut hash = Some([0; 20]).filter(|hash| hash.len() == pairs.len())?;
-    for (byte, [high, low]) in hash.iter_mut().zip(pairs) {
-        *byte = u8::try_from(char::from(*high).to_digit(16)? << 4 | char::from(*low).to_digit(16)?)
-            .ok()?;
-    }
-    Some(Subject(hash))
+/// The hash in an identifier of the form `{sha1}HEX`.
+fn transformed(identifier: &[u8]) -> Option<Subject> {
+    let digits = identifier.strip_prefix(b"{sha1}")?;
+    let mut hash = Subject::default();
+    hex::decode_to_slice(digits, &mut hash.0).ok()?;
+    Some(hash)
 }
 
 #[cfg(test)]

@@ -86,10 +86,8 @@ async fn a_404_for_one_form_says_nothing_about_the_other() {
 
 #[tokio::test]
 async fn the_first_upstream_that_has_it_wins_and_404_needs_them_all() {
-    let (first, second) = (
-        Upstream::new(|seen| knowing(&[A], "first")(seen).control("max-age=30")),
-        responder(&[A, B], "second"),
-    );
+    let first = Upstream::new(|seen| knowing(&[A], "first")(seen).control("max-age=30"));
+    let second = responder(&[A, B], "second");
     let proxy = Proxy::start(&mount(&[&first.url, &second.url])).await;
     proxy.entity(A).await.expect(200, "first");
     assert_eq!(second.count(), 0);
@@ -105,7 +103,8 @@ async fn the_first_upstream_that_has_it_wins_and_404_needs_them_all() {
 
 #[tokio::test]
 async fn a_failing_upstream_is_passed_over_but_rules_out_404() {
-    let (dead, second) = (DeadPort::new(), responder(&[B], "second"));
+    let dead = DeadPort::new();
+    let second = responder(&[B], "second");
     let proxy = Proxy::start(&mount(&[&dead.url, &second.url])).await;
     let got = proxy.entity(B).await;
     assert_eq!(
@@ -117,7 +116,8 @@ async fn a_failing_upstream_is_passed_over_but_rules_out_404() {
 
 #[tokio::test]
 async fn without_pass_over_only_an_earlier_404_lets_the_search_go_on() {
-    let (first, second) = (responder(&[], ""), responder(&[A, B], "second"));
+    let first = responder(&[], "");
+    let second = responder(&[A, B], "second");
     let proxy =
         Proxy::start(&mount(&[&first.url, &second.url]).replacen('\n', "\npass_over = false\n", 1))
             .await;
@@ -130,7 +130,8 @@ async fn without_pass_over_only_an_earlier_404_lets_the_search_go_on() {
 
 #[tokio::test]
 async fn a_slow_upstream_that_said_404_holds_up_only_what_no_other_has() {
-    let (first, second) = (responder(&[], ""), responder(&[A], "second"));
+    let first = responder(&[], "");
+    let second = responder(&[A], "second");
     let proxy = Proxy::start(&format!(
         "{}{IMPATIENT}[[mdq.upstream]]\nurl = '{}'",
         mount(&[&first.url]),
@@ -146,7 +147,8 @@ async fn a_slow_upstream_that_said_404_holds_up_only_what_no_other_has() {
     proxy.advance(1000);
     proxy.entity(A).await.expect(200, "second");
 
-    let (before, waiting) = (second.count(), tokio::spawn(proxy.entity(B).into_future()));
+    let before = second.count();
+    let waiting = tokio::spawn(proxy.entity(B).into_future());
     eventually(async || second.count() > before).await;
     gate.cancel();
     waiting.await.unwrap().expect(200, "late");
@@ -327,7 +329,8 @@ async fn another_media_type_is_cached_apart_with_its_query() {
 
 #[tokio::test]
 async fn the_discovery_lists_of_several_upstreams_merge() {
-    let (first, second) = (discovery(&[A, B]), discovery(&[B, C]));
+    let first = discovery(&[A, B]);
+    let second = discovery(&[B, C]);
     let proxy = Proxy::start(&mount(&[&first.url, &second.url])).await;
     let list = proxy
         .get("/mdq/entities")
@@ -365,14 +368,12 @@ async fn a_restricted_upstream_gives_unchecked_types_only_when_allowed() {
 
 #[tokio::test]
 async fn a_lower_upstream_cannot_speak_in_another_type_for_a_higher_ones_entity() {
-    let (higher, lower) = (
-        responder(&[A], "xml"),
-        Upstream::always(Answer::new(
-            200,
-            "application/json; charset=ISO-8859-1",
-            "[]",
-        )),
-    );
+    let higher = responder(&[A], "xml");
+    let lower = Upstream::always(Answer::new(
+        200,
+        "application/json; charset=ISO-8859-1",
+        "[]",
+    ));
     for keys in ["", "scope = 'https://*'"] {
         let proxy = Proxy::start(&format!(
             "{}{keys}\n[[mdq.upstream]]\nurl = '{}'",

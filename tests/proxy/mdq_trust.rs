@@ -25,7 +25,8 @@ fn pinning(signer: &Identity) -> Folder {
 
 #[tokio::test]
 async fn a_document_signed_by_any_pinned_key_passes_byte_for_byte() {
-    let (old, new) = (signer(), signer());
+    let old = signer();
+    let new = signer();
     let folder = Folder::new()
         .write("old.pem", old.certificate.pem())
         .write("new.der", new.certificate.der())
@@ -47,7 +48,8 @@ async fn a_document_signed_by_any_pinned_key_passes_byte_for_byte() {
 
 #[tokio::test]
 async fn a_bad_signature_is_refused_logged_and_ends_the_search() {
-    let (ours, stranger) = (signer(), signer());
+    let ours = signer();
+    let stranger = signer();
     let good = signed_entity("genuine", &ours);
     let wrapping =
         |outer: String| outer.replace("<SPSSO", &format!("<Extensions>{good}</Extensions><SPSSO"));
@@ -93,7 +95,8 @@ async fn a_bad_signature_is_refused_logged_and_ends_the_search() {
             "not allowed",
         ),
     ] {
-        let (upstream, lower) = (Upstream::always(metadata(body)), responder(&[A], "lower"));
+        let upstream = Upstream::always(metadata(body));
+        let lower = responder(&[A], "lower");
         let toml = format!(
             "{}certificate = 'signer.pem'\n[[mdq.upstream]]\nurl = '{}'",
             mount(&[&upstream.url]),
@@ -155,7 +158,8 @@ async fn a_signing_mount_signs_entities_and_the_merge_once_per_change() {
         &PKCS_ECDSA_P384_SHA384,
         &PKCS_ECDSA_P521_SHA512,
     ] {
-        let (ours, folder) = (Identity::self_signed(algorithm), pinning(&theirs));
+        let ours = Identity::self_signed(algorithm);
+        let folder = pinning(&theirs);
         let upstream = Upstream::always(metadata(signed_entity("remote", &theirs)));
         folder.write(
             "local.xml",
@@ -233,7 +237,9 @@ async fn what_is_signed_expires_with_its_source_or_a_week_after_its_validation()
 
 #[tokio::test]
 async fn a_signing_mount_does_not_pass_over_a_failing_upstream() {
-    let (folder, dead, lower) = (Folder::new(), DeadPort::new(), responder(&[A], "lower"));
+    let folder = Folder::new();
+    let dead = DeadPort::new();
+    let lower = responder(&[A], "lower");
     let upstreams = [&dead.url, &lower.url]
         .map(|url| format!("{{ url = '{url}', trusted = true }}"))
         .join(", ");

@@ -1,7 +1,9 @@
 //! SAML metadata as XML: reading its outline, writing entities out again, and signatures.
 
 mod compose;
+mod entity;
 mod outline;
+mod reader;
 mod scan;
 mod sign;
 mod syntax;
@@ -10,7 +12,8 @@ mod verify;
 
 pub use self::{
     compose::Composer,
-    outline::{Entity, Outline},
+    entity::{Entity, sha1},
+    outline::Outline,
     sign::Signer,
     verify::Verifier,
 };

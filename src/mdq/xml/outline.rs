@@ -1,20 +1,20 @@
 //! Where the entities of a document lie, and what each inherits. No tree is kept.
 
-use std::{borrow::Cow, ops::Range, sync::Arc};
+use std::{borrow::Cow, ops::Range};
 
 use bytes::Bytes;
 
-use super::{scan::scan, syntax};
+use super::{Entity, scan::scan, syntax};
 use crate::{
     cache::{Bounds, Subject, Weigh},
     clock::Timestamp,
-    mdq::wanted::sha1,
     upstream::Failure,
 };
 
+/// A well-formed document of SAML metadata, with an index of its entities.
 pub struct Outline {
     /// The document in UTF-8. Unless it was `transcoded`, it shares the body's memory.
-    pub(super) text: Bytes,
+    text: Bytes,
     transcoded: bool,
     pub charset: &'static str,
     /// Those of the root element.
@@ -28,39 +28,15 @@ pub struct Outline {
     expiries: Vec<Timestamp>,
 }
 
-/// Positions are in [`Outline::text`].
-pub struct Entity {
-    pub id: Box<str>,
-    pub hash: Subject,
-    /// With what it inherits.
-    pub bounds: Bounds,
-    pub(super) span: Range<usize>,
-    pub(super) name_end: usize,
-    /// Of the `>` or `/>` that ends its start tag.
-    pub(super) tag_end: usize,
-    /// What goes when it is written out: signatures, `ID` attributes and its own bounds.
-    pub(super) cuts: Vec<Range<usize>>,
-    pub(super) inherited: Arc<[Declaration]>,
-    pub(super) own_prefixes: Vec<Box<str>>,
-}
-
-/// A namespace declaration.
-#[derive(Clone)]
-pub struct Declaration {
-    pub prefix: Box<str>,
-    pub span: Range<usize>,
-}
-
 impl Outline {
     /// Fails unless `body` is well-formed SAML metadata.
     pub fn read(body: &Bytes, nesting: usize) -> Result<Self, Failure> {
-        let invalid =
-            |problem: String| Failure::invalid(format!("it is not SAML metadata: {problem}"));
-        let (text, charset) = syntax::decode(body).map_err(invalid)?;
-        let (bounds, entities) = scan(&text, nesting).map_err(invalid)?;
-        let (text, transcoded) = match text {
-            Cow::Borrowed(text) => (body.slice_ref(text.as_bytes()), false),
-            Cow::Owned(text) => (text.into(), true),
+        let (text, charset) = syntax::decode(body).map_err(not_metadata)?;
+        let (bounds, entities) = scan(&text, nesting).map_err(not_metadata)?;
+        let transcoded = matches!(text, Cow::Owned(_));
+        let text = match text {
+            Cow::Borrowed(text) => body.slice_ref(text.as_bytes()),
+            Cow::Owned(text) => text.into(),
         };
         let mut outline = Self {
             text,
@@ -78,6 +54,10 @@ impl Outline {
 
     pub(super) fn text(&self) -> &str {
         std::str::from_utf8(&self.text).unwrap_or_default()
+    }
+
+    pub(super) fn bytes(&self, range: Range<usize>) -> &[u8] {
+        self.text.get(range).unwrap_or_default()
     }
 
     pub fn entities(&self) -> &[Entity] {
@@ -109,60 +89,37 @@ impl Outline {
 
     /// The position of the first unexpired entity with this hash.
     pub fn find(&self, hash: &Subject, now: Timestamp) -> Option<usize> {
-        let entity = |index: &usize| self.entities.get(*index);
-        let first = self
-            .index
-            .partition_point(|index| entity(index).is_some_and(|entity| entity.hash.0 < hash.0));
-        let namesakes = self
-            .index
-            .iter()
-            .skip(first)
-            .take_while(|index| entity(index).is_some_and(|entity| entity.hash == *hash));
-        namesakes
-            .copied()
-            .find(|index| entity(index).is_some_and(|entity| now < entity.bounds.expiry))
+        let first = self.index.partition_point(|position| {
+            let entity = self.entities.get(*position);
+            entity.is_some_and(|entity| entity.hash.0 < hash.0)
+        });
+        for position in self.index.get(first..)? {
+            let entity = self.entities.get(*position)?;
+            if entity.hash != *hash {
+                break;
+            }
+            if now < entity.bounds.expiry {
+                return Some(*position);
+            }
+        }
+        None
     }
 
     /// When the next entity expires, and so when a merge changes. None if all have.
     pub fn next_expiry(&self, now: Timestamp) -> Option<Timestamp> {
-        self.expiries
-            .get(self.expiries.partition_point(|expiry| *expiry <= now))
-            .copied()
-    }
-}
-
-impl Entity {
-    pub(super) fn new(
-        id: &str,
-        bounds: Bounds,
-        start: usize,
-        name_end: usize,
-        tag_end: usize,
-    ) -> Self {
-        Self {
-            id: id.into(),
-            hash: sha1(id.as_bytes()),
-            bounds,
-            span: start..start,
-            name_end,
-            tag_end,
-            cuts: Vec::new(),
-            inherited: Arc::default(),
-            own_prefixes: Vec::new(),
-        }
+        let expired = self.expiries.partition_point(|expiry| *expiry <= now);
+        self.expiries.get(expired).copied()
     }
 }
 
 impl Weigh for Outline {
     fn weight(&self) -> usize {
-        let entity = |entity: &Entity| {
-            size_of::<Entity>()
-                + 16
-                + entity.id.len()
-                + 16 * entity.cuts.capacity()
-                + 24 * entity.own_prefixes.capacity()
-        };
-        self.entities.iter().map(entity).sum::<usize>()
-            + if self.transcoded { self.text.len() } else { 0 }
+        let entities: usize = self.entities.iter().map(Entity::weight).sum();
+        let own_text = if self.transcoded { self.text.len() } else { 0 };
+        entities + own_text
     }
+}
+
+fn not_metadata(problem: String) -> Failure {
+    Failure::invalid(format!("it is not SAML metadata: {problem}"))
 }

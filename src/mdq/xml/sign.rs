@@ -14,6 +14,7 @@ use crate::{
     upstream::Failure,
 };
 
+/// A mount's signing key, with its certificate.
 pub struct Signer {
     key: PrivateKey,
     /// The last part of the signature method's URI.
@@ -28,35 +29,34 @@ enum PrivateKey {
     Ecdsa(EcdsaKeyPair),
 }
 
-impl Signer {
-    pub fn new(pair: &KeyPair) -> Result<Self, ConfigError> {
-        let der = pair.key.secret_der();
-        let rsa = RsaKeyPair::from_pkcs8(der).or_else(|_| RsaKeyPair::from_der(der));
+impl PrivateKey {
+    /// The key, and the last part of its signature method's URI.
+    fn read(der: &[u8]) -> Option<(Self, &'static str)> {
+        if let Ok(key) = RsaKeyPair::from_pkcs8(der).or_else(|_| RsaKeyPair::from_der(der)) {
+            return Some((Self::Rsa(key), "rsa-sha256"));
+        }
         let curves = [
             (&signature::ECDSA_P256_SHA256_FIXED_SIGNING, "ecdsa-sha256"),
             (&signature::ECDSA_P384_SHA384_FIXED_SIGNING, "ecdsa-sha384"),
             (&signature::ECDSA_P521_SHA512_FIXED_SIGNING, "ecdsa-sha512"),
         ];
-        let ecdsa = |(curve, method)| {
-            Some((
-                PrivateKey::Ecdsa(EcdsaKeyPair::from_private_key_der(curve, der).ok()?),
-                method,
-            ))
+        curves.into_iter().find_map(|(curve, method)| {
+            let key = EcdsaKeyPair::from_private_key_der(curve, der).ok()?;
+            Some((Self::Ecdsa(key), method))
+        })
+    }
+}
+
+impl Signer {
+    pub fn new(pair: &KeyPair) -> Result<Self, ConfigError> {
+        let Some((key, method)) = PrivateKey::read(pair.key.secret_der()) else {
+            let problem = "expected an RSA or ECDSA key to sign metadata with";
+            return Err(ConfigError::new(pair.key_path.display(), problem));
         };
-        let (key, method) = (rsa.ok().map(|key| (PrivateKey::Rsa(key), "rsa-sha256")))
-            .or_else(|| curves.into_iter().find_map(ecdsa))
-            .ok_or_else(|| {
-                ConfigError::new(
-                    pair.key_path.display(),
-                    "expected an RSA or ECDSA key to sign metadata with",
-                )
-            })?;
-        let certificate = pair
-            .chain
-            .all
-            .first()
-            .map(|der| BASE64_STANDARD.encode(der))
-            .unwrap_or_default();
+        let certificate = match pair.chain.all.first() {
+            Some(der) => BASE64_STANDARD.encode(der),
+            None => String::new(),
+        };
         Ok(Self {
             key,
             method,
@@ -67,11 +67,9 @@ impl Signer {
 
     /// The `Signature` element for the root with this `id`, whose canonical form has this SHA-256 `digest`.
     pub(super) fn signature(&self, id: &str, digest: &[u8]) -> Result<String, Failure> {
-        let (method, certificate, digest) = (
-            self.method,
-            &self.certificate,
-            BASE64_STANDARD.encode(digest),
-        );
+        let method = self.method;
+        let certificate = &self.certificate;
+        let digest = BASE64_STANDARD.encode(digest);
         let exclusive = C14nMode::Exclusive.uri();
         // Written in canonical form, so that it can be signed as it stands.
         let signed_info = format!(
@@ -114,15 +112,12 @@ impl Signer {
 
 /// Exclusive XML canonicalisation, without comments.
 pub fn canonical(xml: &[u8]) -> Result<Vec<u8>, Failure> {
-    let failure = |error: &dyn std::fmt::Display| {
-        Failure::invalid(format!("cannot canonicalise an entity to sign it: {error}"))
-    };
-    let text = std::str::from_utf8(xml).map_err(|error| failure(&error))?;
-    canonicalize(
-        &normalise_white_space(text),
-        C14nMode::Exclusive,
-        None,
-        &[] as &[&str],
-    )
-    .map_err(|error| failure(&error))
+    let text = std::str::from_utf8(xml).map_err(not_canonical)?;
+    let text = normalise_white_space(text);
+    let inclusive_prefixes: &[&str] = &[];
+    canonicalize(&text, C14nMode::Exclusive, None, inclusive_prefixes).map_err(not_canonical)
+}
+
+fn not_canonical(error: impl std::fmt::Display) -> Failure {
+    Failure::invalid(format!("cannot canonicalise an entity to sign it: {error}"))
 }

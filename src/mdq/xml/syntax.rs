@@ -11,33 +11,11 @@ const MALFORMED_NAME: &str = "a name is malformed";
 
 /// The document in UTF-8 without mark or declaration, and the name of the charset that it came in.
 pub fn decode(body: &[u8]) -> Result<(Cow<'_, str>, &'static str), String> {
-    let (text, charset) = match (text::sniff(body), declared_encoding(body)) {
-        (Some((encoding, _)), _) if encoding != UTF_8 => (
-            text::decode(body).map_err(|error| error.to_string())?,
-            "utf-16",
-        ),
-        // encoding_rs would take this label for windows-1252.
-        (None, Some(label)) if label.eq_ignore_ascii_case("iso-8859-1") => {
-            (encoding_rs::mem::decode_latin1(body), "iso-8859-1")
-        }
-        (None, Some(label)) => {
-            // The declaration could be read as ASCII, so a claim of UTF-16 is wrong.
-            let encoding = Encoding::for_label(label.as_bytes())
-                .ok_or("its encoding is unknown")?
-                .output_encoding();
-            let text = encoding.decode_without_bom_handling_and_without_replacement(body);
-            (
-                text.ok_or_else(|| text::BadEncoding(encoding.name()).to_string())?,
-                encoding.name(),
-            )
-        }
-        _ => (
-            text::decode(body).map_err(|error| error.to_string())?,
-            "utf-8",
-        ),
+    let (text, charset) = transcode(body)?;
+    let start = match declaration(text.as_bytes()) {
+        Some(declaration) => declaration.len() + "?>".len(),
+        None => 0,
     };
-    let start =
-        declaration(text.as_bytes()).map_or(0, |declaration| declaration.len() + "?>".len());
     let text = match text {
         Cow::Borrowed(text) => Cow::Borrowed(text.get(start..).unwrap_or_default()),
         // In place, and without the decoder's spare room, since the cache counts lengths.
@@ -50,36 +28,70 @@ pub fn decode(body: &[u8]) -> Result<(Cow<'_, str>, &'static str), String> {
     Ok((text, charset))
 }
 
-/// Up to its closing `?>`.
+fn transcode(body: &[u8]) -> Result<(Cow<'_, str>, &'static str), String> {
+    let charset = match (text::sniff(body), declared_encoding(body)) {
+        (None, Some(label)) => return decode_as_declared(body, label),
+        (Some((encoding, _)), _) if encoding != UTF_8 => "utf-16",
+        _ => "utf-8",
+    };
+    let text = text::decode(body).map_err(|error| error.to_string())?;
+    Ok((text, charset))
+}
+
+fn decode_as_declared<'a>(
+    body: &'a [u8],
+    label: &str,
+) -> Result<(Cow<'a, str>, &'static str), String> {
+    // encoding_rs would take this label for windows-1252.
+    if label.eq_ignore_ascii_case("iso-8859-1") {
+        return Ok((encoding_rs::mem::decode_latin1(body), "iso-8859-1"));
+    }
+    // The declaration could be read as ASCII, so a claim of UTF-16 is wrong.
+    let encoding = Encoding::for_label(label.as_bytes())
+        .ok_or("its encoding is unknown")?
+        .output_encoding();
+    let text = encoding
+        .decode_without_bom_handling_and_without_replacement(body)
+        .ok_or_else(|| text::BadEncoding(encoding.name()).to_string())?;
+    Ok((text, encoding.name()))
+}
+
+/// The XML declaration, up to its closing `?>`.
 fn declaration(bytes: &[u8]) -> Option<&str> {
-    bytes
-        .strip_prefix(b"<?xml")?
-        .first()
-        .filter(|byte| byte.is_ascii_whitespace())?;
+    let after_target = bytes.strip_prefix(b"<?xml")?.first()?;
+    if !after_target.is_ascii_whitespace() {
+        return None;
+    }
     let end = bytes.windows(2).take(256).position(|pair| pair == b"?>")?;
     std::str::from_utf8(bytes.get(..end)?).ok()
 }
 
 fn declared_encoding(bytes: &[u8]) -> Option<&str> {
-    declaration(bytes)?
-        .split_once("encoding")?
-        .1
-        .split(['"', '\''])
-        .nth(1)
+    let (_, rest) = declaration(bytes)?.split_once("encoding")?;
+    rest.split(['"', '\'']).nth(1)
+}
+
+pub fn check_text(text: &str) -> Result<(), &'static str> {
+    // The first test is much faster than the search, and nearly always settles it.
+    if !all_bytes(text, |byte| byte != b'>') && text.contains("]]>") {
+        return Err("text holds \"]]>\"");
+    }
+    Ok(())
 }
 
 pub fn check_characters(text: &str) -> Result<(), &'static str> {
-    let is_allowed = |byte| (byte >= b' ') | (byte == b'\t') | (byte == b'\n') | (byte == b'\r');
     // U+FFFE and U+FFFF begin with the byte 0xef, which few documents hold.
-    let is_clean = all_bytes(text, |byte| is_allowed(byte) & (byte != 0xef))
-        || (all_bytes(text, is_allowed)
-            && !text.contains('\u{fffe}')
-            && !text.contains('\u{ffff}'));
-    if is_clean {
-        Ok(())
-    } else {
-        Err("it holds a character that XML forbids")
+    if all_bytes(text, |byte| is_allowed(byte) & (byte != 0xef)) {
+        return Ok(());
     }
+    if all_bytes(text, is_allowed) && !text.contains('\u{fffe}') && !text.contains('\u{ffff}') {
+        return Ok(());
+    }
+    Err("it holds a character that XML forbids")
+}
+
+fn is_allowed(byte: u8) -> bool {
+    (byte >= b' ') | (byte == b'\t') | (byte == b'\n') | (byte == b'\r')
 }
 
 /// Splits a qualified name into its prefix, which may be empty, and its local name.
@@ -95,36 +107,47 @@ pub fn split_name(name: &str) -> Result<(&str, &str), &'static str> {
 
 /// The name without a colon that `text` starts with, and the rest.
 fn leading_name(text: &str) -> Option<(&str, &str)> {
-    let is_start = |c: char| c.is_ascii_alphabetic() || c == '_' || (c >= 'À' && c.is_alphabetic());
-    let is_part = |c: char| is_start(c) || c.is_ascii_digit() || matches!(c, '-' | '.' | '·');
     // Nearly every name is all letters, which need no decoding.
     let letters = text.bytes().take_while(u8::is_ascii_alphabetic).count();
-    let rest = text.get(letters..)?.trim_start_matches(is_part);
-    text.split_at_checked(text.len() - rest.len())
-        .filter(|(name, _)| name.starts_with(is_start))
+    let rest = text.get(letters..)?.trim_start_matches(is_name_part);
+    let (name, rest) = text.split_at_checked(text.len() - rest.len())?;
+    name.starts_with(is_name_start).then_some((name, rest))
 }
 
-/// Without an early exit, so that the compiler can use vector instructions.
-pub fn all_bytes(text: &str, holds: impl Fn(u8) -> bool) -> bool {
+fn is_name_start(c: char) -> bool {
+    c.is_ascii_alphabetic() || c == '_' || (c >= 'À' && c.is_alphabetic())
+}
+
+fn is_name_part(c: char) -> bool {
+    is_name_start(c) || c.is_ascii_digit() || matches!(c, '-' | '.' | '·')
+}
+
+/// Like `Iterator::all` without its early exit, so that the compiler can use vector instructions.
+fn all_bytes(text: &str, holds: impl Fn(u8) -> bool) -> bool {
     text.bytes().fold(true, |so_far, byte| so_far & holds(byte))
 }
 
 /// `name` is what stands between `&` and `;`.
 pub fn check_reference(name: &str) -> Result<(), &'static str> {
-    let number = |digits: &str, radix| {
-        u32::from_str_radix(digits, radix)
-            .ok()
-            .filter(|_| !digits.starts_with('+'))
-    };
-    let code = match (name.strip_prefix("#x"), name.strip_prefix('#')) {
-        _ if matches!(name, "lt" | "gt" | "amp" | "quot" | "apos") => return Ok(()),
-        (Some(hex), _) => number(hex, 16),
-        (None, decimal) => decimal.and_then(|digits| number(digits, 10)),
+    if matches!(name, "lt" | "gt" | "amp" | "quot" | "apos") {
+        return Ok(());
+    }
+    let code = match name.strip_prefix("#x") {
+        Some(digits) => number(digits, 16),
+        None => name.strip_prefix('#').and_then(|digits| number(digits, 10)),
     };
     match code {
         Some(0x9 | 0xa | 0xd | 0x20..=0xd7ff | 0xe000..=0xfffd | 0x1_0000..=0x10_ffff) => Ok(()),
         _ => Err("a reference names no entity or character of XML"),
     }
+}
+
+/// Unlike Rust, XML allows no sign before the digits.
+fn number(digits: &str, radix: u32) -> Option<u32> {
+    if digits.starts_with('+') {
+        return None;
+    }
+    u32::from_str_radix(digits, radix).ok()
 }
 
 pub fn check_attribute_value(raw: &str) -> Result<(), &'static str> {
@@ -134,49 +157,65 @@ pub fn check_attribute_value(raw: &str) -> Result<(), &'static str> {
     if raw.contains('<') {
         return Err("an attribute value holds \"<\"");
     }
-    raw.split('&')
-        .skip(1)
-        .try_for_each(|rest| check_reference(rest.split_once(';').map_or("", |(name, _)| name)))
+    for rest in raw.split('&').skip(1) {
+        let (name, _) = rest.split_once(';').unwrap_or_default();
+        check_reference(name)?;
+    }
+    Ok(())
 }
 
 /// Line ends and the white space in attribute values, as XML 1.0 says that a parser reports them
 /// (sections 2.11 and 3.3.3). The signature library's parser leaves them as they are, and so would
 /// compute digests that no one else does.
 pub fn normalise_white_space(text: &str) -> Cow<'_, str> {
-    let (mut reader, mut normalised) = (Reader::from_str(text), String::new());
-    let (mut copied, mut start) = (0, 0);
-    while let Some(event) = reader
-        .read_event()
-        .ok()
-        .filter(|event| !matches!(event, Event::Eof))
-    {
-        let end = usize::try_from(reader.buffer_position()).unwrap_or(usize::MAX);
-        let part = text.get(start..end).unwrap_or_default();
-        let is_odd = |text: &str| !all_bytes(text, |byte| byte >= b' ');
-        let replacement = match &event {
-            // Between attributes, one kind of space is as good as another.
-            Event::Start(tag) | Event::Empty(tag) => (is_odd(part)
-                && tag
-                    .attributes()
-                    .flatten()
-                    .any(|attribute| is_odd(&attribute.value)))
-            .then(|| part.replace("\r\n", " ").replace(['\r', '\n', '\t'], " ")),
-            Event::Text(_) | Event::End(_) => None,
-            _ => part
-                .contains('\r')
-                .then(|| part.replace("\r\n", "\n").replace('\r', "\n")),
+    let mut reader = Reader::from_str(text);
+    let mut normalised = String::new();
+    let mut copied = 0;
+    let mut start = 0;
+    loop {
+        let event = match reader.read_event() {
+            Ok(Event::Eof) | Err(_) => break,
+            Ok(event) => event,
         };
-        if let Some(replacement) = replacement {
-            normalised.extend([text.get(copied..start).unwrap_or_default(), &replacement]);
+        let end = usize::try_from(reader.buffer_position()).unwrap_or(usize::MAX);
+        let written = text.get(start..end).unwrap_or_default();
+        if let Some(replacement) = normalised_form(&event, written) {
+            normalised.push_str(text.get(copied..start).unwrap_or_default());
+            normalised.push_str(&replacement);
             copied = end;
         }
         start = end;
     }
     if copied == 0 {
-        text.into()
-    } else {
-        (normalised + text.get(copied..).unwrap_or_default()).into()
+        return text.into();
     }
+    normalised.push_str(text.get(copied..).unwrap_or_default());
+    normalised.into()
+}
+
+/// None if the `event` can stay as it is `written`.
+fn normalised_form(event: &Event<'_>, written: &str) -> Option<String> {
+    match event {
+        Event::Start(tag) | Event::Empty(tag) if has_line_end_or_tab(written) => {
+            let mut attributes = tag.attributes().flatten();
+            // Between attributes, one kind of space is as good as another.
+            attributes
+                .any(|attribute| has_line_end_or_tab(&attribute.value))
+                .then(|| {
+                    written
+                        .replace("\r\n", " ")
+                        .replace(['\r', '\n', '\t'], " ")
+                })
+        }
+        Event::Start(_) | Event::Empty(_) | Event::Text(_) | Event::End(_) => None,
+        _ => written
+            .contains('\r')
+            .then(|| written.replace("\r\n", "\n").replace('\r', "\n")),
+    }
+}
+
+fn has_line_end_or_tab(text: &str) -> bool {
+    !all_bytes(text, |byte| byte >= b' ')
 }
 
 #[cfg(test)]

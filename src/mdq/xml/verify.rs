@@ -17,6 +17,9 @@ const SIGNATURE_VOCABULARIES: [&str; 3] = [
     "http://www.w3.org/2001/10/xml-exc-c14n#",
 ];
 
+const NOT_THE_ROOT: &str = "it does not cover the root element";
+
+/// The keys that one upstream's documents must be signed with.
 pub struct Verifier {
     context: DsigContext,
     allow_sha1: bool,
@@ -27,10 +30,9 @@ impl Verifier {
         let mut keys = KeysManager::new();
         for file in files {
             for der in &file.all {
-                keys.add_key(
-                    load_x509_cert_der(der)
-                        .map_err(|error| ConfigError::new(file.path.display(), error))?,
-                );
+                let key = load_x509_cert_der(der)
+                    .map_err(|error| ConfigError::new(file.path.display(), error))?;
+                keys.add_key(key);
             }
         }
         // A federation's certificate only carries a key: its dates mean nothing.
@@ -45,95 +47,57 @@ impl Verifier {
     }
 
     pub fn verify(&self, outline: &Outline) -> Result<(), Failure> {
-        let untrusted =
-            |problem: String| Failure::new(Cause::Untrusted, format!("bad signature: {problem}"));
-        let text = &*normalise_white_space(outline.text());
-        let document = uppsala::parse(text).map_err(|error| untrusted(error.to_string()))?;
-        let signature = self.root_signature(&document).map_err(untrusted)?;
-        match verify_document_with_source(&self.context, &document, Some(text)) {
-            Ok(VerifyResult::Valid {
+        self.check(&normalise_white_space(outline.text()))
+            .map_err(|problem| Failure::new(Cause::Untrusted, format!("bad signature: {problem}")))
+    }
+
+    fn check(&self, text: &str) -> Result<(), String> {
+        let document = uppsala::parse(text).map_err(|error| error.to_string())?;
+        let signature = self.root_signature(&document)?;
+        let result =
+            verify_document_with_source(&self.context, &document, Some(text)).map_err(|error| {
+                format!("it cannot be verified with the pinned certificates ({error})")
+            })?;
+        match result {
+            VerifyResult::Valid {
                 signature_node,
                 references,
                 ..
-            }) if signature_node == signature
-                && references.iter().all(|reference| reference.digest_verified) =>
-            {
+            } => {
+                let is_digested = references.iter().all(|reference| reference.digest_verified);
+                if signature_node != signature || !is_digested {
+                    return Err(NOT_THE_ROOT.into());
+                }
                 Ok(())
             }
-            Ok(VerifyResult::Valid { .. }) => {
-                Err(untrusted("it does not cover the root element".into()))
-            }
-            Ok(VerifyResult::Invalid { reason }) => Err(untrusted(format!(
+            VerifyResult::Invalid { reason } => Err(format!(
                 "the document was altered, or signed by another key ({reason})"
-            ))),
-            Err(error) => Err(untrusted(format!(
-                "it cannot be verified with the pinned certificates ({error})"
-            ))),
+            )),
         }
     }
 
     /// Admits only the profile that SAML prescribes. The library would also follow references to
     /// other elements and to local files, and run transforms that hide content from the digest.
     fn root_signature(&self, document: &Document<'_>) -> Result<NodeId, String> {
-        let only = |parent, name: &str| match document
-            .child_elements_by_name_ns(parent, SIGNATURE, name)[..]
-        {
-            [child] => Ok(child),
-            _ => Err(format!("expected exactly one {name}")),
-        };
-        let attribute = |node, name| document.get_attribute(node, name);
-        let children = |node| {
-            document
-                .children_iter(node)
-                .filter(|child| document.element(*child).is_some())
-        };
         let root = document.document_element().ok_or("the document is empty")?;
-        let signature = only(root, "Signature").map_err(|_| "the root element is not signed")?;
-        if children(root).next() != Some(signature) {
+        let signature = only_child(document, root, "Signature")
+            .map_err(|_| "the root element is not signed")?;
+        if children(document, root).next() != Some(signature) {
             return Err("the signature is not the first child of the root element".into());
         }
-        let info = only(signature, "SignedInfo")?;
-        // Whatever else stands in a signature is not covered by it.
-        let is_foreign = |node| {
-            let namespace = document
-                .element(node)
-                .map(|element| element.name.namespace_uri.as_deref().unwrap_or_default());
-            namespace.is_some_and(|namespace| !SIGNATURE_VOCABULARIES.contains(&namespace))
-        };
-        if children(signature).count() > 2 + usize::from(only(signature, "KeyInfo").is_ok())
-            || document.descendants(signature).into_iter().any(is_foreign)
-        {
+        let info = only_child(document, signature, "SignedInfo")?;
+        if holds_unsigned_objects(document, signature) {
             return Err("the signature holds unsigned objects".into());
         }
-        let reference = only(info, "Reference")?;
-        let names_root = |uri: &str| {
-            uri.is_empty()
-                || uri
-                    .strip_prefix('#')
-                    .is_some_and(|id| Some(id) == attribute(root, "ID"))
-        };
-        if !attribute(reference, "URI").is_some_and(names_root) {
-            return Err("it does not cover the root element".into());
+        let reference = only_child(document, info, "Reference")?;
+        if !names_root(document, reference, root) {
+            return Err(NOT_THE_ROOT.into());
         }
-        let transforms = only(reference, "Transforms")?;
-        // Each is a pass over the whole document, made before any key is looked at.
-        if children(transforms).count() > 2 {
-            return Err("it has more than two transforms".into());
-        }
-        for transform in children(transforms) {
-            let algorithm = attribute(transform, "Algorithm").unwrap_or_default();
-            if algorithm.strip_prefix(SIGNATURE) != Some("enveloped-signature")
-                && C14nMode::from_uri(algorithm).is_none()
-            {
-                return Err(format!("the transform {algorithm} is not allowed"));
-            }
-        }
-        for method in [
-            only(info, "SignatureMethod")?,
-            only(reference, "DigestMethod")?,
-        ] {
-            self.check_algorithm(attribute(method, "Algorithm").unwrap_or_default())?;
-        }
+        check_transforms(document, only_child(document, reference, "Transforms")?)?;
+        let signature_method = only_child(document, info, "SignatureMethod")?;
+        let digest_method = only_child(document, reference, "DigestMethod")?;
+        self.check_algorithm(algorithm(document, signature_method))?;
+        self.check_algorithm(algorithm(document, digest_method))?;
         Ok(signature)
     }
 
@@ -150,4 +114,64 @@ impl Verifier {
             _ => Err(format!("the algorithm {uri} is not allowed")),
         }
     }
+}
+
+/// Whatever stands in a signature beside its own parts is not covered by it.
+fn holds_unsigned_objects(document: &Document<'_>, signature: NodeId) -> bool {
+    let has_key_info = only_child(document, signature, "KeyInfo").is_ok();
+    let own_parts = if has_key_info { 3 } else { 2 };
+    if children(document, signature).count() > own_parts {
+        return true;
+    }
+    let descendants = document.descendants(signature).into_iter();
+    descendants
+        .filter_map(|node| document.element(node))
+        .map(|element| element.name.namespace_uri.as_deref().unwrap_or_default())
+        .any(|namespace| !SIGNATURE_VOCABULARIES.contains(&namespace))
+}
+
+fn names_root(document: &Document<'_>, reference: NodeId, root: NodeId) -> bool {
+    match document.get_attribute(reference, "URI") {
+        Some("") => true,
+        Some(uri) => uri
+            .strip_prefix('#')
+            .is_some_and(|id| Some(id) == document.get_attribute(root, "ID")),
+        None => false,
+    }
+}
+
+fn check_transforms(document: &Document<'_>, transforms: NodeId) -> Result<(), String> {
+    // Each is a pass over the whole document, made before any key is looked at.
+    if children(document, transforms).count() > 2 {
+        return Err("it has more than two transforms".into());
+    }
+    for transform in children(document, transforms) {
+        let algorithm = algorithm(document, transform);
+        let is_enveloped = algorithm.strip_prefix(SIGNATURE) == Some("enveloped-signature");
+        if !is_enveloped && C14nMode::from_uri(algorithm).is_none() {
+            return Err(format!("the transform {algorithm} is not allowed"));
+        }
+    }
+    Ok(())
+}
+
+fn algorithm<'a>(document: &'a Document<'_>, node: NodeId) -> &'a str {
+    document
+        .get_attribute(node, "Algorithm")
+        .unwrap_or_default()
+}
+
+/// The one child of `parent` that has this `name` in the vocabulary of XML Signature.
+fn only_child(document: &Document<'_>, parent: NodeId, name: &str) -> Result<NodeId, String> {
+    match document.child_elements_by_name_ns(parent, SIGNATURE, name)[..] {
+        [child] => Ok(child),
+        _ => Err(format!("expected exactly one {name}")),
+    }
+}
+
+/// The elements among the children of `parent`.
+fn children(document: &Document<'_>, parent: NodeId) -> impl Iterator<Item = NodeId> {
+    document
+        .children_iter(parent)
+        .filter(|child| document.element(*child).is_some())
 }

@@ -1,0 +1,305 @@
+//! A reader that accepts only well-formed XML with namespaces, and tells where each part lies.
+
+use std::{borrow::Cow, ops::Range, sync::Arc};
+
+use quick_xml::{
+    XmlVersion,
+    events::{
+        BytesStart, Event,
+        attributes::{Attribute, Attributes},
+    },
+};
+
+use super::{METADATA, SIGNATURE, entity::Declaration, syntax};
+
+/// Lookups among these are linear, so their number must be bounded.
+const MOST_ATTRIBUTES: usize = 256;
+const MOST_BINDINGS: usize = 1024;
+
+/// What is wrong with a document.
+pub type Flaw = Cow<'static, str>;
+
+/// The namespaces that mean something to us.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Vocabulary {
+    Metadata,
+    Signature,
+    Other,
+}
+
+/// One step through a document.
+pub enum Node<'a> {
+    /// An element begins. The reader has its attributes.
+    Start(Tag<'a>),
+    /// An element ends at this position. An empty element has an end too.
+    End(usize),
+    /// The document is complete.
+    Finished,
+}
+
+/// A start tag.
+pub struct Tag<'a> {
+    pub vocabulary: Vocabulary,
+    /// With its prefix.
+    pub name: &'a str,
+    pub local_name: &'a str,
+    /// The position of its `<`.
+    pub start: usize,
+    /// The position of its `>` or `/>`.
+    pub end: usize,
+}
+
+/// Walks through a document's elements, and checks all that it passes.
+pub struct Reader<'a> {
+    text: &'a str,
+    events: quick_xml::Reader<&'a [u8]>,
+    nesting: usize,
+    /// Where the latest event lies.
+    latest: Range<usize>,
+    /// For each open element, how many bindings were in force outside it.
+    open: Vec<usize>,
+    bindings: Vec<(Declaration, Vocabulary)>,
+    /// Those of the latest start tag.
+    attributes: Vec<Attribute<'a>>,
+    /// Whether the latest start tag was an empty element's, whose end is still to be reported.
+    is_end_due: bool,
+    has_root: bool,
+}
+
+impl Vocabulary {
+    fn of(namespace: &str) -> Self {
+        match namespace {
+            METADATA => Self::Metadata,
+            SIGNATURE => Self::Signature,
+            _ => Self::Other,
+        }
+    }
+}
+
+impl<'a> Reader<'a> {
+    /// `nesting` is the greatest depth of elements that it accepts.
+    pub fn new(text: &'a str, nesting: usize) -> Result<Self, &'static str> {
+        syntax::check_characters(text)?;
+        // quick-xml would skip a second mark, and shift its positions by it.
+        if text.starts_with('\u{feff}') {
+            return Err("it has two byte-order marks");
+        }
+        let mut events = quick_xml::Reader::from_str(text);
+        events.config_mut().check_comments = true;
+        Ok(Self {
+            text,
+            events,
+            nesting,
+            latest: 0..0,
+            open: Vec::with_capacity(16),
+            bindings: Vec::with_capacity(16),
+            attributes: Vec::with_capacity(16),
+            is_end_due: false,
+            has_root: false,
+        })
+    }
+
+    pub fn next(&mut self) -> Result<Node<'a>, Flaw> {
+        if self.is_end_due {
+            self.is_end_due = false;
+            return Ok(self.leave());
+        }
+        loop {
+            let event = self.events.read_event();
+            let end = usize::try_from(self.events.buffer_position()).unwrap_or(usize::MAX);
+            self.latest = self.latest.end..end;
+            match event.map_err(|error| error.to_string())? {
+                Event::Start(tag) => return self.enter(&tag, end - ">".len()),
+                Event::Empty(tag) => {
+                    self.is_end_due = true;
+                    return self.enter(&tag, end - "/>".len());
+                }
+                Event::End(_) => return Ok(self.leave()),
+                Event::Eof if self.has_root && self.open.is_empty() => return Ok(Node::Finished),
+                Event::Eof => return Err("it is empty or cut short".into()),
+                other => self.check_content(&other)?,
+            }
+        }
+    }
+
+    /// The line on which the latest node starts.
+    pub fn line(&self) -> usize {
+        let before = self.text.as_bytes().get(..self.latest.start);
+        1 + memchr::memchr_iter(b'\n', before.unwrap_or_default()).count()
+    }
+
+    /// The value of an attribute of the latest start tag.
+    pub fn attribute(&self, name: &str) -> Result<Option<Cow<'a, str>>, Flaw> {
+        let mut attributes = self.attributes.iter();
+        let found = attributes.find(|attribute| attribute.key.0 == name);
+        found.map(value).transpose()
+    }
+
+    /// Where those attributes of the latest start tag lie that have one of these `names`, each
+    /// with the space before it.
+    pub fn attribute_spans(&self, names: &[&str]) -> impl Iterator<Item = Range<usize>> {
+        self.attributes
+            .iter()
+            .filter(|attribute| names.contains(&attribute.key.0))
+            .map(|attribute| self.span(attribute))
+            .map(|span| span.start - " ".len()..span.end)
+    }
+
+    /// The namespace declarations in the latest start tag.
+    pub fn own_declarations(&self) -> impl Iterator<Item = &Declaration> {
+        let outside = self.open.last().copied().unwrap_or(0);
+        let own = self.bindings.iter().skip(outside);
+        own.map(|(declaration, _)| declaration)
+    }
+
+    /// The declarations in force, without those that a later one hides.
+    pub fn declarations(&self) -> Arc<[Declaration]> {
+        let mut visible: Vec<Declaration> = self
+            .bindings
+            .iter()
+            .rev()
+            .map(|(declaration, _)| declaration.clone())
+            .collect();
+        visible.sort_by(|a, b| a.prefix.cmp(&b.prefix));
+        visible.dedup_by(|a, b| a.prefix == b.prefix);
+        visible.into()
+    }
+
+    fn check_content(&self, event: &Event<'_>) -> Result<(), &'static str> {
+        match event {
+            Event::DocType(_) => Err("XML with a DOCTYPE is refused"),
+            Event::Decl(_) => Err("an XML declaration is out of place"),
+            Event::PI(instruction) if instruction.target().eq_ignore_ascii_case("xml") => {
+                Err("an XML declaration is malformed")
+            }
+            Event::PI(instruction) => syntax::split_name(instruction.target()).map(drop),
+            Event::Comment(_) => Ok(()),
+            Event::Text(text) if text.trim_ascii().is_empty() => Ok(()),
+            _ if self.open.is_empty() => Err("text stands outside the root element"),
+            Event::Text(text) => syntax::check_text(text),
+            Event::GeneralRef(name) => syntax::check_reference(name),
+            _ => Ok(()),
+        }
+    }
+
+    fn enter(&mut self, tag: &BytesStart<'_>, end: usize) -> Result<Node<'a>, Flaw> {
+        if self.open.len() >= self.nesting {
+            let nesting = self.nesting;
+            return Err(format!("it is nested deeper than limits.nesting ({nesting})").into());
+        }
+        let is_second_root = self.open.is_empty() && self.has_root;
+        self.has_root = true;
+        self.open.push(self.bindings.len());
+
+        let start = self.latest.start;
+        let inside = self.text.get(start + "<".len()..end).unwrap_or_default();
+        let name = inside.get(..tag.name().0.len()).unwrap_or_default();
+        self.read_attributes(inside, name)?;
+        self.bind_prefixes()?;
+        let (prefix, local_name) = syntax::split_name(name)?;
+        let vocabulary = self.vocabulary(prefix)?;
+        if is_second_root {
+            return Err("it has several root elements".into());
+        }
+        Ok(Node::Start(Tag {
+            vocabulary,
+            name,
+            local_name,
+            start,
+            end,
+        }))
+    }
+
+    fn leave(&mut self) -> Node<'a> {
+        if let Some(outside) = self.open.pop() {
+            self.bindings.truncate(outside);
+        }
+        Node::End(self.latest.end)
+    }
+
+    /// `inside` is a start tag without its angle brackets.
+    fn read_attributes(&mut self, inside: &'a str, name: &str) -> Result<(), Flaw> {
+        self.attributes.clear();
+        // quick-xml's own check for repeats allocates for each tag.
+        let mut all = Attributes::new(inside, name.len());
+        for attribute in all.with_checks(false).take(MOST_ATTRIBUTES + 1) {
+            let attribute = attribute.map_err(|error| error.to_string())?;
+            let mut earlier = self.attributes.iter();
+            if earlier.any(|earlier| earlier.key == attribute.key) {
+                return Err(format!("the attribute {} is a duplicate", attribute.key.0).into());
+            }
+            self.attributes.push(attribute);
+        }
+        Ok(())
+    }
+
+    /// Checks the attributes of the latest start tag, and binds the prefixes that they declare.
+    fn bind_prefixes(&mut self) -> Result<(), Flaw> {
+        let mut used_prefixes = Vec::new();
+        for attribute in &self.attributes {
+            syntax::check_attribute_value(&attribute.value)?;
+            let span = self.span(attribute);
+            let before = self.text.as_bytes().get(span.start.wrapping_sub(1));
+            if !before.is_some_and(u8::is_ascii_whitespace) {
+                return Err("no space stands before an attribute".into());
+            }
+            let prefix = match syntax::split_name(attribute.key.0)? {
+                ("", "xmlns") => "",
+                ("xmlns", _) if attribute.value.is_empty() => {
+                    return Err("a prefix is bound to no namespace".into());
+                }
+                ("xmlns", prefix) => prefix,
+                ("" | "xml", _) => continue,
+                (prefix, _) => {
+                    used_prefixes.push(prefix);
+                    continue;
+                }
+            };
+            let declaration = Declaration {
+                prefix: prefix.into(),
+                span,
+            };
+            let vocabulary = Vocabulary::of(&value(attribute)?);
+            self.bindings.push((declaration, vocabulary));
+        }
+        if self.attributes.len() > MOST_ATTRIBUTES || self.bindings.len() > MOST_BINDINGS {
+            let most = format!("{MOST_ATTRIBUTES} attributes or {MOST_BINDINGS} namespaces");
+            return Err(format!("an element has over {most}").into());
+        }
+        for prefix in used_prefixes {
+            self.vocabulary(prefix)?;
+        }
+        Ok(())
+    }
+
+    fn vocabulary(&self, prefix: &str) -> Result<Vocabulary, Flaw> {
+        // Prefixes are so short that a loop beats a call to memcmp.
+        let binding = self
+            .bindings
+            .iter()
+            .rfind(|(declaration, _)| declaration.prefix.bytes().eq(prefix.bytes()));
+        match binding {
+            Some((_, vocabulary)) => Ok(*vocabulary),
+            None if matches!(prefix, "" | "xml") => Ok(Vocabulary::Other),
+            None => Err(format!("the prefix {prefix} is not declared").into()),
+        }
+    }
+
+    /// From an attribute's name to its closing quote.
+    fn span(&self, attribute: &Attribute<'_>) -> Range<usize> {
+        let value_start = self.position_of(&attribute.value);
+        let end = value_start.wrapping_add(attribute.value.len() + "\"".len());
+        self.position_of(attribute.key.0)..end
+    }
+
+    /// `part` is a slice of our text.
+    fn position_of(&self, part: &str) -> usize {
+        part.as_ptr().addr().wrapping_sub(self.text.as_ptr().addr())
+    }
+}
+
+fn value<'a>(attribute: &Attribute<'a>) -> Result<Cow<'a, str>, Flaw> {
+    attribute
+        .normalized_value(XmlVersion::Implicit1_0)
+        .map_err(|error| error.to_string().into())
+}
