@@ -74,13 +74,11 @@ impl Floor {
                 .header(IF_NONE_MATCH, "\"1\"");
             Box::pin(async { asking.send().await?.error_for_status()?.bytes().await }).await?;
         }
-        let body = self
-            .bodies
-            .get(self.turn.fetch_add(1, Relaxed) % self.bodies.len());
-        let mut response = Response::new(Full::new(Bytes::from_static(
-            body.copied().unwrap_or_default(),
-        )));
-        (*response.status_mut(), *response.headers_mut()) = (self.status, self.headers.clone());
+        let turn = self.turn.fetch_add(1, Relaxed) % self.bodies.len();
+        let body = self.bodies.get(turn).copied().unwrap_or_default();
+        let mut response = Response::new(Full::new(Bytes::from_static(body)));
+        *response.status_mut() = self.status;
+        *response.headers_mut() = self.headers.clone();
         Ok(response)
     }
 }

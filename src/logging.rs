@@ -16,7 +16,7 @@ const QUEUE: usize = 8192;
 
 static DROPPED: OnceLock<ErrorCounter> = OnceLock::new();
 
-/// The guard writes what is left when it is dropped.
+/// Starts the log. The guard writes what is left when it is dropped.
 pub fn start(settings: &Log) -> WorkerGuard {
     let (writer, guard) = NonBlockingBuilder::default()
         .buffered_lines_limit(QUEUE)
@@ -47,6 +47,7 @@ pub fn start(settings: &Log) -> WorkerGuard {
     guard
 }
 
+/// How many lines were lost because the reader was too slow.
 pub fn dropped_lines() -> usize {
     DROPPED.get().map_or(0, ErrorCounter::dropped_lines)
 }

@@ -17,6 +17,7 @@ pub struct Holding {
     pub crawl_progress: Option<usize>,
 }
 
+/// Whether a [`Holding`] can be served.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize)]
 #[serde(rename_all = "snake_case")]
 pub enum HoldingState {
@@ -38,6 +39,7 @@ pub struct Finding {
     pub remedy: Option<&'static str>,
 }
 
+/// How good or bad a [`Finding`] is.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Grade {
     Good,

@@ -22,11 +22,13 @@ const NORTH: [&str; 5] = ["oak", "ash", "fir", "birch", "elm"];
 const SOUTH: [&str; 4] = ["palm", "cedar", "oak", "date"];
 const PAGE_SIZE: usize = 2;
 
+/// An MDQ responder, a bootstrap table with two nodes, and two federation anchors.
 pub struct Samples {
     base: String,
     key: EcdsaKeyPair,
 }
 
+/// The responder's only entity.
 pub fn entity() -> String {
     format!(
         r#"<EntityDescriptor xmlns="urn:oasis:names:tc:SAML:2.0:metadata" entityID="{ENTITY_ID}">
@@ -38,21 +40,37 @@ pub fn entity() -> String {
     )
 }
 
+/// One answer of a sample upstream.
+struct Document {
+    media_type: &'static str,
+    body: String,
+}
+
+impl Document {
+    fn json(value: &Value) -> Self {
+        Self {
+            media_type: "application/json",
+            body: format!("{value}\n"),
+        }
+    }
+
+    fn reply_to(self, head: &Parts) -> Reply {
+        let tag = Representation::made(self.body.clone(), self.media_type).etag(false);
+        let reply = if head.headers.get(header::IF_NONE_MATCH) == Some(&tag) {
+            Reply::bare(StatusCode::NOT_MODIFIED, self.media_type, "")
+        } else {
+            Reply::bare(StatusCode::OK, self.media_type, self.body)
+        };
+        reply.with(header::ETAG, tag)
+    }
+}
+
 impl Handler for Samples {
     async fn handle(&self, head: &Parts, _: Incoming, _: &Peer) -> Response<Bytes> {
         let path = percent_decode_str(head.uri.path()).decode_utf8_lossy();
         let reply = match self.document(&path, head.uri.query().unwrap_or_default()) {
             None => Reply::text(StatusCode::NOT_FOUND, "not found"),
-            Some((kind, body)) => {
-                let tag = Representation::made(body.clone(), kind).etag(false);
-                let is_known = head.headers.get(header::IF_NONE_MATCH) == Some(&tag);
-                let (status, body) = if is_known {
-                    (StatusCode::NOT_MODIFIED, String::new())
-                } else {
-                    (StatusCode::OK, body)
-                };
-                Reply::bare(status, kind, body).with(header::ETAG, tag)
-            }
+            Some(document) => document.reply_to(head),
         };
         tracing::info!(
             "sample upstream: {} for {}",
@@ -76,76 +94,59 @@ impl Samples {
         })
     }
 
-    /// The media type and body at `path`.
-    fn document(&self, path: &str, query: &str) -> Option<(&'static str, String)> {
-        let json = |value: Value| Some(("application/json", format!("{value}\n")));
-        let parameter = |name| {
-            form_urlencoded::parse(query.as_bytes())
-                .find(|pair| pair.0 == name)
-                .map(|pair| pair.1.into_owned())
-        };
+    fn document(&self, path: &str, query: &str) -> Option<Document> {
         let (server, resource) = path.strip_prefix('/')?.split_once('/')?;
-        let trees: &[&str] = if server == "north" { &NORTH } else { &SOUTH };
+        match server {
+            "mdq" => responder(resource),
+            "tln" => Some(self.table()),
+            "node-a" | "node-b" => node(server, resource),
+            "north" => self.anchor(server, &NORTH, resource, query),
+            "south" => self.anchor(server, &SOUTH, resource, query),
+            _ => None,
+        }
+    }
+
+    fn table(&self) -> Document {
+        let services = [("86.100", "node-a"), ("86.100.7", "node-b")]
+            .map(|(prefix, node)| json!([[prefix], [format!("{}/{node}/", self.base)]]));
+        Document::json(&json!({"version": "1.0", "services": services}))
+    }
+
+    fn anchor(&self, name: &str, trees: &[&str], resource: &str, query: &str) -> Option<Document> {
+        let anchor = format!("{}/{name}", self.base);
         let members: Vec<_> = trees
             .iter()
             .map(|tree| format!("https://{tree}.example"))
             .collect();
-        let anchor = format!("{}/{server}", self.base);
-        match (server, resource.split_once('/').unwrap_or((resource, ""))) {
-            ("mdq", ("entities", "" | ENTITY_ID)) => {
-                Some(("application/samlmetadata+xml", entity()))
-            }
-            ("tln", _) => {
-                let service = |prefix, node| json!([[prefix], [format!("{}/{node}/", self.base)]]);
-                json(
-                    json!({"version": "1.0", "services": [service("86.100", "node-a"), service("86.100.7", "node-b")]}),
-                )
-            }
-            ("node-a" | "node-b", ("identifier", identifier)) => json(
-                json!({"iiidapConformance": ["iiidap_level_0"], "identifier": identifier, "node": {"name": server}}),
-            ),
-            ("north" | "south", (".well-known", _)) => {
+        match resource {
+            ".well-known/openid-federation" => {
                 let endpoints = json!({
                     "federation_extended_list_endpoint": format!("{anchor}/list_extended"),
                     "federation_fetch_endpoint": format!("{anchor}/fetch"),
                 });
                 self.statement(&anchor, &anchor, &endpoints)
             }
-            ("north" | "south", ("fetch", _)) => {
-                let subject = parameter("sub").filter(|subject| members.contains(subject))?;
+            "fetch" => {
+                let subject =
+                    parameter(query, "sub").filter(|subject| members.contains(subject))?;
                 self.statement(&anchor, &subject, &json!({"organization_name": subject}))
             }
-            ("north" | "south", ("list_extended", _)) => {
-                let start = parameter("from_entity_id").map_or(Some(0), |id| {
-                    members.iter().position(|member| *member == id)
-                })?;
-                let rows: Vec<_> = members
-                    .iter()
-                    .skip(start)
-                    .take(PAGE_SIZE)
-                    .map(|id| json!({"id": id}))
-                    .collect();
-                json(
-                    json!({"immediate_subordinate_entities": rows, "next_entity_id": members.get(start + PAGE_SIZE)}),
-                )
-            }
+            "list_extended" => page(&members, query),
             _ => None,
         }
     }
 
-    fn statement(
-        &self,
-        issuer: &str,
-        subject: &str,
-        metadata: &Value,
-    ) -> Option<(&'static str, String)> {
+    fn statement(&self, issuer: &str, subject: &str, metadata: &Value) -> Option<Document> {
         let (x, y) = self
             .key
             .public_key()
             .as_ref()
             .get(1..)?
             .split_at_checked(32)?;
-        let jwk = json!({"kty": "EC", "crv": "P-256", "kid": "demo", "x": BASE64.encode(x), "y": BASE64.encode(y)});
+        let jwk = json!({
+            "kty": "EC", "crv": "P-256", "kid": "demo",
+            "x": BASE64.encode(x), "y": BASE64.encode(y),
+        });
         let now = Clock::default().now().seconds();
         let header = json!({"alg": "ES256", "kid": "demo", "typ": "entity-statement+jwt"});
         let claims = json!({
@@ -159,9 +160,48 @@ impl Samples {
             .key
             .sign(&SystemRandom::new(), signed.as_bytes())
             .ok()?;
-        Some((
-            "application/entity-statement+jwt",
-            format!("{signed}.{}", BASE64.encode(signature)),
-        ))
+        Some(Document {
+            media_type: "application/entity-statement+jwt",
+            body: format!("{signed}.{}", BASE64.encode(signature)),
+        })
     }
+}
+
+fn responder(resource: &str) -> Option<Document> {
+    let is_known = matches!(
+        resource.strip_prefix("entities")?.trim_start_matches('/'),
+        "" | ENTITY_ID
+    );
+    is_known.then(|| Document {
+        media_type: "application/samlmetadata+xml",
+        body: entity(),
+    })
+}
+
+fn node(name: &str, resource: &str) -> Option<Document> {
+    let identifier = resource.strip_prefix("identifier/")?;
+    Some(Document::json(&json!({
+        "iiidapConformance": ["iiidap_level_0"],
+        "identifier": identifier,
+        "node": {"name": name},
+    })))
+}
+
+fn page(members: &[String], query: &str) -> Option<Document> {
+    let start = match parameter(query, "from_entity_id") {
+        Some(first) => members.iter().position(|member| *member == first)?,
+        None => 0,
+    };
+    let on_page = members.iter().skip(start).take(PAGE_SIZE);
+    let rows: Vec<_> = on_page.map(|id| json!({"id": id})).collect();
+    Some(Document::json(&json!({
+        "immediate_subordinate_entities": rows,
+        "next_entity_id": members.get(start + PAGE_SIZE),
+    })))
+}
+
+fn parameter(query: &str, name: &str) -> Option<String> {
+    let mut pairs = form_urlencoded::parse(query.as_bytes());
+    let (_, value) = pairs.find(|(key, _)| key == name)?;
+    Some(value.into_owned())
 }

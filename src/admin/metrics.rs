@@ -23,7 +23,8 @@ pub const CONTENT_TYPE: &str = "text/plain; version=0.0.4; charset=utf-8";
 type Labels<'a> = Vec<(&'static str, &'a str)>;
 
 pub fn render(status: Status) -> String {
-    let (mut registry, mut text) = (Registry::with_prefix("metagate"), String::new());
+    let mut registry = Registry::with_prefix("metagate");
+    let mut text = String::new();
     registry.register_collector(Box::new(status));
     let _ = prometheus_text::encode(&mut text, &registry);
     text
@@ -104,14 +105,14 @@ impl Exposition<'_> {
 
 fn requests(out: &mut Exposition<'_>, status: &Status) -> fmt::Result {
     let counts = status.mounts.iter().flat_map(|mount| {
-        mount.totals.requests.iter().map(|(outcome, code, count)| {
+        mount.totals.requests.iter().map(|row| {
             (
                 vec![
                     ("mount", mount.name.as_str()),
-                    ("outcome", outcome.label()),
-                    ("code", code),
+                    ("outcome", row.outcome.label()),
+                    ("code", row.status),
                 ],
-                *count as f64,
+                row.count as f64,
             )
         })
     });
@@ -128,7 +129,8 @@ fn requests(out: &mut Exposition<'_>, status: &Status) -> fmt::Result {
         MetricType::Histogram,
     )?;
     status.mounts.iter().try_for_each(|mount| {
-        let (labels, totals) = ([("mount", mount.name.as_str())], &mount.totals);
+        let labels = [("mount", mount.name.as_str())];
+        let totals = &mount.totals;
         let bounds = LATENCY_BOUNDS
             .iter()
             .map(|micros| *micros as f64 / 1e6)

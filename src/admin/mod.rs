@@ -1,5 +1,9 @@
 //! The operator's listener: the status page, `/status`, `/metrics` and `/purge`.
+//!
+//! [`Admin`] admits a request and chooses its view. Each view starts from one [`Status`], the state
+//! of the whole process at that moment, so the page, the JSON and the metrics cannot disagree.
 
+mod guard;
 mod metrics;
 mod page;
 mod purge;
@@ -7,19 +11,16 @@ mod status;
 
 use std::sync::Arc;
 
-use arc_swap::ArcSwapOption;
-use aws_lc_rs::constant_time::verify_slices_are_equal;
 use bytes::Bytes;
 use http::{HeaderValue, Method, Response, StatusCode, header, request::Parts};
 use hyper::body::Incoming;
 use tokio::sync::Semaphore;
 
-use self::status::Status;
+use self::{guard::Guard, status::Status};
 use crate::{
     clock::Timestamp,
     config::Config,
-    digest::Digest,
-    reply::{self, Problem, Reply},
+    reply::{Problem, Reply},
     server::{Handler, Peer, Proxy, read_body},
 };
 
@@ -27,12 +28,13 @@ const POLICY: HeaderValue = HeaderValue::from_static(
     "default-src 'none'; style-src 'unsafe-inline'; frame-ancestors 'none'",
 );
 
+/// What the operator's listener serves.
 pub struct Admin {
     proxy: Arc<Proxy>,
-    /// The free places for client connections.
-    places: Arc<Semaphore>,
+    /// A permit for each client connection that may still be opened.
+    permits: Arc<Semaphore>,
     started: Timestamp,
-    token: ArcSwapOption<Digest>,
+    guard: Guard,
 }
 
 impl Handler for Admin {
@@ -55,104 +57,69 @@ impl Handler for Admin {
 }
 
 impl Admin {
-    pub fn new(proxy: &Arc<Proxy>, places: &Arc<Semaphore>, config: &Config) -> Self {
+    pub fn new(proxy: &Arc<Proxy>, permits: &Arc<Semaphore>, config: &Config) -> Self {
         let admin = Self {
             proxy: Arc::clone(proxy),
-            places: Arc::clone(places),
+            permits: Arc::clone(permits),
             started: proxy.cache.now(),
-            token: Default::default(),
+            guard: Guard::default(),
         };
         admin.set_token(config);
         admin
     }
 
     pub fn set_token(&self, config: &Config) {
-        self.token.store(
-            config
-                .admin
-                .token
-                .as_ref()
-                .map(|token| Arc::new(Digest::of(token.reveal().as_bytes()))),
-        );
+        self.guard.set_token(config.admin.token.as_ref());
     }
 
     async fn answer(&self, head: &Parts, body: Incoming) -> Result<Reply, Problem> {
-        self.admit(head)?;
-        let ok = |content_type, body: String| Ok(Reply::bare(StatusCode::OK, content_type, body));
-        let wrong_method = |allowed| {
-            Err(Problem::new(
-                StatusCode::METHOD_NOT_ALLOWED,
-                format!("expected {allowed}"),
-            )
-            .allowing(allowed))
-        };
-        match (head.uri.path(), &head.method) {
-            ("/", &Method::GET | &Method::HEAD) => {
-                ok("text/html; charset=utf-8", page::render(&Status::of(self)))
+        self.guard.admit(head)?;
+        match head.uri.path() {
+            "/" => {
+                require_get(head)?;
+                Ok(ok(
+                    "text/html; charset=utf-8",
+                    page::render(&Status::of(self)),
+                ))
             }
-            ("/metrics", &Method::GET | &Method::HEAD) => {
-                ok(metrics::CONTENT_TYPE, metrics::render(Status::of(self)))
+            "/metrics" => {
+                require_get(head)?;
+                Ok(ok(metrics::CONTENT_TYPE, metrics::render(Status::of(self))))
             }
-            ("/status", &Method::GET | &Method::HEAD) => ok(
-                "application/json",
-                serde_json::to_string_pretty(&Status::of(self)).unwrap_or_default() + "\n",
-            ),
-            ("/purge", &Method::POST) => {
+            "/status" => {
+                require_get(head)?;
+                let json = serde_json::to_string_pretty(&Status::of(self));
+                Ok(ok("application/json", json.unwrap_or_default() + "\n"))
+            }
+            "/purge" if head.method == Method::POST => {
                 let body = read_body(body, &self.proxy.cache.network.limits).await?;
-                ok(
+                guard::refuse_other_origins(head)?;
+                Ok(ok(
                     "application/json",
-                    purge::purge(&self.proxy, head, &body).await?,
-                )
+                    purge::purge(&self.proxy, &body).await?,
+                ))
             }
-            ("/purge", _) => wrong_method("POST"),
-            ("/" | "/metrics" | "/status", _) => wrong_method("GET, HEAD"),
+            "/purge" => Err(wrong_method("POST")),
             _ => Err(Problem::new(
                 StatusCode::NOT_FOUND,
                 "the admin listener has /, /status, /metrics and /purge",
             )),
         }
     }
+}
 
-    fn admit(&self, head: &Parts) -> Result<(), Problem> {
-        let Some(token) = self.token.load_full() else {
-            // A page can make its own host name resolve to loopback, but it cannot hide that name.
-            let is_loopback = |host: &str| {
-                host == "localhost"
-                    || host
-                        .trim_matches(['[', ']'])
-                        .parse()
-                        .is_ok_and(|ip: std::net::IpAddr| ip.is_loopback())
-            };
-            return match reply::authority(head) {
-                Some(authority) if !is_loopback(authority.host()) => Err(Problem::new(
-                    StatusCode::FORBIDDEN,
-                    "without admin.token, this listener answers only as localhost",
-                )),
-                _ => Ok(()),
-            };
-        };
-        // A browser can send only Basic. The token is then the password, under any user name.
-        let password = || {
-            Some(
-                reply::basic_login(&head.headers)?
-                    .splitn(2, |byte| *byte == b':')
-                    .nth(1)?
-                    .to_vec(),
-            )
-        };
-        let given = reply::authorization(&head.headers, "Bearer")
-            .map(Vec::from)
-            .or_else(password)
-            .unwrap_or_default();
-        verify_slices_are_equal(Digest::of(&given).as_ref(), (*token).as_ref()).map_err(|_| {
-            Problem::new(
-                StatusCode::UNAUTHORIZED,
-                "expected the admin token, as a Bearer token or as the password",
-            )
-            .with(
-                header::WWW_AUTHENTICATE,
-                HeaderValue::from_static("Basic realm=\"metagate admin\""),
-            )
-        })
+fn ok(content_type: &'static str, body: String) -> Reply {
+    Reply::bare(StatusCode::OK, content_type, body)
+}
+
+fn require_get(head: &Parts) -> Result<(), Problem> {
+    match head.method {
+        Method::GET | Method::HEAD => Ok(()),
+        _ => Err(wrong_method("GET, HEAD")),
     }
+}
+
+fn wrong_method(allowed: &'static str) -> Problem {
+    let description = format!("expected {allowed}");
+    Problem::new(StatusCode::METHOD_NOT_ALLOWED, description).allowing(allowed)
 }

@@ -37,7 +37,8 @@ pub fn render(status: &Status) -> String {
         duration(status.uptime_seconds),
         escape(verdict),
     );
-    let (documents, absences) = (&status.cache.documents, &status.cache.absences);
+    let documents = &status.cache.documents;
+    let absences = &status.cache.absences;
     let figures = [
         (
             "Documents",
@@ -67,10 +68,8 @@ pub fn render(status: &Status) -> String {
     page += "</dl>\n";
 
     let stale = status.served_stale.iter().map(|stale| {
-        let (last, overdue) = (
-            duration(stale.last_seconds_ago) + " ago",
-            duration(stale.most_overdue_seconds),
-        );
+        let last = duration(stale.last_seconds_ago) + " ago";
+        let overdue = duration(stale.most_overdue_seconds);
         [
             Name(stale.upstream.clone()),
             Number(stale.answers.to_string()),

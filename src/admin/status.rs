@@ -14,6 +14,7 @@ use crate::{
     upstream::HealthReport,
 };
 
+/// The answer of `/status`.
 #[derive(Debug, Serialize)]
 pub struct Status {
     pub version: &'static str,
@@ -29,6 +30,7 @@ pub struct Status {
     pub served_stale: Vec<StaleUse>,
 }
 
+/// One mount's part of the [`Status`].
 #[derive(Debug, Serialize)]
 pub struct MountStatus {
     pub name: String,
@@ -45,7 +47,9 @@ pub struct MountStatus {
 
 impl Status {
     pub fn of(admin: &Admin) -> Self {
-        let (proxy, cache) = (&admin.proxy, &admin.proxy.cache);
+        let proxy = &admin.proxy;
+        let cache = &proxy.cache;
+        let most_connections = cache.network.limits.connections.get();
         let mounts: Vec<_> = proxy
             .gateway
             .load()
@@ -61,12 +65,7 @@ impl Status {
             ready: proxy.is_ready.load(Relaxed),
             uptime_seconds: cache.now().since(admin.started).as_secs(),
             resident_bytes: resident_bytes(),
-            connections: cache
-                .network
-                .limits
-                .connections
-                .get()
-                .saturating_sub(admin.places.available_permits()),
+            connections: most_connections.saturating_sub(admin.permits.available_permits()),
             dropped_log_lines: logging::dropped_lines(),
             cache: cache.report(),
             upstreams: cache.network.health_reports(),
@@ -82,27 +81,19 @@ impl Status {
 impl MountStatus {
     fn of(mount: &Mount) -> Self {
         let totals = mount.totals();
-        let sum = |outcomes: &[Outcome]| {
-            totals
-                .requests
-                .iter()
-                .filter(|row| outcomes.contains(&row.0))
-                .map(|row| row.2)
-                .sum::<u64>()
-        };
-        let hits = sum(&[
+        let hits = totals.with(&[
             Outcome::Hit,
             Outcome::Stored,
             Outcome::Revalidated,
             Outcome::Stale,
         ]);
-        let lookups = sum(&Outcome::ALL) - sum(&[Outcome::Local]);
+        let lookups = totals.with(&Outcome::ALL) - totals.with(&[Outcome::Local]);
         Self {
             name: mount.name.clone(),
             protocol: mount.protocol(),
             upstreams: mount.upstreams(),
             requests: Outcome::ALL
-                .map(|outcome| (outcome.label(), sum(&[outcome])))
+                .map(|outcome| (outcome.label(), totals.with(&[outcome])))
                 .into(),
             hit_ratio: (lookups > 0).then(|| hits as f64 / lookups as f64),
             holdings: mount.holdings(),

@@ -13,6 +13,7 @@ use crate::{
     upstream::Network,
 };
 
+/// The arguments of `check`.
 #[derive(clap::Args)]
 pub struct Options {
     /// Contact each upstream, and check its connection, signatures, expiry and cache headers
@@ -30,10 +31,8 @@ pub struct Options {
 pub(super) async fn run(options: Options) -> Result<(), CommandError> {
     let config = options.flags.load()?;
     // Without the stores, so that it can run beside a proxy that has them open.
-    let cache = Arc::new(Cache::in_memory(
-        &config,
-        Network::new(Clock::default(), config.limits),
-    ));
+    let network = Network::new(Clock::default(), config.limits);
+    let cache = Arc::new(Cache::in_memory(&config, network));
     let gateway = Gateway::new(&config, &cache, None)?;
     let probe = Probe {
         network: options.probe,
@@ -47,25 +46,7 @@ pub(super) async fn run(options: Options) -> Result<(), CommandError> {
             .iter()
             .filter(|finding| finding.grade == Grade::Failed)
             .count();
-        let mut upstreams = mount.origins();
-        for finding in &findings {
-            if !upstreams.contains(&finding.upstream) {
-                upstreams.push(finding.upstream.clone());
-            }
-        }
-        for upstream in upstreams {
-            let mut lines: Vec<String> = Vec::new();
-            for line in findings
-                .iter()
-                .filter(|finding| finding.upstream == upstream)
-                .map(describe)
-            {
-                if !lines.contains(&line) {
-                    lines.push(line);
-                }
-            }
-            print(&format!("  {}\n{}", printable(&upstream), lines.concat()));
-        }
+        print_by_upstream(mount.origins(), &findings);
     }
     if failures > 0 {
         return Err(CommandError::Failed(format!(
@@ -78,6 +59,25 @@ pub(super) async fn run(options: Options) -> Result<(), CommandError> {
         "The configuration is valid.\n"
     });
     Ok(())
+}
+
+/// Lists each of `upstreams`, and any other that a finding names, with its distinct findings.
+fn print_by_upstream(mut upstreams: Vec<String>, findings: &[Finding]) {
+    for finding in findings {
+        if !upstreams.contains(&finding.upstream) {
+            upstreams.push(finding.upstream.clone());
+        }
+    }
+    for upstream in upstreams {
+        let own = findings.iter().filter(|own| own.upstream == upstream);
+        let mut lines = Vec::new();
+        for line in own.map(describe) {
+            if !lines.contains(&line) {
+                lines.push(line);
+            }
+        }
+        print(&format!("  {}\n{}", printable(&upstream), lines.concat()));
+    }
 }
 
 fn describe(finding: &Finding) -> String {

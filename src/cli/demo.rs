@@ -16,6 +16,7 @@ use crate::{
     server::{Listener, Stop},
 };
 
+/// The arguments of `demo`.
 #[derive(clap::Args)]
 pub struct Options {
     /// Address for clients [default: 127.0.0.1:8080, or any free port]
@@ -51,10 +52,8 @@ pub(super) async fn run(options: Options) -> Result<(), CommandError> {
 
 fn port_or_any(port: u16) -> Address {
     let is_free = TcpListener::bind((Ipv4Addr::LOCALHOST, port)).is_ok();
-    Address(SocketAddr::from((
-        Ipv4Addr::LOCALHOST,
-        if is_free { port } else { 0 },
-    )))
+    let port = if is_free { port } else { 0 };
+    Address(SocketAddr::from((Ipv4Addr::LOCALHOST, port)))
 }
 
 fn tour(server: &Server) -> String {

@@ -10,6 +10,7 @@ use crate::{
     upstream::{Failure, Network, Request, Target, Upstream},
 };
 
+/// The arguments of `healthcheck`.
 #[derive(clap::Args)]
 pub struct Options {
     /// /healthz or /readyz, on the main or the admin listener
@@ -18,20 +19,11 @@ pub struct Options {
 }
 
 pub(super) async fn run(options: Options) -> Result<(), CommandError> {
-    let proxy = Upstream::configured(
-        &Network::new(Clock::default(), Default::default()),
-        Default::default(),
-        options.url,
-        [],
-    );
-    let failure = match proxy
-        .first()
-        .send(&Request::get(
-            Target::Below(String::new()),
-            HeaderValue::from_static("*/*"),
-        ))
-        .await
-    {
+    let network = Network::new(Clock::default(), Default::default());
+    let proxy = Upstream::configured(&network, Default::default(), options.url, []);
+    let accept = HeaderValue::from_static("*/*");
+    let request = Request::get(Target::Below(String::new()), accept);
+    let failure = match proxy.first().send(&request).await {
         Ok(response) if response.status.is_success() => return Ok(()),
         Ok(response) => Failure::from_status(response).of(proxy.name()),
         Err(failure) => failure,

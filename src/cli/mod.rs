@@ -1,4 +1,7 @@
 //! The command line.
+//!
+//! [`run`] parses the arguments and runs one command on a runtime. Each command has a file, with its
+//! options and its `run`.
 
 mod check;
 mod demo;
@@ -7,7 +10,6 @@ mod runtime;
 mod serve;
 
 use std::{
-    ffi::OsStr,
     io::{self, Write},
     process::ExitCode,
 };
@@ -65,29 +67,28 @@ enum CommandError {
 /// Runs the command in the process's arguments.
 pub fn run() -> ExitCode {
     let result = runtime::run(execute(parse().command)).unwrap_or_else(|error| Err(error.into()));
-    result.map_or_else(
-        |error| {
+    match result {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) => {
             let _ = writeln!(io::stderr(), "metagate: {error}");
             ExitCode::FAILURE
-        },
-        |()| ExitCode::SUCCESS,
-    )
+        }
+    }
 }
 
-/// An empty variable counts as unset, since that is how deployment templates leave one out.
 fn parse() -> Arguments {
-    let is_empty = |name: &OsStr| std::env::var_os(name).is_some_and(|value| value.is_empty());
-    let forget_if_empty = |flag: Arg| {
-        if flag.get_env().is_some_and(is_empty) {
-            flag.env(None)
-        } else {
-            flag
-        }
-    };
     let matches = Arguments::command()
         .mut_subcommands(|command| command.mut_args(forget_if_empty))
         .get_matches();
     Arguments::from_arg_matches(&matches).unwrap_or_else(|error| error.exit())
+}
+
+/// An empty variable counts as unset, since that is how deployment templates leave one out.
+fn forget_if_empty(flag: Arg) -> Arg {
+    match flag.get_env().and_then(std::env::var_os) {
+        Some(value) if value.is_empty() => flag.env(None),
+        _ => flag,
+    }
 }
 
 async fn execute(command: Command) -> Result<(), CommandError> {

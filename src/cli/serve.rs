@@ -1,11 +1,11 @@
 //! `metagate serve`: a server under the control of signals.
 
-use std::{fmt::Write, net::SocketAddr};
+use std::{fmt::Write, io, net::SocketAddr};
 
-use tokio::signal::unix::{SignalKind, signal};
+use tokio::signal::unix::{Signal, SignalKind, signal};
 
 use super::{CommandError, print};
-use crate::{app::Server, clock::Clock, config::Flags, logging};
+use crate::{app::Server, clock::Clock, config::Flags, logging, server::Mount};
 
 /// `epilogue` is printed after the mounts.
 pub(super) async fn run(
@@ -15,12 +15,7 @@ pub(super) async fn run(
     let config = flags.load()?;
     let _log = logging::start(&config.log);
     let mut hangup = signal(SignalKind::hangup())?;
-    let (mut terminate, mut interrupt) = (
-        signal(SignalKind::terminate())?,
-        signal(SignalKind::interrupt())?,
-    );
-    let mut stop_signal =
-        async || tokio::select! { _ = terminate.recv() => {}, _ = interrupt.recv() => {} };
+    let mut stop = StopSignals::new()?;
     // The soft limit is often 1,024, far below limits.connections.
     let _ = rlimit::increase_nofile_limit(2 * config.limits.connections.get() as u64 + 4096);
 
@@ -33,45 +28,58 @@ pub(super) async fn run(
     ));
     loop {
         tokio::select! {
-            () = stop_signal() => break,
-            _ = hangup.recv() => match flags.load().and_then(|config| server.reload(&config)) {
-                Ok(()) => tracing::info!("configuration reloaded"),
-                Err(error) => tracing::error!(error = error.to_string(), "cannot reload; the old configuration stays in force"),
-            },
+            () = stop.received() => break,
+            _ = hangup.recv() => reload(&server, &flags),
         }
     }
     tracing::info!("stopping");
     tokio::select! {
         () = server.stop() => {}
-        () = stop_signal() => tracing::warn!("stopping at once"),
+        () = stop.received() => tracing::warn!("stopping at once"),
     }
     Ok(())
 }
 
+fn reload(server: &Server, flags: &Flags) {
+    match flags.load().and_then(|config| server.reload(&config)) {
+        Ok(()) => tracing::info!("configuration reloaded"),
+        Err(error) => tracing::error!(
+            error = error.to_string(),
+            "cannot reload; the old configuration stays in force"
+        ),
+    }
+}
+
+/// SIGTERM and SIGINT.
+struct StopSignals {
+    terminate: Signal,
+    interrupt: Signal,
+}
+
+impl StopSignals {
+    fn new() -> io::Result<Self> {
+        Ok(Self {
+            terminate: signal(SignalKind::terminate())?,
+            interrupt: signal(SignalKind::interrupt())?,
+        })
+    }
+
+    async fn received(&mut self) {
+        tokio::select! {
+            _ = self.terminate.recv() => {}
+            _ = self.interrupt.recv() => {}
+        }
+    }
+}
+
 /// Each mount's URLs and upstreams, and the admin listener's URL.
 fn summary(server: &Server) -> String {
-    let (bound, mut text) = (&server.bound, String::new());
+    let bound = &server.bound;
+    let mut text = String::new();
     for mount in server.mounts() {
-        let url = |address: SocketAddr, tls: bool| {
-            let authority = mount.host.as_ref().map_or(address.to_string(), |host| {
-                format!("{host}:{}", address.port())
-            });
-            format!(
-                "{}://{authority}{}",
-                if tls { "https" } else { "http" },
-                mount.path
-            )
-        };
-        let second = bound
-            .tls
-            .map(|address| format!("  {}", url(address, true)))
-            .unwrap_or_default();
-        let _ = writeln!(
-            text,
-            "{:<11}{}{second}",
-            mount.protocol(),
-            url(bound.main, bound.main_is_tls)
-        );
+        let mut urls = vec![url(&mount, bound.main, bound.main_is_tls)];
+        urls.extend(bound.tls.map(|address| url(&mount, address, true)));
+        let _ = writeln!(text, "{:<11}{}", mount.protocol(), urls.join("  "));
         for upstream in mount.origins() {
             let _ = writeln!(text, "             ← {upstream}");
         }
@@ -80,4 +88,12 @@ fn summary(server: &Server) -> String {
         let _ = writeln!(text, "admin      http://{address}/");
     }
     text
+}
+
+fn url(mount: &Mount, listener: SocketAddr, tls: bool) -> String {
+    let scheme = if tls { "https" } else { "http" };
+    match &mount.host {
+        Some(host) => format!("{scheme}://{host}:{}{}", listener.port(), mount.path),
+        None => format!("{scheme}://{listener}{}", mount.path),
+    }
 }

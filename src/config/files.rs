@@ -25,10 +25,12 @@ pub fn relative_to<T>(file: &Path, deserialize: impl FnOnce() -> T) -> T {
     result
 }
 
+/// `path`, relative to the folder of the file being deserialised.
 pub fn resolve(path: &str) -> PathBuf {
     FOLDER.with_borrow(|folder| folder.join(path))
 }
 
+/// Deserialises a path that need not exist yet.
 pub fn optional_path<'de, D: Deserializer<'de>>(
     deserializer: D,
 ) -> Result<Option<PathBuf>, D::Error> {
@@ -120,19 +122,19 @@ impl<'de> Deserialize<'de> for Secret {
         let source = Source::deserialize(deserializer).map_err(|_| {
             D::Error::custom("expected { file = \"PATH\" } or { env = \"VARIABLE\" }")
         })?;
-        let (text, name) = match source {
-            Source::File(path) => (
-                TextFile::read(resolve(&path))
-                    .map_err(D::Error::custom)?
-                    .text,
-                path,
-            ),
-            Source::Env(name) => (
-                std::env::var(&name).unwrap_or_default(),
-                format!("the variable {name}"),
-            ),
+        let secret = match &source {
+            Source::File(path) => {
+                let file = TextFile::read(resolve(path)).map_err(D::Error::custom)?;
+                Self::new(&file.text)
+            }
+            Source::Env(name) => Self::new(&std::env::var(name).unwrap_or_default()),
         };
-        Self::new(&text).ok_or_else(|| D::Error::custom(format!("{name} is empty or not set")))
+        secret.ok_or_else(|| match source {
+            Source::File(path) => D::Error::custom(format!("{path} is empty or not set")),
+            Source::Env(name) => {
+                D::Error::custom(format!("the variable {name} is empty or not set"))
+            }
+        })
     }
 }
 

@@ -9,6 +9,8 @@ use super::{
 };
 use crate::base_url::BaseUrl;
 
+/// The flags of `serve` and `check`.
+///
 /// URLs are parsed after clap is done, because its errors would quote a password in one.
 #[derive(Clone, Debug, Default, clap::Args)]
 pub struct Flags {
@@ -99,21 +101,23 @@ impl Flags {
     }
 
     fn override_settings(&self, config: &mut Config) -> Result<(), ConfigError> {
-        config.listen = self.listen.clone().map_or(config.listen, Into::into);
-        config.admin.listen = self
-            .admin_listen
-            .clone()
-            .map_or(config.admin.listen, Into::into);
-        // A flag would show the token in the process list.
-        let token = std::env::var("METAGATE_ADMIN_TOKEN")
-            .ok()
-            .and_then(|token| Secret::new(&token));
-        config.admin.token = token.or(config.admin.token.take());
-        config.cache.memory = self
-            .cache_memory
-            .clone()
-            .map_or(config.cache.memory, Into::into);
-        config.cache.dir = self.cache_dir.clone().or(config.cache.dir.take());
+        if let Some(address) = &self.listen {
+            config.listen = address.0;
+        }
+        if let Some(address) = &self.admin_listen {
+            config.admin.listen = Some(address.0);
+        }
+        // It has no flag, which would show the token in the process list.
+        let token = std::env::var("METAGATE_ADMIN_TOKEN").unwrap_or_default();
+        if let Some(token) = Secret::new(&token) {
+            config.admin.token = Some(token);
+        }
+        if let Some(size) = &self.cache_memory {
+            config.cache.memory = size.0;
+        }
+        if let Some(dir) = &self.cache_dir {
+            config.cache.dir = Some(dir.clone());
+        }
         config.log.level = self.log_level.unwrap_or(config.log.level);
         config.log.format = self.log_format.unwrap_or(config.log.format);
         if let Some(url) = parse_all("--redis", &self.redis)?.pop() {
@@ -136,9 +140,8 @@ impl Flags {
                 |old| old.signing.is_some() || old.upstream.iter().any(MdqUpstream::is_checked),
             )?;
         }
-        if let Some(table) =
-            parse_all::<Location>("--iiidap-bootstrap", &self.iiidap_bootstrap)?.first()
-        {
+        let tables: Vec<Location> = parse_all("--iiidap-bootstrap", &self.iiidap_bootstrap)?;
+        if let Some(table) = tables.first() {
             replace(
                 "--iiidap-bootstrap",
                 &mut config.iiidap,
@@ -178,12 +181,12 @@ fn replace<M>(
     flag: &str,
     mounts: &mut Vec<M>,
     new: M,
-    place: fn(&M) -> MountPoint<'_>,
+    point: fn(&M) -> MountPoint<'_>,
     has_keys: fn(&M) -> bool,
 ) -> Result<(), ConfigError> {
-    let name = place(&new).to_string();
-    for old in mounts.extract_if(.., |old| place(old).to_string() == name) {
-        if place(&old).access.is_some() || has_keys(&old) {
+    let name = point(&new).to_string();
+    for old in mounts.extract_if(.., |old| point(old).to_string() == name) {
+        if point(&old).access.is_some() || has_keys(&old) {
             let problem = format!(
                 "it would replace the file's mount at {name}, and drop its keys, scopes or access rules"
             );

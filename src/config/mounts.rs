@@ -27,6 +27,7 @@ impl fmt::Display for MountPoint<'_> {
 /// Declares a mount with its own keys and their defaults.
 macro_rules! mount_table {
     ($name:ident at $path:literal { $($(#[$meta:meta])* $key:ident: $kind:ty = $default:expr,)* }) => {
+        #[doc = concat!("The settings of one mount, by default at `", $path, "`.")]
         #[derive(Debug, serde::Deserialize)]
         #[serde(remote = "Self", default, deny_unknown_fields)]
         pub struct $name {
@@ -38,14 +39,22 @@ macro_rules! mount_table {
 
         impl Default for $name {
             fn default() -> Self {
-                Self { path: super::values::MountPath($path.into()), host: None, access: None, $($key: $default,)* }
+                Self {
+                    path: super::values::MountPath($path.into()),
+                    host: None,
+                    access: None,
+                    $($key: $default,)*
+                }
             }
         }
 
         impl $name {
             pub fn point(&self) -> super::MountPoint<'_> {
-                let host = self.host.as_ref().map(|host| host.0.as_str());
-                super::MountPoint { host, path: &self.path.0, access: self.access.as_ref() }
+                super::MountPoint {
+                    host: self.host.as_ref().map(|host| host.0.as_str()),
+                    path: &self.path.0,
+                    access: self.access.as_ref(),
+                }
             }
         }
     };
@@ -53,6 +62,7 @@ macro_rules! mount_table {
 
 pub(super) use mount_table;
 
+/// A mount's `access`: the passwords or client certificates that open it.
 #[derive(Debug, Default, Deserialize)]
 #[serde(remote = "Self", default, deny_unknown_fields)]
 pub struct Access {

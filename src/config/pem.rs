@@ -64,6 +64,12 @@ impl Certificates {
     }
 }
 
+impl PartialEq for Certificates {
+    fn eq(&self, other: &Self) -> bool {
+        self.all == other.all
+    }
+}
+
 impl fmt::Debug for Certificates {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         self.path.fmt(f)
@@ -91,6 +97,13 @@ pub struct KeyPair {
 struct Paths {
     certificate: String,
     key: String,
+}
+
+/// A certificate has only one key, so the chain decides.
+impl PartialEq for KeyPair {
+    fn eq(&self, other: &Self) -> bool {
+        self.chain == other.chain
+    }
 }
 
 impl TryFrom<Paths> for KeyPair {

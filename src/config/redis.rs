@@ -10,7 +10,8 @@ use super::{
     values::{HostAndPort, Timeout, parsed, require},
 };
 
-#[derive(Clone, Debug, Deserialize)]
+/// `[redis]`: the store that replicas share.
+#[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct Redis {
     #[serde(deserialize_with = "parsed::<RedisUrl, _, _>")]
@@ -61,6 +62,7 @@ impl Redis {
     }
 }
 
+/// A parsed `redis://` URL, which may name several hosts.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct RedisUrl {
     pub topology: Topology,
@@ -71,6 +73,7 @@ pub struct RedisUrl {
     pub password: Option<Secret>,
 }
 
+/// How the hosts of a [`RedisUrl`] work together.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub enum Topology {
     #[default]
@@ -101,15 +104,12 @@ impl RedisUrl {
         let (username, password) = user.split_once(':').unwrap_or((user, ""));
         let mut parts = rest.trim_end_matches('/').split('/');
         let hosts = parts.next()?;
-        let (topology, default_port) = match kind {
-            "" if !hosts.contains(',') => (Topology::Standalone, 6379),
-            "sentinel" => (
-                Topology::Sentinel {
-                    master: parts.next()?.into(),
-                },
-                26379,
-            ),
-            "cluster" => (Topology::Cluster, 6379),
+        let topology = match kind {
+            "" if !hosts.contains(',') => Topology::Standalone,
+            "sentinel" => Topology::Sentinel {
+                master: parts.next()?.into(),
+            },
+            "cluster" => Topology::Cluster,
             _ => return None,
         };
         let tls = match scheme {
@@ -117,25 +117,37 @@ impl RedisUrl {
             "rediss" => true,
             _ => return None,
         };
-        let host = |text: &str| {
-            let HostAndPort((host, port)) = text
-                .parse()
-                .or_else(|_| format!("{text}:{default_port}").parse())
-                .ok()?;
-            Some((host.to_string().trim_matches(['[', ']']).to_owned(), port))
-        };
-        let decode = |text| percent_decode_str(text).decode_utf8_lossy().into_owned();
-        let url = Self {
+        let hosts = hosts.split(',').map(|host| parse_host(host, &topology));
+        let hosts = hosts.collect::<Option<_>>()?;
+        let database = parts.next().map_or(Ok(0), str::parse).ok()?;
+        if parts.next().is_some() || (database != 0 && topology == Topology::Cluster) {
+            return None;
+        }
+        Some(Self {
+            topology,
             tls,
-            hosts: hosts.split(',').map(host).collect::<Option<_>>()?,
-            database: parts.next().map_or(Ok(0), str::parse).ok()?,
+            hosts,
+            database,
             username: Some(decode(username)).filter(|name| !name.is_empty()),
             password: Secret::new(&decode(password)),
-            topology,
-        };
-        (parts.next().is_none() && (url.database == 0 || url.topology != Topology::Cluster))
-            .then_some(url)
+        })
     }
+}
+
+fn parse_host(text: &str, topology: &Topology) -> Option<(String, u16)> {
+    let default_port = match topology {
+        Topology::Sentinel { .. } => 26379,
+        Topology::Standalone | Topology::Cluster => 6379,
+    };
+    let parsed = text
+        .parse()
+        .or_else(|_| format!("{text}:{default_port}").parse());
+    let HostAndPort((host, port)) = parsed.ok()?;
+    Some((host.to_string().trim_matches(['[', ']']).to_owned(), port))
+}
+
+fn decode(text: &str) -> String {
+    percent_decode_str(text).decode_utf8_lossy().into_owned()
 }
 
 /// The hosts alone, without credentials.

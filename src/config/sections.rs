@@ -7,12 +7,13 @@ use serde::Deserialize;
 use super::{
     KeyPair, Lifetimes, Rate, Secret,
     files::optional_path,
-    values::{Address, Size, Span, Timeout, parsed, validated},
+    values::{Address, Size, Span, Timeout, parsed, require, validated},
 };
 
 const KIB: usize = 1024;
 const MIB: usize = 1024 * KIB;
 
+/// `[tls]`: how the listeners speak TLS to clients.
 #[derive(Debug, Deserialize)]
 #[serde(remote = "Self", deny_unknown_fields)]
 pub struct Tls {
@@ -24,14 +25,14 @@ pub struct Tls {
 
 impl Tls {
     fn validate(&self) -> Result<(), &'static str> {
-        if self.identity.is_empty() {
-            Err("expected at least one [[tls.identity]]")
-        } else {
-            Ok(())
-        }
+        require(
+            !self.identity.is_empty(),
+            "expected at least one [[tls.identity]]",
+        )
     }
 }
 
+/// `[admin]`: the operator's listener.
 #[derive(Debug, Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct Admin {
@@ -40,6 +41,7 @@ pub struct Admin {
     pub token: Option<Secret>,
 }
 
+/// `[log]`.
 #[derive(Clone, Copy, Debug, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct Log {
@@ -58,6 +60,7 @@ impl Default for Log {
     }
 }
 
+/// The least that is logged.
 #[derive(Clone, Copy, Debug, PartialEq, Deserialize, clap::ValueEnum)]
 #[serde(rename_all = "lowercase")]
 pub enum LogLevel {
@@ -67,6 +70,7 @@ pub enum LogLevel {
     Info,
 }
 
+/// Whether the log is for people or for programs.
 #[derive(Clone, Copy, Debug, PartialEq, Deserialize, clap::ValueEnum)]
 #[serde(rename_all = "lowercase")]
 pub enum LogFormat {
@@ -74,6 +78,7 @@ pub enum LogFormat {
     Json,
 }
 
+/// `[cache]`: where copies are kept, and the lifetimes of upstreams that set none of their own.
 #[derive(Debug, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct CacheSettings {
@@ -114,6 +119,13 @@ impl Default for CacheSettings {
 }
 
 impl CacheSettings {
+    pub(super) fn has_same_storage(&self, other: &Self) -> bool {
+        self.memory == other.memory
+            && self.negative_memory == other.negative_memory
+            && self.dir == other.dir
+            && self.dir_size == other.dir_size
+    }
+
     pub(super) fn lifetimes(&self) -> Lifetimes {
         Lifetimes {
             default: self.default_lifetime.0,
@@ -128,6 +140,7 @@ impl CacheSettings {
     }
 }
 
+/// `[rate_limit]`: what each client address may ask.
 #[derive(Debug, Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct RateLimit {
@@ -136,6 +149,7 @@ pub struct RateLimit {
     pub costly: Option<Rate>,
 }
 
+/// `[limits]`: the bounds on sizes, times and numbers.
 #[derive(Clone, Copy, Debug, PartialEq, Deserialize)]
 #[serde(remote = "Self", default, deny_unknown_fields)]
 pub struct Limits {
@@ -165,6 +179,7 @@ pub struct Limits {
     pub nesting: usize,
 }
 
+/// A default that is known to be above zero.
 pub const fn count(number: usize) -> NonZeroUsize {
     NonZeroUsize::MIN.saturating_add(number - 1)
 }
@@ -192,25 +207,27 @@ impl Default for Limits {
 
 impl Limits {
     fn validate(&self) -> Result<(), &'static str> {
-        if !(8..=128).contains(&self.nesting) {
-            Err("expected a nesting of 8 to 128")
-        } else if self.document.max(self.aggregate) > 2048 * MIB {
-            Err("expected a document and an aggregate of at most 2 GiB")
-        } else if self.request_target.max(self.request_headers) > MIB {
-            Err("expected a request_target and request_headers of at most 1 MiB")
-        } else if self
-            .connections
-            .max(self.waiting_requests)
-            .max(self.concurrent_crawls)
-            .get()
-            > 10_000_000
-        {
-            Err(
-                "expected connections, waiting_requests and concurrent_crawls of at most 10,000,000",
-            )
-        } else {
-            Ok(())
-        }
+        require(
+            (8..=128).contains(&self.nesting),
+            "expected a nesting of 8 to 128",
+        )?;
+        require(
+            self.document.max(self.aggregate) <= 2048 * MIB,
+            "expected a document and an aggregate of at most 2 GiB",
+        )?;
+        require(
+            self.request_target.max(self.request_headers) <= MIB,
+            "expected a request_target and request_headers of at most 1 MiB",
+        )?;
+        let counts = [
+            self.connections,
+            self.waiting_requests,
+            self.concurrent_crawls,
+        ];
+        require(
+            counts.iter().all(|count| count.get() <= 10_000_000),
+            "expected connections, waiting_requests and concurrent_crawls of at most 10,000,000",
+        )
     }
 }
 

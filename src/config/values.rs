@@ -106,6 +106,7 @@ macro_rules! written_form {
 const TEN_YEARS: Duration = Duration::from_secs(10 * 366 * 86_400);
 
 written_form!(
+    /// A duration, which may be zero.
     Span(Duration),
     "a duration with its unit, such as \"30s\", \"5m\" or \"24h\", of at most ten years",
     |text| {
@@ -117,6 +118,7 @@ written_form!(
 );
 
 written_form!(
+    /// A duration above zero.
     Timeout(Duration),
     "a duration above zero with its unit, such as \"500ms\" or \"10s\"",
     |text| {
@@ -128,6 +130,7 @@ written_form!(
 );
 
 written_form!(
+    /// A number of bytes.
     Size(usize),
     "a size of at least 1 KiB with its unit, such as \"256 MiB\" or \"2GB\"",
     |text| {
@@ -139,17 +142,19 @@ written_form!(
 );
 
 written_form!(
+    /// Where to listen.
     Address(SocketAddr),
     "an address and port, such as \"127.0.0.1:8080\" or \"[::]:443\"",
     |text| {
-        text.parse().ok().or_else(|| {
-            text.starts_with("localhost:")
-                .then(|| text.to_socket_addrs().ok()?.min())?
-        })
+        if text.starts_with("localhost:") {
+            return text.to_socket_addrs().ok()?.min();
+        }
+        text.parse().ok()
     }
 );
 
 written_form!(
+    /// A network, or a single address.
     Network(IpNet),
     "an IP address or network, such as \"10.0.0.0/8\"",
     |text| {
@@ -164,18 +169,20 @@ written_form!(
     MountPath(String),
     "a path that starts with a slash, such as \"/mdq/\"",
     |text| {
-        let plain = |c: char| c.is_ascii_alphanumeric() || "/-._~".contains(c);
-        (text.starts_with('/') && text.chars().all(plain)).then(|| format!("{}/", text.trim_end_matches('/')))
+        let is_plain = text.chars().all(|c| c.is_ascii_alphanumeric() || "/-._~".contains(c));
+        (is_plain && text.starts_with('/')).then(|| format!("{}/", text.trim_end_matches('/')))
     }
 );
 
 written_form!(
+    /// A host name in its normal form: lower case, and ASCII.
     HostName(String),
     "a host name without scheme or port, such as \"mdq.example.org\"",
     |text| { url::Host::parse(text).ok().map(|host| host.to_string()) }
 );
 
 written_form!(
+    /// Where to connect.
     HostAndPort((url::Host, u16)),
     "a host and port, such as \"10.0.0.5:8443\"",
     |text| {
@@ -184,6 +191,7 @@ written_form!(
     }
 );
 
+/// An http or https URL without a user name or password.
 #[derive(Clone, Debug)]
 pub struct HttpUrl(pub Url);
 
@@ -221,6 +229,18 @@ pub struct Rate {
 }
 
 impl Rate {
+    fn parse(text: &str) -> Option<Self> {
+        let (count, unit) = text.split_once('/')?;
+        let unit = unit.trim();
+        if !unit.starts_with(char::is_alphabetic) {
+            return None;
+        }
+        Some(Self {
+            count: count.trim().parse().ok()?,
+            period: format!("1{unit}").parse::<Timeout>().ok()?.0,
+        })
+    }
+
     pub fn per_minute(count: u32) -> Self {
         Self {
             count: NonZeroU32::new(count).unwrap_or(NonZeroU32::MIN),
@@ -233,15 +253,7 @@ impl FromStr for Rate {
     type Err = &'static str;
 
     fn from_str(text: &str) -> Result<Self, Self::Err> {
-        let parse = || {
-            let (count, unit) = text.split_once('/')?;
-            let period = format!("1{}", unit.trim()).parse::<Timeout>().ok()?.0;
-            let count = count.trim().parse().ok()?;
-            unit.trim()
-                .starts_with(char::is_alphabetic)
-                .then_some(Self { count, period })
-        };
-        parse().ok_or("expected a rate such as \"100/s\", \"600/min\" or \"1000/h\"")
+        Self::parse(text).ok_or("expected a rate such as \"100/s\", \"600/min\" or \"1000/h\"")
     }
 }
 
@@ -290,6 +302,7 @@ impl<'de, T: Deserialize<'de>> Deserialize<'de> for OneOrMany<T> {
     }
 }
 
+/// One rule of a `validate` method.
 pub fn require(condition: bool, complaint: &'static str) -> Result<(), &'static str> {
     if condition { Ok(()) } else { Err(complaint) }
 }

@@ -7,13 +7,10 @@ use hyper::body::Incoming;
 
 use crate::{config::Limits, reply::Problem};
 
+/// Reads it whole, within `limits.request_body` and `limits.header_timeout`.
 pub async fn read_body(body: Incoming, limits: &Limits) -> Result<Bytes, Problem> {
-    match tokio::time::timeout(
-        limits.header_timeout,
-        Limited::new(body, limits.request_body).collect(),
-    )
-    .await
-    {
+    let reading = Limited::new(body, limits.request_body).collect();
+    match tokio::time::timeout(limits.header_timeout, reading).await {
         Ok(Ok(whole)) => Ok(whole.to_bytes()),
         Ok(Err(error)) if error.is::<LengthLimitError>() => Err(Problem::too_large(
             StatusCode::PAYLOAD_TOO_LARGE,

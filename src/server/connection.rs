@@ -2,17 +2,17 @@
 
 use std::{
     convert::Infallible,
-    net::{IpAddr, SocketAddr},
+    net::SocketAddr,
     pin::pin,
     sync::{
-        Arc, Mutex,
+        Arc,
         atomic::{AtomicBool, Ordering::Relaxed},
     },
     time::Duration,
 };
 
 use bytes::Bytes;
-use futures_util::{StreamExt, future::select, stream::FuturesUnordered};
+use futures_util::future::select;
 use http::{HeaderValue, Method, Request, Response, StatusCode, Version, header, request::Parts};
 use http_body_util::Full;
 use hyper::{body::Incoming, service::service_fn};
@@ -21,24 +21,22 @@ use hyper_util::{
     server::conn::auto,
 };
 use rustls::ServerConfig;
-use rustls_pki_types::CertificateDer;
 use tokio::{
     io::{AsyncRead, AsyncWrite},
     net::TcpStream,
+    time::{sleep, timeout},
 };
 use tokio_rustls::TlsAcceptor;
 use tokio_util::sync::CancellationToken;
 
-use super::{
-    access::Verdict,
-    traffic::{Traffic, Watched},
-};
+use super::{peer::Peer, socket::Socket, traffic::Traffic};
 use crate::{config::Limits, reply::negotiate::items};
 
 /// At a stop, an idle connection is given this long: its next request may be on the wire already.
 const LAST_CALL: Duration = Duration::from_millis(500);
 const MOST_STREAMS: u32 = 128;
 
+/// What answers the requests that come to a listener.
 pub trait Handler: Send + Sync + 'static {
     fn handle(
         &self,
@@ -53,14 +51,13 @@ pub trait Handler: Send + Sync + 'static {
     }
 }
 
-/// The other end of a connection.
-pub struct Peer {
-    pub address: IpAddr,
+/// A connection that has been accepted, with all that it takes to serve it.
+pub struct Connection<H> {
+    pub client: SocketAddr,
     pub tls: bool,
-    /// The client has proved that it holds the key of the first. Nothing else is checked yet.
-    pub(super) certificates: Vec<CertificateDer<'static>>,
-    /// What the mounts have made of those.
-    pub(super) verdicts: Mutex<Vec<Verdict>>,
+    pub handler: Arc<H>,
+    pub limits: Limits,
+    pub stop: CancellationToken,
 }
 
 /// What the requests of one connection share. No other connection touches its reference count.
@@ -77,129 +74,112 @@ enum Ending {
     Stop,
 }
 
-pub async fn serve<H: Handler>(
-    stream: TcpStream,
-    client: SocketAddr,
-    tls: bool,
-    handler: Arc<H>,
-    limits: Limits,
-    stop: CancellationToken,
-) {
-    let traffic = Arc::new(Traffic::default());
-    let stream = Watched {
-        stream,
-        traffic: Arc::clone(&traffic),
-    };
-    let config = tls.then(|| handler.tls());
-    let session = |certificates| {
-        let peer = Peer {
-            address: client.ip().to_canonical(),
-            tls,
-            certificates,
-            verdicts: Mutex::default(),
+impl<H: Handler> Connection<H> {
+    pub async fn serve(&self, stream: TcpStream) {
+        let traffic = Arc::new(Traffic::default());
+        let socket = Socket {
+            stream,
+            traffic: Arc::clone(&traffic),
         };
-        Arc::new(Session {
-            handler,
+        if self.tls {
+            // Boxed, so that a plain connection does not carry the room for TLS.
+            Box::pin(self.serve_tls(socket, traffic)).await;
+        } else {
+            let peer = Peer::plain(self.client);
+            self.serve_http(socket, peer, traffic).await;
+        }
+    }
+
+    async fn serve_tls(&self, socket: Socket, traffic: Arc<Traffic>) {
+        let Some(config) = self.handler.tls() else {
+            return;
+        };
+        let handshake = TlsAcceptor::from(config).accept(socket);
+        let Ok(Ok(stream)) = timeout(self.limits.header_timeout, handshake).await else {
+            return;
+        };
+        let certificates = stream.get_ref().1.peer_certificates();
+        let peer = Peer::over_tls(self.client, certificates.unwrap_or_default());
+        self.serve_http(stream, peer, traffic).await;
+    }
+
+    async fn serve_http(
+        &self,
+        stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
+        peer: Peer,
+        traffic: Arc<Traffic>,
+    ) {
+        let session = Arc::new(Session {
+            handler: Arc::clone(&self.handler),
             peer,
             traffic,
             is_closing: AtomicBool::new(false),
-        })
-    };
-    match config {
-        None => converse(stream, session(Vec::new()), &limits, &stop).await,
-        Some(None) => {}
-        // Boxed, so that a plain connection does not carry the room for TLS.
-        Some(Some(config)) => {
-            Box::pin(async {
-                if let Ok(Ok(stream)) = tokio::time::timeout(
-                    limits.header_timeout,
-                    TlsAcceptor::from(config).accept(stream),
-                )
-                .await
-                {
-                    let certificates = stream
-                        .get_ref()
-                        .1
-                        .peer_certificates()
-                        .unwrap_or_default()
-                        .to_vec();
-                    converse(stream, session(certificates), &limits, &stop).await;
-                }
-            })
-            .await;
+        });
+        let shared = Arc::clone(&session);
+        let service = service_fn(move |request| Arc::clone(&shared).answer(request));
+        let builder = http_settings(&self.limits);
+        let mut connection = pin!(builder.serve_connection(TokioIo::new(stream), service));
+        let mut stalled = pin!(session.traffic.stalled(&self.limits));
+        let ending = tokio::select! {
+            biased;
+            _ = &mut connection => return,
+            () = &mut stalled => Ending::Stalled,
+            () = session.last_call(&self.stop) => Ending::Stop,
+        };
+        connection.as_mut().graceful_shutdown();
+        match ending {
+            // An idle client gets to hear a TLS close or a GOAWAY. A stuck one is not waited for.
+            Ending::Stalled => drop(timeout(LAST_CALL, connection).await),
+            Ending::Stop => drop(select(connection, stalled).await),
         }
     }
 }
 
-async fn converse<H: Handler>(
-    stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
-    session: Arc<Session<H>>,
-    limits: &Limits,
-    stop: &CancellationToken,
-) {
+fn http_settings(limits: &Limits) -> auto::Builder<TokioExecutor> {
     // hyper refuses a head beyond its buffer without a word. Below that, the handler names the limit.
-    let head = 2 * (limits.request_target + limits.request_headers).max(8192);
+    let longest_head = 2 * (limits.request_target + limits.request_headers).max(8192);
     let mut builder = auto::Builder::new(TokioExecutor::new());
-    builder.http1().max_buf_size(head);
+    builder.http1().max_buf_size(longest_head);
     builder
         .http2()
         .max_concurrent_streams(MOST_STREAMS)
-        .max_header_list_size(u32::try_from(head).unwrap_or(u32::MAX));
-    let shared = Arc::clone(&session);
-    let service = service_fn(move |request| Arc::clone(&shared).answer(request));
-    let mut connection = pin!(builder.serve_connection(TokioIo::new(stream), service));
-    let mut stalled = pin!(session.traffic.stalled(limits));
-    let last_call = async {
-        stop.cancelled().await;
-        session.is_closing.store(true, Relaxed);
-        tokio::time::sleep(LAST_CALL).await;
-    };
-    let ending = async {
-        tokio::select! {
-            () = &mut stalled => Ending::Stalled,
-            () = last_call => Ending::Stop,
-        }
-    };
-    let ending = tokio::select! {
-        biased;
-        _ = &mut connection => return,
-        Some(ending) = when_woken(ending) => ending,
-    };
-    connection.as_mut().graceful_shutdown();
-    match ending {
-        // An idle client gets to hear a TLS close or an HTTP/2 GOAWAY. A stuck one is not waited for.
-        Ending::Stalled => drop(tokio::time::timeout(LAST_CALL, connection).await),
-        Ending::Stop => drop(select(connection, stalled).await),
-    }
-}
-
-/// Polls `future` only when its own waker has fired, and not each time that a request wakes the task.
-async fn when_woken<F: Future>(future: F) -> Option<F::Output> {
-    FuturesUnordered::from_iter([future]).next().await
+        .max_header_list_size(u32::try_from(longest_head).unwrap_or(u32::MAX));
+    builder
 }
 
 impl<H: Handler> Session<H> {
+    /// Ends shortly after the signal to stop. Answers until then ask the client to close.
+    async fn last_call(&self, stop: &CancellationToken) {
+        stop.cancelled().await;
+        self.is_closing.store(true, Relaxed);
+        sleep(LAST_CALL).await;
+    }
+
     async fn answer(
         self: Arc<Self>,
         request: Request<Incoming>,
     ) -> Result<Response<Full<Bytes>>, Infallible> {
-        let (_answering, (head, body)) = (self.traffic.answering(), request.into_parts());
+        let _answering = self.traffic.answering();
+        let (head, body) = request.into_parts();
         let mut response = self.handler.handle(&head, body, &self.peer).await;
         if head.method == Method::HEAD && response.status() != StatusCode::NOT_MODIFIED {
             let length = std::mem::take(response.body_mut()).len();
-            response
-                .headers_mut()
-                .insert(header::CONTENT_LENGTH, length.into());
+            let headers = response.headers_mut();
+            headers.insert(header::CONTENT_LENGTH, length.into());
         }
-        let asks_to_close = || {
-            items(&head.headers, header::CONNECTION).any(|item| item.eq_ignore_ascii_case("close"))
-        };
-        if head.version < Version::HTTP_2 && (self.is_closing.load(Relaxed) || asks_to_close()) {
-            response
-                .headers_mut()
-                .insert(header::CONNECTION, HeaderValue::from_static("close"));
+        if self.is_last(&head) {
+            let headers = response.headers_mut();
+            headers.insert(header::CONNECTION, HeaderValue::from_static("close"));
             self.traffic.expect_last_answer();
         }
         Ok(response.map(Full::new))
+    }
+
+    /// Whether an HTTP/1 connection ends with the answer to this request.
+    fn is_last(&self, head: &Parts) -> bool {
+        let mut options = items(&head.headers, header::CONNECTION);
+        head.version < Version::HTTP_2
+            && (self.is_closing.load(Relaxed)
+                || options.any(|option| option.eq_ignore_ascii_case("close")))
     }
 }

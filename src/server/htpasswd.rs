@@ -13,12 +13,15 @@ use crate::{
 /// Wrong guesses can keep one core busy, and no more. This many may wait for it.
 const MOST_WAITING: usize = 256;
 
+/// The users of one mount.
 pub struct Passwords {
     hashes: HashMap<String, Arc<str>>,
     /// Salted digests of the logins that were right.
     accepted: moka::sync::Cache<Digest, ()>,
     salt: [u8; 16],
+    /// A permit for each login that may wait for its turn.
     queue: Semaphore,
+    /// One permit, which the check under way holds.
     turn: Arc<Semaphore>,
 }
 
@@ -27,33 +30,10 @@ pub struct Overloaded;
 
 impl Passwords {
     pub fn read(file: &TextFile) -> Result<Self, ConfigError> {
-        let mut hashes = HashMap::new();
-        let lines = file
-            .text
-            .lines()
-            .map(str::trim)
-            .zip(1..)
-            .filter(|(line, _)| !line.is_empty() && !line.starts_with('#'));
-        for (line, number) in lines {
-            let mistake =
-                |problem| ConfigError::new(format!("{}:{number}", file.path.display()), problem);
-            let (user, rest) = line
-                .split_once(':')
-                .ok_or_else(|| mistake("expected USER:HASH"))?;
-            let hash = rest.split(':').next().unwrap_or_default().trim();
-            if hash.parse::<bcrypt::HashParts>().is_err() {
-                return Err(mistake("expected a bcrypt hash, as htpasswd -B makes it"));
-            }
-            if hashes.insert(user.trim().into(), hash.into()).is_some() {
-                return Err(mistake("this user stands on an earlier line too"));
-            }
-        }
+        let hashes = parse(file)?;
         let mut salt = [0; 16];
         aws_lc_rs::rand::fill(&mut salt)
             .map_err(|_| file.mistake("the system gives no random numbers"))?;
-        if hashes.is_empty() {
-            return Err(file.mistake("it has no users"));
-        }
         let accepted = moka::sync::Cache::new(4 * hashes.len() as u64 + 64);
         Ok(Self {
             hashes,
@@ -73,29 +53,56 @@ impl Passwords {
         if self.accepted.get(&digest).is_some() {
             return Ok(true);
         }
-        let _place = self.queue.try_acquire().map_err(|_| Overloaded)?;
+        let _waiting = self.queue.try_acquire().map_err(|_| Overloaded)?;
         let turn = Arc::clone(&self.turn).acquire_owned().await;
         if self.accepted.contains_key(&digest) {
             return Ok(true);
         }
         let mut parts = login.splitn(2, |byte| *byte == b':');
-        let known = parts
-            .next()
-            .and_then(|user| self.hashes.get(str::from_utf8(user).ok()?));
+        let user = parts.next().and_then(|user| str::from_utf8(user).ok());
         let password = parts.next().unwrap_or_default().to_vec();
+        let known = user.and_then(|user| self.hashes.get(user));
         // An unknown user takes as long as a known one.
         let Some(hash) = known.or(self.hashes.values().next()).cloned() else {
             return Ok(false);
         };
-        // The job keeps the turn, since it runs on if its client hangs up.
-        let verify = move || {
+        let verifying = work::offload(move || {
+            // The job keeps the turn, since it runs on if its client hangs up.
             let _turn = turn;
             bcrypt::verify(password, &hash).unwrap_or(false)
-        };
-        let matches = work::offload(verify).await.map_err(|_| Overloaded)?;
-        if matches && known.is_some() {
+        });
+        let matches = verifying.await.map_err(|_| Overloaded)?;
+        let is_right = matches && known.is_some();
+        if is_right {
             self.accepted.insert(digest, ());
         }
-        Ok(matches && known.is_some())
+        Ok(is_right)
     }
+}
+
+/// Each user's hash.
+fn parse(file: &TextFile) -> Result<HashMap<String, Arc<str>>, ConfigError> {
+    let mut hashes = HashMap::new();
+    for (number, line) in (1..).zip(file.text.lines().map(str::trim)) {
+        if line.is_empty() || line.starts_with('#') {
+            continue;
+        }
+        let place = format!("{}:{number}", file.path.display());
+        let Some((user, rest)) = line.split_once(':') else {
+            return Err(ConfigError::new(place, "expected USER:HASH"));
+        };
+        let hash = rest.split(':').next().unwrap_or_default().trim();
+        if hash.parse::<bcrypt::HashParts>().is_err() {
+            let problem = "expected a bcrypt hash, as htpasswd -B makes it";
+            return Err(ConfigError::new(place, problem));
+        }
+        if hashes.insert(user.trim().into(), hash.into()).is_some() {
+            let problem = "this user stands on an earlier line too";
+            return Err(ConfigError::new(place, problem));
+        }
+    }
+    if hashes.is_empty() {
+        return Err(file.mistake("it has no users"));
+    }
+    Ok(hashes)
 }

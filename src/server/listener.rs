@@ -1,7 +1,7 @@
 //! Accepting connections, within their limit, until it is time to stop.
 
 use std::{
-    io,
+    io::{self, Read, Write},
     net::SocketAddr,
     sync::Arc,
     time::{Duration, Instant},
@@ -13,11 +13,19 @@ use tokio::{
 };
 use tokio_util::{sync::CancellationToken, task::TaskTracker};
 
-use super::connection::{self, Handler};
+use super::connection::{Connection, Handler};
 use crate::config::Limits;
 
 const BACKLOG: u32 = 4096;
 const WARN_EVERY: Duration = Duration::from_secs(60);
+
+const REFUSAL: &[u8] = b"HTTP/1.1 503 Service Unavailable\r\n\
+    Retry-After: 1\r\n\
+    Connection: close\r\n\
+    Content-Type: text/plain\r\n\
+    Content-Length: 30\r\n\
+    \r\n\
+    limits.connections is reached\n";
 
 /// The signal to stop, and the tasks that have to end after it.
 #[derive(Clone, Default)]
@@ -26,17 +34,19 @@ pub struct Stop {
     pub tasks: TaskTracker,
 }
 
+/// A bound socket that does not accept yet.
 pub struct Listener {
     socket: TcpListener,
     pub address: SocketAddr,
     pub tls: bool,
 }
 
+/// The task that accepts the connections of one listener.
 struct Reception<H> {
     handler: Arc<H>,
     limits: Limits,
     tls: bool,
-    places: Arc<Semaphore>,
+    permits: Arc<Semaphore>,
     stop: Stop,
     warned: Option<Instant>,
 }
@@ -60,76 +70,79 @@ impl Listener {
         })
     }
 
-    /// `places` has a permit for each connection that may be open.
+    /// `permits` has one for each connection that may be open.
     pub fn serve<H: Handler>(
         self,
         handler: Arc<H>,
         limits: Limits,
-        places: Arc<Semaphore>,
+        permits: Arc<Semaphore>,
         stop: &Stop,
     ) {
-        let mut reception = Reception {
+        let reception = Reception {
             handler,
             limits,
             tls: self.tls,
-            places,
+            permits,
             stop: stop.clone(),
             warned: None,
         };
-        let signal = stop.signal.child_token();
-        stop.tasks.spawn(async move {
-            while let Some(accepted) = signal.run_until_cancelled(self.socket.accept()).await {
-                match accepted {
-                    Ok((stream, client)) => reception.admit(stream, client),
-                    Err(error) if error.kind() == io::ErrorKind::ConnectionAborted => {}
-                    Err(error) => {
-                        reception.warn(&format!("cannot accept connections: {error}"));
-                        tokio::time::sleep(Duration::from_millis(20)).await;
-                    }
-                }
-            }
-            // The kernel has accepted these already, and their clients have sent requests.
-            let waiting = self
-                .socket
-                .into_std()
-                .into_iter()
-                .flat_map(|socket| std::iter::from_fn(move || socket.accept().ok()));
-            for (stream, client) in waiting.take(BACKLOG as usize) {
-                if let Ok(stream) = stream
-                    .set_nonblocking(true)
-                    .and_then(|()| TcpStream::from_std(stream))
-                {
-                    reception.admit(stream, client);
-                }
-            }
-        });
+        stop.tasks.spawn(reception.run(self.socket));
     }
 }
 
 impl<H: Handler> Reception<H> {
+    async fn run(mut self, socket: TcpListener) {
+        let signal = self.stop.signal.child_token();
+        while let Some(accepted) = signal.run_until_cancelled(socket.accept()).await {
+            match accepted {
+                Ok((stream, client)) => self.admit(stream, client),
+                Err(error) if error.kind() == io::ErrorKind::ConnectionAborted => {}
+                Err(error) => {
+                    self.warn(&format!("cannot accept connections: {error}"));
+                    tokio::time::sleep(Duration::from_millis(20)).await;
+                }
+            }
+        }
+        let _ = self.admit_backlog(socket);
+    }
+
+    /// At a stop, the kernel has accepted some connections already, whose clients have sent requests.
+    /// It ends with an error as soon as none is waiting.
+    fn admit_backlog(&mut self, socket: TcpListener) -> io::Result<()> {
+        let socket = socket.into_std()?;
+        for _ in 0..BACKLOG {
+            let (stream, client) = socket.accept()?;
+            let unblocked = stream.set_nonblocking(true);
+            if let Ok(stream) = unblocked.and_then(|()| TcpStream::from_std(stream)) {
+                self.admit(stream, client);
+            }
+        }
+        Ok(())
+    }
+
     fn admit(&mut self, stream: TcpStream, client: SocketAddr) {
-        let Ok(place) = Arc::clone(&self.places).try_acquire_owned() else {
+        let Ok(permit) = Arc::clone(&self.permits).try_acquire_owned() else {
             self.warn("refusing connections: limits.connections is reached");
             return self.turn_away(stream);
         };
-        let (handler, limits, tls, stop) = (
-            Arc::clone(&self.handler),
-            self.limits,
-            self.tls,
-            self.stop.signal.child_token(),
-        );
+        let connection = Connection {
+            client,
+            tls: self.tls,
+            handler: Arc::clone(&self.handler),
+            limits: self.limits,
+            stop: self.stop.signal.child_token(),
+        };
         self.stop.tasks.spawn(async move {
-            connection::serve(stream, client, tls, handler, limits, stop).await;
-            drop(place);
+            connection.serve(stream).await;
+            drop(permit);
         });
     }
 
     /// One write that cannot block, since a refusal must cost less than a connection.
     fn turn_away(&self, stream: TcpStream) {
-        use io::{Read, Write};
-        const REFUSAL: &[u8] = b"HTTP/1.1 503 Service Unavailable\r\nRetry-After: 1\r\nConnection: close\r\n\
-                                 Content-Type: text/plain\r\nContent-Length: 30\r\n\r\nlimits.connections is reached\n";
-        if let (false, Ok(mut stream)) = (self.tls, stream.into_std()) {
+        if !self.tls
+            && let Ok(mut stream) = stream.into_std()
+        {
             // Closing a socket with unread bytes resets it, which can destroy the refusal.
             let _ = stream.read(&mut [0; 4096]);
             let _ = stream.write(REFUSAL);

@@ -1,21 +1,32 @@
 //! The side that faces clients: listeners, TLS, authentication, rate limits and choosing the mount.
+//!
+//! A [`Listener`] accepts connections and hands each request to a [`Handler`]. For clients that is
+//! the [`Proxy`], which lasts as long as the process. It passes the request to the [`Gateway`] of
+//! the configuration in force. The gateway finds the [`Mount`], applies the limits and the access
+//! rules, lets the mount's protocol answer, and counts the result.
 
 mod access;
 mod body;
 mod connection;
+mod forwarded;
 mod gateway;
 mod htpasswd;
 mod listener;
 mod mount;
+mod peer;
+mod proxy;
+mod socket;
 mod tally;
 mod tls;
 mod traffic;
 
 pub use self::{
     body::read_body,
-    connection::{Handler, Peer},
-    gateway::{Gateway, Proxy},
+    connection::Handler,
+    gateway::Gateway,
     listener::{Listener, Stop},
     mount::Mount,
+    peer::Peer,
+    proxy::Proxy,
     tally::{LATENCY_BOUNDS, Totals},
 };

@@ -16,17 +16,19 @@ use crate::{
     report::{Finding, Holding, Probe},
 };
 
+/// One protocol at one host and path.
 pub struct Mount {
     /// Its host, if it has one, and its path.
     pub name: String,
     pub host: Option<String>,
     pub path: String,
     pub(super) access: Option<Access>,
-    pub(super) front: Front,
+    pub(super) protocol: Protocol,
     pub(super) tally: Arc<Tally>,
 }
 
-pub enum Front {
+/// What answers a mount's requests.
+pub enum Protocol {
     Mdq(Box<Mdq>),
     Iiidap(Box<Iiidap>),
     Federation(Box<Federation>),
@@ -39,116 +41,114 @@ impl Mount {
         cache: &Arc<Cache>,
         previous: &[Arc<Self>],
     ) -> Result<Vec<Arc<Self>>, ConfigError> {
-        let mount = |place: MountPoint<'_>, front| {
-            let name = place.to_string();
-            Ok(Arc::new(Self {
-                host: place.host.map(Into::into),
-                path: place.path.into(),
-                access: place.access.map(Access::new).transpose()?,
-                tally: previous
-                    .iter()
-                    .find(|old| old.name == name)
-                    .map(|old| Arc::clone(&old.tally))
-                    .unwrap_or_default(),
-                name,
-                front,
-            }))
-        };
         let defaults = &config.upstream_defaults;
-        let mdq = config.mdq.iter().map(|own| {
-            mount(
-                own.point(),
-                Front::Mdq(Mdq::new(own, defaults, cache)?.into()),
-            )
-        });
-        let iiidap = config.iiidap.iter().map(|own| {
-            mount(
-                own.point(),
-                Front::Iiidap(Iiidap::new(own, defaults, cache)?.into()),
-            )
-        });
-        let federation = config.federation.iter().map(|own| {
-            mount(
-                own.point(),
-                Front::Federation(Federation::new(own, defaults, cache)?.into()),
-            )
-        });
-        mdq.chain(iiidap).chain(federation).collect()
+        let mut mounts = Vec::new();
+        for own in &config.mdq {
+            let protocol = Protocol::Mdq(Mdq::new(own, defaults, cache)?.into());
+            mounts.push(Self::new(own.point(), protocol, previous)?);
+        }
+        for own in &config.iiidap {
+            let protocol = Protocol::Iiidap(Iiidap::new(own, defaults, cache)?.into());
+            mounts.push(Self::new(own.point(), protocol, previous)?);
+        }
+        for own in &config.federation {
+            let protocol = Protocol::Federation(Federation::new(own, defaults, cache)?.into());
+            mounts.push(Self::new(own.point(), protocol, previous)?);
+        }
+        Ok(mounts)
+    }
+
+    fn new(
+        point: MountPoint<'_>,
+        protocol: Protocol,
+        previous: &[Arc<Self>],
+    ) -> Result<Arc<Self>, ConfigError> {
+        let name = point.to_string();
+        let predecessor = previous.iter().find(|old| old.name == name);
+        let tally = predecessor.map(|old| Arc::clone(&old.tally));
+        Ok(Arc::new(Self {
+            name,
+            host: point.host.map(Into::into),
+            path: point.path.into(),
+            access: point.access.map(Access::new).transpose()?,
+            protocol,
+            tally: tally.unwrap_or_default(),
+        }))
     }
 
     pub(super) async fn handle(&self, call: &Call<'_>) -> Result<Reply, Problem> {
-        match &self.front {
-            Front::Mdq(mdq) => mdq.handle(call).await,
-            Front::Iiidap(iiidap) => iiidap.handle(call).await,
-            Front::Federation(federation) => Box::pin(federation.handle(call)).await,
+        match &self.protocol {
+            Protocol::Mdq(mdq) => mdq.handle(call).await,
+            Protocol::Iiidap(iiidap) => iiidap.handle(call).await,
+            Protocol::Federation(federation) => Box::pin(federation.handle(call)).await,
         }
     }
 
     /// `problem` in the protocol's error format.
     pub(super) fn refuse(&self, call: &Call<'_>, problem: Problem) -> Reply {
-        match self.front {
-            Front::Mdq(_) => Mdq::refuse(call, problem),
-            Front::Iiidap(_) => Iiidap::refuse(call, problem),
-            Front::Federation(_) => Federation::refuse(call, problem),
+        match self.protocol {
+            Protocol::Mdq(_) => Mdq::refuse(call, problem),
+            Protocol::Iiidap(_) => Iiidap::refuse(call, problem),
+            Protocol::Federation(_) => Federation::refuse(call, problem),
         }
     }
 
     pub fn protocol(&self) -> &'static str {
-        match self.front {
-            Front::Mdq(_) => "mdq",
-            Front::Iiidap(_) => "iiidap",
-            Front::Federation(_) => "federation",
+        match self.protocol {
+            Protocol::Mdq(_) => "mdq",
+            Protocol::Iiidap(_) => "iiidap",
+            Protocol::Federation(_) => "federation",
         }
     }
 
     /// Loads or refreshes its tables, listings and aggregates where that is due.
     pub async fn keep_fresh(&self) {
-        match &self.front {
-            Front::Mdq(mdq) => mdq.keep_fresh().await,
-            Front::Iiidap(iiidap) => iiidap.keep_fresh().await,
-            Front::Federation(federation) => federation.keep_fresh().await,
+        match &self.protocol {
+            Protocol::Mdq(mdq) => mdq.keep_fresh().await,
+            Protocol::Iiidap(iiidap) => iiidap.keep_fresh().await,
+            Protocol::Federation(federation) => federation.keep_fresh().await,
         }
     }
 
     pub async fn probe(&self, probe: &Probe) -> Vec<Finding> {
-        match &self.front {
-            Front::Mdq(mdq) => mdq.probe(probe).await,
-            Front::Iiidap(iiidap) => iiidap.probe(probe).await,
-            Front::Federation(federation) => federation.probe(probe).await,
+        match &self.protocol {
+            Protocol::Mdq(mdq) => mdq.probe(probe).await,
+            Protocol::Iiidap(iiidap) => iiidap.probe(probe).await,
+            Protocol::Federation(federation) => federation.probe(probe).await,
         }
     }
 
     pub fn holdings(&self) -> Vec<Holding> {
-        match &self.front {
-            Front::Mdq(mdq) => mdq.holdings(),
-            Front::Iiidap(iiidap) => iiidap.holdings(),
-            Front::Federation(federation) => federation.holdings(),
+        match &self.protocol {
+            Protocol::Mdq(mdq) => mdq.holdings(),
+            Protocol::Iiidap(iiidap) => iiidap.holdings(),
+            Protocol::Federation(federation) => federation.holdings(),
         }
     }
 
     /// The upstreams that the configuration names.
     pub fn origins(&self) -> Vec<String> {
-        match &self.front {
-            Front::Mdq(mdq) => mdq.upstreams(),
-            Front::Iiidap(iiidap) => iiidap.origins(),
-            Front::Federation(federation) => federation.upstreams(),
+        match &self.protocol {
+            Protocol::Mdq(mdq) => mdq.upstreams(),
+            Protocol::Iiidap(iiidap) => iiidap.origins(),
+            Protocol::Federation(federation) => federation.upstreams(),
         }
     }
 
-    /// Those, and the ones that a bootstrap table names.
+    /// The upstreams that the configuration names, and those that a bootstrap table names.
     pub fn upstreams(&self) -> Vec<String> {
-        match &self.front {
-            Front::Iiidap(iiidap) => iiidap.upstreams(),
+        match &self.protocol {
+            Protocol::Iiidap(iiidap) => iiidap.upstreams(),
             _ => self.origins(),
         }
     }
 
     /// What the cache files `identifier` under, in this mount's protocol.
     pub fn subjects(&self, identifier: &str) -> Vec<Subject> {
-        match self.front {
-            Front::Mdq(_) => Mdq::subjects(identifier),
-            Front::Iiidap(_) => Iiidap::subjects(identifier),
-            Front::Federation(_) => Federation::subjects(identifier),
+        match self.protocol {
+            Protocol::Mdq(_) => Mdq::subjects(identifier),
+            Protocol::Iiidap(_) => Iiidap::subjects(identifier),
+            Protocol::Federation(_) => Federation::subjects(identifier),
         }
     }
 

@@ -21,6 +21,7 @@ const STATUSES: [&str; 14] = [
     "other",
 ];
 
+/// The counters of all threads for one mount.
 #[derive(Default)]
 pub struct Tally(ThreadLocal<Counters>);
 
@@ -32,73 +33,84 @@ struct Counters {
     micros: AtomicU64,
 }
 
+/// A mount's counts since the start, summed over the threads.
 #[derive(Debug)]
 pub struct Totals {
-    /// Those with a count above zero.
-    pub requests: Vec<(Outcome, &'static str, u64)>,
+    /// Only those with a count above zero.
+    pub requests: Vec<RequestCount>,
     pub latencies: [u64; LATENCY_BOUNDS.len() + 1],
     pub seconds: f64,
 }
 
+/// How many requests had one outcome and one status.
+#[derive(Debug)]
+pub struct RequestCount {
+    pub outcome: Outcome,
+    pub status: &'static str,
+    pub count: u64,
+}
+
 impl Tally {
     pub fn count(&self, outcome: Outcome, status: StatusCode, took: Duration) {
-        // Only this thread writes, so it needs no locked instruction.
-        let add = |counter: Option<&AtomicU64>, amount: u64| {
-            counter.inspect(|counter| {
-                counter.store(counter.load(Relaxed).wrapping_add(amount), Relaxed)
-            });
-        };
-        let (counters, micros) = (
-            self.0.get_or_default(),
-            u64::try_from(took.as_micros()).unwrap_or(u64::MAX),
-        );
-        let column = STATUSES
-            .iter()
-            .position(|known| *known == status.as_str())
-            .unwrap_or(STATUSES.len() - 1);
-        add(
-            counters
-                .requests
-                .get(outcome as usize)
-                .and_then(|row| row.get(column)),
-            1,
-        );
-        add(
-            counters
-                .latencies
-                .get(LATENCY_BOUNDS.partition_point(|bound| *bound < micros)),
-            1,
-        );
+        let counters = self.0.get_or_default();
+        let micros = u64::try_from(took.as_micros()).unwrap_or(u64::MAX);
+        let column = STATUSES.iter().position(|known| *known == status.as_str());
+        let column = column.unwrap_or(STATUSES.len() - 1);
+        let bucket = LATENCY_BOUNDS.partition_point(|bound| *bound < micros);
+        add(counters.requests(outcome, column), 1);
+        add(counters.latencies.get(bucket), 1);
         add(Some(&counters.micros), micros);
     }
 
     pub fn totals(&self) -> Totals {
-        let sum = |pick: &dyn Fn(&Counters) -> Option<&AtomicU64>| {
-            self.0
-                .iter()
-                .filter_map(pick)
-                .map(|counter| counter.load(Relaxed))
-                .sum::<u64>()
-        };
-        let cells = Outcome::ALL.into_iter().flat_map(|outcome| {
-            STATUSES
-                .into_iter()
-                .enumerate()
-                .map(move |status| (outcome, status))
-        });
-        let count = |(outcome, (column, status)): (Outcome, (usize, &'static str))| {
-            (
-                outcome,
-                status,
-                sum(&|counters| counters.requests.get(outcome as usize)?.get(column)),
-            )
-        };
-        Totals {
-            requests: cells.map(count).filter(|(.., count)| *count > 0).collect(),
-            latencies: std::array::from_fn(|bucket| {
-                sum(&|counters| counters.latencies.get(bucket))
-            }),
-            seconds: Duration::from_micros(sum(&|counters| Some(&counters.micros))).as_secs_f64(),
+        let mut requests = Vec::new();
+        for outcome in Outcome::ALL {
+            for (column, status) in STATUSES.into_iter().enumerate() {
+                let count = self.sum(|counters| counters.requests(outcome, column));
+                if count > 0 {
+                    requests.push(RequestCount {
+                        outcome,
+                        status,
+                        count,
+                    });
+                }
+            }
         }
+        let latencies =
+            std::array::from_fn(|bucket| self.sum(|counters| counters.latencies.get(bucket)));
+        let micros = self.sum(|counters| Some(&counters.micros));
+        Totals {
+            requests,
+            latencies,
+            seconds: Duration::from_micros(micros).as_secs_f64(),
+        }
+    }
+
+    fn sum(&self, pick: impl Fn(&Counters) -> Option<&AtomicU64>) -> u64 {
+        let counters = self.0.iter().filter_map(pick);
+        counters.map(|counter| counter.load(Relaxed)).sum()
+    }
+}
+
+impl Counters {
+    fn requests(&self, outcome: Outcome, column: usize) -> Option<&AtomicU64> {
+        self.requests.get(outcome as usize)?.get(column)
+    }
+}
+
+/// Only its own thread writes a counter, so this needs no locked instruction.
+fn add(counter: Option<&AtomicU64>, amount: u64) {
+    if let Some(counter) = counter {
+        counter.store(counter.load(Relaxed).wrapping_add(amount), Relaxed);
+    }
+}
+
+impl Totals {
+    /// The requests that had one of these `outcomes`.
+    pub fn with(&self, outcomes: &[Outcome]) -> u64 {
+        let rows = self.requests.iter();
+        rows.filter(|row| outcomes.contains(&row.outcome))
+            .map(|row| row.count)
+            .sum()
     }
 }

@@ -17,6 +17,7 @@ use rustls_pki_types::{CertificateDer, ServerName, UnixTime};
 
 use crate::config::{Certificates, ConfigError, KeyPair, Tls};
 
+/// The listeners' TLS settings, and the certificates in them.
 pub struct Terminator {
     pub config: Arc<ServerConfig>,
     identities: Arc<Identities>,
@@ -31,16 +32,17 @@ impl Terminator {
         let builder = ServerConfig::builder_with_provider(provider)
             .with_safe_default_protocol_versions()
             .map_err(mistake)?;
-        let builder = match client_cas
+        let issuers: Vec<_> = client_cas
             .iter()
             .flat_map(|ca| ca.roots.subjects())
-            .collect::<Vec<_>>()
-        {
-            issuers if issuers.is_empty() => builder.with_no_client_auth(),
-            issuers => builder.with_client_cert_verifier(Arc::new(ProofOfKey {
+            .collect();
+        let builder = if issuers.is_empty() {
+            builder.with_no_client_auth()
+        } else {
+            builder.with_client_cert_verifier(Arc::new(ProofOfKey {
                 issuers,
                 algorithms,
-            })),
+            }))
         };
         let identities = Arc::new(Identities(ArcSwap::from_pointee(settings.identity.clone())));
         let mut config = builder.with_cert_resolver(Arc::clone(&identities) as _);
@@ -54,7 +56,8 @@ impl Terminator {
 
     /// Takes up each pair whose files have changed. Returns why one could not be read; it stays as it is.
     pub fn renew(&self) -> Option<ConfigError> {
-        let (mut pairs, mut problem) = (Vec::clone(&self.identities.0.load()), None);
+        let mut pairs = Vec::clone(&self.identities.0.load());
+        let mut problem = None;
         for pair in &mut pairs {
             match pair.reread() {
                 Ok(new) if new.chain.all != pair.chain.all => {

@@ -31,7 +31,9 @@ fn tls_section(authority: &Authority, folder: &Folder) -> String {
 
 #[tokio::test]
 async fn a_password_opens_a_mount_over_tls_until_a_reload_takes_it_away() {
-    let (authority, folder, upstream) = (Authority::new(), Folder::new(), responder(&[A], "v1"));
+    let authority = Authority::new();
+    let folder = Folder::new();
+    let upstream = responder(&[A], "v1");
     folder.write(
         "users",
         utf16(&format!(
@@ -40,10 +42,8 @@ async fn a_password_opens_a_mount_over_tls_until_a_reload_takes_it_away() {
         )),
     );
     let toml = tls_section(&authority, &folder) + &restricted("htpasswd = 'users'", &upstream);
-    let (proxy, client) = (
-        Binary::run_in(&folder, &toml).await,
-        authority.client(None, "h2"),
-    );
+    let proxy = Binary::run_in(&folder, &toml).await;
+    let client = authority.client(None, "h2");
     let ask = || proxy.entity(A).over_tls(&client, "gate.test");
     for refused in [
         ask(),
@@ -78,10 +78,8 @@ async fn a_password_opens_a_mount_over_tls_until_a_reload_takes_it_away() {
 
 #[tokio::test]
 async fn a_password_in_the_clear_counts_only_from_a_trusted_terminator() {
-    let (folder, upstream) = (
-        Folder::new().write("users", htpasswd("sp", "pass")).clone(),
-        responder(&[A], "v1"),
-    );
+    let folder = Folder::new().write("users", htpasswd("sp", "pass")).clone();
+    let upstream = responder(&[A], "v1");
     for (trusted, scheme, status) in [
         ("127.0.0.0/8", "https", 200),
         ("127.0.0.1", "http", 403),
@@ -106,12 +104,10 @@ async fn a_password_in_the_clear_counts_only_from_a_trusted_terminator() {
 
 #[tokio::test]
 async fn each_mount_judges_client_certificates_by_its_own_authority_and_names() {
-    let (ours, theirs, folder, upstream) = (
-        Authority::new(),
-        Authority::new(),
-        Folder::new(),
-        responder(&[A], "v1"),
-    );
+    let ours = Authority::new();
+    let theirs = Authority::new();
+    let folder = Folder::new();
+    let upstream = responder(&[A], "v1");
     folder
         .write("ours.pem", ours.pem())
         .write("theirs.pem", theirs.pem());
@@ -149,10 +145,8 @@ async fn each_mount_judges_client_certificates_by_its_own_authority_and_names() 
 
 #[tokio::test]
 async fn a_stand_in_host_obeys_its_mounts_rules() {
-    let (folder, anchor) = (
-        Folder::new().write("users", htpasswd("sp", "pass")).clone(),
-        Anchor::new([1], Dialect::Plain),
-    );
+    let folder = Folder::new().write("users", htpasswd("sp", "pass")).clone();
+    let anchor = Anchor::new([1], Dialect::Plain);
     let toml = format!(
         "trusted_proxies = ['127.0.0.1']\n{}",
         anchor::mount("access.htpasswd = 'users'", &[&anchor])
@@ -175,7 +169,8 @@ async fn a_stand_in_host_obeys_its_mounts_rules() {
 
 #[tokio::test]
 async fn a_rate_limit_answers_in_each_protocols_format() {
-    let (upstream, anchor) = (responder(&[A], "v1"), Anchor::new([1], Dialect::Plain));
+    let upstream = responder(&[A], "v1");
+    let anchor = Anchor::new([1], Dialect::Plain);
     let toml = format!(
         "rate_limit.requests = '1/h'\n{}{}[[iiidap]]\nfallback = '{}'",
         mount(&[&upstream.url]),
@@ -221,10 +216,8 @@ async fn behind_trusted_proxies_the_client_is_the_last_address_that_is_not_one()
 
 #[tokio::test]
 async fn searches_and_new_crawls_have_a_stricter_limit() {
-    let (node, anchor) = (
-        Upstream::always(Answer::status(404)),
-        Anchor::new([1], Dialect::Plain),
-    );
+    let node = Upstream::always(Answer::status(404));
+    let anchor = Anchor::new([1], Dialect::Plain);
     let proxy = Binary::run(&format!(
         "rate_limit.costly = '2/h'\n{}[[iiidap]]\nfallback = '{}'",
         anchor::mount("", &[&anchor]),

@@ -23,15 +23,11 @@ struct Site {
 
 impl Site {
     async fn new() -> Self {
-        let (first, second, node) = (
-            responder(&[A], "v1"),
-            responder(&[B], "v1"),
-            iiidap::node("node"),
-        );
-        let (tln, anchor) = (
-            iiidap::tln(&json!([[["86"], [node.url]]])),
-            Anchor::new([1], Dialect::Plain),
-        );
+        let first = responder(&[A], "v1");
+        let second = responder(&[B], "v1");
+        let node = iiidap::node("node");
+        let tln = iiidap::tln(&json!([[["86"], [node.url]]]));
+        let anchor = Anchor::new([1], Dialect::Plain);
         let proxy = Binary::run(
             &(mount(&[&first.url, &second.url])
                 + &iiidap::mount(&tln)

@@ -167,14 +167,12 @@ async fn running_out_of_file_descriptors_passes() {
         &format!("limits.header_timeout = '1h'\n{}", mount(&[&upstream.url])),
     )
     .await;
-    let (client, url) = (
-        reqwest::Client::builder()
-            .no_proxy()
-            .tls_certs_only([])
-            .build()
-            .unwrap(),
-        format!("http://{}/mdq/entities/{}", proxy.address, encode(A)),
-    );
+    let client = reqwest::Client::builder()
+        .no_proxy()
+        .tls_certs_only([])
+        .build()
+        .unwrap();
+    let url = format!("http://{}/mdq/entities/{}", proxy.address, encode(A));
     let ask = async || {
         client
             .get(&url)

@@ -23,10 +23,8 @@ async fn run(mut command: Command) -> (bool, String) {
 
 #[tokio::test]
 async fn a_flag_beats_a_variable_which_beats_the_file() {
-    let (folder, upstreams) = (
-        Folder::new(),
-        ["file", "variable", "flag"].map(|mark| responder(&[A], mark)),
-    );
+    let folder = Folder::new();
+    let upstreams = ["file", "variable", "flag"].map(|mark| responder(&[A], mark));
     folder.write("metagate.toml", mount(&[&upstreams[0].url]));
     for (level, mark) in ["file", "variable", "flag"].into_iter().enumerate() {
         let mut command = folder.command(&["serve", FREE_PORTS[0], FREE_PORTS[1]]);
@@ -49,17 +47,16 @@ async fn a_flag_beats_a_variable_which_beats_the_file() {
 
 #[tokio::test]
 async fn a_wrong_start_gives_one_message_that_names_the_cause() {
-    let (folder, taken) = (Folder::new(), responder(&[], ""));
+    let folder = Folder::new();
+    let taken = responder(&[], "");
     folder
         .write(
             "signed.toml",
             mount(&[&taken.url]) + "certificate = 'ca.pem'",
         )
         .write("ca.pem", Authority::new().pem());
-    let (mdq, listen) = (
-        format!("--mdq={}", taken.url),
-        format!("--listen={}", taken.address),
-    );
+    let mdq = format!("--mdq={}", taken.url);
+    let listen = format!("--listen={}", taken.address);
     for (arguments, cause) in [
         (vec![], "nothing to serve"),
         (
@@ -127,7 +124,8 @@ async fn help_version_and_completions_work() {
 
 #[tokio::test]
 async fn healthcheck_succeeds_only_against_a_healthy_proxy() {
-    let ((proxy, _upstream), dead) = (before(Answer::status(404)).await, DeadPort::new());
+    let (proxy, _upstream) = before(Answer::status(404)).await;
+    let dead = DeadPort::new();
     for (url, expected) in [
         (format!("http://{}/readyz", proxy.address), true),
         (format!("http://{}/x", proxy.address), false),
@@ -185,12 +183,11 @@ async fn the_demos_commands_show_what_they_promise() {
 
 #[tokio::test]
 async fn check_contacts_nothing_unless_it_probes_and_then_says_what_works() {
-    let (upstream, anchor, node) = (
-        responder(&[A], "v1"),
-        Anchor::new(0..5, Dialect::Opaque),
-        iiidap::node("a"),
-    );
-    let (tln, folder) = (iiidap::tln(&json!([[["86"], [node.url]]])), Folder::new());
+    let upstream = responder(&[A], "v1");
+    let anchor = Anchor::new(0..5, Dialect::Opaque);
+    let node = iiidap::node("a");
+    let tln = iiidap::tln(&json!([[["86"], [node.url]]]));
+    let folder = Folder::new();
     folder.write(
         "metagate.toml",
         mount(&[&upstream.url]) + &anchor::mount("", &[&anchor]) + &iiidap::mount(&tln),
@@ -214,12 +211,10 @@ async fn check_contacts_nothing_unless_it_probes_and_then_says_what_works() {
 
 #[tokio::test]
 async fn a_probe_says_what_to_fix() {
-    let (dead, folder) = (
-        DeadPort::new(),
-        Folder::new()
-            .write("signer.pem", Authority::new().pem())
-            .clone(),
-    );
+    let dead = DeadPort::new();
+    let folder = Folder::new()
+        .write("signer.pem", Authority::new().pem())
+        .clone();
     let lost = Upstream::always(Answer::status(404));
     let unknown_ca = Upstream::with_tls(Authority::new().server("localhost"), knowing(&[A], ""));
     let serving = |answer: Answer| {
@@ -236,13 +231,11 @@ async fn a_probe_says_what_to_fix() {
         "",
         "validUntil='2001-01-01T00:00:00Z'",
     )));
-    let (unsigned, headerless) = (
-        responder(&[A], ""),
-        serving(
-            metadata(entity(A, ""))
-                .without("etag")
-                .without("cache-control"),
-        ),
+    let unsigned = responder(&[A], "");
+    let headerless = serving(
+        metadata(entity(A, ""))
+            .without("etag")
+            .without("cache-control"),
     );
     for (url, keys, expected_success, problem, remedy) in [
         (&dead.url, "", false, "cannot connect", "firewall"),

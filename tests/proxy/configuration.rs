@@ -17,7 +17,8 @@ fn load(folder: &Folder, contents: impl AsRef<[u8]>) -> Result<String, String> {
 
 #[test]
 fn a_mistake_names_its_file_line_and_key_and_what_was_expected() {
-    let (folder, authority) = (Folder::new(), Authority::new());
+    let folder = Folder::new();
+    let authority = Authority::new();
     authority.issue("a").save(&folder, "a");
     authority.issue("b").save(&folder, "b");
     for (text, expected) in [
@@ -142,7 +143,8 @@ fn a_file_reads_alike_however_it_was_saved() {
 
 #[test]
 fn a_certificate_and_its_key_read_alike_however_they_were_saved() {
-    let (folder, identity) = (Folder::new(), Authority::new().issue("a"));
+    let folder = Folder::new();
+    let identity = Authority::new().issue("a");
     let toml = format!("{MOUNT}identity = {}", identity.save(&folder, "a"));
     let expected = load(&folder, &toml);
     assert!(expected.is_ok());
@@ -230,12 +232,10 @@ fn every_example_in_config_and_in_the_manual_is_valid() {
         .collect();
     assert!(examples.len() > 5);
     for example in examples {
-        let (folder, has_mount) = (
-            Folder::new(),
-            ["[[mdq]]", "[[iiidap]]", "[[federation]]"]
-                .iter()
-                .any(|mount| example.contains(mount)),
-        );
+        let folder = Folder::new();
+        let has_mount = ["[[mdq]]", "[[iiidap]]", "[[federation]]"]
+            .iter()
+            .any(|mount| example.contains(mount));
         provide_files(&folder, &example);
         folder.write(
             "a.toml",

@@ -20,13 +20,12 @@ use crate::harness::{saml::*, *};
 /// Clients that each keep one connection busy until the proxy asks them to close it. Any request that
 /// is sent and not answered rightly is a panic.
 async fn load(proxy: &Binary) -> (Arc<AtomicUsize>, impl Future<Output = ()> + use<>) {
-    let (answered, mut clients) = (Arc::new(AtomicUsize::new(0)), Vec::new());
+    let answered = Arc::new(AtomicUsize::new(0));
+    let mut clients = Vec::new();
     for _ in 0..8 {
         let stream = TokioIo::new(TcpStream::connect(proxy.address).await.unwrap());
-        let ((mut sender, connection), answered) = (
-            hyper::client::conn::http1::handshake(stream).await.unwrap(),
-            Arc::clone(&answered),
-        );
+        let (mut sender, connection) = hyper::client::conn::http1::handshake(stream).await.unwrap();
+        let answered = Arc::clone(&answered);
         tokio::spawn(connection);
         clients.push(tokio::spawn(async move {
             loop {
@@ -156,7 +155,8 @@ async fn a_bad_reload_leaves_the_old_configuration_and_says_why() {
 
 #[tokio::test]
 async fn a_changed_certificate_scope_or_credential_leaves_no_old_answer_in_service() {
-    let (upstream, folder) = (responder(&[A], "v1"), Folder::new());
+    let upstream = responder(&[A], "v1");
+    let folder = Folder::new();
     let toml = mount(&[&upstream.url])
         + "credentials = { username = 'gate', password = { file = 'password' } }\n";
     let proxy = Binary::run_in(
@@ -188,10 +188,8 @@ async fn a_changed_certificate_scope_or_credential_leaves_no_old_answer_in_servi
 
 #[tokio::test]
 async fn a_reload_keeps_tables_and_listings_while_their_upstreams_are_down() {
-    let (node, anchor) = (
-        iiidap::node("a"),
-        anchor::Anchor::new([1], anchor::Dialect::Plain),
-    );
+    let node = iiidap::node("a");
+    let anchor = anchor::Anchor::new([1], anchor::Dialect::Plain);
     let tln = iiidap::tln(&json!([[["86"], [node.url]]]));
     let toml = anchor::mount("", &[&anchor]) + &iiidap::mount(&tln);
     let proxy = Binary::run(&toml).await;
@@ -208,7 +206,9 @@ async fn a_reload_keeps_tables_and_listings_while_their_upstreams_are_down() {
 
 #[tokio::test]
 async fn ready_means_that_each_first_load_has_been_tried() {
-    let (gate, responder, folder) = (Gate::new(), responder(&[], ""), Folder::new());
+    let gate = Gate::new();
+    let responder = responder(&[], "");
+    let folder = Folder::new();
     let tln = Upstream::always(Answer::status(500).after(&gate));
     folder.write(
         "metagate.toml",
@@ -279,7 +279,8 @@ async fn the_access_log_has_a_line_per_request() {
 
 #[tokio::test]
 async fn a_log_that_nobody_reads_blocks_no_request() {
-    let (upstream, folder) = (responder(&[C], "v1"), Folder::new());
+    let upstream = responder(&[C], "v1");
+    let folder = Folder::new();
     folder.write(
         "metagate.toml",
         format!("log.access = true\n{}", mount(&[&upstream.url])),

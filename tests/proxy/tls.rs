@@ -6,7 +6,9 @@ use crate::harness::{saml::*, *};
 
 #[tokio::test]
 async fn alpn_chooses_the_version_and_sni_the_certificate() {
-    let (authority, folder, upstream) = (Authority::new(), Folder::new(), responder(&[A], "v1"));
+    let authority = Authority::new();
+    let folder = Folder::new();
+    let upstream = responder(&[A], "v1");
     let identities = [("a.test", "a"), ("*.b.test", "b")]
         .map(|(name, file)| authority.issue(name).save(&folder, file))
         .join(", ");
@@ -39,12 +41,10 @@ async fn alpn_chooses_the_version_and_sni_the_certificate() {
 
 #[tokio::test]
 async fn a_renewed_certificate_is_taken_up_without_a_signal_and_a_broken_one_is_not() {
-    let (old, new, folder, upstream) = (
-        Authority::new(),
-        Authority::new(),
-        Folder::new(),
-        responder(&[A], "v1"),
-    );
+    let old = Authority::new();
+    let new = Authority::new();
+    let folder = Folder::new();
+    let upstream = responder(&[A], "v1");
     let proxy = Binary::run_in(
         &folder,
         &format!(
@@ -72,7 +72,9 @@ async fn a_renewed_certificate_is_taken_up_without_a_signal_and_a_broken_one_is_
 
 #[tokio::test]
 async fn a_separate_tls_listener_leaves_the_main_one_plain() {
-    let (authority, folder, upstream) = (Authority::new(), Folder::new(), responder(&[A], "v1"));
+    let authority = Authority::new();
+    let folder = Folder::new();
+    let upstream = responder(&[A], "v1");
     let tls = format!(
         "tls = {{ listen = '127.0.0.1:0', identity = [{}] }}",
         authority.issue("a.test").save(&folder, "a")

@@ -15,12 +15,14 @@ use tokio::{
     net::TcpStream,
 };
 
+/// A request, which is sent when it is awaited.
 pub struct Ask {
     address: SocketAddr,
     request: http::Request<Full<Bytes>>,
     tls: Option<(Arc<rustls::ClientConfig>, String)>,
 }
 
+/// A whole answer.
 #[derive(Debug)]
 pub struct Got {
     pub status: u16,
@@ -172,7 +174,8 @@ impl Got {
 
 /// Writes `request`, and reads until the other side closes.
 pub async fn raw(address: SocketAddr, request: &str) -> String {
-    let (mut stream, mut answer) = (TcpStream::connect(address).await.unwrap(), Vec::new());
+    let mut stream = TcpStream::connect(address).await.unwrap();
+    let mut answer = Vec::new();
     let _ = stream.write_all(request.as_bytes()).await;
     let _ = stream.read_to_end(&mut answer).await;
     String::from_utf8_lossy(&answer).into()

@@ -18,10 +18,8 @@ pub use self::{client::*, pki::*, proxy::*, upstream::*};
 /// Waits for background work. The limit only keeps a failing test from hanging.
 #[track_caller]
 pub fn eventually(mut holds: impl AsyncFnMut() -> bool) -> impl Future<Output = ()> {
-    let (caller, deadline) = (
-        std::panic::Location::caller(),
-        Instant::now() + Duration::from_secs(60),
-    );
+    let caller = std::panic::Location::caller();
+    let deadline = Instant::now() + Duration::from_secs(60);
     async move {
         while !holds().await {
             assert!(

@@ -10,8 +10,10 @@ use rustls_pki_types::{CertificateDer, PrivateKeyDer};
 
 use super::Folder;
 
+/// A certificate authority.
 pub struct Authority(CertifiedIssuer<'static, KeyPair>);
 
+/// A certificate and its key.
 pub struct Identity {
     pub certificate: rcgen::Certificate,
     pub key: KeyPair,
@@ -70,10 +72,8 @@ impl Authority {
 
     /// A server for `name` that offers HTTP/2, and takes this authority's client certificates.
     pub fn server(&self, name: &str) -> ServerConfig {
-        let (identity, clients) = (
-            self.issue(name),
-            WebPkiClientVerifier::builder_with_provider(self.roots().into(), provider()),
-        );
+        let identity = self.issue(name);
+        let clients = WebPkiClientVerifier::builder_with_provider(self.roots().into(), provider());
         let builder = ServerConfig::builder_with_provider(provider())
             .with_safe_default_protocol_versions()
             .unwrap()

@@ -56,11 +56,18 @@ impl Folder {
     }
 }
 
-pub struct Proxy<P = (Server, Clock)> {
+/// A running proxy, with shorthands for requests to it.
+pub struct Proxy<P = InProcess> {
     pub address: SocketAddr,
     pub admin: SocketAddr,
     pub folder: Folder,
     process: P,
+}
+
+/// A proxy in the test's own process, and its clock.
+pub struct InProcess {
+    server: Server,
+    clock: Clock,
 }
 
 impl<P> Proxy<P> {
@@ -113,28 +120,27 @@ impl Proxy {
             address: server.address(),
             admin: server.admin_address().unwrap(),
             folder: folder.clone(),
-            process: (server, clock),
+            process: InProcess { server, clock },
         }
     }
 
     pub fn advance(&self, seconds: u64) {
-        self.process.1.advance(Duration::from_secs(seconds));
+        self.process.clock.advance(Duration::from_secs(seconds));
     }
 
     pub fn reload(&self, toml: &str) {
-        self.process
-            .0
-            .reload(&Config::load(&self.folder.configure(toml)).unwrap())
-            .unwrap();
+        let config = Config::load(&self.folder.configure(toml)).unwrap();
+        self.process.server.reload(&config).unwrap();
     }
 
     /// Returns the clock, for the next start.
     pub async fn stop(self) -> Clock {
-        self.process.0.stop().await;
-        self.process.1
+        self.process.server.stop().await;
+        self.process.clock
     }
 }
 
+/// The proxy as the real binary, for signals, the log and the command line.
 pub type Binary = Proxy<Process>;
 
 /// Killed when it is dropped.
@@ -142,7 +148,8 @@ pub struct Process(pub Child);
 
 impl Drop for Process {
     fn drop(&mut self) {
-        let _ = (self.0.kill(), self.0.wait());
+        let _ = self.0.kill();
+        let _ = self.0.wait();
     }
 }
 
@@ -184,7 +191,8 @@ impl Binary {
 
     /// Like [`Self::run`], after the shell has run `limits`.
     pub async fn run_limited(limits: &str, toml: &str) -> Self {
-        let (folder, mut shell) = (Folder::new(), Command::new("sh"));
+        let folder = Folder::new();
+        let mut shell = Command::new("sh");
         let script = format!("{limits}; exec \"$0\" serve --config \"$1\"");
         shell
             .args(["-c", &script, env!("CARGO_BIN_EXE_metagate")])
@@ -218,24 +226,11 @@ impl Binary {
         })
         .await;
         let summary = folder.read("stdout");
-        let port = |line: &str| {
-            line.split(':')
-                .nth(2)
-                .unwrap()
-                .split('/')
-                .next()
-                .unwrap()
-                .parse::<u16>()
-                .unwrap()
-        };
-        let address = |line: Option<&str>| SocketAddr::from(([127, 0, 0, 1], port(line.unwrap())));
-        let (main, admin) = (
-            address(summary.lines().nth(1)),
-            address(summary.lines().find(|line| line.starts_with("admin"))),
-        );
+        let first_mount = summary.lines().nth(1);
+        let admin = summary.lines().find(|line| line.starts_with("admin"));
         let binary = Self {
-            address: main,
-            admin,
+            address: address_in(first_mount.unwrap()),
+            admin: address_in(admin.unwrap()),
             folder: folder.clone(),
             process,
         };
@@ -257,20 +252,26 @@ impl Binary {
 
     /// Sends SIGHUP, and waits for the log to say how that went.
     pub async fn reload(&self, toml: &str) {
-        let reloads = || {
-            self.log()
-                .lines()
-                .filter(|line| line.contains("reload"))
-                .count()
-        };
-        let before = reloads();
+        let before = self.reloads();
         self.folder.configure(toml);
         self.signal("HUP");
-        eventually(async || reloads() > before).await;
+        eventually(async || self.reloads() > before).await;
+    }
+
+    fn reloads(&self) -> usize {
+        let log = self.log();
+        log.lines().filter(|line| line.contains("reload")).count()
     }
 
     pub async fn exit(&mut self) -> ExitStatus {
         eventually(async || self.process.0.try_wait().unwrap().is_some()).await;
         self.process.0.wait().unwrap()
     }
+}
+
+/// Loopback, at the port of the first URL in a line of the start's summary.
+fn address_in(line: &str) -> SocketAddr {
+    let after_host = line.split(':').nth(2).unwrap();
+    let port = after_host.split('/').next().unwrap();
+    SocketAddr::from(([127, 0, 0, 1], port.parse().unwrap()))
 }

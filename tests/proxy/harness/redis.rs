@@ -4,6 +4,7 @@ use std::process::{Command, Stdio};
 
 use super::{Folder, Process, eventually};
 
+/// A server or a sentinel, which is killed when it is dropped.
 pub struct Redis {
     pub port: u16,
     pub process: Process,

@@ -1,28 +1,27 @@
 //! An upstream that answers by script, and remembers what it was asked.
 
-use std::{
-    net::SocketAddr,
-    sync::{Arc, Mutex},
-};
+use std::{net::SocketAddr, sync::Arc};
 
 use bytes::Bytes;
-use http::{HeaderMap, HeaderName, Method, Request, Response, Uri, Version, request::Parts};
+use http::{HeaderMap, HeaderName, Method, Request, Response, Uri, Version};
 use http_body_util::{BodyExt, Full};
 use hyper::body::Incoming;
 use hyper_util::{
     rt::{TokioExecutor, TokioIo},
     server::conn::auto,
 };
+use parking_lot::Mutex;
 use serde_json::Value;
 use tokio::{
     io::{AsyncRead, AsyncReadExt, AsyncWrite},
-    net::{TcpListener, TcpSocket, TcpStream},
+    net::{TcpSocket, TcpStream},
 };
 use tokio_util::sync::{CancellationToken, DropGuard};
 
 /// Holds answers back until it is opened with `cancel`.
 pub type Gate = CancellationToken;
 
+/// A request that an upstream has had.
 #[derive(Clone, Debug)]
 pub struct Seen {
     pub method: Method,
@@ -57,7 +56,7 @@ impl Seen {
     }
 }
 
-/// By default it has an ETag and `max-age=100`.
+/// What an upstream sends. By default it has an ETag and `max-age=100`.
 #[derive(Clone)]
 pub struct Answer {
     status: u16,
@@ -68,7 +67,8 @@ pub struct Answer {
 
 impl Answer {
     pub fn new(status: u16, content_type: &str, body: impl Into<Bytes>) -> Self {
-        let (body, mut crc) = (body.into(), flate2::Crc::new());
+        let body = body.into();
+        let mut crc = flate2::Crc::new();
         crc.update(&body);
         let answer = Self {
             status,
@@ -124,6 +124,7 @@ struct Record {
     seen: Mutex<Vec<Seen>>,
 }
 
+/// A server on loopback, which stops when it is dropped.
 pub struct Upstream {
     /// Ends in a slash.
     pub url: String,
@@ -156,16 +157,15 @@ impl Upstream {
             script: script.into(),
             seen: Mutex::default(),
         });
-        let (shared, origin) = (
-            Arc::clone(&record),
-            if tls.is_some() {
-                "https://localhost"
-            } else {
-                "http://127.0.0.1"
-            },
-        );
+        let shared = Arc::clone(&record);
+        let origin = if tls.is_some() {
+            "https://localhost"
+        } else {
+            "http://127.0.0.1"
+        };
         let (address, _running) = listen(move |stream| {
-            let (record, tls) = (Arc::clone(&shared), tls.clone());
+            let record = Arc::clone(&shared);
+            let tls = tls.clone();
             async move {
                 let Some(tls) = tls else {
                     return record.serve(stream, false).await;
@@ -185,7 +185,7 @@ impl Upstream {
     }
 
     pub fn script(&self, script: impl Fn(&Seen) -> Answer + Send + Sync + 'static) {
-        *self.record.script.lock().unwrap() = Arc::new(script);
+        *self.record.script.lock() = Arc::new(script);
     }
 
     pub fn answer(&self, answer: Answer) {
@@ -197,11 +197,11 @@ impl Upstream {
     }
 
     pub fn seen(&self) -> Vec<Seen> {
-        self.record.seen.lock().unwrap().clone()
+        self.record.seen.lock().clone()
     }
 
     pub fn count(&self) -> usize {
-        self.record.seen.lock().unwrap().len()
+        self.record.seen.lock().len()
     }
 
     pub fn last(&self) -> Seen {
@@ -229,25 +229,16 @@ impl Record {
         request: Request<Incoming>,
         has_certificate: bool,
     ) -> hyper::Result<Response<Full<Bytes>>> {
-        let (
-            Parts {
-                method,
-                version,
-                uri,
-                headers,
-                ..
-            },
-            body,
-        ) = request.into_parts();
+        let (head, body) = request.into_parts();
         let seen = Seen {
-            method,
-            version,
-            uri,
-            headers,
+            method: head.method,
+            version: head.version,
+            uri: head.uri,
+            headers: head.headers,
             body: body.collect().await?.to_bytes(),
             has_certificate,
         };
-        let script = Arc::clone(&self.script.lock().unwrap());
+        let script = Arc::clone(&self.script.lock());
         let Answer {
             status,
             headers,
@@ -258,19 +249,16 @@ impl Record {
             && headers
                 .get("etag")
                 .is_some_and(|tag| seen.headers.get("if-none-match") == Some(tag));
-        self.seen.lock().unwrap().push(seen);
+        self.seen.lock().push(seen);
         if let Some(gate) = gate {
             gate.cancelled().await;
         }
-        let (status, body) = if is_known {
-            (304, Bytes::new())
+        let response = if is_known {
+            Response::builder().status(304).body(Full::default())
         } else {
-            (status, body)
+            Response::builder().status(status).body(Full::new(body))
         };
-        let mut response = Response::builder()
-            .status(status)
-            .body(Full::new(body))
-            .unwrap();
+        let mut response = response.unwrap();
         *response.headers_mut() = headers;
         Ok(response)
     }
@@ -283,9 +271,10 @@ pub fn listen<F: Future<Output = ()> + Send + 'static>(
     let socket = TcpSocket::new_v4().unwrap();
     socket.set_nodelay(true).unwrap();
     socket.bind(([127, 0, 0, 1], 0).into()).unwrap();
-    let (listener, stop): (TcpListener, _) =
-        (socket.listen(1024).unwrap(), CancellationToken::new());
-    let (address, guard) = (listener.local_addr().unwrap(), stop.clone().drop_guard());
+    let listener = socket.listen(1024).unwrap();
+    let stop = CancellationToken::new();
+    let address = listener.local_addr().unwrap();
+    let guard = stop.clone().drop_guard();
     tokio::spawn(stop.clone().run_until_cancelled_owned(async move {
         while let Ok((stream, _)) = listener.accept().await {
             tokio::spawn(stop.clone().run_until_cancelled_owned(serve(stream)));

@@ -1,0 +1,97 @@
+//! The work that a running proxy does without being asked.
+
+use std::{
+    sync::{Arc, atomic::Ordering::Relaxed},
+    time::Duration,
+};
+
+use futures_util::{FutureExt, future::join_all};
+use tokio::time::sleep;
+use tokio_util::sync::{CancellationToken, DropGuard};
+
+use crate::{
+    server::{Mount, Proxy},
+    work,
+};
+
+const KEEP_FRESH_EVERY: Duration = Duration::from_secs(1);
+const RENEW_EVERY: Duration = Duration::from_secs(2);
+const SWEEP_EVERY: Duration = Duration::from_secs(30);
+
+/// Makes the first loads of the mounts in force, and keeps them fresh until the guard is dropped.
+pub fn keep_fresh(proxy: &Arc<Proxy>, ready: &CancellationToken) -> DropGuard {
+    let ended = CancellationToken::new();
+    let mut first_loads = Vec::new();
+    for mount in &proxy.gateway.load().mounts {
+        let first_load = load(Arc::clone(mount)).shared();
+        first_loads.push(first_load.clone());
+        let mount = Arc::clone(mount);
+        spawn_until(&ended, first_load.then(|()| refresh(mount)));
+    }
+    let proxy = Arc::clone(proxy);
+    let ready = ready.clone();
+    spawn_until(&ended, async move {
+        join_all(first_loads).await;
+        if !ready.is_cancelled() {
+            proxy.is_ready.store(true, Relaxed);
+            tracing::info!("ready");
+            ready.cancel();
+        }
+    });
+    ended.drop_guard()
+}
+
+/// Starts the chores that last until the process stops.
+pub fn keep_house(proxy: &Arc<Proxy>, stop: &CancellationToken) {
+    spawn_until(stop, sweep(Arc::clone(proxy)));
+    spawn_until(stop, renew_certificates(Arc::clone(proxy)));
+}
+
+fn spawn_until(end: &CancellationToken, task: impl Future<Output = ()> + Send + 'static) {
+    tokio::spawn(end.child_token().run_until_cancelled_owned(task));
+}
+
+async fn load(mount: Arc<Mount>) {
+    mount.keep_fresh().await;
+}
+
+async fn refresh(mount: Arc<Mount>) {
+    loop {
+        sleep(KEEP_FRESH_EVERY).await;
+        // Spawned, so that one long crawl holds up nothing else.
+        tokio::spawn(load(Arc::clone(&mount)));
+    }
+}
+
+async fn sweep(proxy: Arc<Proxy>) {
+    loop {
+        sleep(SWEEP_EVERY).await;
+        let proxy = Arc::clone(&proxy);
+        let sweeping = work::offload(move || {
+            proxy.cache.sweep();
+            proxy.gateway.load().forget_idle_clients();
+        });
+        let _ = sweeping.await;
+    }
+}
+
+async fn renew_certificates(proxy: Arc<Proxy>) {
+    let mut bad_looks = 0_u64;
+    while proxy.gateway.load().tls.is_some() {
+        sleep(RENEW_EVERY).await;
+        let gateway = proxy.gateway.load_full();
+        let renewing = work::offload(move || gateway.tls.as_ref()?.renew());
+        let Ok(Some(problem)) = renewing.await else {
+            bad_looks = 0;
+            continue;
+        };
+        // A certificate and its key are not replaced at the same instant, so one bad look is no news.
+        bad_looks += 1;
+        if bad_looks == 2 {
+            tracing::warn!(
+                error = problem.to_string(),
+                "cannot renew a certificate; keeping the old one"
+            );
+        }
+    }
+}

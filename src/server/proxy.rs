@@ -1,0 +1,56 @@
+//! What the client listeners serve, across reloads.
+
+use std::sync::{
+    Arc,
+    atomic::{AtomicBool, Ordering::Relaxed},
+};
+
+use arc_swap::ArcSwap;
+use bytes::Bytes;
+use http::{Response, StatusCode, request::Parts};
+use hyper::body::Incoming;
+
+use super::{Gateway, Handler, Peer};
+use crate::{cache::Cache, reply::Reply};
+
+/// The cache and the gateway in force. A request keeps the gateway that it began with.
+pub struct Proxy {
+    pub cache: Arc<Cache>,
+    pub gateway: ArcSwap<Gateway>,
+    pub is_ready: AtomicBool,
+}
+
+impl Proxy {
+    pub fn new(cache: Arc<Cache>, gateway: Gateway) -> Self {
+        Self {
+            cache,
+            gateway: ArcSwap::from_pointee(gateway),
+            is_ready: AtomicBool::new(false),
+        }
+    }
+
+    /// The answer if `path` is `/healthz` or `/readyz`.
+    pub fn health(&self, path: &str) -> Option<Reply> {
+        match path {
+            "/readyz" if !self.is_ready.load(Relaxed) => {
+                Some(Reply::text(StatusCode::SERVICE_UNAVAILABLE, "not ready"))
+            }
+            "/readyz" | "/healthz" => Some(Reply::text(StatusCode::OK, "ok")),
+            _ => None,
+        }
+    }
+}
+
+impl Handler for Proxy {
+    async fn handle(&self, head: &Parts, body: Incoming, peer: &Peer) -> Response<Bytes> {
+        match self.health(head.uri.path()) {
+            Some(reply) => reply.response,
+            None => self.gateway.load().handle(head, body, peer).await,
+        }
+    }
+
+    fn tls(&self) -> Option<Arc<rustls::ServerConfig>> {
+        let gateway = self.gateway.load();
+        gateway.tls.as_ref().map(|tls| Arc::clone(&tls.config))
+    }
+}
