@@ -1,7 +1,5 @@
 //! SHA-256 digests, which identify contents and rules alike on every replica.
 
-use std::fmt::Write;
-
 use aws_lc_rs::digest::{Context, SHA256};
 use serde::{Deserialize, Serialize};
 
@@ -66,13 +64,4 @@ impl Fingerprint {
 /// The first `N` of `bytes`, padded with zeros.
 pub fn leading<const N: usize>(bytes: &[u8]) -> [u8; N] {
     std::array::from_fn(|i| bytes.get(i).copied().unwrap_or(0))
-}
-
-pub fn hex(bytes: &[u8]) -> String {
-    bytes
-        .iter()
-        .fold(String::with_capacity(2 * bytes.len()), |mut text, byte| {
-            let _ = write!(text, "{byte:02x}");
-            text
-        })
 }
