@@ -19,15 +19,31 @@ mount_table!(FederationMount at "/federation/" {
     stand_in: bool = true,
 });
 
-upstream_table!(FederationUpstream {
+upstream_table!(
+/// A trust anchor or intermediate whose subordinates the mount serves.
+FederationUpstream {
     entity_id: Option<EntityId>,
+    /// The keys that must have signed its configuration.
     jwks: Option<TextFile>,
+    /// With either listing endpoint, the three replace those that its configuration names.
     list_endpoint: Option<HttpUrl>,
     extended_list_endpoint: Option<HttpUrl>,
     fetch_endpoint: Option<HttpUrl>,
 });
 
 impl FederationMount {
+    /// The mount that `--federation` flags describe.
+    pub(super) fn of(ids: &[EntityId]) -> Self {
+        let upstreams = ids.iter().map(|id| FederationUpstream {
+            entity_id: Some(id.clone()),
+            ..Default::default()
+        });
+        Self {
+            upstream: upstreams.collect(),
+            ..Self::default()
+        }
+    }
+
     fn validate(&self) -> Result<(), &'static str> {
         require(
             !self.upstream.is_empty(),
@@ -45,19 +61,6 @@ impl FederationUpstream {
                 || self.extended_list_endpoint.is_some(),
             "fetch_endpoint needs list_endpoint or extended_list_endpoint",
         )
-    }
-}
-
-impl FederationMount {
-    pub(super) fn of(ids: &[EntityId]) -> Self {
-        let upstream = |id: &EntityId| FederationUpstream {
-            entity_id: Some(id.clone()),
-            ..Default::default()
-        };
-        Self {
-            upstream: ids.iter().map(upstream).collect(),
-            ..Self::default()
-        }
     }
 }
 

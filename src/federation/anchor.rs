@@ -7,8 +7,9 @@ use tokio::sync::Mutex;
 use url::Url;
 
 use super::{
+    configuration::{Configuration, Endpoints, WELL_KNOWN},
     jws::Keys,
-    statement::{self, Configuration, Endpoints, Expected, MEDIA_TYPE},
+    statement::{self, Expected, MEDIA_TYPE},
 };
 use crate::{
     cache::{Answer, Cache, Document, Fetch, Namespace, Origin, Resident, Subject, Wait},
@@ -19,11 +20,10 @@ use crate::{
     upstream::{Cause, Failure, Reach, Request, Target, Upstream},
 };
 
-const WELL_KNOWN: &str = ".well-known/openid-federation";
-
 /// Statements under unknown keys make us refresh the configuration at most this often.
 const KEY_REFRESH_INTERVAL: Duration = Duration::from_secs(10);
 
+/// A trust anchor or intermediate that the operator has named as an upstream.
 pub struct Anchor {
     pub id: String,
     pub cache: Arc<Cache>,
@@ -32,10 +32,10 @@ pub struct Anchor {
     pub configuration_url: Url,
     pub configuration: Resident<Fetch<Configuration>>,
     /// The endpoints that the operator gave, which replace the advertised ones.
-    direct: Option<Arc<Endpoints>>,
-    pinned: Option<Arc<Keys>>,
-    /// The endpoints as last seen, even if the configuration has since expired or was not to be stored.
-    known: ArcSwapOption<Endpoints>,
+    given_endpoints: Option<Arc<Endpoints>>,
+    pinned_keys: Option<Arc<Keys>>,
+    /// The endpoints as last seen, even if the configuration has since expired or was not stored.
+    known_endpoints: ArcSwapOption<Endpoints>,
     next_key_refresh: Mutex<Timestamp>,
 }
 
@@ -45,91 +45,44 @@ impl Anchor {
         defaults: &UpstreamSettings,
         cache: &Arc<Cache>,
     ) -> Result<Self, ConfigError> {
-        let mistake = |problem: &dyn ToString| {
-            ConfigError::new("[[federation.upstream]]", problem.to_string())
-        };
         let id = config
             .entity_id
             .as_ref()
-            .ok_or_else(|| mistake(&"expected an entity_id"))?;
-        let upstream = Upstream::configured(
-            &cache.network,
-            config.over(defaults),
-            id.base.url().clone(),
-            [],
-        );
-        let pinned = config.jwks.as_ref().map(read_keys).transpose()?;
-        let [list, extended_list, fetch] = [
+            .ok_or_else(|| mistake("expected an entity_id"))?;
+        let base = id.base.url();
+        let settings = config.over(defaults);
+        let upstream = Upstream::configured(&cache.network, settings, base.clone(), []);
+        let pinned_keys = config.jwks.as_ref().map(read_keys).transpose()?;
+        let given_endpoints = given_endpoints(config).map(Arc::new);
+
+        let given_urls = [
             &config.list_endpoint,
             &config.extended_list_endpoint,
             &config.fetch_endpoint,
-        ]
-        .map(|url| url.as_ref().map(|url| url.0.clone()));
+        ];
         let rules = Fingerprint::new("federation")
             .with(&id.text)
             .with(upstream.fingerprint())
-            .with_all(pinned.iter().map(|keys| keys.digest))
-            .with_all(
-                [&list, &extended_list, &fetch].map(|url| url.as_ref().map_or("", Url::as_str)),
-            );
+            .with_all(pinned_keys.iter().map(|keys| keys.digest))
+            .with_all(given_urls.map(|url| url.as_ref().map_or("", |url| url.0.as_str())));
         let namespace = Namespace::new(upstream.name(), rules.finish());
-        let direct = (list.is_some() || extended_list.is_some()).then(|| {
-            Arc::new(Endpoints {
-                list,
-                extended_list,
-                fetch,
-                others: Vec::new(),
-                reach: Reach::Anywhere,
-            })
-        });
 
-        let (issuer, trusted, nesting) = (
-            id.text.clone(),
-            pinned.clone(),
-            cache.network.limits.nesting,
-        );
-        let request = Request::get(Target::Below(WELL_KNOWN.into()), MEDIA_TYPE);
-        let fetch = Fetch::new(
-            &cache.network,
-            Origin::Upstream(Arc::clone(&upstream)),
-            request,
-            move |payload, now| {
-                Configuration::check(
-                    payload,
-                    &Expected {
-                        issuer: &issuer,
-                        subject: &issuer,
-                        now,
-                        nesting,
-                    },
-                    trusted.as_ref(),
-                )
-            },
-        );
+        let key = namespace.key(Subject::of(&id.text));
+        let fetch = fetch_configuration(cache, &upstream, id.text.clone(), pinned_keys.clone());
         let anchor = Self {
-            configuration: Resident::new(
-                cache,
-                namespace.key(Subject::of(&id.text)),
-                fetch.required(),
-            ),
-            configuration_url: id
-                .base
-                .url()
-                .join(WELL_KNOWN)
-                .map_err(|error| mistake(&error))?,
-            known: ArcSwapOption::new(direct.clone()),
             id: id.text.clone(),
             cache: Arc::clone(cache),
-            next_key_refresh: Mutex::default(),
             upstream,
             namespace,
-            direct,
-            pinned,
+            configuration_url: base.join(WELL_KNOWN).map_err(mistake)?,
+            configuration: Resident::new(cache, key, fetch.required()),
+            known_endpoints: ArcSwapOption::new(given_endpoints.clone()),
+            given_endpoints,
+            pinned_keys,
+            next_key_refresh: Mutex::default(),
         };
-        anchor
-            .configuration
-            .peek()
-            .inspect(|answer| anchor.remember(answer));
+        // After a reload, the configuration is at hand already.
+        anchor.remember_current_endpoints();
         Ok(anchor)
     }
 
@@ -137,101 +90,101 @@ impl Anchor {
         self.upstream.name()
     }
 
-    pub fn is_discovered(&self) -> bool {
-        self.direct.is_none()
+    /// Whether its endpoints come from its configuration, and not from the operator.
+    pub fn advertises_endpoints(&self) -> bool {
+        self.given_endpoints.is_none()
     }
 
     pub async fn keep_fresh(&self) {
-        if self.is_discovered() {
+        if self.advertises_endpoints() {
             self.configuration.keep_fresh("entity configuration").await;
-            self.configuration
-                .peek()
-                .inspect(|answer| self.remember(answer));
+            self.remember_current_endpoints();
         }
     }
 
     pub fn holding(&self) -> Option<Holding> {
-        self.is_discovered().then(|| {
+        self.advertises_endpoints().then(|| {
             self.configuration
                 .report("entity configuration", self.name(), |_| 1)
         })
     }
 
-    fn remember(&self, answer: &Answer<Document<Configuration>>) {
-        if let Some(endpoints) = answer
-            .value()
-            .filter(|_| self.is_discovered())
-            .map(|document| &document.parsed.endpoints)
-            && self
-                .known
-                .load()
-                .as_ref()
-                .is_none_or(|known| !Arc::ptr_eq(known, endpoints))
+    fn remember_current_endpoints(&self) {
+        if let Some(answer) = self.configuration.peek()
+            && let Some(document) = answer.value()
         {
-            self.known.store(Some(Arc::clone(endpoints)));
+            self.remember(&document.parsed.endpoints);
+        }
+    }
+
+    fn remember(&self, endpoints: &Arc<Endpoints>) {
+        let known = self.known_endpoints.load();
+        let is_known = known
+            .as_ref()
+            .is_some_and(|known| Arc::ptr_eq(known, endpoints));
+        if self.advertises_endpoints() && !is_known {
+            self.known_endpoints.store(Some(Arc::clone(endpoints)));
         }
     }
 
     pub fn known_endpoints(&self) -> Guard<Option<Arc<Endpoints>>> {
-        self.known.load()
+        self.known_endpoints.load()
     }
 
     /// Whether it had no extended listing when last seen.
     pub fn is_plain(&self) -> bool {
-        self.known
-            .load()
+        self.known_endpoints()
             .as_ref()
             .is_some_and(|endpoints| endpoints.extended_list.is_none())
     }
 
     pub async fn endpoints(&self) -> Result<Arc<Endpoints>, Failure> {
-        match &self.direct {
+        match &self.given_endpoints {
             Some(endpoints) => Ok(Arc::clone(endpoints)),
-            None => Ok(self.parsed().await?.endpoints),
+            None => Ok(self.in_force().await?.endpoints),
         }
     }
 
-    /// The digest of the keys in its configuration, as far as that is at hand.
+    /// The digest of the keys in its configuration, if that is at hand.
     pub fn known_keys(&self) -> Option<Digest> {
         Some(self.configuration.peek()?.value()?.parsed.keys.digest)
     }
 
     pub async fn keys(&self) -> Result<Arc<Keys>, Failure> {
-        Ok(self.parsed().await?.keys)
+        Ok(self.in_force().await?.keys)
     }
 
-    async fn parsed(&self) -> Result<Configuration, Failure> {
-        if let (Some(endpoints), Some(keys)) = (&self.direct, &self.pinned) {
+    /// Its keys and endpoints: those of its configuration, unless the operator has replaced them.
+    async fn in_force(&self) -> Result<Configuration, Failure> {
+        if let (Some(endpoints), Some(keys)) = (&self.given_endpoints, &self.pinned_keys) {
             return Ok(Configuration {
                 keys: Arc::clone(keys),
                 endpoints: Arc::clone(endpoints),
             });
         }
         let answer = self.configuration.get().await?;
-        self.remember(&answer);
-        let Configuration { keys, endpoints } = &answer.required()?.parsed;
-        Ok(Configuration {
-            keys: Arc::clone(keys),
-            endpoints: Arc::clone(self.direct.as_ref().unwrap_or(endpoints)),
-        })
+        let mut configuration = answer.required()?.parsed.clone();
+        self.remember(&configuration.endpoints);
+        if let Some(given) = &self.given_endpoints {
+            configuration.endpoints = Arc::clone(given);
+        }
+        Ok(configuration)
     }
 
     /// The verified statement about `subject`.
     pub async fn statement(&self, subject: &str) -> Result<Answer<Document<()>>, Failure> {
-        let parsed = self.parsed().await?;
-        let result = self.statement_under(&parsed, subject).await;
-        let failure = result
-            .as_ref()
-            .map_or_else(Some, |answer| answer.failure.as_ref());
+        let configuration = self.in_force().await?;
+        let result = self.statement_under(&configuration, subject).await;
+        let failure = match &result {
+            Ok(answer) => answer.failure.as_ref(),
+            Err(failure) => Some(failure),
+        };
         if failure.is_some_and(|failure| matches!(failure.cause, Cause::UnknownKey)) {
             Box::pin(self.refresh_keys()).await;
-            if let Some(new) = self
-                .parsed()
-                .await
-                .ok()
-                .filter(|new| new.keys.digest != parsed.keys.digest)
+            if let Ok(renewed) = self.in_force().await
+                && renewed.keys.digest != configuration.keys.digest
             {
-                return self.statement_under(&new, subject).await;
+                return self.statement_under(&renewed, subject).await;
             }
         }
         result
@@ -239,8 +192,9 @@ impl Anchor {
 
     /// After a rollover, the issuer's configuration has a key that our copy lacks.
     async fn refresh_keys(&self) {
+        let uses_configuration = self.advertises_endpoints() || self.pinned_keys.is_none();
         let mut next = self.next_key_refresh.lock().await;
-        if self.cache.now() >= *next && (self.is_discovered() || self.pinned.is_none()) {
+        if uses_configuration && self.cache.now() >= *next {
             let _ = self.configuration.refresh().await;
             *next = self.cache.now() + KEY_REFRESH_INTERVAL;
         }
@@ -248,45 +202,80 @@ impl Anchor {
 
     async fn statement_under(
         &self,
-        parsed: &Configuration,
+        configuration: &Configuration,
         subject: &str,
     ) -> Result<Answer<Document<()>>, Failure> {
-        let Configuration { keys, endpoints } = parsed;
-        let endpoint = endpoints
-            .fetch
-            .as_ref()
-            .ok_or_else(|| Failure::invalid("it has no fetch endpoint").of(self.name()))?;
-        // A key that the issuer withdraws takes the statements that it signed along.
-        let key = self
-            .namespace
-            .variant(Fingerprint::new("statement").with(keys.digest))
-            .key(Subject::of(subject));
-        let fetch = || {
-            let mut url = endpoint.clone();
-            url.query_pairs_mut().append_pair("sub", subject);
-            let request = Request::get(Target::At(Box::new(url), endpoints.reach), MEDIA_TYPE);
-            let (issuer, subject, keys) = (self.id.clone(), subject.to_owned(), Arc::clone(keys));
-            let nesting = self.cache.network.limits.nesting;
-            Fetch::new(
-                &self.cache.network,
-                Origin::Upstream(Arc::clone(&self.upstream)),
-                request,
-                move |payload, now| {
-                    let expected = Expected {
-                        issuer: &issuer,
-                        subject: &subject,
-                        now,
-                        nesting,
-                    };
-                    Ok(statement::checked(
-                        (),
-                        expected.verify(statement::text(&payload.body), &keys)?,
-                    ))
-                },
-            )
+        let Configuration { keys, endpoints } = configuration;
+        let Some(endpoint) = &endpoints.fetch else {
+            return Err(Failure::invalid("it has no fetch endpoint").of(self.name()));
         };
-        self.cache.get(&key, Wait::Fully, fetch).await
+        // A key that the issuer withdraws takes the statements that it signed along.
+        let under_keys = Fingerprint::new("statement").with(keys.digest);
+        let key = self.namespace.variant(under_keys).key(Subject::of(subject));
+        let source = || self.fetch_statement(endpoint, configuration, subject);
+        self.cache.get(&key, Wait::Fully, source).await
     }
+
+    fn fetch_statement(
+        &self,
+        endpoint: &Url,
+        configuration: &Configuration,
+        subject: &str,
+    ) -> Fetch<()> {
+        let mut url = endpoint.clone();
+        url.query_pairs_mut().append_pair("sub", subject);
+        let target = Target::At(Box::new(url), configuration.endpoints.reach);
+        let request = Request::get(target, MEDIA_TYPE);
+        let origin = Origin::Upstream(Arc::clone(&self.upstream));
+
+        let issuer = self.id.clone();
+        let subject = subject.to_owned();
+        let keys = Arc::clone(&configuration.keys);
+        let nesting = self.cache.network.limits.nesting;
+        Fetch::new(&self.cache.network, origin, request, move |payload, now| {
+            let expected = Expected {
+                issuer: &issuer,
+                subject: &subject,
+                now,
+                nesting,
+            };
+            let expiry = expected.verify(statement::text(&payload.body), &keys)?;
+            Ok(Some(statement::checked((), expiry)))
+        })
+    }
+}
+
+fn fetch_configuration(
+    cache: &Cache,
+    upstream: &Arc<Upstream>,
+    id: String,
+    pinned_keys: Option<Arc<Keys>>,
+) -> Fetch<Configuration> {
+    let origin = Origin::Upstream(Arc::clone(upstream));
+    let request = Request::get(Target::Below(WELL_KNOWN.into()), MEDIA_TYPE);
+    let nesting = cache.network.limits.nesting;
+    Fetch::new(&cache.network, origin, request, move |payload, now| {
+        let expected = Expected {
+            issuer: &id,
+            subject: &id,
+            now,
+            nesting,
+        };
+        Configuration::check(payload, &expected, pinned_keys.as_ref()).map(Some)
+    })
+}
+
+fn given_endpoints(config: &FederationUpstream) -> Option<Endpoints> {
+    if config.list_endpoint.is_none() && config.extended_list_endpoint.is_none() {
+        return None;
+    }
+    Some(Endpoints {
+        list: config.list_endpoint.clone().map(|url| url.0),
+        extended_list: config.extended_list_endpoint.clone().map(|url| url.0),
+        fetch: config.fetch_endpoint.clone().map(|url| url.0),
+        others: Vec::new(),
+        reach: Reach::Anywhere,
+    })
 }
 
 fn read_keys(file: &TextFile) -> Result<Arc<Keys>, ConfigError> {
@@ -295,4 +284,8 @@ fn read_keys(file: &TextFile) -> Result<Arc<Keys>, ConfigError> {
     Keys::read(&set).map(Arc::new).ok_or_else(|| {
         file.mistake("expected a JWK set with an RSA or EC signing key under \"keys\"")
     })
+}
+
+fn mistake(problem: impl ToString) -> ConfigError {
+    ConfigError::new("[[federation.upstream]]", problem.to_string())
 }

@@ -1,64 +1,53 @@
 //! OpenID Federation: the merged listings of several anchors, their subordinate statements, and
 //! standing in for an anchor under its own host name.
+//!
+//! A [`Federation`] is one mount. Each of its upstreams is a [`Member`]: an `Anchor`, which fetches
+//! and verifies that upstream's configuration and statements, and the unfiltered listing of its
+//! subordinates. The modules stand in layers, and imports point down:
+//!
+//! | Modules | Job |
+//! |---|---|
+//! | `stand_in`, `probe` | Requests to an upstream's own URLs; `metagate check` |
+//! | `merged`, `fetch` | What clients get: `list` and `list_extended`; `fetch` |
+//! | `member`, `crawl` | What is held of one upstream: its listing, read to the end |
+//! | `anchor` | Asking one upstream for its configuration and statements |
+//! | `configuration`, `statement`, `jws` | Checking signed documents |
+//! | `parameters`, `wire` | Query parameters, and error objects |
 
 mod anchor;
+mod configuration;
 mod crawl;
-mod index;
+mod fetch;
 mod jws;
-mod listing;
-mod lists;
-mod merge;
-mod page;
+mod member;
+mod merged;
+mod parameters;
 mod probe;
-mod query;
 mod stand_in;
 mod statement;
+mod wire;
 
 use std::sync::Arc;
 
+use bytes::Bytes;
 use futures_util::future::join_all;
-use http::StatusCode;
-use serde_json::json;
+use http::{StatusCode, Uri, uri::Authority};
 
 pub use self::stand_in::Role;
-use self::{
-    anchor::Anchor,
-    crawl::Crawl,
-    query::{Selection, parameter},
-};
+use self::{member::Member, merged::Merger, stand_in::StandIn};
 use crate::{
-    budget::Budget,
-    cache::{Cache, Resident, Subject},
+    cache::{Cache, Subject},
     config::{ConfigError, FederationMount, UpstreamSettings},
-    digest::Digest,
-    reply::{Call, Outcome, Problem, Reply, Validity},
-    report::Holding,
-    upstream::Failure,
+    reply::{Call, Problem, Reply},
+    report::{Finding, Holding, Probe},
 };
 
-/// Real clients reject a `charset` here.
-const JSON: &str = "application/json";
-
-/// How many distinct sets of filters and claims are remembered as paid for.
-const KNOWN_SELECTIONS: u64 = 1000;
-
+/// One `[[federation]]` mount.
 pub struct Federation {
-    cache: Arc<Cache>,
     /// In order of priority.
     members: Vec<Member>,
-    page_size: usize,
-    custom_filters: Vec<String>,
-    partial_listings: bool,
-    stand_in: bool,
-    crawl_budget: Budget,
-    known_selections: moka::sync::Cache<Digest, ()>,
-}
-
-/// One upstream of the mount.
-struct Member {
-    anchor: Arc<Anchor>,
-    /// Its unfiltered listing, which fixes the entities that it owns.
-    everyone: Resident<Crawl>,
+    merger: Merger,
+    stands_in: bool,
 }
 
 impl Federation {
@@ -67,39 +56,25 @@ impl Federation {
         defaults: &UpstreamSettings,
         cache: &Arc<Cache>,
     ) -> Result<Self, ConfigError> {
-        let member = |upstream| {
-            let anchor = Arc::new(Anchor::new(upstream, defaults, cache)?);
-            let crawl = Crawl::new(&anchor, Selection::default());
-            Ok(Member {
-                everyone: Resident::new(cache, crawl.key(), crawl),
-                anchor,
-            })
-        };
+        let mut members = Vec::new();
+        for upstream in &config.upstream {
+            members.push(Member::new(upstream, defaults, cache)?);
+        }
         Ok(Self {
-            cache: Arc::clone(cache),
-            members: config
-                .upstream
-                .iter()
-                .map(member)
-                .collect::<Result<_, _>>()?,
-            page_size: config.page_size.get(),
-            custom_filters: config.custom_filters.0.clone(),
-            partial_listings: config.partial_listings,
-            stand_in: config.stand_in,
-            crawl_budget: Budget::new(config.crawl_budget, &cache.network.clock),
-            known_selections: moka::sync::Cache::builder()
-                .max_capacity(KNOWN_SELECTIONS)
-                .eviction_policy(moka::policy::EvictionPolicy::lru())
-                .build(),
+            members,
+            merger: Merger::new(config, cache),
+            stands_in: config.stand_in,
         })
     }
 
+    /// Answers a request below the mount's own path.
     pub async fn handle(&self, call: &Call<'_>) -> Result<Reply, Problem> {
         call.require_get()?;
+        let is_sole = self.members.len() == 1;
         match call.path.trim_matches('/') {
-            "list" => self.list(call, &self.members).await,
-            "list_extended" => self.list_extended(call, &self.members).await,
-            "fetch" => self.fetch(call, &self.members).await,
+            "list" => self.merger.list(call, &self.members).await,
+            "list_extended" => self.merger.list_extended(call, &self.members).await,
+            "fetch" => fetch::answer(call, &self.members, is_sole).await,
             _ => Err(Problem::new(
                 StatusCode::NOT_FOUND,
                 "the endpoints here are list, list_extended and fetch",
@@ -107,95 +82,48 @@ impl Federation {
         }
     }
 
-    pub fn refuse(call: &Call<'_>, problem: Problem) -> Reply {
-        let code = problem.code.unwrap_or(match problem.status.as_u16() {
-            401 | 403 => "invalid_client",
-            404 => "not_found",
-            429 | 502..=504 => "temporarily_unavailable",
-            500.. => "server_error",
-            _ => "invalid_request",
-        });
-        let body = json!({"error": code, "error_description": problem.description}).to_string();
-        call.refuse(problem, JSON, body)
+    /// None unless the request's host, port and path are those of an upstream's endpoint.
+    pub fn role(&self, authority: &Authority, target: &Uri) -> Option<Role> {
+        if !self.stands_in {
+            return None;
+        }
+        Role::find(&self.members, authority, target)
     }
 
-    /// The statement about `sub` from the first of `members` that has one.
-    async fn fetch(&self, call: &Call<'_>, members: &[Member]) -> Result<Reply, Problem> {
-        let subject = parameter(call.query(), "sub")
-            .ok_or_else(|| Problem::bad_request("the parameter sub is missing"))?;
-        let members = match parameter(call.query(), "iss") {
-            None => members,
-            Some(issuer) => members
-                .iter()
-                .find(|member| member.anchor.id == issuer)
-                .map(std::slice::from_ref)
-                .ok_or_else(|| {
-                    Problem::new(StatusCode::NOT_FOUND, "iss names none of the upstreams")
-                        .coded("invalid_issuer")
-                })?,
+    /// Answers a request to an upstream's own URL, as that upstream alone would.
+    pub async fn stand_in(
+        &self,
+        call: &Call<'_>,
+        role: Role,
+        body: Bytes,
+    ) -> Result<Reply, Problem> {
+        let stand_in = StandIn {
+            members: &self.members,
+            merger: &self.merger,
         };
-        // Whether each lists the subject, as far as that is known without asking.
-        let listed = |member: &Member| {
-            let listing = member.everyone.peek()?;
-            Some((
-                listing.value()?.index.contains(&subject),
-                listing.validity(),
-            ))
-        };
-        let listed: Vec<_> = members.iter().map(listed).collect();
-        let owner = listed
-            .iter()
-            .position(|listed| matches!(listed, Some((true, _))));
-        let (mut validity, mut failure) = (Validity::NEUTRAL, None::<Failure>);
-        for (index, (member, listed)) in members.iter().zip(listed).enumerate() {
-            if let Some((false, listing)) = listed
-                && listing.outcome == Outcome::Hit
-                && owner.is_some_and(|owner| index < owner)
-            {
-                validity = validity.and(listing);
-                continue;
-            }
-            match member.anchor.statement(&subject).await {
-                Ok(answer) => {
-                    validity = validity.and(answer.validity());
-                    if let Some(statement) = answer.value() {
-                        let validity = validity.provisional_if(failure.is_some());
-                        let last_modified = statement
-                            .last_modified
-                            .as_ref()
-                            .filter(|_| self.members.len() == 1);
-                        return Ok(call.found(statement, validity, last_modified).await);
-                    }
-                }
-                Err(error) if matches!(listed, Some((false, _))) => {
-                    failure = failure.or(Some(error))
-                }
-                Err(error) => return Err(relay_refusal(&error).unwrap_or_else(|| error.into())),
-            }
-        }
-        Err(match failure {
-            Some(failure) => relay_refusal(&failure).unwrap_or_else(|| failure.into()),
-            None => Problem::absent("no upstream has a statement about this subject", validity),
-        })
+        stand_in.answer(call, role, body).await
+    }
+
+    pub fn refuse(call: &Call<'_>, problem: Problem) -> Reply {
+        wire::refuse(call, problem)
     }
 
     pub async fn keep_fresh(&self) {
-        join_all(self.members.iter().map(async |member| {
-            member.anchor.keep_fresh().await;
-            member.everyone.keep_fresh("listing").await;
-        }))
-        .await;
+        join_all(self.members.iter().map(Member::keep_fresh)).await;
+    }
+
+    pub async fn probe(&self, probe: &Probe) -> Vec<Finding> {
+        let mut findings = Vec::new();
+        if probe.network {
+            for member in &self.members {
+                probe::examine(member, &mut findings).await;
+            }
+        }
+        findings
     }
 
     pub fn holdings(&self) -> Vec<Holding> {
-        let report = |Member { anchor, everyone }: &Member| {
-            let listing = everyone.report("listing", anchor.name(), |listing| listing.index.len());
-            anchor.holding().into_iter().chain([Holding {
-                crawl_progress: everyone.source().progress(),
-                ..listing
-            }])
-        };
-        self.members.iter().flat_map(report).collect()
+        self.members.iter().flat_map(Member::holdings).collect()
     }
 
     pub fn upstreams(&self) -> Vec<String> {
@@ -211,56 +139,11 @@ impl Federation {
     }
 }
 
-/// The `error` of an upstream's error object.
-fn error_code(body: &[u8]) -> Option<String> {
-    Some(
-        serde_json::from_slice::<serde_json::Value>(body)
-            .ok()?
-            .get("error")?
-            .as_str()?
-            .into(),
-    )
-}
-
-/// An upstream's 400 for a parameter that came from the client.
-fn relay_refusal(failure: &Failure) -> Option<Problem> {
-    let response = failure
-        .response()
-        .filter(|response| response.status == StatusCode::BAD_REQUEST)?;
-    let code = error_code(&response.body)?;
-    let code = ["unsupported_parameter", "invalid_request"]
-        .into_iter()
-        .find(|known| *known == code)?;
-    Some(Problem::bad_request(format!("{failure} ({code})")).coded(code))
-}
-
 /// For the fuzzer: no page, statement or query may cause a panic.
 #[cfg(fuzzing)]
 pub fn exercise(input: &[u8]) {
     let text = String::from_utf8_lossy(input);
-    let pages = [
-        listing::Page::from_extended(input, true, 128),
-        listing::Page::from_plain(input, 128),
-    ];
-    let leaves = pages.into_iter().flatten().map(|page| listing::Leaf {
-        url: String::new(),
-        validators: Default::default(),
-        page: page.into(),
-    });
-    for leaves in [
-        leaves.collect(),
-        postcard::from_bytes(input).unwrap_or_default(),
-    ] {
-        merge::Merge {
-            listings: vec![Some(listing::Listing::new(leaves, None).into())],
-            owners: Vec::new(),
-        }
-        .from("")
-        .count();
-    }
-    let _ = (
-        query::PageQuery::parse(&text, &[], 1000),
-        jws::Token::parse(&text, 128),
-        serde_json::from_slice(input).map(|set| jws::Keys::read(&set)),
-    );
+    merged::exercise(&text, crawl::exercise(input));
+    let _ = jws::Token::parse(&text, 128);
+    let _ = serde_json::from_slice(input).map(|set| jws::Keys::read(&set));
 }

@@ -1,96 +1,68 @@
 //! `metagate check` for federation upstreams.
 
 use super::{
-    Federation, Member,
-    listing::{Cursor, Listing},
+    anchor::Anchor,
+    crawl::{Cursor, Listing},
+    member::Member,
 };
-use crate::{
-    cache::Source,
-    report::{Finding, Probe},
-};
+use crate::{cache::Source, report::Finding};
 
-impl Federation {
-    pub async fn probe(&self, probe: &Probe) -> Vec<Finding> {
-        let mut findings = Vec::new();
-        for member in self.members.iter().filter(|_| probe.network) {
-            member.probe(&mut findings).await;
-        }
-        findings
+/// Tries the upstream's configuration, its listing and one statement, and stops at the first failure.
+pub async fn examine(member: &Member, findings: &mut Vec<Finding>) {
+    let anchor = &member.anchor;
+    let name = anchor.name();
+    if anchor.advertises_endpoints() {
+        let entry = anchor.configuration.source().probe(findings).await;
+        let Some(configuration) = entry.and_then(|entry| entry.value) else {
+            return;
+        };
+        let expiry = configuration.bounds.expiry;
+        let text = format!("configuration: signature verified, valid until {expiry}");
+        findings.push(Finding::good(name, text));
+    }
+
+    let entry = match member.everyone.source().load(None).await {
+        Ok(entry) => entry,
+        Err(failure) => return findings.push(failure.finding(name)),
+    };
+    let Some(listing) = entry.value else {
+        return;
+    };
+    let count = listing.index.len();
+    let dialect = dialect(anchor, &listing);
+    let text = format!("listing: {count} subordinates, {dialect}");
+    findings.push(Finding::good(name, text));
+    if let Some(first) = listing.pages.first() {
+        findings.extend(first.validators.findings(name, anchor.upstream.lifetimes()));
+    }
+    if let Some(row) = listing.index.rows_from("").next() {
+        findings.push(try_statement(anchor, row.id).await);
     }
 }
 
-impl Member {
-    async fn probe(&self, findings: &mut Vec<Finding>) {
-        let (anchor, name) = (&self.anchor, self.anchor.name());
-        if anchor.is_discovered() {
-            let Some(configuration) = anchor
-                .configuration
-                .source()
-                .probe(findings)
-                .await
-                .and_then(|entry| entry.value)
-            else {
-                return;
-            };
-            let text = format!(
-                "configuration: signature verified, valid until {}",
-                configuration.bounds.expiry
-            );
-            findings.push(Finding::good(name, text));
+async fn try_statement(anchor: &Anchor, subject: &str) -> Finding {
+    let name = anchor.name();
+    match anchor.statement(subject).await {
+        Ok(answer) if answer.value().is_some() => {
+            let text = format!("statement about {subject}: signature verified");
+            Finding::good(name, text)
         }
-        let listing = match self
-            .everyone
-            .source()
-            .load(None)
-            .await
-            .map(|entry| entry.value)
-        {
-            Ok(Some(listing)) => listing,
-            other => return findings.extend(other.err().map(|failure| failure.finding(name))),
-        };
-        findings.push(Finding::good(
-            name,
-            format!(
-                "listing: {} subordinates, {}",
-                listing.index.len(),
-                self.dialect(&listing)
-            ),
-        ));
-        if let Some(first) = listing.leaves.first() {
-            findings.extend(first.validators.findings(name, anchor.upstream.lifetimes()));
+        Ok(_) => {
+            let text = format!("it lists {subject} but has no statement about it");
+            Finding::warning(name, text, "tell its operator")
         }
-        if let Some(row) = listing.index.rows_from("").next() {
-            findings.push(
-                match anchor
-                    .statement(row.id)
-                    .await
-                    .map(|answer| answer.value().is_some())
-                {
-                    Ok(true) => Finding::good(
-                        name,
-                        format!("statement about {}: signature verified", row.id),
-                    ),
-                    Ok(false) => Finding::warning(
-                        name,
-                        format!("it lists {} but has no statement about it", row.id),
-                        "tell its operator",
-                    ),
-                    Err(failure) => failure.finding(name),
-                },
-            );
-        }
+        Err(failure) => failure.finding(name),
     }
+}
 
-    fn dialect(&self, listing: &Listing) -> &'static str {
-        match listing
-            .leaves
-            .first()
-            .and_then(|leaf| leaf.page.next.as_ref())
-        {
-            _ if self.anchor.is_plain() => "plain list only",
-            Some(Cursor::EntityId(_)) => "extended, paged by from_entity_id",
-            Some(Cursor::Opaque(_)) => "extended, paged by from",
-            None => "extended, on one page",
-        }
+fn dialect(anchor: &Anchor, listing: &Listing) -> &'static str {
+    if anchor.is_plain() {
+        return "plain list only";
+    }
+    let first = listing.pages.first();
+    match first.and_then(|page| page.rows.next.as_ref()) {
+        Some(Cursor::EntityId(_)) => "extended, paged by from_entity_id",
+        Some(Cursor::Opaque(_)) => "extended, paged by from",
+        None => "extended, on one page",
     }
 }

@@ -180,10 +180,8 @@ async fn an_opaque_cursor_survives_a_refresh_that_removes_its_entity() {
 
 #[tokio::test]
 async fn a_listing_that_lacks_an_upstream_is_refused_or_declared() {
-    let (up, down) = (
-        Anchor::new([1], Dialect::Plain),
-        Anchor::new([2], Dialect::Plain),
-    );
+    let up = Anchor::new([1], Dialect::Plain);
+    let down = Anchor::new([2], Dialect::Plain);
     down.break_down();
     let strict = Proxy::start(&mount("", &[&up, &down])).await;
     list(&strict).await.expect(503, "temporarily_unavailable");
@@ -255,7 +253,8 @@ async fn a_crawl_under_way_shows_its_progress_and_blocks_no_request() {
 
 #[tokio::test]
 async fn endpoints_may_be_given_in_place_of_a_configuration() {
-    let (anchor, folder) = (Anchor::new(0..2, Dialect::Plain), Folder::new());
+    let anchor = Anchor::new(0..2, Dialect::Plain);
+    let folder = Folder::new();
     folder.write("keys.json", anchor.state().key.jwks().to_string());
     let keys = format!(
         "jwks = 'keys.json'\nlist_endpoint = '{0}list'\nfetch_endpoint = '{0}fetch'",

@@ -114,10 +114,8 @@ async fn filters_are_forwarded_with_one_crawl_per_distinct_set() {
     );
     let sent = "entity_type=op&intermediate=false&region=n&trust_mark_type=a&trust_mark_type=b&trust_marked=true&limit=1000";
     assert_eq!(anchor.last().uri.query(), Some(sent));
-    let (before, reordered) = (
-        anchor.count(),
-        query.rsplit('&').collect::<Vec<_>>().join("&"),
-    );
+    let before = anchor.count();
+    let reordered = query.rsplit('&').collect::<Vec<_>>().join("&");
     assert_eq!(
         proxy
             .get(&format!("/federation/list?{reordered}"))
@@ -130,10 +128,8 @@ async fn filters_are_forwarded_with_one_crawl_per_distinct_set() {
 
 #[tokio::test]
 async fn only_the_owners_verdict_on_a_filter_counts() {
-    let (owner, other) = (
-        Anchor::new([1, 2], Dialect::EntityId),
-        Anchor::new([2, 4], Dialect::Plain),
-    );
+    let owner = Anchor::new([1, 2], Dialect::EntityId);
+    let other = Anchor::new([2, 4], Dialect::Plain);
     other.hook(|seen| {
         (!seen.values("entity_type").is_empty()).then(|| Answer::json(200, &json!(members([2, 4]))))
     });
@@ -300,10 +296,8 @@ async fn an_upstream_that_ignores_audit_timestamps_cannot_pass_a_time_filter() {
 
 #[tokio::test]
 async fn a_revoked_entity_counts_as_changed_and_needs_no_statement() {
-    let (anchor, revoked) = (
-        Anchor::new([], Dialect::EntityId),
-        json!({"id": "a", "registered": 1, "updated": 2, "revoked": 9}),
-    );
+    let anchor = Anchor::new([], Dialect::EntityId);
+    let revoked = json!({"id": "a", "registered": 1, "updated": 2, "revoked": 9});
     let page = Answer::json(
         200,
         &json!({"immediate_subordinate_entities": [revoked, {"id": "b", "registered": 3}]}),

@@ -21,10 +21,8 @@ fn fetch<P>(proxy: &Proxy<P>, number: usize) -> Ask {
 
 #[tokio::test]
 async fn fetch_answers_from_the_owner_or_the_issuer_named() {
-    let (a, b) = (
-        Anchor::new([1, 2], Dialect::EntityId),
-        Anchor::new([2, 3], Dialect::Plain),
-    );
+    let a = Anchor::new([1, 2], Dialect::EntityId);
+    let b = Anchor::new([2, 3], Dialect::Plain);
     let proxy = Proxy::start(&mount("", &[&a, &b])).await;
     for _ in 0..2 {
         let got = fetch(&proxy, 2).await;
@@ -52,10 +50,8 @@ async fn fetch_answers_from_the_owner_or_the_issuer_named() {
 
 #[tokio::test]
 async fn no_other_upstream_answers_for_an_owner_that_is_down() {
-    let (a, b) = (
-        Anchor::new([1, 2], Dialect::EntityId),
-        Anchor::new([2, 3], Dialect::Plain),
-    );
+    let a = Anchor::new([1, 2], Dialect::EntityId);
+    let b = Anchor::new([2, 3], Dialect::Plain);
     let proxy = Proxy::start(&mount("", &[&a, &b])).await;
     a.break_down();
     proxy.advance(1000);
@@ -119,17 +115,16 @@ async fn a_statement_that_fails_a_check_is_refused_with_the_reason() {
 
 #[tokio::test]
 async fn every_rs_ps_and_es_algorithm_verifies() {
-    let (rsa, random) = (
-        RsaKeyPair::generate(KeySize::Rsa2048).unwrap(),
-        SystemRandom::new(),
-    );
+    let rsa = RsaKeyPair::generate(KeySize::Rsa2048).unwrap();
+    let random = SystemRandom::new();
     let PublicKeyComponents::<Vec<u8>> { n, e } = rsa.public_key().into();
     let anchor = Anchor::new(0..9, Dialect::Plain);
     let mut keys =
         vec![json!({"kty": "RSA", "kid": "rsa", "n": BASE64.encode(n), "e": BASE64.encode(e)})];
     let mut numbers = 0..;
     let mut publish = |algorithm: &str, kid: &str, sign: &dyn Fn(&[u8]) -> Vec<u8>| {
-        let (subject, mut state) = (member(numbers.next().unwrap()), anchor.state());
+        let subject = member(numbers.next().unwrap());
+        let mut state = anchor.state();
         let statement = jwt(
             &json!({"alg": algorithm, "kid": kid}),
             &state.claims(&subject, 1000),
@@ -208,8 +203,10 @@ async fn an_unknown_key_refreshes_the_configuration_once() {
 
 #[tokio::test]
 async fn pinned_keys_refuse_a_configuration_under_any_other() {
-    let (anchor, folder) = (Anchor::new([1], Dialect::Plain), Folder::new());
-    let (own, other) = (anchor.state().key.jwks(), Key::new("first").jwks());
+    let anchor = Anchor::new([1], Dialect::Plain);
+    let folder = Folder::new();
+    let own = anchor.state().key.jwks();
+    let other = Key::new("first").jwks();
     let both = json!({"keys": [other["keys"][0], own["keys"][0]]});
     for (keys, status) in [(both, 200), (other, 503)] {
         let proxy = Proxy::start_in(
@@ -223,11 +220,9 @@ async fn pinned_keys_refuse_a_configuration_under_any_other() {
 
 #[tokio::test]
 async fn it_stands_in_for_an_anchors_own_endpoints_and_nothing_else() {
-    let (a, b, stranger) = (
-        Anchor::new([1], Dialect::Opaque),
-        Anchor::new([2], Dialect::Plain),
-        Anchor::new([3], Dialect::Plain),
-    );
+    let a = Anchor::new([1], Dialect::Opaque);
+    let b = Anchor::new([2], Dialect::Plain);
+    let stranger = Anchor::new([3], Dialect::Plain);
     let proxy = Proxy::start(&mount("", &[&a, &b])).await;
     let before = b.count();
     let at_b = |target: &str| proxy.get(target).with("host", &b.address.to_string());

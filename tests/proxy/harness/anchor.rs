@@ -243,7 +243,8 @@ impl State {
                 row["subordinate_statement"] = json!(self.statement(&member(*number)));
             }
             if seen.values("audit_timestamps") == ["true"] {
-                (row["registered"], row["updated"]) = (json!(1000), json!(2000 + number));
+                row["registered"] = json!(1000);
+                row["updated"] = json!(2000 + number);
             }
             page["immediate_subordinate_entities"]
                 .as_array_mut()
@@ -274,7 +275,8 @@ pub fn mount(keys: &str, anchors: &[&Anchor]) -> String {
 impl<P> Proxy<P> {
     /// Every row of the merged extended listing, page by page.
     pub async fn walk_by(&self, query: &str, (parameter, next): (&str, &str)) -> Vec<Value> {
-        let (mut rows, mut position) = (Vec::new(), String::new());
+        let mut rows = Vec::new();
+        let mut position = String::new();
         for _ in 0..1000 {
             let got = self
                 .get(&format!("/federation/list_extended?{query}{position}"))

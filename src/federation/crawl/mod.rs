@@ -1,0 +1,41 @@
+//! Reading one upstream's listing to its end, and holding it in sorted order.
+//!
+//! A [`Selection`] says what to ask for. A [`Crawl`] asks for it page by page, and gives the cache
+//! one [`Listing`]: the pages as they came, each with its validators, and an index that sorts the
+//! [`Row`]s of all pages by identifier. Nothing here knows of other upstreams, or of clients.
+
+mod index;
+mod listing;
+mod rows;
+mod selection;
+mod source;
+
+pub use self::{
+    index::Row,
+    listing::Listing,
+    rows::Cursor,
+    selection::{STATEMENT, Selection},
+    source::Crawl,
+};
+
+/// For the fuzzer: the listings that `input` makes as an upstream's page, and as a stored record.
+#[cfg(fuzzing)]
+pub fn exercise(input: &[u8]) -> Vec<Listing> {
+    let parsed = [
+        rows::Rows::from_extended(input, true, 128),
+        rows::Rows::from_plain(input, 128),
+    ];
+    let pages = parsed
+        .into_iter()
+        .flatten()
+        .map(|rows| listing::UpstreamPage {
+            url: String::new(),
+            validators: Default::default(),
+            rows: rows.into(),
+        });
+    let stored = postcard::from_bytes(input).unwrap_or_default();
+    vec![
+        Listing::new(pages.collect(), None),
+        Listing::new(stored, None),
+    ]
+}

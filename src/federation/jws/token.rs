@@ -1,0 +1,84 @@
+//! A signed JWT, and the check of its signature.
+
+use serde::{
+    Deserialize,
+    de::{DeserializeOwned, IgnoredAny},
+};
+
+use super::keys::{Keys, decode};
+use crate::{
+    json,
+    upstream::{Cause, Failure},
+};
+
+/// A JWT that is split and decoded, but not yet verified.
+pub struct Token<'a> {
+    header: Header,
+    payload: Vec<u8>,
+    /// The text that the signature covers.
+    signed: &'a str,
+    proof: Vec<u8>,
+    nesting: usize,
+}
+
+#[derive(Deserialize)]
+struct Header {
+    alg: String,
+    kid: Option<String>,
+    typ: Option<String>,
+    crit: Option<IgnoredAny>,
+}
+
+impl<'a> Token<'a> {
+    /// `nesting` is the limit on the depth of its JSON.
+    pub fn parse(text: &'a str, nesting: usize) -> Result<Self, Failure> {
+        Self::split(text, nesting).ok_or_else(|| Failure::invalid("it is not a signed JWT"))
+    }
+
+    fn split(text: &'a str, nesting: usize) -> Option<Self> {
+        let (signed, proof) = text.trim().rsplit_once('.')?;
+        let (header, payload) = signed.split_once('.')?;
+        Some(Self {
+            header: json::parse(&decode(header)?, nesting).ok()?,
+            payload: decode(payload)?,
+            signed,
+            proof: decode(proof)?,
+            nesting,
+        })
+    }
+
+    /// Its `typ`, without the optional `application/` (RFC 7515, section 4.1.9).
+    pub fn kind(&self) -> Option<&str> {
+        Some(self.header.typ.as_ref()?.trim_start_matches("application/"))
+    }
+
+    pub fn claims<T: DeserializeOwned>(&self) -> Result<T, Failure> {
+        json::parse(&self.payload, self.nesting).map_err(Failure::invalid)
+    }
+
+    pub fn verify(&self, keys: &Keys) -> Result<(), Failure> {
+        let Header { alg, kid, crit, .. } = &self.header;
+        let families = ["RS", "PS", "ES"];
+        if !families.iter().any(|family| alg.starts_with(family)) {
+            return Err(untrusted(&format!("the algorithm {alg} is not allowed")));
+        }
+        if crit.is_some() {
+            return Err(untrusted("its header has critical extensions"));
+        }
+        let mut candidates = keys.named(kid.as_deref()).peekable();
+        if candidates.peek().is_none() {
+            let kid = kid.as_deref().unwrap_or_default();
+            let problem = format!("bad signature: the key {kid} is unknown");
+            return Err(Failure::new(Cause::UnknownKey, problem));
+        }
+        if candidates.any(|key| key.verifies(alg, self.signed.as_bytes(), &self.proof)) {
+            Ok(())
+        } else {
+            Err(untrusted("it was altered, or signed by another key"))
+        }
+    }
+}
+
+fn untrusted(problem: &str) -> Failure {
+    Failure::new(Cause::Untrusted, format!("bad signature: {problem}"))
+}

@@ -1,0 +1,186 @@
+//! `list` and `list_extended`: the listings of several upstreams, served as one.
+//!
+//! A request for a page of `list_extended` goes through these steps:
+//!
+//! 1. `query` parses it. The filters and claims that only an upstream can supply are its
+//!    `Selection`. The position, the limit and the time filters are judged here.
+//! 2. If that selection is new and would start a crawl, the client pays for it.
+//! 3. `snapshot` gets each upstream's listing for the selection from the cache, which crawls the
+//!    upstream if it has no fresh copy. For a filtered request it also gets the unfiltered
+//!    listings, which say who owns each entity.
+//! 4. The digests of those listings and the query make a cache key. If a page is cached under it,
+//!    that is the answer.
+//! 5. Otherwise `page` builds it: `merge` yields the rows in order, and the statements that the
+//!    page needs are verified, or fetched where the listing has none that holds.
+//!
+//! `list` takes the same steps, but its one page has only identifiers.
+
+mod merge;
+mod page;
+mod query;
+mod snapshot;
+
+use std::sync::Arc;
+
+use serde::Serializer;
+
+use self::{
+    merge::Merge,
+    page::{KEEP_RENDERED, PageBuilder},
+    query::PageQuery,
+    snapshot::{Snapshot, narrow},
+};
+use super::{
+    crawl::Selection,
+    member::Member,
+    parameters::Parameters,
+    wire::{JSON, declare_partial, unavailable},
+};
+use crate::{
+    budget::Budget,
+    cache::{Cache, Key, Namespace, Subject},
+    config::FederationMount,
+    digest::{Digest, Fingerprint},
+    reply::{Call, Problem, Reply, Representation},
+    upstream::Failure,
+    work,
+};
+
+/// How many distinct selections are remembered as paid for.
+const MOST_PAID_SELECTIONS: u64 = 1000;
+
+/// Answers the listing requests of one mount, from all of its upstreams or from one.
+pub struct Merger {
+    cache: Arc<Cache>,
+    page_size: usize,
+    custom_filters: Vec<String>,
+    allows_partial: bool,
+    crawl_budget: Budget,
+    paid_selections: moka::sync::Cache<Digest, ()>,
+}
+
+impl Merger {
+    pub fn new(config: &FederationMount, cache: &Arc<Cache>) -> Self {
+        Self {
+            cache: Arc::clone(cache),
+            page_size: config.page_size.get(),
+            custom_filters: config.custom_filters.0.clone(),
+            allows_partial: config.partial_listings,
+            crawl_budget: Budget::new(config.crawl_budget, &cache.network.clock),
+            paid_selections: moka::sync::Cache::builder()
+                .max_capacity(MOST_PAID_SELECTIONS)
+                .eviction_policy(moka::policy::EvictionPolicy::lru())
+                .build(),
+        }
+    }
+
+    /// The identifiers that `members` list, as one JSON array.
+    pub async fn list(&self, call: &Call<'_>, members: &[Member]) -> Result<Reply, Problem> {
+        let selection = Selection::parse(Parameters(call.query()), &self.custom_filters)?;
+        let snapshot = self.snapshot(call, members, &selection).await?;
+        let key = rendered_key(snapshot.inputs.with("list"));
+        let keep_until = call.now() + KEEP_RENDERED;
+        let merge = snapshot.merge;
+        let rendering = self.cache.derive(&key, || async move {
+            let list = work::offload(move || render_list(&merge)).await??;
+            Ok((list, keep_until))
+        });
+        let list = rendering.await?;
+        let reply = call.found(&list, snapshot.validity, None).await;
+        Ok(declare_partial(reply, &snapshot.missing))
+    }
+
+    /// One page of the extended listing of `members`.
+    pub async fn list_extended(
+        &self,
+        call: &Call<'_>,
+        members: &[Member],
+    ) -> Result<Reply, Problem> {
+        let parameters = Parameters(call.query());
+        let query = PageQuery::parse(parameters, &self.custom_filters, self.page_size)?;
+        let snapshot = self.snapshot(call, members, &query.selection).await?;
+        // In a partial listing, it may be an entity of an upstream that is missing.
+        let is_complete = snapshot.missing.is_empty();
+        if query.from_must_exist && is_complete && !snapshot.merge.contains(&query.from) {
+            let problem = Problem::bad_request("from_entity_id is not in this listing");
+            return Err(problem.coded("entity_id_not_found"));
+        }
+
+        // A key that an issuer withdraws takes the pages with its statements along.
+        let anchors = members.iter().map(|member| &member.anchor);
+        let signing_keys = anchors.clone().filter_map(|anchor| anchor.known_keys());
+        let inputs = snapshot.inputs.with(query.fingerprint().finish());
+        let key = rendered_key(inputs.with_all(signing_keys));
+        let merge = snapshot.merge;
+        let rendering = self.cache.derive(&key, || {
+            let builder = PageBuilder {
+                anchors: anchors.cloned().collect(),
+                merge,
+                query,
+                now: call.now(),
+                nesting: self.cache.network.limits.nesting,
+            };
+            builder.build()
+        });
+        let page = rendering.await.map_err(unavailable)?;
+        let validity = snapshot.validity.and(page.validity);
+        let reply = call.found(&page.body, validity, None).await;
+        Ok(declare_partial(reply, &snapshot.missing))
+    }
+
+    async fn snapshot(
+        &self,
+        call: &Call<'_>,
+        members: &[Member],
+        selection: &Selection,
+    ) -> Result<Snapshot, Problem> {
+        self.pay_for(call, members, selection)?;
+        Snapshot::take(members, selection, self.allows_partial).await
+    }
+
+    /// A new selection costs the upstreams a crawl each. It is paid for once, and refreshed for free.
+    fn pay_for(
+        &self,
+        call: &Call<'_>,
+        members: &[Member],
+        selection: &Selection,
+    ) -> Result<(), Problem> {
+        let mut needs_crawl = false;
+        for member in members {
+            needs_crawl |= member.needs_crawl(&narrow(selection, member)?);
+        }
+        if !needs_crawl {
+            return Ok(());
+        }
+        let name = selection.fingerprint().finish();
+        if self.paid_selections.get(&name).is_none() {
+            call.pay("crawl_budget", &self.crawl_budget)?;
+            self.paid_selections.insert(name, ());
+        }
+        Ok(())
+    }
+}
+
+fn rendered_key(inputs: Fingerprint) -> Key {
+    Namespace::MERGED.variant(inputs).key(Subject::default())
+}
+
+fn render_list(merge: &Merge) -> Result<Representation, Failure> {
+    let identifiers = merge.rows_from("").map(|merged| merged.row.id);
+    let mut body = Vec::new();
+    serde_json::Serializer::new(&mut body)
+        .collect_seq(identifiers)
+        .map_err(Failure::invalid)?;
+    Ok(Representation::made(body, JSON))
+}
+
+/// For the fuzzer: no query and no listing may cause a panic.
+#[cfg(fuzzing)]
+pub fn exercise(query: &str, listings: Vec<super::crawl::Listing>) {
+    let _ = PageQuery::parse(Parameters(query), &[], 1000);
+    let shares = listings.into_iter().map(|listing| merge::Share {
+        selected: Some(listing.into()),
+        everyone: None,
+    });
+    let _ = render_list(&Merge(shares.collect()));
+}
