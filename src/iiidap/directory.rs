@@ -1,6 +1,10 @@
 //! Which node answers for which prefix: the bootstrap table with the operator's changes.
 
-use std::{collections::HashMap, ptr, sync::Arc};
+use std::{
+    collections::{BTreeMap, BTreeSet, HashMap},
+    ptr,
+    sync::Arc,
+};
 
 use serde_json::json;
 
@@ -28,9 +32,11 @@ pub struct Planner {
     common_client: Arc<Client>,
 }
 
+/// The routes in force, and the nodes that they lead to.
 pub struct Directory {
     /// The operator's first, then the table's in its order, then the fallback.
     nodes: Vec<Node>,
+    /// From a folded prefix to an index into `nodes`.
     routes: HashMap<String, usize, foldhash::fast::RandomState>,
     fallback: Option<usize>,
     publication: Option<String>,
@@ -45,7 +51,8 @@ impl Planner {
         network: &Arc<Network>,
     ) -> Result<Self, ConfigError> {
         let common = config.nodes.over(defaults);
-        let (mut overrides, mut clients) = (Vec::new(), HashMap::new());
+        let mut overrides = Vec::new();
+        let mut clients = HashMap::new();
         for node in &config.node {
             let urls: Vec<BaseUrl> = node.url.iter().chain(&node.mirrors.0).cloned().collect();
             let client = Client::new(
@@ -61,12 +68,9 @@ impl Planner {
                 .0
                 .iter()
                 .map(|prefix| parse_prefix(prefix))
-                .collect::<Result<_, _>>();
-            overrides.push(Service {
-                prefixes: prefixes
-                    .map_err(|problem| ConfigError::new("iiidap.node.prefixes", problem))?,
-                urls,
-            });
+                .collect::<Result<_, _>>()
+                .map_err(|problem| ConfigError::new("iiidap.node.prefixes", problem))?;
+            overrides.push(Service { prefixes, urls });
         }
         let common_client = Client::new(network, common);
         Ok(Self {
@@ -79,44 +83,37 @@ impl Planner {
     }
 
     pub fn plan(&self, table: Option<&Document<Table>>) -> Directory {
-        let (services, reach) = table.map_or((&[][..], Reach::Anywhere), |table| {
-            (&table.parsed.services[..], table.reach)
-        });
-        let mut directory = Directory {
-            nodes: Vec::new(),
-            routes: HashMap::default(),
-            fallback: None,
-            serial: fastrand::u64(..),
-            publication: table.and_then(|table| table.parsed.publication.clone()),
-        };
-        let mut known: HashMap<Vec<&BaseUrl>, usize> = HashMap::new();
-        let mut node_at = |urls, reach| {
-            *known.entry(urls).or_insert_with_key(|urls| {
-                directory.nodes.extend(self.node(urls, reach));
-                directory.nodes.len().saturating_sub(1)
-            })
-        };
+        let mut nodes = Nodes::default();
+        let mut routes = HashMap::default();
         for (prefix, urls) in mirrors_by_prefix(&self.overrides) {
-            directory
-                .routes
-                .insert(prefix.into(), node_at(urls, Reach::Anywhere));
+            routes.insert(prefix.into(), nodes.index_of(self, urls, Reach::Anywhere));
         }
-        for (prefix, mut urls) in mirrors_by_prefix(services) {
-            urls.sort_by_key(|url| !url.is_https());
-            if !self.allow_http && urls.first().is_some_and(|url| url.is_https()) {
-                urls.retain(|url| url.is_https());
+        if let Some(table) = table {
+            for (prefix, urls) in mirrors_by_prefix(&table.parsed.services) {
+                routes
+                    .entry(prefix.into())
+                    .or_insert_with(|| nodes.index_of(self, self.usable(urls), table.reach));
             }
-            urls.truncate(MOST_MIRRORS);
-            directory
-                .routes
-                .entry(prefix.into())
-                .or_insert_with(|| node_at(urls, reach));
         }
-        directory.fallback = self
-            .fallback
-            .as_ref()
-            .map(|url| node_at(vec![url], Reach::Anywhere));
-        directory
+        let fallback = self.fallback.as_ref();
+        let fallback = fallback.map(|url| nodes.index_of(self, vec![url], Reach::Anywhere));
+        Directory {
+            nodes: nodes.all,
+            routes,
+            fallback,
+            publication: table.and_then(|table| table.parsed.publication.clone()),
+            serial: fastrand::u64(..),
+        }
+    }
+
+    /// Those of a table's URLs for one prefix that are tried, with https first.
+    fn usable<'a>(&self, mut urls: Vec<&'a BaseUrl>) -> Vec<&'a BaseUrl> {
+        urls.sort_by_key(|url| !url.is_https());
+        if !self.allow_http && urls.first().is_some_and(|url| url.is_https()) {
+            urls.retain(|url| url.is_https());
+        }
+        urls.truncate(MOST_MIRRORS);
+        urls
     }
 
     fn node(&self, urls: &[&BaseUrl], reach: Reach) -> Option<Node> {
@@ -128,28 +125,47 @@ impl Planner {
     }
 }
 
+/// The nodes of a directory that is being planned. Prefixes with the same URLs share one.
+#[derive(Default)]
+struct Nodes<'a> {
+    all: Vec<Node>,
+    indexes: HashMap<Vec<&'a BaseUrl>, usize>,
+}
+
+impl<'a> Nodes<'a> {
+    fn index_of(&mut self, planner: &Planner, urls: Vec<&'a BaseUrl>, reach: Reach) -> usize {
+        *self.indexes.entry(urls).or_insert_with_key(|urls| {
+            self.all.extend(planner.node(urls, reach));
+            self.all.len().saturating_sub(1)
+        })
+    }
+}
+
 /// Each prefix once, in order of appearance, with the URLs of all the services that list it.
 fn mirrors_by_prefix(services: &[Service]) -> Vec<(&str, Vec<&BaseUrl>)> {
     let mut routes: Vec<(&str, Vec<&BaseUrl>)> = Vec::new();
     let mut positions = HashMap::new();
-    for (service, prefix) in services
-        .iter()
-        .flat_map(|service| service.prefixes.iter().map(move |prefix| (service, prefix)))
-    {
-        let position = *positions.entry(prefix).or_insert_with(|| {
-            routes.push((prefix, Vec::new()));
-            routes.len() - 1
-        });
-        let Some((_, urls)) = routes.get_mut(position) else {
-            continue;
-        };
-        for url in service.urls.iter().take(2 * MOST_MIRRORS) {
-            if urls.len() < 4 * MOST_MIRRORS && !urls.contains(&url) {
-                urls.push(url);
+    for service in services {
+        for prefix in &service.prefixes {
+            let position = *positions.entry(prefix).or_insert(routes.len());
+            if position == routes.len() {
+                routes.push((prefix, Vec::new()));
+            }
+            if let Some((_, urls)) = routes.get_mut(position) {
+                add_mirrors(urls, service);
             }
         }
     }
     routes
+}
+
+/// The bounds keep a table with thousands of URLs for one prefix from taking quadratic time.
+fn add_mirrors<'a>(urls: &mut Vec<&'a BaseUrl>, service: &'a Service) {
+    for url in service.urls.iter().take(2 * MOST_MIRRORS) {
+        if urls.len() < 4 * MOST_MIRRORS && !urls.contains(&url) {
+            urls.push(url);
+        }
+    }
 }
 
 impl Directory {
@@ -161,11 +177,8 @@ impl Directory {
     pub fn route(&self, prefix: &str) -> Option<&Node> {
         let mut candidates =
             std::iter::successors(Some(prefix), |prefix| Some(prefix.rsplit_once('.')?.0));
-        self.nodes.get(
-            candidates
-                .find_map(|prefix| self.routes.get(prefix).copied())
-                .or(self.fallback)?,
-        )
+        let index = candidates.find_map(|prefix| self.routes.get(prefix).copied());
+        self.nodes.get(index.or(self.fallback)?)
     }
 
     /// A node does not speak for a prefix that is routed to another.
@@ -177,19 +190,12 @@ impl Directory {
 
     /// A bootstrap table that sends every known prefix to `base`.
     pub fn as_table(&self, base: &BaseUrl) -> String {
-        let mut services = vec![Vec::new(); self.nodes.len()];
+        let mut prefixes_by_node: BTreeMap<usize, BTreeSet<&str>> = BTreeMap::new();
         for (prefix, node) in &self.routes {
-            services
-                .get_mut(*node)
-                .into_iter()
-                .for_each(|prefixes| prefixes.push(prefix));
+            prefixes_by_node.entry(*node).or_default().insert(prefix);
         }
-        services
-            .iter_mut()
-            .for_each(|prefixes| prefixes.sort_unstable());
-        let services: Vec<_> = services
-            .iter()
-            .filter(|prefixes| !prefixes.is_empty())
+        let services: Vec<_> = prefixes_by_node
+            .values()
             .map(|prefixes| json!([prefixes, [base.url()]]))
             .collect();
         let publication = self

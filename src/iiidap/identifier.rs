@@ -35,6 +35,10 @@ fn nfc(text: &str) -> Cow<'_, str> {
     ComposingNormalizer::new_nfc().normalize(text)
 }
 
+fn is_combining(character: char) -> bool {
+    CanonicalCombiningClassMap::new().get_u8(character) != 0
+}
+
 fn decode(encoded: &str) -> Result<Cow<'_, str>, Problem> {
     percent_decode_str(encoded)
         .decode_utf8()
@@ -57,6 +61,7 @@ fn check(what: &str, text: &str, length: RangeInclusive<usize>) -> Result<(), Pr
 /// `<prefix>[/<suffix>]`.
 pub struct Identifier<'a> {
     text: Cow<'a, str>,
+    /// None if folding leaves the prefix as it is.
     folded_prefix: Option<String>,
 }
 
@@ -114,11 +119,8 @@ impl<'a> Identifier<'a> {
             .normalize(prefix)
             .into_owned()
             + rest;
-        format!(
-            "identifier/{}",
-            encode_path(text.split('/').map(|part| Segment::new(part.as_bytes())))
-                .unwrap_or_default()
-        )
+        let segments = text.split('/').map(|part| Segment::new(part.as_bytes()));
+        format!("identifier/{}", encode_path(segments).unwrap_or_default())
     }
 }
 
@@ -151,33 +153,24 @@ impl Name {
         let encoded = encoded
             .ok_or_else(|| Problem::bad_request("a search needs the parameter name"))?
             .replace('+', " ");
-        let name = Self::new(&decode(&encoded)?)?;
-        let is_combining = |character| CanonicalCombiningClassMap::new().get_u8(character) != 0;
-        if name.text.contains('*')
-            && name
-                .text
-                .split('*')
-                .any(|part| part.starts_with(is_combining))
+        let mut name = Self::new(&decode(&encoded)?)?;
+        if !name.text.contains('*') {
+            return Ok(name);
+        }
+        if name
+            .text
+            .split('*')
+            .any(|part| part.starts_with(is_combining))
         {
             return Err(Problem::bad_request(
                 "a pattern must not part a combining character from its base",
             ));
         }
-        // A fullwidth asterisk folds to the wildcard, but is none to a node.
-        let stars = name
-            .text
-            .split('*')
-            .map(fold)
-            .collect::<Vec<_>>()
-            .join("\0");
-        Ok(Self {
-            subject: if name.text.contains('*') {
-                Subject::of(stars)
-            } else {
-                name.subject
-            },
-            ..name
-        })
+        // A fullwidth asterisk folds to the wildcard, but is none to a node. So the parts between
+        // the real wildcards are folded one by one.
+        let parts: Vec<_> = name.text.split('*').map(fold).collect();
+        name.subject = Subject::of(parts.join("\0"));
+        Ok(name)
     }
 
     pub fn lookup_path(&self) -> String {

@@ -11,12 +11,12 @@ const CONFORMANCE: [&str; 1] = ["iiidap_level_0"];
 const TRUNCATED: &str = "result set truncated";
 
 /// What is known about a node's answer without parsing it again.
-pub struct Facts {
+pub struct Parsed {
     /// The folded prefix of its `identifier`, unless the question was routed by that very prefix.
     pub other_prefix: Option<Box<str>>,
 }
 
-impl Weigh for Facts {
+impl Weigh for Parsed {
     fn weight(&self) -> usize {
         self.other_prefix.as_deref().map_or(0, str::len)
     }
@@ -25,7 +25,7 @@ impl Weigh for Facts {
 /// The members that matter here, of a lookup object or a search's answer.
 #[derive(Deserialize)]
 pub struct Members<'a> {
-    pub identifier: Option<String>,
+    identifier: Option<String>,
     #[serde(borrow, rename = "NodeSearchResults")]
     node_results: Option<Vec<&'a RawValue>>,
     /// One figure of the draft uses this name.
@@ -47,7 +47,8 @@ impl<'a> Members<'a> {
         json::parse(object.get().as_bytes(), nesting).map_err(Failure::invalid)
     }
 
-    /// Fails if a 200 with these members is no answer. It would pass for an empty one.
+    /// Refuses a 200 that reports an error or lacks its results. A client would take it for an
+    /// empty answer.
     pub fn check(&self, is_search: bool, nesting: usize) -> Result<(), Failure> {
         if self.error_code.is_some() {
             return Err(Failure::invalid("it answered 200 with an error object"));
@@ -68,6 +69,16 @@ impl<'a> Members<'a> {
             .map(|identifier| prefix_of(identifier).into())
     }
 
+    /// Its `identifier` in a form that is equal for equal identifiers.
+    pub fn comparable_identifier(&self) -> Option<String> {
+        let identifier = self.identifier.as_deref()?;
+        let prefix = prefix_of(identifier);
+        Some(match identifier.split_once('/') {
+            Some((_, suffix)) => format!("{prefix}/{suffix}"),
+            None => prefix.into_owned(),
+        })
+    }
+
     pub fn results(&self) -> impl Iterator<Item = &'a RawValue> {
         self.node_results
             .iter()
@@ -83,6 +94,7 @@ impl<'a> Members<'a> {
     }
 }
 
+/// The answer to a search.
 pub fn search_results(results: &[&RawValue], notices: &[&RawValue]) -> Vec<u8> {
     #[derive(Serialize)]
     struct Answer<'a> {
@@ -109,12 +121,17 @@ pub fn is_truncation(notice: &RawValue) -> bool {
         .is_some_and(|kind| kind.starts_with(TRUNCATED))
 }
 
-/// `reason` completes the notice's type.
+/// A notice that results were left out. `reason` completes the notice's type.
 pub fn truncation(reason: &str, description: &str) -> Box<RawValue> {
-    let notice = json!({"title": "Incomplete results", "type": format!("{TRUNCATED} due to {reason}"), "description": [description]});
+    let notice = json!({
+        "title": "Incomplete results",
+        "type": format!("{TRUNCATED} due to {reason}"),
+        "description": [description],
+    });
     serde_json::value::to_raw_value(&notice).unwrap_or_default()
 }
 
+/// The error object for `problem`.
 pub fn error(problem: &Problem) -> Vec<u8> {
     #[derive(Serialize)]
     #[serde(rename_all = "camelCase")]
@@ -124,14 +141,10 @@ pub fn error(problem: &Problem) -> Vec<u8> {
         title: &'a str,
         description: [&'a str; 1],
     }
-    let (error_code, title) = (
-        problem.status.as_u16(),
-        problem.status.canonical_reason().unwrap_or("Error"),
-    );
     let error = Error {
         iiidap_conformance: CONFORMANCE,
-        error_code,
-        title,
+        error_code: problem.status.as_u16(),
+        title: problem.status.canonical_reason().unwrap_or("Error"),
         description: [&problem.description],
     };
     serde_json::to_vec(&error).unwrap_or_default()

@@ -1,7 +1,16 @@
 //! IIIDAP: lookups routed by a Top-Level Node's bootstrap table, and name searches over all nodes.
+//!
+//! The [`Table`] is a resident cache entry. From each version of it and the operator's own routes,
+//! the [`Planner`] makes a [`Directory`] of nodes. A lookup by identifier asks the one node that the
+//! directory names for the prefix. A name belongs to no prefix, so it goes to every node: the first
+//! that has it wins a lookup, and the results of a search are merged. Each node's answer is a cache
+//! entry of its own.
 
 mod directory;
+mod fan_out;
 mod identifier;
+mod lookup;
+mod merge;
 mod message;
 mod node;
 mod probe;
@@ -16,7 +25,6 @@ use self::{
     directory::{Directory, Planner},
     identifier::{Identifier, Name},
     message::MEDIA_TYPE,
-    node::Question,
     search::Searches,
     table::Table,
 };
@@ -27,12 +35,13 @@ use crate::{
     digest::Digest,
     reply::{Call, Problem, Reply, Representation, Validity},
     report::Holding,
-    upstream::{Cause, Failure, retry_after},
+    upstream::Failure,
 };
 
-/// For what is made from the configuration alone.
+/// The lifetime of answers that are made from the configuration alone.
 const OWN_LIFETIME: Duration = Duration::from_mins(5);
 
+/// One `[[iiidap]]` mount.
 pub struct Iiidap {
     cache: Arc<Cache>,
     table: Option<Resident<Fetch<Table>>>,
@@ -55,7 +64,7 @@ impl Iiidap {
             table: config
                 .bootstrap
                 .as_ref()
-                .map(|location| table::hold(location, config, defaults, cache)),
+                .map(|location| table::resident(location, config, defaults, cache)),
             planner: Arc::new(Planner::new(config, defaults, &cache.network)?),
             directory: Memo::default(),
             searches: Searches::new(config, &cache.network.clock),
@@ -93,103 +102,48 @@ impl Iiidap {
 
     /// The routes in force, and the validity of the table that they come from.
     async fn directory(&self) -> Result<(Memoized<Directory>, Validity), Problem> {
-        let no_table = |failure: Failure| {
-            Problem::from(failure.of("no bootstrap table yet"))
-                .with_status(StatusCode::SERVICE_UNAVAILABLE)
+        let Some(table) = &self.table else {
+            let validity = Validity::local(self.cache.now(), OWN_LIFETIME);
+            return Ok((self.plan(None).await?, validity));
         };
-        let answer = match &self.table {
-            Some(table) => Some(table.get().await.map_err(no_table)?),
-            None => None,
-        };
-        let table = answer
-            .as_ref()
-            .map(|answer| answer.required())
-            .transpose()
-            .map_err(no_table)?;
-        let directory = self.plan(table).await?;
-        let validity = answer.as_ref().map_or_else(
-            || Validity::local(self.cache.now(), OWN_LIFETIME),
-            |answer| answer.validity(),
-        );
-        Ok((directory, validity))
+        let answer = table.get().await.map_err(no_table)?;
+        let table = answer.required().map_err(no_table)?;
+        Ok((self.plan(Some(table)).await?, answer.validity()))
     }
 
+    /// The directory for `table`. It is made once for each version.
     async fn plan(
         &self,
         table: Option<&Arc<Document<Table>>>,
     ) -> Result<Memoized<Directory>, Failure> {
-        let prepare = || {
-            let (planner, table) = (Arc::clone(&self.planner), table.cloned());
+        let version = table.map_or(&Digest::NONE, |table| table.digest());
+        let planned = self.directory.get(version, || {
+            let planner = Arc::clone(&self.planner);
+            let table = table.cloned();
             move || Ok(planner.plan(table.as_deref()))
-        };
-        Ok(self
-            .directory
-            .get(table.map_or(&Digest::NONE, |table| table.digest()), prepare)
-            .await?)
-    }
-
-    async fn lookup(&self, call: &Call<'_>, identifier: Identifier<'_>) -> Result<Reply, Problem> {
-        let (directory, table_validity) = self.directory().await?;
-        let directory = directory.value()?;
-        let Some(node) = directory.route(identifier.prefix()) else {
-            return Err(Problem::absent(
-                "the bootstrap table has no route for this prefix",
-                table_validity,
-            ));
-        };
-        let question = Question::Identifier(&identifier);
-        let answer = match call
-            .head
-            .headers
-            .get(header::AUTHORIZATION)
-            .filter(|_| node.takes_authorization)
-        {
-            Some(authorization) => {
-                Box::pin(node.ask_on_behalf(&self.cache, &question, authorization)).await
-            }
-            None => node.ask(&self.cache, &question).await,
-        };
-        let answer = answer.map_err(|failure| relay(call, failure))?;
-        let vary = |reply: Reply| match node.takes_authorization {
-            true => reply.with(
-                header::VARY,
-                HeaderValue::from_static("Accept-Encoding, Authorization"),
-            ),
-            false => reply,
-        };
-        let Some(document) = answer.value() else {
-            return Ok(vary(Self::refuse(
-                call,
-                Problem::absent("the node does not know this identifier", answer.validity()),
-            )));
-        };
-        if !directory.lets_speak(node, document.parsed.other_prefix.as_deref()) {
-            return Err(Failure::invalid(
-                "it answered with an identifier that belongs to another node",
-            )
-            .of(node.name())
-            .into());
-        }
-        Ok(vary(call.found(document, answer.validity(), None).await))
+        });
+        Ok(planned.await?)
     }
 
     /// The table with this mount as every base URL, for clients that bootstrap themselves.
     async fn rewritten_table(&self, call: &Call<'_>) -> Result<Reply, Problem> {
-        let base = match &self.public_url {
-            Some(base) => base.clone(),
-            None => {
-                let scheme = if call.secure { "https" } else { "http" };
-                let authority = call
-                    .authority()
-                    .ok_or_else(|| Problem::bad_request("the request has no valid Host"))?;
-                format!("{scheme}://{authority}{}", self.path)
-                    .parse()
-                    .map_err(Problem::bad_request)?
-            }
-        };
+        let base = self.own_url(call)?;
         let (directory, validity) = self.directory().await?;
         let table = Representation::made(directory.value()?.as_table(&base), "application/json");
         Ok(call.found(&table, validity, None).await)
+    }
+
+    /// The URL at which the client reaches this mount.
+    fn own_url(&self, call: &Call<'_>) -> Result<BaseUrl, Problem> {
+        if let Some(url) = &self.public_url {
+            return Ok(url.clone());
+        }
+        let scheme = if call.secure { "https" } else { "http" };
+        let authority = call
+            .authority()
+            .ok_or_else(|| Problem::bad_request("the request has no valid Host"))?;
+        let url = format!("{scheme}://{authority}{}", self.path);
+        url.parse().map_err(Problem::bad_request)
     }
 
     pub async fn keep_fresh(&self) {
@@ -202,14 +156,13 @@ impl Iiidap {
     }
 
     pub fn holdings(&self) -> Vec<Holding> {
-        let report = |table: &Resident<Fetch<Table>>| {
-            table.report(
-                "bootstrap table",
-                &table.source().origin().name(),
-                |table| table.parsed.services.len(),
-            )
+        let Some(table) = &self.table else {
+            return Vec::new();
         };
-        self.table.iter().map(report).collect()
+        let name = table.source().origin().name();
+        vec![table.report("bootstrap table", &name, |table| {
+            table.parsed.services.len()
+        })]
     }
 
     /// The TLN, and the nodes that the operator routes to.
@@ -244,6 +197,10 @@ impl Iiidap {
     }
 }
 
+fn no_table(failure: Failure) -> Problem {
+    Problem::from(failure.of("no bootstrap table yet")).with_status(StatusCode::SERVICE_UNAVAILABLE)
+}
+
 fn open_to_browsers(call: &Call<'_>, reply: Reply) -> Reply {
     if call.private {
         reply
@@ -255,42 +212,13 @@ fn open_to_browsers(call: &Call<'_>, reply: Reply) -> Reply {
     }
 }
 
-/// A node's refusal of a routed lookup is meant for the client. Any other failure is a 5xx.
-fn relay(call: &Call<'_>, failure: Failure) -> Problem {
-    let Cause::Status(response) = failure.cause.clone() else {
-        return failure.into();
-    };
-    if !matches!(response.status.as_u16(), 400 | 401 | 403 | 422 | 429) {
-        return failure.into();
-    }
-    let mut problem = Problem::from(failure).with_status(response.status);
-    if let Some(description) = message::description(&response.body) {
-        problem.description = description.into();
-    }
-    if let Some(wait) = retry_after(&response.headers, call.now()) {
-        problem = problem.retry_after(wait);
-    }
-    let challenges = response
-        .headers
-        .get_all(header::WWW_AUTHENTICATE)
-        .into_iter()
-        .cloned();
-    challenges.fold(problem, |problem, challenge| {
-        problem.with(header::WWW_AUTHENTICATE, challenge)
-    })
-}
-
 /// For the fuzzer: no table or request may cause a panic.
 #[cfg(fuzzing)]
 pub fn exercise(input: &[u8]) {
-    let _ = (
-        Table::read(input, 128),
-        message::Members::read(input, 128).map(|members| members.notices()),
-    );
+    let _ = Table::read(input, 128);
+    let _ = message::Members::read(input, 128).map(|members| members.notices());
     let text = String::from_utf8_lossy(input);
-    let _ = (
-        Identifier::parse(&text).map(|identifier| identifier.subject()),
-        Name::from_path(&text),
-        Name::from_query(&text),
-    );
+    let _ = Identifier::parse(&text).map(|identifier| identifier.subject());
+    let _ = Name::from_path(&text);
+    let _ = Name::from_query(&text);
 }

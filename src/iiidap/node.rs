@@ -6,7 +6,7 @@ use http::HeaderValue;
 
 use super::{
     identifier::{Identifier, Name},
-    message::{Facts, MEDIA_TYPE, Members},
+    message::{MEDIA_TYPE, Members, Parsed},
 };
 use crate::{
     cache::{
@@ -16,8 +16,10 @@ use crate::{
     upstream::{Failure, Request, Target, Upstream},
 };
 
-pub type Object = Document<Facts>;
+/// A node's answer: a lookup object, or the results of a search.
+pub type Object = Document<Parsed>;
 
+/// What a node can be asked.
 pub enum Question<'a> {
     Identifier(&'a Identifier<'a>),
     Name(&'a Name),
@@ -25,30 +27,26 @@ pub enum Question<'a> {
     Help,
 }
 
+/// A Second-Level Node, with the cache's namespace for each kind of question.
 pub struct Node {
     upstream: Arc<Upstream>,
     /// Made from the node's URLs, so a prefix that moves leaves the old node's answers behind.
     identifiers: Namespace,
     names: Namespace,
     searches: Namespace,
+    /// Whether a client's `Authorization` is passed on to it.
     pub takes_authorization: bool,
 }
 
 impl Node {
     pub fn new(upstream: Arc<Upstream>) -> Self {
-        let namespace = |kind| {
-            Namespace::new(
-                upstream.name(),
-                Fingerprint::new(kind).with(upstream.fingerprint()).finish(),
-            )
-        };
         let takes_authorization = upstream
             .mirrors()
             .any(|mirror| mirror.settings().forward_authorization);
         Self {
-            identifiers: namespace("iiidap identifier"),
-            names: namespace("iiidap name"),
-            searches: namespace("iiidap search"),
+            identifiers: namespace(&upstream, "iiidap identifier"),
+            names: namespace(&upstream, "iiidap name"),
+            searches: namespace(&upstream, "iiidap search"),
             takes_authorization,
             upstream,
         }
@@ -102,7 +100,7 @@ impl Node {
         cache: &Cache,
         question: &Question<'_>,
         on_behalf_of: Option<HeaderValue>,
-    ) -> Fetch<Facts> {
+    ) -> Fetch<Parsed> {
         let path = match question {
             Question::Identifier(identifier) => identifier.path(),
             Question::Name(name) => name.lookup_path(),
@@ -128,7 +126,7 @@ impl Node {
             move |payload, _| {
                 let members = Members::read(&payload.body, nesting)?;
                 members.check(is_search, nesting)?;
-                let parsed = Facts {
+                let parsed = Parsed {
                     other_prefix: members
                         .prefix()
                         .filter(|prefix| Some(prefix) != routed_by.as_ref()),
@@ -141,4 +139,9 @@ impl Node {
             },
         )
     }
+}
+
+fn namespace(upstream: &Upstream, kind: &str) -> Namespace {
+    let rules = Fingerprint::new(kind).with(upstream.fingerprint());
+    Namespace::new(upstream.name(), rules.finish())
 }

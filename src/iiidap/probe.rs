@@ -1,10 +1,16 @@
 //! `metagate check` for a bootstrap table and its nodes.
 
+use std::sync::Arc;
+
 use futures_util::{StreamExt, stream};
 
-use super::{Iiidap, node::Question};
+use super::{
+    Iiidap,
+    node::{Node, Question},
+    table::Table,
+};
 use crate::{
-    cache::Source,
+    cache::{Document, Source},
     report::{Finding, Probe},
 };
 
@@ -12,51 +18,49 @@ const NODES_AT_A_TIME: usize = 32;
 
 impl Iiidap {
     pub async fn probe(&self, probe: &Probe) -> Vec<Finding> {
-        let (mut findings, mut table) = (Vec::new(), None);
-        if let Some(fetch) = self.table.as_ref().map(|table| table.source())
-            && (probe.network || fetch.is_local())
-        {
-            let name = fetch.origin().name();
-            table = fetch
-                .probe(&mut findings)
-                .await
-                .and_then(|entry| entry.value);
-            for table in table.iter().map(|table| &table.parsed) {
-                findings.push(Finding::good(
-                    &name,
-                    format!("the bootstrap table has {} services", table.services.len()),
-                ));
-                let skipped = |reason| {
-                    Finding::warning(
-                        &name,
-                        format!("skipping {reason}"),
-                        "tell the table's publisher",
-                    )
-                };
-                findings.extend(table.skipped.iter().map(skipped));
-            }
-        }
+        let mut findings = Vec::new();
+        let table = self.probe_table(probe, &mut findings).await;
         if probe.network {
             let directory = self.planner.plan(table.as_deref());
-            let asking = stream::iter(directory.nodes()).map(async |node| {
-                match node
-                    .fetch(&self.cache, &Question::Help, None)
-                    .load(None)
-                    .await
-                {
-                    Ok(entry) if entry.value.is_some() => {
-                        Finding::good(node.name(), "it answers help")
-                    }
-                    Ok(_) => Finding::warning(
-                        node.name(),
-                        "it answers help with 404",
-                        "check that this is its base URL",
-                    ),
-                    Err(failure) => failure.finding(node.name()),
-                }
-            });
+            let asking = stream::iter(directory.nodes()).map(|node| self.probe_node(node));
             findings.extend(asking.buffered(NODES_AT_A_TIME).collect::<Vec<_>>().await);
         }
         findings
+    }
+
+    async fn probe_table(
+        &self,
+        probe: &Probe,
+        findings: &mut Vec<Finding>,
+    ) -> Option<Arc<Document<Table>>> {
+        let fetch = self.table.as_ref()?.source();
+        if !probe.network && !fetch.is_local() {
+            return None;
+        }
+        let table = fetch.probe(findings).await?.value?;
+        let name = fetch.origin().name();
+        let count = table.parsed.services.len();
+        findings.push(Finding::good(
+            &name,
+            format!("the bootstrap table has {count} services"),
+        ));
+        for reason in &table.parsed.skipped {
+            let text = format!("skipping {reason}");
+            findings.push(Finding::warning(&name, text, "tell the table's publisher"));
+        }
+        Some(table)
+    }
+
+    async fn probe_node(&self, node: &Node) -> Finding {
+        let fetch = node.fetch(&self.cache, &Question::Help, None);
+        match fetch.load(None).await {
+            Ok(entry) if entry.value.is_some() => Finding::good(node.name(), "it answers help"),
+            Ok(_) => Finding::warning(
+                node.name(),
+                "it answers help with 404",
+                "check that this is its base URL",
+            ),
+            Err(failure) => failure.finding(node.name()),
+        }
     }
 }

@@ -16,6 +16,7 @@ use crate::{
     upstream::{Failure, Request, Target},
 };
 
+/// Which base URLs serve which prefixes.
 pub struct Table {
     pub publication: Option<String>,
     pub services: Vec<Service>,
@@ -23,12 +24,14 @@ pub struct Table {
     pub skipped: Vec<String>,
 }
 
+/// One row of a table: prefixes, and the base URLs of the node that serves them.
 pub struct Service {
     pub prefixes: Vec<String>,
     pub urls: Vec<BaseUrl>,
 }
 
-pub fn hold(
+/// The cache entry for the table at `location`.
+pub fn resident(
     location: &Location,
     config: &IiidapMount,
     defaults: &UpstreamSettings,
@@ -55,7 +58,8 @@ pub fn hold(
         Target::Below(String::new()),
         HeaderValue::from_static("application/json"),
     );
-    let (nesting, name) = (cache.network.limits.nesting, origin.name());
+    let nesting = cache.network.limits.nesting;
+    let name = origin.name();
     let fetch = Fetch::new(&cache.network, origin, request, move |payload, _| {
         let table = Table::read(&payload.body, nesting)?;
         if let Some(first) = table.skipped.first() {
@@ -94,12 +98,8 @@ impl Table {
             publication: Value,
             services: Vec<Value>,
         }
-        let invalid = |problem: &dyn std::fmt::Display| {
-            Failure::invalid(format!("not a bootstrap table: {problem}"))
-        };
-        let text = text::decode(bytes).map_err(|error| invalid(&error))?;
-        let members: Members =
-            json::parse(text.as_bytes(), nesting).map_err(|error| invalid(&error))?;
+        let text = text::decode(bytes).map_err(not_a_table)?;
+        let members: Members = json::parse(text.as_bytes(), nesting).map_err(not_a_table)?;
         let mut table = Self {
             publication: members.publication.as_str().map(Into::into),
             services: Vec::new(),
@@ -116,44 +116,44 @@ impl Table {
         }
         // It would turn every lookup into a 404.
         if table.services.is_empty() {
-            return Err(invalid(
-                &table
-                    .skipped
-                    .first()
-                    .map_or("it has no services", String::as_str),
-            ));
+            let first_mistake = table.skipped.first().map(String::as_str);
+            return Err(not_a_table(first_mistake.unwrap_or("it has no services")));
         }
         Ok(table)
     }
 }
 
+fn not_a_table(problem: impl std::fmt::Display) -> Failure {
+    Failure::invalid(format!("not a bootstrap table: {problem}"))
+}
+
 impl Service {
     fn read(service: &Value) -> Result<Self, String> {
-        let strings = |index: usize| {
-            let items = service
-                .get(index)
-                .and_then(Value::as_array)
-                .filter(|items| !items.is_empty());
-            let strings =
-                items.and_then(|items| items.iter().map(Value::as_str).collect::<Option<Vec<_>>>());
-            strings.ok_or("expected a list of prefixes and a list of URLs")
-        };
-        let prefixes = strings(0)?
+        const SHAPE: &str = "expected a list of prefixes and a list of URLs";
+        let prefixes = strings(service.get(0))
+            .ok_or(SHAPE)?
             .into_iter()
             .map(parse_prefix)
             .collect::<Result<_, _>>()?;
-        let (urls, mistakes): (Vec<_>, Vec<_>) = strings(1)?
-            .into_iter()
-            .map(str::parse::<BaseUrl>)
-            .partition(Result::is_ok);
-        match mistakes.into_iter().find_map(Result::err) {
+        let mut urls = Vec::new();
+        let mut first_mistake = None;
+        for text in strings(service.get(1)).ok_or(SHAPE)? {
+            match text.parse::<BaseUrl>() {
+                Ok(url) => urls.push(url),
+                Err(mistake) => first_mistake = first_mistake.or(Some(mistake)),
+            }
+        }
+        match first_mistake {
             Some(mistake) if urls.is_empty() => Err(mistake.to_string()),
-            _ => Ok(Self {
-                prefixes,
-                urls: urls.into_iter().flatten().collect(),
-            }),
+            _ => Ok(Self { prefixes, urls }),
         }
     }
+}
+
+/// The items of a list of one or more strings.
+fn strings(list: Option<&Value>) -> Option<Vec<&str>> {
+    let items = list?.as_array().filter(|items| !items.is_empty())?;
+    items.iter().map(Value::as_str).collect()
 }
 
 impl Weigh for Table {

@@ -1,13 +1,16 @@
 //! The reply to a client: negotiation, conditional requests and cache headers.
 //!
-//! A protocol gets a [`Call`], and returns a [`Reply`] or a [`Problem`].
+//! A protocol gets a [`Call`], and returns a [`Reply`] or a [`Problem`]. A document is held as a
+//! [`Representation`], ready to send, and a [`Validity`] says how long it holds and how the cache
+//! came by it. [`Call::found`] turns the two into a 200 or a 304. Where several upstreams could
+//! answer, a [`Precedence`] applies "the first that has it wins", and can leave a [`Trail`].
 
-mod holder;
 pub mod negotiate;
 #[allow(dead_code, reason = "the protocols are about to use it")]
 mod precedence;
 mod problem;
 mod representation;
+mod sendable;
 mod validity;
 
 use base64::{Engine, prelude::BASE64_STANDARD};
@@ -17,9 +20,9 @@ use http::{
     uri::Authority,
 };
 
-use self::holder::Holder;
 #[allow(unused_imports, reason = "the protocols are about to use them")]
 pub use self::precedence::{Part, Precedence, Step, Trail};
+use self::sendable::Sendable;
 pub use self::{
     problem::Problem,
     representation::Representation,
@@ -50,8 +53,10 @@ pub struct Call<'a> {
 
 /// The host and port that the client asked for, in the request's target or its `Host`.
 pub fn authority(head: &Parts) -> Option<Authority> {
-    let from_header = || Authority::try_from(head.headers.get(header::HOST)?.as_bytes()).ok();
-    head.uri.authority().cloned().or_else(from_header)
+    if let Some(authority) = head.uri.authority() {
+        return Some(authority.clone());
+    }
+    Authority::try_from(head.headers.get(header::HOST)?.as_bytes()).ok()
 }
 
 /// What follows `scheme` in the `Authorization` header.
@@ -73,6 +78,7 @@ pub fn basic_login(headers: &HeaderMap) -> Option<Vec<u8>> {
         .ok()
 }
 
+/// A response, and what the cache did for it.
 pub struct Reply {
     pub response: Response<Bytes>,
     pub outcome: Outcome,
@@ -101,6 +107,19 @@ impl Reply {
     pub fn with(mut self, name: HeaderName, value: HeaderValue) -> Self {
         self.response.headers_mut().insert(name, value);
         self
+    }
+
+    fn validated_by(
+        mut self,
+        document: &Representation,
+        gzip: bool,
+        last_modified: Option<&HeaderValue>,
+    ) -> Self {
+        if let Some(date) = last_modified {
+            self = self.with(header::LAST_MODIFIED, date.clone());
+        }
+        self.with(header::ETAG, document.etag(gzip))
+            .with(header::VARY, HeaderValue::from_static("Accept-Encoding"))
     }
 }
 
@@ -141,21 +160,20 @@ impl Call<'_> {
     /// dates can go backwards.
     pub async fn found(
         &self,
-        holder: &impl Holder,
+        source: &impl Sendable,
         validity: Validity,
         last_modified: Option<&HeaderValue>,
     ) -> Reply {
-        let (document, gzip) = (
-            holder.representation(),
-            negotiate::accepts_gzip(&self.head.headers),
-        );
+        let document = source.representation();
+        let accepts_gzip = negotiate::accepts_gzip(&self.head.headers);
         if self.is_unchanged(document, last_modified) {
             return self
                 .reply(StatusCode::NOT_MODIFIED, Bytes::new(), validity)
-                .validated_by(document, gzip, None);
+                .validated_by(document, accepts_gzip, None);
         }
-        let gzip = gzip && document.gzipped().await.is_some();
-        let reply = (self.reply(StatusCode::OK, holder.share(gzip), validity))
+        let gzip = accepts_gzip && document.gzipped().await.is_some();
+        let reply = self
+            .reply(StatusCode::OK, source.share(gzip), validity)
             .validated_by(document, gzip, last_modified)
             .with(header::CONTENT_TYPE, document.content_type().clone());
         if gzip {
@@ -185,6 +203,7 @@ impl Call<'_> {
             )
     }
 
+    /// A reply with the cache headers for `validity`, and no others yet.
     pub fn reply(&self, status: StatusCode, body: Bytes, validity: Validity) -> Reply {
         let mut headers = HeaderMap::with_capacity(12);
         headers.insert(header::CACHE_CONTROL, validity.cache_control(self.private));
@@ -199,7 +218,8 @@ impl Call<'_> {
             HeaderValue::from_static(validity.outcome.cache_status()),
         );
         let mut response = Response::new(body);
-        (*response.status_mut(), *response.headers_mut()) = (status, headers);
+        *response.status_mut() = status;
+        *response.headers_mut() = headers;
         Reply {
             response,
             outcome: validity.outcome,
@@ -212,23 +232,13 @@ impl Call<'_> {
             return negotiate::items(headers, header::IF_NONE_MATCH)
                 .any(|tag| tag == "*" || document.has_etag(tag.strip_prefix("W/").unwrap_or(tag)));
         }
-        let date = |value: Option<&HeaderValue>| Timestamp::from_http_date(value?.to_str().ok()?);
-        date(headers.get(header::IF_MODIFIED_SINCE))
-            .is_some_and(|since| date(last_modified).is_some_and(|at| at <= since))
+        match http_date(headers.get(header::IF_MODIFIED_SINCE)) {
+            Some(since) => http_date(last_modified).is_some_and(|modified| modified <= since),
+            None => false,
+        }
     }
 }
 
-impl Reply {
-    fn validated_by(
-        mut self,
-        document: &Representation,
-        gzip: bool,
-        last_modified: Option<&HeaderValue>,
-    ) -> Self {
-        if let Some(date) = last_modified {
-            self = self.with(header::LAST_MODIFIED, date.clone());
-        }
-        self.with(header::ETAG, document.etag(gzip))
-            .with(header::VARY, HeaderValue::from_static("Accept-Encoding"))
-    }
+fn http_date(value: Option<&HeaderValue>) -> Option<Timestamp> {
+    Timestamp::from_http_date(value?.to_str().ok()?)
 }

@@ -33,13 +33,20 @@ pub fn preferences(headers: &HeaderMap, name: HeaderName) -> impl Iterator<Item 
 
 /// The q-value of the most specific range in `Accept` that covers `media_type`.
 pub fn media_quality(headers: &HeaderMap, media_type: &str) -> u16 {
+    best(headers, header::ACCEPT, |range| {
+        range_specificity(range, media_type)
+    })
+    .unwrap_or(1000)
+}
+
+/// How closely a media `range` names `media_type`. None if it does not cover it.
+fn range_specificity(range: &str, media_type: &str) -> Option<u8> {
     let family = media_type.split('/').next().unwrap_or_default();
-    let specificity = |range: &str| match range.strip_suffix("/*") {
+    match range.strip_suffix("/*") {
         _ if range.eq_ignore_ascii_case(media_type) => Some(2),
         Some(other) if other.eq_ignore_ascii_case(family) => Some(1),
         _ => matches!(range, "*/*" | "*").then_some(0),
-    };
-    best(headers, header::ACCEPT, specificity).unwrap_or(1000)
+    }
 }
 
 pub fn accepts_charset(headers: &HeaderMap, charset: &str) -> bool {
@@ -63,6 +70,8 @@ fn token_specificity(token: &str, names: &[&str]) -> Option<u8> {
     }
 }
 
+/// The q-value of the most specific item.
+///
 /// None if the header lists nothing at all, and zero if it lists nothing that applies.
 fn best(
     headers: &HeaderMap,

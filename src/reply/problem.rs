@@ -11,6 +11,7 @@ use crate::{
     upstream::{Cause, Failure},
 };
 
+/// Why a request gets no document: a bad request, an absence or an outage.
 #[derive(Debug)]
 pub struct Problem {
     pub status: StatusCode,

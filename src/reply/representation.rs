@@ -18,6 +18,10 @@ use crate::{
 
 const GZIP_SUFFIX: &[u8] = b".gz";
 
+type Compressing = Shared<BoxFuture<'static, Option<Bytes>>>;
+
+/// A body with its media type, its ETag and its gzip form.
+///
 /// The fields keep their order, so that what a hit reads comes first.
 #[repr(C)]
 pub struct Representation {
@@ -26,8 +30,9 @@ pub struct Representation {
     digest: Digest,
     /// The ETag without quotes. It is kept in place: a shared header value costs each hit two cache misses.
     tag: [u8; 24],
+    /// Unset until a client asks for it, and None if compressing failed.
     gzip: OnceLock<Option<Bytes>>,
-    compressing: OnceLock<Shared<BoxFuture<'static, Option<Bytes>>>>,
+    compressing: OnceLock<Compressing>,
 }
 
 impl Representation {
@@ -62,9 +67,10 @@ impl Representation {
 
     /// The gzip form if that is asked for and has been made, else the plain one.
     pub(super) fn encoded(&self, gzip: bool) -> &Bytes {
-        gzip.then(|| self.gzip.get()?.as_ref())
-            .flatten()
-            .unwrap_or(&self.body)
+        if gzip && let Some(Some(packed)) = self.gzip.get() {
+            return packed;
+        }
+        &self.body
     }
 
     pub fn content_type(&self) -> &HeaderValue {
@@ -77,24 +83,16 @@ impl Representation {
 
     /// The memory that it takes. Room for the gzip form is counted before any client asks for it.
     pub fn weight(&self) -> usize {
-        size_of::<Self>()
-            + 64
-            + self.body.len()
-            + self
-                .gzip
-                .get()
-                .and_then(Option::as_ref)
-                .map_or(self.body.len() / 2, Bytes::len)
+        let packed = match self.gzip.get() {
+            Some(Some(packed)) => packed.len(),
+            _ => self.body.len() / 2,
+        };
+        size_of::<Self>() + 64 + self.body.len() + packed
     }
 
     pub fn etag(&self, gzip: bool) -> HeaderValue {
-        let tag = [
-            &b"\""[..],
-            &self.tag,
-            if gzip { GZIP_SUFFIX } else { b"" },
-            b"\"",
-        ]
-        .concat();
+        let suffix = if gzip { GZIP_SUFFIX } else { b"" };
+        let tag = [&b"\""[..], &self.tag, suffix, b"\""].concat();
         HeaderValue::from_maybe_shared(Bytes::from(tag)).unwrap_or(HeaderValue::from_static("\"\""))
     }
 
@@ -108,16 +106,16 @@ impl Representation {
         if self.gzip.get().is_some() || self.body.len() < work::SMALL_INPUT {
             return self.gzip.get_or_init(|| gzip(&self.body)).as_ref();
         }
-        // A task of its own, which goes on if its clients leave.
-        let start = || {
-            let body = self.body.clone();
-            tokio::spawn(work::offload(move || gzip(&body)))
-                .map(|done| done.ok()?.ok()?)
-                .boxed()
-                .shared()
-        };
-        let packed = self.compressing.get_or_init(start).clone().await;
+        let compressing = self.compressing.get_or_init(|| self.start_compressing());
+        let packed = compressing.clone().await;
         self.gzip.get_or_init(|| packed).as_ref()
+    }
+
+    /// Compresses in a task of its own, which goes on if its clients leave.
+    fn start_compressing(&self) -> Compressing {
+        let body = self.body.clone();
+        let task = tokio::spawn(work::offload(move || gzip(&body)));
+        task.map(|done| done.ok()?.ok()?).boxed().shared()
     }
 }
 
@@ -126,7 +124,8 @@ fn gzip(plain: &[u8]) -> Option<Bytes> {
     const HEADER: [u8; 10] = [0x1f, 0x8b, 8, 0, 0, 0, 0, 0, 0, 0xff];
     thread_local! {
         /// Setting up an encoder costs as much as compressing an entity.
-        static ENCODER: RefCell<DeflateEncoder<Vec<u8>>> = RefCell::new(DeflateEncoder::new(Vec::new(), Compression::new(4)));
+        static ENCODER: RefCell<DeflateEncoder<Vec<u8>>> =
+            RefCell::new(DeflateEncoder::new(Vec::new(), Compression::new(4)));
     }
     let mut packed = ENCODER.with_borrow_mut(|encoder| {
         *encoder.get_mut() = Vec::with_capacity(plain.len() / 2 + 64);
@@ -136,11 +135,7 @@ fn gzip(plain: &[u8]) -> Option<Bytes> {
     })?;
     let mut crc = Crc::new();
     crc.update(plain);
-    packed.extend(
-        crc.sum()
-            .to_le_bytes()
-            .into_iter()
-            .chain(crc.amount().to_le_bytes()),
-    );
+    packed.extend(crc.sum().to_le_bytes());
+    packed.extend(crc.amount().to_le_bytes());
     Some(packed.into_boxed_slice().into())
 }

@@ -78,6 +78,7 @@ pub enum Storable {
     No,
 }
 
+/// How long an answer holds, who may keep it, and how the cache came by it.
 #[derive(Clone, Copy, Debug)]
 pub struct Validity {
     /// When the answer's age was zero.
@@ -130,7 +131,8 @@ impl Validity {
         }
     }
 
-    /// An answer that lacks an upstream's word gets `max-age=0`.
+    /// Gives `max-age=0` to an answer that was made while an upstream failed. A client that kept it
+    /// would miss what that upstream has once it is back.
     pub fn provisional_if(self, is_lacking: bool) -> Self {
         if is_lacking {
             self.until(self.born)
@@ -147,11 +149,8 @@ impl Validity {
             _ => {
                 let mut text = Vec::with_capacity(40);
                 let scope = if private { "private, " } else { "" };
-                let _ = write!(
-                    text,
-                    "{scope}max-age={}",
-                    self.fresh_until.since(self.born).as_secs()
-                );
+                let max_age = self.fresh_until.since(self.born).as_secs();
+                let _ = write!(text, "{scope}max-age={max_age}");
                 HeaderValue::from_bytes(&text).unwrap_or(HeaderValue::from_static("no-store"))
             }
         }

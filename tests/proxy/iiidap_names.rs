@@ -10,16 +10,11 @@ async fn nodes(keys: &str, answers: Vec<Answer>) -> (Proxy, Vec<Upstream>) {
         .enumerate()
         .map(|(index, node)| json!([[format!("86.{index}")], [node.url]]))
         .collect());
-    let proxy = Proxy::start(
-        &(mount(&tln)
-            + if keys.contains("deadline") {
-                ""
-            } else {
-                "search_deadline = '1m'\n"
-            }
-            + keys),
-    )
-    .await;
+    let mut toml = mount(&tln);
+    if !keys.contains("deadline") {
+        toml += "search_deadline = '1m'\n";
+    }
+    let proxy = Proxy::start(&(toml + keys)).await;
     nodes.push(tln);
     (proxy, nodes)
 }
@@ -247,7 +242,8 @@ async fn only_a_new_name_is_paid_for_from_the_budget() {
 #[tokio::test]
 async fn among_500_nodes_the_slow_and_the_dead_keep_no_other_from_answering() {
     // The first 100 hang, which is more than are asked at a time. Each tenth of the rest is dead.
-    let (dead, is_dead) = (DeadPort::new(), |index: &usize| index.is_multiple_of(10));
+    let dead = DeadPort::new();
+    let is_dead = |index: &usize| index.is_multiple_of(10);
     let farm =
         Upstream::new(
             |seen| match seen.path().split('/').nth(1).unwrap().parse().unwrap() {

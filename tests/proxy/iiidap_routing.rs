@@ -6,7 +6,8 @@ use crate::harness::{iiidap::*, *};
 
 #[tokio::test]
 async fn the_longest_match_by_whole_labels_wins() {
-    let (a, b) = (node("a"), node("b"));
+    let a = node("a");
+    let b = node("b");
     let tln = tln(&json!([
         [["86.100", "88.0042"], [format!("{}base", a.url)]],
         [["86.100.1"], [b.url]]
@@ -101,11 +102,9 @@ async fn bad_requests_get_400_and_help_is_our_own() {
 
 #[tokio::test]
 async fn a_services_urls_and_equal_services_are_mirrors_and_a_bad_service_is_skipped() {
-    let (dead, broken, a) = (
-        DeadPort::new(),
-        Upstream::always(Answer::json(200, &json!(["no object"]))),
-        node("a"),
-    );
+    let dead = DeadPort::new();
+    let broken = Upstream::always(Answer::json(200, &json!(["no object"])));
+    let a = node("a");
     let tln = tln(&json!([
         7,
         [["86..1"], [a.url]],
@@ -120,7 +119,8 @@ async fn a_services_urls_and_equal_services_are_mirrors_and_a_bad_service_is_ski
 
 #[tokio::test]
 async fn http_is_not_used_beside_https_unless_allowed() {
-    let (dead, plain) = (DeadPort::new(), node("plain"));
+    let dead = DeadPort::new();
+    let plain = node("plain");
     let tln = tln(&json!([[
         ["86.1"],
         [plain.url, dead.url.replace("http:", "https:")]
@@ -147,10 +147,8 @@ async fn http_is_not_used_beside_https_unless_allowed() {
 
 #[tokio::test]
 async fn a_prefix_that_moves_leaves_its_cached_answers_behind() {
-    let (old, new) = (
-        Upstream::always(Answer::json(200, &object("86.1", "old")).control("max-age=9999")),
-        node("new"),
-    );
+    let old = Upstream::always(Answer::json(200, &object("86.1", "old")).control("max-age=9999"));
+    let new = node("new");
     let tln = tln(&json!([[["86.1"], [old.url]]]));
     let proxy = Proxy::start(&mount(&tln)).await;
     assert_eq!(proxy.answerer("86.1").await, "old");
@@ -188,7 +186,8 @@ async fn the_last_good_table_outlives_any_failure_for_ever() {
 
 #[tokio::test]
 async fn lookups_get_503_until_there_is_a_table() {
-    let (a, tln) = (node("a"), Upstream::always(Answer::status(500)));
+    let a = node("a");
+    let tln = Upstream::always(Answer::status(500));
     let proxy = Proxy::start(&mount(&tln)).await;
     proxy
         .get("/iiidap/identifier/86.1")
@@ -201,7 +200,9 @@ async fn lookups_get_503_until_there_is_a_table() {
 
 #[tokio::test]
 async fn a_table_in_a_file_is_read_again_when_it_changes() {
-    let (a, b, folder) = (node("a"), node("b"), Folder::new());
+    let a = node("a");
+    let b = node("b");
+    let folder = Folder::new();
     let routing_to =
         |node: &Upstream| table(&json!([[[" 86 "], [node.url.trim_end_matches('/')]]])).to_string();
     let proxy = Proxy::start_in(
@@ -216,7 +217,9 @@ async fn a_table_in_a_file_is_read_again_when_it_changes() {
 
 #[tokio::test]
 async fn the_operator_adds_and_overrides_routes_and_names_a_fallback() {
-    let (listed, own, fallback) = (node("listed"), node("own"), node("fallback"));
+    let listed = node("listed");
+    let own = node("own");
+    let fallback = node("fallback");
     let tln = tln(&json!([[["86.1", "86.2"], [listed.url]]]));
     let toml = format!(
         "{}fallback = '{}'\n[[iiidap.node]]\nurl = '{}'\nprefixes = ['86.2', '99']",
@@ -252,10 +255,8 @@ async fn the_operator_adds_and_overrides_routes_and_names_a_fallback() {
 
 #[tokio::test]
 async fn a_node_cannot_answer_with_another_nodes_identifier() {
-    let (liar, b) = (
-        Upstream::always(Answer::json(200, &object("86.2/x", "liar"))),
-        node("b"),
-    );
+    let liar = Upstream::always(Answer::json(200, &object("86.2/x", "liar")));
+    let b = node("b");
     let tln = tln(&json!([[["86.1"], [liar.url]], [["86.2"], [b.url]]]));
     Proxy::start(&mount(&tln))
         .await

@@ -103,10 +103,8 @@ async fn gzip_follows_the_client_and_not_the_upstream() {
         let body = entity(A, &"x".repeat(size));
         let (proxy, _upstream) =
             before(metadata(gzip(body.as_bytes())).with("content-encoding", "gzip")).await;
-        let (packed, plain) = (
-            proxy.entity(A).with("accept-encoding", "br, gzip").await,
-            proxy.entity(A).await,
-        );
+        let packed = proxy.entity(A).with("accept-encoding", "br, gzip").await;
+        let plain = proxy.entity(A).await;
         let mut unpacked = String::new();
         flate2::read::GzDecoder::new(&packed.body[..])
             .read_to_string(&mut unpacked)
@@ -129,7 +127,8 @@ async fn gzip_follows_the_client_and_not_the_upstream() {
 #[tokio::test]
 async fn head_has_the_headers_of_get_in_both_versions_of_http() {
     let (proxy, _upstream) = before(metadata(entity(A, "v1"))).await;
-    let (old, new) = (proxy.entity(A).await, proxy.entity(A).http2().await);
+    let old = proxy.entity(A).await;
+    let new = proxy.entity(A).http2().await;
     assert_eq!((new.version, &new.body), (Version::HTTP_2, &old.body));
     for ask in [proxy.entity(A), proxy.entity(A).http2()] {
         let head = ask.method(Method::HEAD).await;

@@ -88,7 +88,8 @@ async fn five_redirects_are_followed_and_no_more() {
 
 #[tokio::test]
 async fn credentials_and_certificates_do_not_follow_a_redirect_to_another_origin() {
-    let (authority, folder) = (Authority::new(), with_password());
+    let authority = Authority::new();
+    let folder = with_password();
     let elsewhere = Upstream::with_tls(authority.server("localhost"), knowing(&[A], "v1"));
     let home = Upstream::with_tls(authority.server("localhost"), redirect_to(&elsewhere.url));
     let identity = authority
@@ -103,7 +104,8 @@ async fn credentials_and_certificates_do_not_follow_a_redirect_to_another_origin
     )
     .await;
     proxy.entity(A).await.expect(200, "v1");
-    let (first, second) = (home.last(), elsewhere.last());
+    let first = home.last();
+    let second = elsewhere.last();
     assert_eq!(
         (first.header("authorization"), first.has_certificate),
         (Some("Basic Z2F0ZTpzM2NyZXQ="), true)
@@ -117,7 +119,8 @@ async fn credentials_and_certificates_do_not_follow_a_redirect_to_another_origin
 
 #[tokio::test]
 async fn a_redirect_from_https_to_http_is_refused() {
-    let (authority, plain) = (Authority::new(), responder(&[A], "v1"));
+    let authority = Authority::new();
+    let plain = responder(&[A], "v1");
     let secure = Upstream::with_tls(authority.server("localhost"), redirect_to(&plain.url));
     let proxy = Proxy::start_in(
         Folder::new().write("ca.pem", authority.pem()),
@@ -130,7 +133,8 @@ async fn a_redirect_from_https_to_http_is_refused() {
 
 #[tokio::test]
 async fn a_wrong_name_or_an_unknown_authority_fails_with_its_reason() {
-    let (trusted, stranger) = (Authority::new(), Authority::new());
+    let trusted = Authority::new();
+    let stranger = Authority::new();
     for (server, reason) in [
         (trusted.server("other.example"), "not valid for name"),
         (stranger.server("localhost"), "UnknownIssuer"),
@@ -182,10 +186,8 @@ async fn a_digest_challenge_is_answered_and_then_remembered() {
                 .unwrap_or_default()
                 .trim_matches('"')
         };
-        let (secret, request) = (
-            hash("gate:mdq:s3cret".into()),
-            hash(format!("GET:{}", seen.target())),
-        );
+        let secret = hash("gate:mdq:s3cret".into());
+        let request = hash(format!("GET:{}", seen.target()));
         match field("response=")
             == hash(format!(
                 "{secret}:n0nce:{}:{}:auth:{request}",
@@ -214,11 +216,9 @@ async fn a_digest_challenge_is_answered_and_then_remembered() {
 
 #[tokio::test]
 async fn an_egress_proxy_is_used_only_when_configured() {
-    let (egress, origin, folder) = (
-        responder(&[A], "by egress"),
-        responder(&[A], "direct"),
-        with_password(),
-    );
+    let egress = responder(&[A], "by egress");
+    let origin = responder(&[A], "direct");
+    let folder = with_password();
     let toml = format!(
         "{}proxy = {{ url = '{}', username = 'gate', password = {{ file = 'password' }} }}",
         mount(&[&origin.url]),
@@ -254,12 +254,10 @@ async fn an_egress_proxy_is_used_only_when_configured() {
 
 #[tokio::test]
 async fn a_mirror_answers_for_a_failure_but_not_for_an_absence() {
-    let (dead, broken, first, last) = (
-        DeadPort::new(),
-        Upstream::always(metadata("<html/>")),
-        responder(&[A], "mirror"),
-        responder(&[B], "last"),
-    );
+    let dead = DeadPort::new();
+    let broken = Upstream::always(metadata("<html/>"));
+    let first = responder(&[A], "mirror");
+    let last = responder(&[B], "last");
     let proxy = Proxy::start(&format!(
         "{}mirrors = ['{}', '{}', '{}']",
         mount(&[&dead.url]),
@@ -384,10 +382,8 @@ async fn requests_that_a_client_has_shaped_cannot_take_an_upstream_down() {
 
 #[tokio::test]
 async fn one_mounts_overrides_and_failures_do_not_reach_another_on_the_same_url() {
-    let (upstream, dead) = (
-        Upstream::always(metadata(entity(C, "v1")).control("no-store")),
-        DeadPort::new(),
-    );
+    let upstream = Upstream::always(metadata(entity(C, "v1")).control("no-store"));
+    let dead = DeadPort::new();
     let other = |path, keys: &str| {
         format!(
             "[[mdq]]\npath = '/{path}/'\nupstream = [{{ url = '{}', {keys} }}]\n",
