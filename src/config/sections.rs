@@ -136,6 +136,7 @@ impl CacheSettings {
             slow_wait: self.slow_wait.0,
             slow_window: self.slow_window.0,
             keep_last_good: false,
+            is_subscription: false,
         }
     }
 }

@@ -26,6 +26,9 @@ pub struct Lifetimes {
     pub slow_window: Duration,
     /// Whatever fails, and whatever the upstream said, the last good copy stays usable.
     pub keep_last_good: bool,
+    /// It is held and stands in even if its server forbids that.
+    #[allow(dead_code, reason = "the cache is about to use it")]
+    pub is_subscription: bool,
 }
 
 impl Default for Lifetimes {
@@ -39,6 +42,7 @@ impl Default for Lifetimes {
             slow_wait: Duration::from_millis(500),
             slow_window: Duration::from_mins(5),
             keep_last_good: false,
+            is_subscription: false,
         }
     }
 }

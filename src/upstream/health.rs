@@ -120,6 +120,12 @@ impl Health {
         Ok(())
     }
 
+    /// Whether its last request failed, or it is not to be asked.
+    pub fn is_ailing(&self, now: Timestamp) -> bool {
+        let condition = self.state.lock().condition(now);
+        !matches!(condition, Condition::Unknown | Condition::Up)
+    }
+
     /// Obeys a `Retry-After`.
     pub fn pause(&self, now: Timestamp, wait: Duration) {
         let mut state = self.state.lock();

@@ -16,6 +16,7 @@ use super::{
     body::{Body, Buffer},
     client::Route,
     health::Health,
+    identity::{Grants, identity},
     retry_after,
 };
 use crate::{
@@ -40,6 +41,7 @@ pub struct Mirror {
     permits: Semaphore,
     budget: Option<Budget>,
     login: Login,
+    grants: Grants,
 }
 
 impl Mirror {
@@ -59,6 +61,7 @@ impl Mirror {
                 .budget
                 .map(|rate| Budget::new(rate, &network.clock)),
             login: Login::default(),
+            grants: Grants::of(&url, settings),
             client: Arc::clone(client),
             url,
             reach,
@@ -71,6 +74,19 @@ impl Mirror {
 
     pub fn settings(&self) -> &UpstreamSettings {
         &self.client.settings
+    }
+
+    pub(super) fn identity(&self) -> Digest {
+        identity(&self.url, self.settings())
+    }
+
+    /// What its answers rely on.
+    pub fn grants(&self) -> &Grants {
+        &self.grants
+    }
+
+    pub(super) fn is_ailing(&self) -> bool {
+        self.health.is_ailing(self.now())
     }
 
     pub(super) fn fingerprint(&self) -> Digest {

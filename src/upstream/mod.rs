@@ -12,6 +12,8 @@ mod body;
 mod client;
 mod failure;
 mod health;
+#[allow(dead_code, reason = "the cache is about to use it")]
+mod identity;
 mod message;
 mod mirror;
 mod network;
@@ -26,6 +28,7 @@ pub use self::{
     client::Client,
     failure::{Cause, Failure},
     health::{Condition, HealthReport},
+    identity::Grants,
     message::{Bulk, Request, Response, Target, retry_after},
     mirror::Mirror,
     network::Network,
@@ -39,11 +42,19 @@ use crate::{
 pub struct Upstream {
     first: Mirror,
     others: Vec<Mirror>,
+    /// Those of all its mirrors.
+    grants: Grants,
 }
 
+#[allow(dead_code, reason = "the cache is about to use it")]
 impl Upstream {
     pub fn new(first: Mirror, others: Vec<Mirror>) -> Arc<Self> {
-        Arc::new(Self { first, others })
+        let grants = Grants::union(std::iter::once(&first).chain(&others).map(Mirror::grants));
+        Arc::new(Self {
+            first,
+            others,
+            grants,
+        })
     }
 
     /// An upstream whose URLs the operator gave.
@@ -80,7 +91,22 @@ impl Upstream {
         &self.first.settings().lifetimes
     }
 
-    /// Covers all that decides who answers, and as whom we ask.
+    /// Covers who answers, and as whom we ask. Its other mirrors say the same, so they do not count.
+    pub fn identity(&self) -> Digest {
+        self.first.identity()
+    }
+
+    /// All that its settings trust.
+    pub fn grants(&self) -> &Grants {
+        &self.grants
+    }
+
+    /// Whether a request is likely to fail or hang at its first mirror.
+    pub fn is_ailing(&self) -> bool {
+        self.first.is_ailing()
+    }
+
+    /// What stood for it in the keys of store format 1. It must never change.
     pub fn fingerprint(&self) -> Digest {
         Fingerprint::new("upstream")
             .with_all(self.mirrors().map(Mirror::fingerprint))
