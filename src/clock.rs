@@ -12,7 +12,7 @@ use std::{
 
 use serde::{Deserialize, Serialize};
 
-/// The wall clock, and a steady clock beside it. Clones show the same time.
+/// The wall clock, with a steady and a logical clock beside it. Clones show the same time.
 #[derive(Clone, Debug)]
 pub struct Clock(Arc<Hands>);
 
@@ -24,6 +24,8 @@ struct Hands {
     offset: AtomicU64,
     /// The time that tests have skipped.
     skipped: AtomicU64,
+    /// How far logical time is ahead of the uptime. It only grows.
+    lead: AtomicU64,
 }
 
 /// The system's time.
@@ -33,6 +35,7 @@ impl Default for Clock {
             started: Instant::now(),
             offset: AtomicU64::new(0),
             skipped: AtomicU64::new(0),
+            lead: AtomicU64::new(0),
         }))
     }
 }
@@ -48,8 +51,8 @@ impl Clock {
 
     /// Lets time pass for this clock and its clones. Network time-outs do not follow it.
     pub fn advance(&self, by: Duration) {
-        self.0.offset.fetch_add(micros(by), Relaxed);
         self.0.skipped.fetch_add(micros(by), Relaxed);
+        self.0.offset.fetch_add(micros(by), Relaxed);
     }
 
     /// Sets the wall clock back, as a time daemon might, while no time passes.
@@ -67,6 +70,63 @@ impl Clock {
     pub(crate) fn uptime(&self) -> Uptime {
         let skipped = Duration::from_micros(self.0.skipped.load(Relaxed));
         Uptime(self.0.started.elapsed() + skipped)
+    }
+
+    /// The logical clock, which orders fetches and purges.
+    pub(crate) fn logical(&self) -> LogicalTime {
+        // Read in this order, a delay in between cannot put the clock ahead.
+        let wall = self.now().0;
+        let uptime = micros(self.uptime().0);
+        let lead = wall.saturating_sub(uptime);
+        let lead = self.0.lead.fetch_max(lead, Relaxed).max(lead);
+        LogicalTime(uptime.saturating_add(lead))
+    }
+
+    /// Moves the logical clock past a time from a store or from another replica.
+    pub(crate) fn observe(&self, seen: LogicalTime) {
+        if seen.0 < (self.now() + IMPLAUSIBLE_LEAD).0 {
+            let lead = (seen.0 + 1).saturating_sub(micros(self.uptime().0));
+            self.0.lead.fetch_max(lead, Relaxed);
+        }
+    }
+}
+
+/// A logical time that is further ahead of the wall clock is damaged.
+const IMPLAUSIBLE_LEAD: Duration = Duration::from_hours(100 * 365 * 24);
+
+/// A moment on the logical clock, in microseconds.
+///
+/// That clock is the wall clock, except that it never goes back: not when the wall clock is set
+/// back, and not behind any time that it has seen in a store. So its times tell what came first,
+/// across restarts and replicas.
+#[derive(
+    Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize,
+)]
+pub(crate) struct LogicalTime(u64);
+
+impl LogicalTime {
+    /// Before anything.
+    pub const ZERO: Self = Self(0);
+
+    pub fn from_micros(micros: u64) -> Self {
+        Self(micros)
+    }
+
+    pub fn micros(self) -> u64 {
+        self.0
+    }
+
+    /// Zero if `earlier` is in fact later.
+    pub fn since(self, earlier: Self) -> Duration {
+        Duration::from_micros(self.0.saturating_sub(earlier.0))
+    }
+}
+
+impl Sub<Duration> for LogicalTime {
+    type Output = Self;
+
+    fn sub(self, duration: Duration) -> Self {
+        Self(self.0.saturating_sub(micros(duration)))
     }
 }
 

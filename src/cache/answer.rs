@@ -52,6 +52,6 @@ impl<V> Answer<V> {
 
     /// When the upstream last sent or confirmed it.
     pub fn validated(&self) -> Timestamp {
-        self.entry.freshness.asked
+        self.entry.freshness.received
     }
 }

@@ -25,7 +25,7 @@ impl Cache {
             Some(entry) => entry,
             None => {
                 let building = Box::pin(build());
-                let flight = self.flights.join(key, |reporter| {
+                let flight = self.contents.flights.join(key, |reporter| {
                     Arc::clone(self).build(*key, started, building, reporter)
                 })?;
                 Box::pin(flight.end()).await?
@@ -35,7 +35,7 @@ impl Cache {
     }
 
     fn derived<V: Weigh>(&self, key: &Key, now: Timestamp) -> Option<Arc<Entry<V>>> {
-        let entry = self.memory.get::<V>(key)?;
+        let entry = self.contents.memory.get::<V>(key)?;
         (now < entry.freshness.keep_until).then_some(entry)
     }
 
@@ -46,24 +46,25 @@ impl Cache {
         building: impl Future<Output = Result<(V, Timestamp), Failure>>,
         reporter: Reporter<V>,
     ) {
+        let asked = self.network.clock.logical();
         // Another flight may have ended since the caller looked.
         if let Some(entry) = self.derived(&key, started) {
             return reporter.finish(Progress::Done(entry, Outcome::Hit));
         }
         let (value, keep_until) = match building.await {
             Ok(built) => built,
-            Err(failure) => return reporter.finish(Progress::Failed(failure)),
+            Err(failure) => return reporter.finish(Progress::Failed(failure, None)),
         };
         let freshness = Freshness {
-            asked: started,
             keep_until,
             ..Freshness::NONE
         };
-        let entry = Entry::new(Some(Arc::new(value)), freshness, Validators::default());
+        let mut entry = Entry::new(Some(Arc::new(value)), freshness, Validators::default());
+        entry.provenance.asked = asked;
         let entry = Arc::new(entry);
         if started < keep_until {
-            self.purges.unless_covered(&key, started, || {
-                self.memory.insert(&key, Arc::clone(&entry));
+            self.contents.purges.unless_covered(&key, asked, || {
+                self.contents.memory.insert(&key, Arc::clone(&entry));
             });
         }
         reporter.finish(Progress::Done(entry, Outcome::Miss));

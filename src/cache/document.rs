@@ -4,7 +4,7 @@ use bytes::Bytes;
 use http::{HeaderName, HeaderValue, header};
 use serde::{Deserialize, Serialize};
 
-use super::{Bounds, Value, Weigh};
+use super::{Bounds, Format, Value, Weigh};
 use crate::{
     clock::Timestamp,
     digest::Digest,
@@ -19,6 +19,8 @@ pub struct Payload {
     pub last_modified: Option<String>,
     /// How far the URLs in it may point.
     pub reach: Reach,
+    /// The upstream's `Access-Control-Allow-Origin`.
+    pub allow_origin: Option<String>,
     #[serde(skip)]
     pub body: Bytes,
 }
@@ -39,18 +41,46 @@ impl Payload {
             content_type: content_type.into(),
             last_modified: last_modified.map(Into::into),
             reach: response.reach,
+            allow_origin: text(response, header::ACCESS_CONTROL_ALLOW_ORIGIN).map(Into::into),
             body: response.body.clone(),
         }
     }
 
-    /// The inverse of [`Document::write_to`].
-    pub(super) fn from_record(bytes: &Bytes) -> postcard::Result<Self> {
-        let (payload, body) = postcard::take_from_bytes::<Self>(bytes)?;
-        Ok(Self {
-            body: bytes.slice_ref(body),
-            ..payload
-        })
+    /// A body that came without headers.
+    pub(super) fn from_file(body: Bytes) -> Self {
+        Self {
+            content_type: String::new(),
+            last_modified: None,
+            reach: Reach::Anywhere,
+            allow_origin: None,
+            body,
+        }
     }
+
+    /// The inverse of [`Document::write_to`].
+    pub(super) fn from_record(bytes: &Bytes, format: Format) -> postcard::Result<Self> {
+        let (mut payload, body) = match format {
+            Format::One => {
+                let ((content_type, last_modified, reach), body) =
+                    postcard::take_from_bytes(bytes)?;
+                let payload = Self {
+                    content_type,
+                    last_modified,
+                    reach,
+                    allow_origin: None,
+                    body: Bytes::new(),
+                };
+                (payload, body)
+            }
+            Format::Two => postcard::take_from_bytes::<Self>(bytes)?,
+        };
+        payload.body = bytes.slice_ref(body);
+        Ok(payload)
+    }
+}
+
+fn header_text(value: &Option<HeaderValue>) -> Option<&str> {
+    value.as_ref()?.to_str().ok()
 }
 
 fn text(response: &Response, name: HeaderName) -> Option<&str> {
@@ -67,6 +97,8 @@ pub struct Document<F> {
     pub bounds: Bounds,
     pub last_modified: Option<HeaderValue>,
     pub reach: Reach,
+    /// The upstream's `Access-Control-Allow-Origin`.
+    pub allow_origin: Option<HeaderValue>,
     /// The `Content-Type` as the upstream gave it.
     given_type: Box<str>,
     /// Kept, since each revalidation asks for it.
@@ -98,18 +130,7 @@ impl<F: Weigh> Value for Document<F> {
     }
 
     fn write_to(&self, record: Vec<u8>) -> postcard::Result<Vec<u8>> {
-        let last_modified = self
-            .last_modified
-            .as_ref()
-            .and_then(|date| date.to_str().ok())
-            .map(Into::into);
-        let payload = Payload {
-            content_type: self.given_type.to_string(),
-            last_modified,
-            reach: self.reach,
-            body: Bytes::new(),
-        };
-        let mut record = postcard::to_extend(&payload, record)?;
+        let mut record = postcard::to_extend(&self.payload(), record)?;
         record.extend_from_slice(self.representation.body());
         Ok(record)
     }
@@ -117,7 +138,20 @@ impl<F: Weigh> Value for Document<F> {
 
 impl<F: Weigh> Document<F> {
     pub(super) fn is_made_of(&self, payload: &Payload) -> bool {
-        *self.representation.body() == payload.body && self.reach == payload.reach
+        *self.representation.body() == payload.body
+            && self.reach == payload.reach
+            && header_text(&self.allow_origin) == payload.allow_origin.as_deref()
+    }
+
+    /// The body as it arrived.
+    pub(super) fn payload(&self) -> Payload {
+        Payload {
+            content_type: self.given_type.to_string(),
+            last_modified: header_text(&self.last_modified).map(Into::into),
+            reach: self.reach,
+            allow_origin: header_text(&self.allow_origin).map(Into::into),
+            body: self.representation.body().clone(),
+        }
     }
 
     pub(super) fn new(payload: Payload, checked: Checked<F>) -> Self {
@@ -128,6 +162,9 @@ impl<F: Weigh> Document<F> {
             bounds: checked.bounds,
             last_modified: payload.last_modified.and_then(|date| date.try_into().ok()),
             reach: payload.reach,
+            allow_origin: payload
+                .allow_origin
+                .and_then(|origin| origin.try_into().ok()),
             given_type: payload.content_type.into(),
         }
     }

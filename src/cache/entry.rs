@@ -11,11 +11,12 @@ use std::{
 
 use parking_lot::Mutex;
 
-use super::{Freshness, Validators, Weigh};
+use super::{Freshness, Validators, Value, Weigh, filing::Filing};
 use crate::{
-    clock::Timestamp,
+    clock::{LogicalTime, Timestamp, Uptime},
+    digest::Digest,
     reply::{Outcome, Validity},
-    upstream::Failure,
+    upstream::{Failure, Grants, Mirror},
 };
 
 /// The pause after the first failure to replace an entry.
@@ -25,14 +26,26 @@ const FIRST_PAUSE: Duration = Duration::from_secs(1);
 ///
 /// The fields keep their order, so that those which a hit reads lie next to the reference count.
 #[repr(C)]
-pub struct Entry<V> {
+pub struct Entry<V: ?Sized> {
     /// None for an absence: the upstream said that it has no such thing.
     pub value: Option<Arc<V>>,
     pub freshness: Freshness,
     pub validators: Validators,
+    pub(super) provenance: Provenance,
     /// Whether a client has started the refresh ahead of time.
     refresh_taken: AtomicBool,
     setback: Mutex<Option<Box<Setback>>>,
+}
+
+/// How an entry was fetched.
+#[derive(Clone, Default)]
+pub struct Provenance {
+    /// When its fetch began. That orders it against other fetches, and against purges.
+    pub asked: LogicalTime,
+    /// The form of the key that the upstream was asked in.
+    pub form: u8,
+    /// What had to be trusted to believe it. None for a local file.
+    pub grants: Option<Grants>,
 }
 
 /// The last failure to replace an entry, and the pause before the next try.
@@ -40,18 +53,25 @@ pub struct Entry<V> {
 pub struct Setback {
     pub failure: Failure,
     pause: Duration,
-    pub until: Timestamp,
+    pub until: Uptime,
 }
 
-impl<V> Entry<V> {
+impl<V: ?Sized> Entry<V> {
     pub fn new(value: Option<Arc<V>>, freshness: Freshness, validators: Validators) -> Self {
         Self {
             value,
             freshness,
             validators,
+            provenance: Provenance::default(),
             refresh_taken: AtomicBool::new(false),
             setback: Mutex::default(),
         }
+    }
+
+    /// Notes the server that gave it. It is not served once that is no longer trusted.
+    pub fn given_by(mut self, mirror: &Mirror) -> Self {
+        self.provenance.grants = Some(mirror.grants().clone());
+        self
     }
 
     /// Fills a resident's slot while nothing is known. Unlike an absence, it says nothing.
@@ -61,6 +81,22 @@ impl<V> Entry<V> {
 
     pub(super) fn is_vacant(&self) -> bool {
         self.freshness == Freshness::NONE
+    }
+
+    pub(super) fn filing(&self) -> Filing {
+        Filing {
+            asked: self.provenance.asked,
+            form: self.provenance.form,
+            is_absence: self.value.is_none(),
+            withdrawn: LogicalTime::ZERO,
+        }
+    }
+
+    /// Whether both are documents that the same request fetched.
+    pub(super) fn is_asked_like(&self, other: &Self) -> bool {
+        self.value.is_some()
+            && other.value.is_some()
+            && self.validators.path == other.validators.path
     }
 
     /// True for one caller, once the time to refresh ahead has come.
@@ -90,12 +126,7 @@ impl<V> Entry<V> {
     }
 
     /// Notes a failure to replace it. Each in a row doubles the pause before the next try.
-    pub(super) fn record_failure(
-        &self,
-        failure: &Failure,
-        now: Timestamp,
-        longest_pause: Duration,
-    ) {
+    pub(super) fn record_failure(&self, failure: &Failure, now: Uptime, longest_pause: Duration) {
         let mut setback = self.setback.lock();
         let pause = match &*setback {
             Some(last) => 2 * last.pause,
@@ -123,10 +154,28 @@ impl<V> Entry<V> {
     }
 }
 
-/// An [`Entry`], whatever the type of its value.
+impl<V: Value + ?Sized> Entry<V> {
+    /// None for an absence.
+    pub(super) fn digest(&self) -> Option<Digest> {
+        self.value.as_ref().map(|value| *value.digest())
+    }
+}
+
+impl<V: Value> Entry<V> {
+    /// The same entry for a store, which need not know the type of its value.
+    pub(super) fn erased(&self) -> Entry<dyn Value> {
+        let value = self.value.clone().map(|value| value as Arc<dyn Value>);
+        let mut entry = Entry::new(value, self.freshness, self.validators.clone());
+        entry.provenance = self.provenance.clone();
+        entry
+    }
+}
+
+/// An [`Entry`] in memory, whatever the type of its value.
 pub trait AnyEntry: Any + Send + Sync {
     fn weight(&self) -> usize;
-    fn freshness(&self) -> &Freshness;
+    fn asked(&self) -> LogicalTime;
+    fn keep_until(&self) -> Timestamp;
 }
 
 impl<V: Weigh> AnyEntry for Entry<V> {
@@ -135,7 +184,11 @@ impl<V: Weigh> AnyEntry for Entry<V> {
         size_of::<Self>() + self.validators.weight() + value
     }
 
-    fn freshness(&self) -> &Freshness {
-        &self.freshness
+    fn asked(&self) -> LogicalTime {
+        self.provenance.asked
+    }
+
+    fn keep_until(&self) -> Timestamp {
+        self.freshness.keep_until
     }
 }

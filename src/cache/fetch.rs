@@ -4,25 +4,28 @@ use std::{path::Path, sync::Arc};
 
 use bytes::Bytes;
 use http::StatusCode;
+use parking_lot::Mutex;
 use tokio::sync::Semaphore;
 
 use super::{
-    Bounds, Checked, Document, Entry, Freshness, Origin, Payload, Source, Validators, Weigh,
+    Checked, Document, Entry, Format, Freshness, Origin, Payload, Source, Validators, Weigh,
     origin::{file_version, read_file},
 };
 use crate::{
     clock::Timestamp,
-    config::Lifetimes,
     report::Finding,
-    upstream::{Bulk, Cause, Failure, Mirror, Network, Reach, Request, Target, Upstream},
+    upstream::{Bulk, Cause, Failure, Mirror, Network, Request, Target, Upstream},
     work,
 };
 
 /// Verifying an aggregate takes several times its size in memory, so they go one at a time.
 static AGGREGATE_TURN: Semaphore = Semaphore::const_new(1);
 
-/// Returns None for a body that stands for an absence.
+/// Returns None for a body that stands for an absence, under any rules.
 type Check<F> = dyn Fn(&Payload, Timestamp) -> Result<Option<Checked<F>>, Failure> + Send + Sync;
+
+/// Is given the old and the new document. None stands for an absence.
+type OnChange<F> = dyn Fn(Option<&Arc<Document<F>>>, Option<&Arc<Document<F>>>) + Send + Sync;
 
 /// One request or file, and the check that its body has to pass.
 pub struct Fetch<F> {
@@ -32,6 +35,9 @@ pub struct Fetch<F> {
     check: Arc<Check<F>>,
     /// Whether a 404 is a failure, and no absence.
     required: bool,
+    on_change: Option<Box<OnChange<F>>>,
+    /// The last document of a subscription, if that had expired when it came.
+    expired: Mutex<Option<Arc<Document<F>>>>,
 }
 
 impl<F: Weigh> Fetch<F> {
@@ -50,6 +56,8 @@ impl<F: Weigh> Fetch<F> {
             request,
             check: Arc::new(check),
             required: false,
+            on_change: None,
+            expired: Mutex::default(),
         }
     }
 
@@ -59,6 +67,20 @@ impl<F: Weigh> Fetch<F> {
             required: true,
             ..self
         }
+    }
+
+    /// Has `notify` called as [`Source::note_change`] is.
+    #[allow(dead_code, reason = "for the log of changes")]
+    pub fn on_change(
+        mut self,
+        notify: impl Fn(Option<&Arc<Document<F>>>, Option<&Arc<Document<F>>>) + Send + Sync + 'static,
+    ) -> Self {
+        self.on_change = Some(Box::new(notify));
+        self
+    }
+
+    pub(super) fn expired_document(&self) -> Option<Arc<Document<F>>> {
+        self.expired.lock().clone()
     }
 
     pub fn origin(&self) -> &Origin {
@@ -97,7 +119,7 @@ impl<F: Weigh> Fetch<F> {
         let mut others = upstream.others().iter();
         let mut bad_signature = None;
         loop {
-            let failure = match self.ask(mirror, upstream.lifetimes(), copy).await {
+            let failure = match self.ask(mirror, copy).await {
                 Err(failure) if !failure.is_refusal() => failure,
                 settled => return settled,
             };
@@ -115,7 +137,6 @@ impl<F: Weigh> Fetch<F> {
     async fn ask(
         &self,
         mirror: &Mirror,
-        rules: &Lifetimes,
         copy: Option<&Entry<Document<F>>>,
     ) -> Result<Entry<Document<F>>, Failure> {
         // A document is revalidated in the form that fetched it. A 404 for that says nothing about ours.
@@ -124,16 +145,16 @@ impl<F: Weigh> Fetch<F> {
             && path != ours
         {
             let entry = self
-                .ask_for(Target::Below(path.into()), mirror, rules, copy)
+                .ask_for(Target::Below(path.into()), mirror, copy)
                 .await?;
             if entry.value.is_some() {
                 return Ok(entry);
             }
             return self
-                .ask_for(self.request.target.clone(), mirror, rules, None)
+                .ask_for(self.request.target.clone(), mirror, None)
                 .await;
         }
-        self.ask_for(self.request.target.clone(), mirror, rules, copy)
+        self.ask_for(self.request.target.clone(), mirror, copy)
             .await
     }
 
@@ -141,7 +162,6 @@ impl<F: Weigh> Fetch<F> {
         &self,
         target: Target,
         mirror: &Mirror,
-        rules: &Lifetimes,
         copy: Option<&Entry<Document<F>>>,
     ) -> Result<Entry<Document<F>>, Failure> {
         let condition = copy.and_then(|copy| copy.validators.condition());
@@ -161,44 +181,33 @@ impl<F: Weigh> Fetch<F> {
         if let Target::Below(path) = request.target {
             validators.path = Some(path.into());
         }
-        value
-            .and_then(|value| self.entry(value, validators, rules, response.received))
-            .map_err(|failure| mirror.reject(failure))
+        match value.and_then(|value| self.entry(value, validators, response.received)) {
+            Ok(entry) => Ok(entry.given_by(mirror)),
+            Err(failure) => Err(mirror.reject(failure)),
+        }
     }
 
     async fn read(
         &self,
         path: &Path,
-        rules: &Lifetimes,
         copy: Option<&Entry<Document<F>>>,
     ) -> Result<Entry<Document<F>>, Failure> {
         let known = copy.and_then(|copy| copy.value.as_ref());
-        let version = file_version(path);
+        let version = file_version(path).await;
         let is_unchanged =
             version.is_some() && copy.is_some_and(|copy| copy.validators.etag == version);
         let value = if is_unchanged {
             known.cloned()
         } else {
-            let path = path.to_owned();
             let limit = self.request.bulk.size_limit(&self.network.limits);
-            let body = work::offload(move || read_file(&path, limit)).await??;
-            let payload = Payload {
-                content_type: String::new(),
-                last_modified: None,
-                reach: Reach::Anywhere,
-                body,
-            };
-            self.examine(payload, known).await?
+            let body = read_file(path, limit).await?;
+            self.examine(Payload::from_file(body), known).await?
         };
-        self.entry(
-            value,
-            Validators {
-                etag: version,
-                ..Validators::default()
-            },
-            rules,
-            self.network.clock.now(),
-        )
+        let validators = Validators {
+            etag: version,
+            ..Validators::default()
+        };
+        self.entry(value, validators, self.network.clock.now())
     }
 
     /// Runs the check, unless the body is that of the `known` document: many upstreams never send a 304.
@@ -212,9 +221,15 @@ impl<F: Weigh> Fetch<F> {
             Bulk::Document => None,
         };
         let check = Arc::clone(&self.check);
-        let known = known.cloned();
+        let known = self.expired_document().or(known.cloned());
         let now = self.network.clock.now();
-        work::by_size(payload.body.len(), move || {
+        // A small aggregate may be a compressed large one.
+        let size = if self.is_bulk() {
+            usize::MAX
+        } else {
+            payload.body.len()
+        };
+        work::by_size(size, move || {
             if let Some(known) = known
                 && known.is_made_of(&payload)
             {
@@ -230,53 +245,99 @@ impl<F: Weigh> Fetch<F> {
         &self,
         value: Option<Arc<Document<F>>>,
         validators: Validators,
-        rules: &Lifetimes,
         received: Timestamp,
     ) -> Result<Entry<Document<F>>, Failure> {
-        let bounds = value.as_ref().map(|document| document.bounds);
-        let freshness = Freshness::new(&validators.terms, bounds, rules, received, fastrand::f64());
-        match bounds {
-            Some(Bounds { expiry, .. }) if expiry <= self.network.clock.now() => Err(Failure::new(
-                Cause::Expired,
-                format!("the document expired at {expiry}"),
-            )),
-            Some(_) => Ok(Entry::new(value, freshness, validators)),
-            None if self.required => Err(Failure::invalid("the document is empty")),
-            None => Ok(Entry::new(None, freshness, Validators::default())),
+        let now = self.network.clock.now();
+        let expired = value
+            .as_ref()
+            .filter(|document| document.bounds.expiry <= now);
+        if self.origin.lifetimes().is_subscription {
+            *self.expired.lock() = expired.cloned();
         }
+        if let Some(document) = expired {
+            let message = format!("the document expired at {}", document.bounds.expiry);
+            return Err(Failure::new(Cause::Expired, message));
+        }
+        if value.is_none() && self.required {
+            return Err(Failure::invalid("the document is empty"));
+        }
+        let validators = match value {
+            Some(_) => validators,
+            // An absence is asked for anew, so it needs only its lifetime.
+            None => Validators {
+                terms: validators.terms,
+                ..Validators::default()
+            },
+        };
+        let freshness = self.freshness(value.as_deref(), &validators, received);
+        Ok(Entry::new(value, freshness, validators))
+    }
+
+    async fn check_copy(&self, payload: Payload) -> Result<Arc<Document<F>>, Failure> {
+        let document = self.examine(payload, None).await?;
+        document.ok_or_else(|| Failure::invalid("the copy holds no document"))
     }
 }
 
 impl<F: Weigh> Source for Fetch<F> {
     type Value = Document<F>;
 
+    fn upstream(&self) -> Option<&Upstream> {
+        match &self.origin {
+            Origin::Upstream(upstream) => Some(upstream),
+            Origin::File(..) => None,
+        }
+    }
+
     async fn load(&self, copy: Option<&Entry<Document<F>>>) -> Result<Entry<Document<F>>, Failure> {
         let copy = copy.filter(|copy| copy.value.is_some());
         match &self.origin {
             Origin::Upstream(upstream) => self.ask_mirrors(upstream, copy).await,
-            Origin::File(path, rules) => {
-                let entry = Box::pin(self.read(path, rules, copy)).await;
+            Origin::File(path, _) => {
+                let entry = Box::pin(self.read(path, copy)).await;
                 entry.map_err(|failure| failure.of(&self.origin.name()))
             }
         }
     }
 
-    async fn restore(&self, bytes: Bytes) -> Result<Arc<Document<F>>, Failure> {
-        let payload = Payload::from_record(&bytes).map_err(Failure::invalid)?;
-        self.examine(payload, None)
-            .await?
-            .ok_or_else(|| Failure::invalid("the record holds no document"))
+    async fn restore(&self, bytes: Bytes, format: Format) -> Result<Arc<Document<F>>, Failure> {
+        let payload = Payload::from_record(&bytes, format).map_err(Failure::invalid)?;
+        self.check_copy(payload).await
+    }
+
+    async fn check_again(&self, document: &Arc<Document<F>>) -> Result<Arc<Document<F>>, Failure> {
+        self.check_copy(document.payload()).await
+    }
+
+    fn freshness(
+        &self,
+        document: Option<&Document<F>>,
+        validators: &Validators,
+        received: Timestamp,
+    ) -> Freshness {
+        let bounds = document.map(|document| document.bounds);
+        let rules = self.origin.lifetimes();
+        Freshness::new(&validators.terms, bounds, rules, received, fastrand::f64())
     }
 
     fn is_bulk(&self) -> bool {
         self.request.bulk == Bulk::Aggregate
     }
 
-    fn is_local(&self) -> bool {
-        matches!(self.origin, Origin::File(..))
+    fn is_ailing(&self) -> bool {
+        self.upstream().is_some_and(|upstream| upstream.is_ailing())
     }
 
-    fn has_changed(&self, copy: &Entry<Document<F>>) -> bool {
-        matches!(&self.origin, Origin::File(path, _) if file_version(path) != copy.validators.etag)
+    async fn has_changed(&self, copy: &Entry<Document<F>>) -> bool {
+        match &self.origin {
+            Origin::Upstream(_) => false,
+            Origin::File(path, _) => file_version(path).await != copy.validators.etag,
+        }
+    }
+
+    fn note_change(&self, old: Option<&Arc<Document<F>>>, new: Option<&Arc<Document<F>>>) {
+        if let Some(notify) = &self.on_change {
+            notify(old, new);
+        }
     }
 }

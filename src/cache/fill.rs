@@ -1,23 +1,30 @@
-//! Replacing one entry: from a store if it has a newer one, else from the source.
+//! Replacing one entry: with a later copy that is at hand, or else from its source.
 
-use std::{sync::Arc, time::Duration};
+use std::{
+    pin::pin,
+    sync::Arc,
+    time::{Duration, Instant},
+};
 
 use super::{
-    Cache, Entry, Key, Source, Value,
-    entry::AnyEntry,
+    Cache, Entry, Key, Source,
+    contents::Admission,
     flight::{Flight, Progress, Reporter},
     placement::Placement,
-    store::{Claim, Lease, Record, Store},
+    recover,
+    store::{Content, Format, Lease, Newer, Patience, Record, Store, Turn},
 };
 use crate::{
-    clock::Timestamp,
+    clock::LogicalTime,
     reply::{Outcome, Storable},
-    upstream::Failure,
-    work,
+    upstream::{Cause, Failure},
 };
 
-/// How often a replica looks whether the holder of a lease is done.
+/// How often a replica looks whether the holder of a lease is done, at first.
 const LEASE_POLL: Duration = Duration::from_millis(20);
+
+/// How long clients wait for this replica's own try, after they have waited out another's time-out.
+const SECOND_TRY: Duration = Duration::from_millis(500);
 
 /// The longest pauses between tries to replace an entry.
 const PAUSE: Duration = Duration::from_secs(5);
@@ -29,10 +36,18 @@ struct Fill<S: Source> {
     key: Key,
     placement: Placement<S::Value>,
     source: Arc<S>,
+    started: Instant,
     /// The best that is known so far.
     copy: Option<Arc<Entry<S::Value>>>,
-    started: Timestamp,
+    /// How many of the stores, from the first, lack `copy` in its present form.
+    stores_lacking_copy: usize,
+    /// Whether a store was down or too slow, and so may hold a copy that was not seen.
+    missed_a_store: bool,
+    /// The latest copy that today's rules have refused.
+    refused: LogicalTime,
     lease: Option<Lease>,
+    /// How long it took until the upstream timed out on the replica that this one waited for.
+    others_timeout: Option<Duration>,
 }
 
 impl Cache {
@@ -44,222 +59,383 @@ impl Cache {
         source: Arc<S>,
         copy: Option<Arc<Entry<S::Value>>>,
     ) -> Result<Flight<S::Value>, Failure> {
-        let started = self.now();
         if let Some(setback) = copy.as_ref().and_then(|copy| copy.setback())
-            && started < setback.until
+            && self.network.clock.uptime() < setback.until
         {
             return Err(setback.failure);
         }
-        let fill = Fill {
-            cache: Arc::clone(self),
-            key: *key,
-            placement,
-            source,
-            copy,
-            started,
-            lease: None,
-        };
-        self.flights.join(key, |reporter| fill.run(reporter))
+        self.contents.flights.join(key, |reporter| {
+            let fill = Fill {
+                cache: Arc::clone(self),
+                key: *key,
+                placement,
+                source,
+                started: Instant::now(),
+                copy: copy.filter(|copy| !copy.is_vacant()),
+                stores_lacking_copy: 0,
+                missed_a_store: false,
+                refused: LogicalTime::ZERO,
+                lease: None,
+                others_timeout: None,
+            };
+            fill.run(reporter)
+        })
     }
 }
 
 impl<S: Source> Fill<S> {
     async fn run(mut self, reporter: Reporter<S::Value>) {
-        // Another flight may have ended since the caller looked.
-        let current = self.placement.get(&self.cache.memory, &self.key);
-        let seen = std::mem::replace(&mut self.copy, current);
-        if let Some(current) = &self.copy
-            && seen.is_none_or(|seen| !Arc::ptr_eq(&seen, current))
-            && self.cache.now() < current.freshness.fresh_until
-        {
-            return reporter.finish(Progress::Done(Arc::clone(current), Outcome::Hit));
-        }
-
-        let cache = Arc::clone(&self.cache);
-        let stores = if self.source.is_local() {
-            &[]
-        } else {
-            &cache.stores[..]
+        let recovered = self.recover(&reporter).await;
+        self.placement.settle_inheritance(self.refused);
+        let Some((entry, outcome)) = recovered else {
+            return self.fetch(reporter).await;
         };
-        for (index, store) in stores.iter().enumerate() {
-            if let Some(entry) = self.consult(store, &reporter).await {
-                reporter.finish(Progress::Done(Arc::clone(&entry), Outcome::Stored));
-                return self
-                    .write(stores.get(..index).unwrap_or_default(), entry)
-                    .await;
+        let _writing = self.cache.writes.token();
+        reporter.finish(Progress::Done(entry, outcome));
+        self.write_copy().await;
+    }
+
+    /// Looks for an entry that makes the fetch needless. Else it may leave a better copy, and a lease.
+    async fn recover(
+        &mut self,
+        reporter: &Reporter<S::Value>,
+    ) -> Option<(Arc<Entry<S::Value>>, Outcome)> {
+        // Another flight may have ended since the caller looked.
+        if let Some(current) = self.placement.get(&self.cache.contents.memory, &self.key) {
+            let seen = self.copy.replace(Arc::clone(&current));
+            let is_new = seen.is_none_or(|seen| !Arc::ptr_eq(&seen, &current));
+            if is_new && self.is_fresh(&current) {
+                return Some((current, Outcome::Hit));
             }
         }
-
-        let asked = cache.now();
-        let loaded = self.source.load(self.copy.as_deref()).await;
-        let _writing = (!stores.is_empty()).then(|| cache.writes.token());
-        if self.is_withdrawn(&loaded) {
-            // Before anyone hears of it, or the next request could find the record again.
-            for store in stores {
-                store.remove(&self.key).await;
+        if let Some(entry) = self.inherit().await {
+            if self.is_fresh(&entry) && !self.source.has_changed(&entry).await {
+                return Some((entry, Outcome::Hit));
             }
-            self.placement.remove(&cache.memory, &self.key);
+            reporter.announce(Progress::Recovered(entry));
+        }
+        // A local file is read first, since it may have changed while the proxy was not running.
+        if self.source.is_local() {
+            return None;
+        }
+        let cache = Arc::clone(&self.cache);
+        for (index, store) in cache.stores.iter().enumerate() {
+            if let Some(entry) = self.consult(index, store, reporter).await {
+                return Some((entry, Outcome::Stored));
+            }
+        }
+        None
+    }
+
+    /// Takes up the latest copy under other rules that today's rules accept.
+    async fn inherit(&mut self) -> Option<Arc<Entry<S::Value>>> {
+        for sibling in self.cache.contents.siblings(&self.key, &self.placement) {
+            let asked = sibling.entry.provenance.asked;
+            if asked <= self.known() {
+                break;
+            }
+            let recovered = recover::from_sibling(&*self.source, &self.key, &sibling).await;
+            if let Some(entry) = self.adopt(asked, recovered) {
+                return Some(entry);
+            }
+        }
+        None
+    }
+
+    /// Returns an entry from `store` that will do. While another replica fetches one, it waits.
+    async fn consult(
+        &mut self,
+        index: usize,
+        store: &Store,
+        reporter: &Reporter<S::Value>,
+    ) -> Option<Arc<Entry<S::Value>>> {
+        let patience = if self.source.is_bulk() {
+            Patience::Bulk
+        } else {
+            Patience::Brief
+        };
+        let mut known = self.known();
+        let mut awaited = None;
+        loop {
+            let Some(claim) = store.claim(&self.key, known, patience).await else {
+                self.missed_a_store = true;
+                return None;
+            };
+            if let Some(newer) = claim.newer {
+                known = newer.asked;
+                if let Some(entry) = self.adopt_record(index, newer).await {
+                    // What the holder of a lease has just fetched will do, even if it has no lifetime.
+                    if self.is_fresh(&entry) || awaited.is_some() {
+                        return Some(entry);
+                    }
+                    reporter.announce(Progress::Recovered(entry));
+                }
+            }
+            if awaited.is_some() {
+                self.others_timeout = claim.recent_timeout;
+            }
+            match claim.turn {
+                Turn::AskAgain => {}
+                Turn::Granted(lease) => {
+                    self.lease = lease;
+                    return None;
+                }
+                // If the first holder left no record, its waiters do not queue behind the next one.
+                Turn::Leased(holder) if awaited.as_ref().is_some_and(|first| *first != holder) => {
+                    return None;
+                }
+                Turn::Leased(holder) => {
+                    if awaited.replace(holder).is_none() {
+                        tracing::debug!("waiting for another replica's fetch");
+                    }
+                    let pause = self.started.elapsed() / 10;
+                    tokio::time::sleep(pause.clamp(LEASE_POLL, 10 * LEASE_POLL)).await;
+                }
+            }
+        }
+    }
+
+    /// `index` is the position of the store that it comes from.
+    async fn adopt_record(&mut self, index: usize, newer: Newer) -> Option<Arc<Entry<S::Value>>> {
+        let record = newer.record?;
+        let filing = record.filing;
+        self.cache.network.clock.observe(filing.asked);
+        if filing.withdrawn > LogicalTime::ZERO {
+            self.cache
+                .contents
+                .withdraw::<S::Value>(&self.key, filing.withdrawn);
+        }
+        let is_of_no_use = match record.head.content {
+            Content::Value(_) => false,
+            Content::Absence => filing.form != self.key.form,
+            Content::Withdrawal => true,
+        };
+        if is_of_no_use || self.cache.contents.is_void(&self.key, filing.asked) {
+            return None;
+        }
+        let is_migrated = record.format == Format::One;
+        let known = self.copy.as_ref().and_then(|copy| copy.value.as_ref());
+        let recovered = recover::from_record(&*self.source, *record, known).await;
+        let entry = self.adopt(filing.asked, recovered)?;
+        tracing::debug!("a store has a later copy");
+        self.stores_lacking_copy = index + usize::from(is_migrated);
+        Some(entry)
+    }
+
+    fn adopt(
+        &mut self,
+        asked: LogicalTime,
+        recovered: Result<Entry<S::Value>, Failure>,
+    ) -> Option<Arc<Entry<S::Value>>> {
+        let entry = match recovered {
+            Ok(entry) => Arc::new(entry),
+            Err(failure) => {
+                tracing::debug!(error = failure.to_string(), "a kept copy is refused");
+                if failure.is_bad_document() {
+                    self.refused = self.refused.max(asked);
+                }
+                return None;
+            }
+        };
+        if entry.freshness.keep_until < self.cache.now() || !self.admit(&entry) {
+            return None;
+        }
+        self.copy = Some(Arc::clone(&entry));
+        Some(entry)
+    }
+
+    async fn fetch(mut self, reporter: Reporter<S::Value>) {
+        let asked = self.cache.network.clock.logical();
+        self.drop_void_copy();
+        let loaded = self.load(&reporter).await;
+        let _writing = self.cache.writes.token();
+        let is_withdrawn = self.is_withdrawn(&loaded);
+        if is_withdrawn {
+            self.cache.contents.withdraw::<S::Value>(&self.key, asked);
         }
         match loaded {
-            Ok(mut entry) if entry.freshness.storable == Storable::Yes => {
-                entry.freshness.asked = asked;
-                let entry = Arc::new(entry);
-                let installed = self.install(&entry);
-                reporter.finish(Progress::Done(Arc::clone(&entry), self.outcome(&entry)));
-                if installed {
-                    self.write(stores, entry).await;
-                }
+            Ok(entry) if entry.freshness.storable == Storable::Yes => {
+                return self.keep(entry, asked, reporter).await;
             }
             Ok(entry) => {
                 self.placement.note_uncacheable();
                 reporter.finish(Progress::Done(Arc::new(entry), Outcome::Bypass));
             }
             Err(failure) => {
-                self.note(&failure);
-                reporter.finish(Progress::Failed(failure));
+                self.drop_void_copy();
+                if self.copy.is_none() && !failure.is_refusal() {
+                    self.search_stores().await;
+                }
+                reporter.finish(self.failed(failure));
             }
+        }
+        if is_withdrawn {
+            let record = Record::withdrawal(asked, self.cache.now());
+            self.cache
+                .write(&self.key, record, self.cache.stores.len())
+                .await;
+        } else {
+            self.write_copy().await;
         }
     }
 
-    /// Whether the upstream has said that our copy must not be used again.
+    /// Asks the source. Clients that have waited out another replica's time-out are let go early,
+    /// while the request goes on.
+    async fn load(&mut self, reporter: &Reporter<S::Value>) -> Result<Entry<S::Value>, Failure> {
+        let source = Arc::clone(&self.source);
+        let copy = self.copy.clone();
+        let started = Instant::now();
+        let mut loading = pin!(source.load(copy.as_deref()));
+        if let Some(timeout) = self.others_timeout {
+            let left = timeout.saturating_sub(self.started.elapsed());
+            if let Ok(loaded) = tokio::time::timeout(left.max(SECOND_TRY), &mut loading).await {
+                return loaded;
+            }
+            let name = source.upstream().map_or("", |upstream| upstream.name());
+            let failure = Failure::new(Cause::Timeout, "it has timed out on another replica");
+            reporter.announce(self.failed(failure.of(name)));
+        }
+        let loaded = loading.await;
+        if loaded
+            .as_ref()
+            .is_err_and(|failure| matches!(failure.cause, Cause::Timeout))
+            && let Some(lease) = self.lease.take()
+        {
+            lease.end_with_timeout(started.elapsed());
+        }
+        loaded
+    }
+
+    /// Whether the upstream has said that a copy must not be used again.
     fn is_withdrawn(&self, loaded: &Result<Entry<S::Value>, Failure>) -> bool {
-        let Some(copy) = self.copy.as_deref().filter(|copy| !copy.is_vacant()) else {
+        match (loaded, &self.copy) {
+            (Ok(_), None) => false,
+            (Ok(entry), Some(copy)) => {
+                let is_removed = entry.value.is_none() && copy.value.is_some();
+                is_removed || entry.freshness.storable != Storable::Yes
+            }
+            (Err(failure), None) => failure.is_denial() && self.missed_a_store,
+            (Err(failure), Some(copy)) => failure.is_denial() && !copy.is_permanent(),
+        }
+    }
+
+    async fn keep(
+        mut self,
+        mut entry: Entry<S::Value>,
+        asked: LogicalTime,
+        reporter: Reporter<S::Value>,
+    ) {
+        entry.provenance.asked = asked;
+        entry.provenance.form = match &self.copy {
+            // A document is revalidated in the form that fetched it.
+            Some(copy) if entry.is_asked_like(copy) => copy.provenance.form,
+            _ => self.key.form,
+        };
+        let entry = Arc::new(entry);
+        let outcome = match &self.copy {
+            None => Outcome::Miss,
+            Some(copy) if copy.digest() == entry.digest() => Outcome::Revalidated,
+            Some(_) => Outcome::Replaced,
+        };
+        let is_worth_writing = outcome != Outcome::Revalidated || self.is_worth_rewriting(&entry);
+        let is_admitted = self.admit(&entry);
+        // The withdrawal has emptied its place, so this change has not been told yet.
+        if let Some(removed) = self.copy.as_ref().and_then(|copy| copy.value.as_ref())
+            && entry.value.is_none()
+            && is_admitted
+        {
+            self.source.note_change(Some(removed), None);
+        }
+        reporter.finish(Progress::Done(Arc::clone(&entry), outcome));
+        if is_admitted && is_worth_writing {
+            self.copy = Some(entry);
+            self.stores_lacking_copy = self.cache.stores.len();
+            self.write_copy().await;
+        }
+    }
+
+    /// An unchanged local file is written once a day, which keeps its record from expiring.
+    fn is_worth_rewriting(&self, entry: &Entry<S::Value>) -> bool {
+        let day = |entry: &Entry<S::Value>| entry.freshness.received.seconds() / 86_400;
+        !self.source.is_local() || self.copy.as_deref().map(day) != Some(day(entry))
+    }
+
+    /// The last resort after a failure: the stores that were not asked, or not waited for.
+    async fn search_stores(&mut self) {
+        if !self.source.is_local() && !self.missed_a_store {
+            return;
+        }
+        let cache = Arc::clone(&self.cache);
+        for (index, store) in cache.stores.iter().enumerate() {
+            let claim = store.claim(&self.key, self.known(), Patience::Full).await;
+            if let Some(newer) = claim.and_then(|claim| claim.newer) {
+                self.adopt_record(index, newer).await;
+            }
+        }
+        self.placement.settle_inheritance(self.refused);
+    }
+
+    /// Puts `entry` into memory, unless it is void or a later one is there.
+    fn admit(&self, entry: &Arc<Entry<S::Value>>) -> bool {
+        let admission = self.cache.contents.admit(&self.key, &self.placement, entry);
+        let Admission::Admitted(previous) = admission else {
             return false;
         };
-        match loaded {
-            Ok(entry) => {
-                entry.freshness.storable != Storable::Yes
-                    || (entry.value.is_none() && copy.value.is_some())
-            }
-            Err(failure) => failure.is_denial() && !copy.is_permanent(),
-        }
-    }
-
-    /// Returns an entry that makes the fetch needless. Else it may leave a better copy, and a lease.
-    async fn consult(
-        &mut self,
-        store: &Store,
-        reporter: &Reporter<S::Value>,
-    ) -> Option<Arc<Entry<S::Value>>> {
-        let mut known = self
-            .copy
-            .as_ref()
-            .map_or(Timestamp::EPOCH, |copy| copy.freshness.asked);
-        let mut awaited = None;
-        loop {
-            match store.claim(&self.key, known, self.source.is_bulk()).await {
-                Claim::Newer(asked, record) => {
-                    known = asked;
-                    let Some(entry) = self.adopt(record).await else {
-                        continue;
-                    };
-                    // What the holder of a lease has just fetched will do, even if it has no lifetime.
-                    if self.cache.now() < entry.freshness.fresh_until || awaited.is_some() {
-                        return Some(entry);
-                    }
-                    reporter.announce(Progress::Recovered(entry));
-                }
-                // If the first holder left no record, its waiters do not queue behind the next one.
-                Claim::Leased(holder) if awaited.as_ref().is_some_and(|first| *first != holder) => {
-                    return None;
-                }
-                Claim::Leased(holder) => {
-                    awaited = Some(holder);
-                    let waited = self.cache.now().since(self.started);
-                    tokio::time::sleep((waited / 10).clamp(LEASE_POLL, 10 * LEASE_POLL)).await;
-                }
-                Claim::Granted(lease) => {
-                    self.lease = lease;
-                    return None;
-                }
-            }
-        }
-    }
-
-    async fn adopt(&mut self, record: Option<Box<Record>>) -> Option<Arc<Entry<S::Value>>> {
-        let Record { head, body } = *record?;
-        let is_other_absence = head.digest.is_none() && head.form != self.key.form;
-        let is_void = head.freshness.keep_until < self.cache.now()
-            || self.cache.purges.cover(&self.key, head.freshness.asked);
-        if is_other_absence || is_void {
-            return None;
-        }
-        let known = self.copy.as_ref().and_then(|copy| copy.value.clone());
-        let value = match (head.digest, known) {
-            (None, _) => None,
-            (Some(digest), Some(known)) if *known.digest() == digest => Some(known),
-            (Some(_), _) => Some(self.source.restore(body).await.ok()?),
-        };
-        let expiry = value
-            .as_ref()
-            .map_or(Timestamp::NEVER, |value| value.expiry());
-        if expiry <= self.cache.now() {
-            return None;
-        }
-        let entry = Arc::new(Entry::new(
-            value,
-            head.freshness.until(expiry),
-            head.validators,
-        ));
-        if entry.value.is_none() && self.copy.is_some() {
-            self.placement.remove(&self.cache.memory, &self.key);
-        }
-        self.install(&entry);
-        self.copy = Some(Arc::clone(&entry));
-        Some(entry)
-    }
-
-    fn outcome(&self, entry: &Entry<S::Value>) -> Outcome {
-        let digest = |entry: &Entry<S::Value>| entry.value.as_ref().map(|value| *value.digest());
-        match self.copy.as_deref().filter(|copy| !copy.is_vacant()) {
-            None => Outcome::Miss,
-            Some(copy) if digest(copy) == digest(entry) => Outcome::Revalidated,
-            Some(_) => Outcome::Replaced,
-        }
-    }
-
-    /// False if a purge came after this fill began, and so voids it.
-    fn install(&self, entry: &Arc<Entry<S::Value>>) -> bool {
-        let Cache { memory, purges, .. } = &*self.cache;
-        let asked = entry.freshness.asked.min(self.started);
-        purges.unless_covered(&self.key, asked, || {
-            self.placement.put(memory, &self.key, Arc::clone(entry))
-        })
-    }
-
-    /// A failure is remembered only where that costs no client an answer it could have had soon:
-    /// beside a usable copy, or in place of a large download.
-    fn note(&self, failure: &Failure) {
-        let now = self.cache.now();
-        let Some(current) = self.placement.get(&self.cache.memory, &self.key) else {
-            return;
-        };
-        if self.placement.is_resident() || current.stands_in_for(failure, now) {
-            let is_bulk = self.source.is_bulk() && !self.source.is_local();
-            let can_wait = current.is_usable(now) || failure.is_bad_document();
-            current.record_failure(
-                failure,
-                now,
-                if is_bulk && can_wait {
-                    BULK_PAUSE
-                } else {
-                    PAUSE
-                },
-            );
-        }
-    }
-
-    async fn write(self, stores: &[Store], entry: Arc<Entry<S::Value>>) {
-        if stores.is_empty() {
-            return;
-        }
-        let form = self.key.form;
-        let weight = AnyEntry::weight(&*entry);
-        if let Ok(Some(record)) = work::by_size(weight, move || Record::encode(&entry, form)).await
+        if let Some(previous) = previous
+            && previous.digest() != entry.digest()
         {
-            for store in stores {
-                store.put(&self.key, &record, self.source.is_bulk()).await;
-            }
+            self.source
+                .note_change(previous.value.as_ref(), entry.value.as_ref());
+        }
+        true
+    }
+
+    /// Starts the pause before the next try, but only where that costs no client an answer that it
+    /// could have had soon: beside a usable copy, or in place of a large download.
+    fn failed(&self, failure: Failure) -> Progress<S::Value> {
+        let now = self.cache.now();
+        if let Some(current) = self
+            .placement
+            .occupant(&self.cache.contents.memory, &self.key)
+            && (self.placement.is_resident() || current.stands_in_for(&failure, now))
+        {
+            let is_download = self.source.is_bulk() && !self.source.is_local();
+            let can_wait = current.is_usable(now) || failure.is_bad_document();
+            let longest_pause = if is_download && can_wait {
+                BULK_PAUSE
+            } else {
+                PAUSE
+            };
+            current.record_failure(&failure, self.cache.network.clock.uptime(), longest_pause);
+        }
+        Progress::Failed(failure, self.copy.clone())
+    }
+
+    fn drop_void_copy(&mut self) {
+        let contents = &self.cache.contents;
+        self.copy
+            .take_if(|copy| contents.is_void(&self.key, copy.provenance.asked));
+    }
+
+    fn is_fresh(&self, entry: &Entry<S::Value>) -> bool {
+        entry.freshness.is_fresh(self.cache.now())
+    }
+
+    /// No copy that was asked for up to this moment is worth a look.
+    fn known(&self) -> LogicalTime {
+        let own = self.copy.as_ref().map(|copy| copy.provenance.asked);
+        own.unwrap_or_default().max(self.placement.refused())
+    }
+
+    async fn write_copy(&self) {
+        if let Some(copy) = &self.copy
+            && self.stores_lacking_copy > 0
+        {
+            let withdrawn = self.cache.contents.withdrawals.last(&self.key);
+            let record = Record::encode(copy.erased(), withdrawn).await;
+            self.cache
+                .write(&self.key, record, self.stores_lacking_copy)
+                .await;
         }
     }
 }

@@ -4,6 +4,7 @@ use std::{any::Any, collections::HashMap, sync::Arc, time::Instant};
 
 use parking_lot::Mutex;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, watch};
+use tracing::Instrument;
 
 use super::{Entry, Key, Weigh};
 use crate::{
@@ -15,10 +16,11 @@ use crate::{
 /// Every way in which a flight can stand or end.
 pub enum Progress<V> {
     Pending,
-    /// A store had an expired copy. The flight goes on to revalidate it.
+    /// An expired copy has turned up. The flight goes on to revalidate it.
     Recovered(Arc<Entry<V>>),
     Done(Arc<Entry<V>>, Outcome),
-    Failed(Failure),
+    /// With the best copy that it found. Its waiters may be told so before the job ends.
+    Failed(Failure, Option<Arc<Entry<V>>>),
 }
 
 impl<V> Clone for Progress<V> {
@@ -27,7 +29,7 @@ impl<V> Clone for Progress<V> {
             Self::Pending => Self::Pending,
             Self::Recovered(entry) => Self::Recovered(Arc::clone(entry)),
             Self::Done(entry, outcome) => Self::Done(Arc::clone(entry), *outcome),
-            Self::Failed(failure) => Self::Failed(failure.clone()),
+            Self::Failed(failure, copy) => Self::Failed(failure.clone(), copy.clone()),
         }
     }
 }
@@ -98,6 +100,7 @@ impl Flights {
         if let Some(flight) = under_way.get(key)
             && let Some(progress) = flight.progress.downcast_ref::<watch::Receiver<_>>()
         {
+            tracing::debug!("joining a fetch that is under way");
             return Ok(Flight {
                 started: flight.started,
                 progress: progress.clone(),
@@ -123,7 +126,7 @@ impl Flights {
             receiver,
             progress: sender,
         };
-        tokio::spawn(via::inherit(Box::pin(job(reporter))));
+        tokio::spawn(via::inherit(Box::pin(job(reporter))).in_current_span());
         Ok(Flight {
             started,
             progress,
@@ -149,7 +152,7 @@ impl<V> Flight<V> {
     pub async fn next(&mut self, deadline: Option<Instant>) -> Progress<V> {
         let changed = match deadline {
             None => self.progress.changed().await,
-            Some(deadline) if deadline <= Instant::now() => return Progress::Pending,
+
             Some(deadline) => {
                 match tokio::time::timeout_at(deadline.into(), self.progress.changed()).await {
                     Ok(changed) => changed,
@@ -159,7 +162,7 @@ impl<V> Flight<V> {
         };
         match changed {
             Ok(()) => self.progress.borrow_and_update().clone(),
-            Err(_) => Progress::Failed(Aborted.into()),
+            Err(_) => Progress::Failed(Aborted.into(), None),
         }
     }
 
@@ -168,7 +171,7 @@ impl<V> Flight<V> {
         loop {
             match self.next(None).await {
                 Progress::Done(entry, _) => return Ok(entry),
-                Progress::Failed(failure) => return Err(failure),
+                Progress::Failed(failure, _) => return Err(failure),
                 Progress::Pending | Progress::Recovered(_) => {}
             }
         }

@@ -2,9 +2,7 @@
 
 use std::time::Duration;
 
-use serde::{Deserialize, Serialize};
-
-use super::headers::CacheHeaders;
+use super::headers::{CacheControl, CacheHeaders};
 use crate::{clock::Timestamp, config::Lifetimes, reply::Storable};
 
 /// What an answer's body says about its own life.
@@ -31,12 +29,12 @@ impl Bounds {
 }
 
 /// The moments at which an entry's treatment changes.
-#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Freshness {
     /// When its age was zero: when it arrived, less the upstream's `Age`.
     pub born: Timestamp,
-    /// When its fetch began. That orders it against other replicas' entries, and against purges.
-    pub asked: Timestamp,
+    /// When the upstream last sent or confirmed it.
+    pub received: Timestamp,
     /// A use after this starts a refresh in the background.
     pub refresh_at: Timestamp,
     pub fresh_until: Timestamp,
@@ -59,11 +57,24 @@ const SHORTEST_REFRESHED: Duration = Duration::from_secs(1);
 /// Validators are kept at least this long past freshness.
 const SHORTEST_KEEP: Duration = Duration::from_hours(1);
 
+/// A document that may be served stale is kept at least this long past freshness, so that a longer
+/// `stale_if_error` still finds it.
+const SHORTEST_KEEP_OF_COPIES: Duration = Duration::from_hours(7 * 24);
+
+/// A subscription is kept this long, even past its expiry, since it tells which entities it held.
+const SHORTEST_KEEP_OF_SUBSCRIPTIONS: Duration = Duration::from_hours(30 * 24);
+
+/// The lifetime of a subscription whose server forbids caching.
+const SUBSCRIPTION_LIFETIME: Duration = Duration::from_secs(60);
+
+/// How far a clock may be set back, or lag behind another replica's, before ages mean nothing.
+const CLOCK_SLACK: Duration = Duration::from_secs(60);
+
 impl Freshness {
     /// That of an entry which holds nothing.
     pub const NONE: Self = Self {
         born: Timestamp::EPOCH,
-        asked: Timestamp::EPOCH,
+        received: Timestamp::EPOCH,
         refresh_at: Timestamp::EPOCH,
         fresh_until: Timestamp::EPOCH,
         while_revalidate_until: Timestamp::EPOCH,
@@ -76,91 +87,93 @@ impl Freshness {
 
     /// For a document with its `bounds`, or for an absence without. `jitter` is from 0 to 1.
     pub fn new(
-        terms: &CacheHeaders,
+        headers: &CacheHeaders,
         bounds: Option<Bounds>,
         rules: &Lifetimes,
-        now: Timestamp,
+        received: Timestamp,
         jitter: f64,
     ) -> Self {
-        let control = &terms.control;
-        let seconds = |seconds: u32| Duration::from_secs(seconds.into());
-        let default = if bounds.is_some() {
+        let is_document = bounds.is_some();
+        let headers = &headers_in_force(headers, rules, received);
+        let control = &headers.control;
+        let default = if is_document {
             rules.default
         } else {
             rules.negative
         };
         let bounds = bounds.unwrap_or(Bounds::NONE);
-        let overridden = !rules.min.is_zero();
 
-        let lifetime = match control.no_cache || control.no_store {
-            true => Duration::ZERO,
-            false => terms
-                .lifetime(now)
-                .unwrap_or(default)
-                .min(rules.max)
-                .min(bounds.max_lifetime),
-        };
-        let born = now - seconds(terms.age);
-        let fresh_until = if overridden {
-            (born + lifetime).max(now + rules.min.min(rules.max))
+        let lifetime = if control.no_cache || control.no_store {
+            Duration::ZERO
         } else {
-            born + lifetime
+            let given = headers.lifetime(received).unwrap_or(default);
+            given.min(rules.max).min(bounds.max_lifetime)
         };
+        let born = received - seconds(headers.age);
+        let mut fresh_until = born + lifetime;
+        if !rules.min.is_zero() {
+            fresh_until = fresh_until.max(received + rules.min.min(rules.max));
+        }
         let fresh_until = fresh_until.min(bounds.expiry);
 
-        let never_stale = control.must_revalidate || (control.no_cache && !overridden);
-        let if_error = match control.stale_if_error {
-            _ if rules.keep_last_good => Duration::MAX,
-            _ if never_stale => Duration::ZERO,
-            Some(cap) => seconds(cap).min(rules.stale_if_error),
-            // `s-maxage` implies `proxy-revalidate` (RFC 9111, section 5.2.2.10).
-            None if control.s_maxage.is_some() => Duration::ZERO,
-            None => rules.stale_if_error,
+        let left = fresh_until.since(received);
+        let refresh_at = if left < SHORTEST_REFRESHED {
+            fresh_until
+        } else {
+            received + left.mul_f64(0.8 + 0.1 * jitter)
         };
-        let while_revalidate = control
-            .stale_while_revalidate
-            .filter(|_| !never_stale)
-            .map_or(Duration::ZERO, seconds);
-        let slow = match rules.keep_last_good {
-            true => Duration::MAX,
-            false if fresh_until > born => rules.slow_window.min(if_error),
-            false => Duration::ZERO,
-        };
-        let past_freshness = |window: Duration| (fresh_until + window).min(bounds.expiry);
 
-        let left = fresh_until.since(now);
+        let windows = StaleWindows::new(control, rules);
+        let slow = if rules.keep_last_good {
+            Duration::MAX
+        } else if fresh_until > born {
+            rules.slow_window.min(windows.if_error)
+        } else {
+            Duration::ZERO
+        };
+        let shortest_keep = if is_document && !windows.if_error.is_zero() {
+            SHORTEST_KEEP_OF_COPIES
+        } else {
+            SHORTEST_KEEP
+        };
+        let keep = shortest_keep
+            .max(windows.if_error)
+            .max(windows.while_revalidate);
+        let past_freshness = |window: Duration| (fresh_until + window).min(bounds.expiry);
+        let keep_until = if rules.is_subscription {
+            fresh_until + keep.max(SHORTEST_KEEP_OF_SUBSCRIPTIONS)
+        } else {
+            past_freshness(keep)
+        };
         Self {
             born,
-            asked: now,
-            refresh_at: if left < SHORTEST_REFRESHED {
-                fresh_until
-            } else {
-                now + left.mul_f64(0.8 + 0.1 * jitter)
-            },
+            received,
+            refresh_at,
             fresh_until,
-            while_revalidate_until: past_freshness(while_revalidate.min(rules.max)),
+            while_revalidate_until: past_freshness(windows.while_revalidate),
             slow_until: past_freshness(slow),
             slow_wait: rules.slow_wait,
-            if_error_until: past_freshness(if_error),
-            keep_until: past_freshness(
-                if_error
-                    .max(while_revalidate.min(rules.max))
-                    .max(SHORTEST_KEEP),
-            ),
-            storable: match control {
-                _ if overridden => Storable::Yes,
-                control if control.no_store => Storable::No,
-                control if control.private => Storable::Private,
-                _ => Storable::Yes,
-            },
+            if_error_until: past_freshness(windows.if_error),
+            keep_until,
+            storable: storable(control, rules),
         }
+    }
+
+    /// Whether it may be served without asking its upstream.
+    pub fn is_fresh(&self, now: Timestamp) -> bool {
+        now < self.fresh_until && !self.is_from_the_future(now)
+    }
+
+    /// If so, the clock has been set back, and the entry's true age is not known.
+    pub fn is_from_the_future(&self, now: Timestamp) -> bool {
+        now + CLOCK_SLACK < self.received
     }
 
     /// For a whole that is only as good as each of two parts.
     pub fn and(self, other: Self) -> Self {
         Self {
             born: self.born.min(other.born),
-            asked: self.asked.max(other.asked),
+            received: self.received.max(other.received),
             refresh_at: self.refresh_at.min(other.refresh_at),
             fresh_until: self.fresh_until.min(other.fresh_until),
             while_revalidate_until: self
@@ -173,18 +186,73 @@ impl Freshness {
             storable: self.storable.max(other.storable),
         }
     }
+}
 
-    /// Ends every use at `expiry`.
-    pub fn until(self, expiry: Timestamp) -> Self {
-        self.and(Self {
-            fresh_until: expiry,
-            while_revalidate_until: expiry,
-            slow_until: expiry,
-            if_error_until: expiry,
-            keep_until: expiry,
-            ..self
-        })
+/// How long past its freshness a copy may be served.
+struct StaleWindows {
+    while_revalidate: Duration,
+    if_error: Duration,
+}
+
+impl StaleWindows {
+    fn new(control: &CacheControl, rules: &Lifetimes) -> Self {
+        let is_forbidden = control.must_revalidate || (control.no_cache && rules.min.is_zero());
+        let if_error = match control.stale_if_error {
+            _ if rules.keep_last_good => Duration::MAX,
+            _ if is_forbidden => Duration::ZERO,
+            Some(cap) => seconds(cap).min(rules.stale_if_error),
+            // `s-maxage` implies `proxy-revalidate` (RFC 9111, section 5.2.2.10).
+            None if control.s_maxage.is_some() => Duration::ZERO,
+            None => rules.stale_if_error,
+        };
+        let while_revalidate = match control.stale_while_revalidate {
+            Some(window) if !is_forbidden => seconds(window).min(rules.max),
+            _ => Duration::ZERO,
+        };
+        Self {
+            while_revalidate,
+            if_error,
+        }
     }
+}
+
+/// A subscription is held and stands in whatever its server says. Only a lifetime is taken from it.
+fn headers_in_force(
+    headers: &CacheHeaders,
+    rules: &Lifetimes,
+    received: Timestamp,
+) -> CacheHeaders {
+    let mut in_force = *headers;
+    if !rules.is_subscription {
+        return in_force;
+    }
+    let mut lifetime = headers.lifetime(received);
+    if headers.forbids_caching(received) {
+        lifetime = Some(SUBSCRIPTION_LIFETIME);
+        in_force.age = 0;
+    }
+    in_force.control = CacheControl {
+        max_age: lifetime.map(|lifetime| lifetime.as_secs().try_into().unwrap_or(u32::MAX)),
+        stale_while_revalidate: headers.control.stale_while_revalidate,
+        ..CacheControl::default()
+    };
+    in_force
+}
+
+fn storable(control: &CacheControl, rules: &Lifetimes) -> Storable {
+    if !rules.min.is_zero() {
+        Storable::Yes
+    } else if control.no_store {
+        Storable::No
+    } else if control.private {
+        Storable::Private
+    } else {
+        Storable::Yes
+    }
+}
+
+fn seconds(seconds: u32) -> Duration {
+    Duration::from_secs(seconds.into())
 }
 
 #[cfg(test)]
@@ -192,7 +260,6 @@ mod tests {
     use proptest::{option::of, prelude::*};
 
     use super::*;
-    use crate::cache::headers::CacheControl;
 
     const START: u64 = 1_000_000;
 

@@ -16,7 +16,7 @@ use super::{Entry, Key, Weigh, entry::AnyEntry, shortcuts::Shortcuts};
 use crate::config::CacheSettings;
 
 /// What moka spends on an entry, with its key.
-const OVERHEAD: usize = 400;
+const OVERHEAD: usize = 432;
 
 /// moka does not see reads by a shortcut. So that it still knows what is in use, all shortcuts end
 /// this many times while a budget's worth is written.

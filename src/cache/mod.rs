@@ -5,18 +5,21 @@
 //! a value or its absence, with the [`Freshness`] that says how long it may be used.
 //!
 //! A fresh entry in `memory` is a hit. Otherwise the caller joins the key's `flight`, of which there
-//! is one at a time. The flight runs a `fill`, which asks each `store` for a newer entry and then
-//! the source, puts the result into memory, tells its waiters, and writes it to the stores.
-//! Meanwhile `waiting` decides for each caller when to take a stale copy instead.
+//! is one at a time. The flight runs a `fill`. That tries to `recover` a later copy, from before a
+//! reload or from a `store`, and else asks the source. It offers the result to the `contents`, which
+//! keep the later of two answers and nothing that is purged or withdrawn. Then it tells its waiters,
+//! and writes to the stores. Meanwhile `waiting` decides for each caller when to take a stale copy.
 //!
 //! Ordinary entries live within the memory budget, and a [`Resident`] beside it. What is computed
 //! from entries is kept within the budget by [`Cache::derive`], or beside it in a [`Memo`].
 
 mod answer;
+mod contents;
 mod derived;
 mod document;
 mod entry;
 mod fetch;
+mod filing;
 mod fill;
 mod flight;
 mod freshness;
@@ -27,6 +30,7 @@ mod memory;
 mod origin;
 mod placement;
 mod purge;
+mod recover;
 mod resident;
 mod shortcuts;
 mod source;
@@ -35,10 +39,12 @@ mod store;
 mod validators;
 mod value;
 mod waiting;
+mod withdrawals;
 
 use std::sync::Arc;
 
 use arc_swap::Guard;
+use futures_util::future::join_all;
 use serde::Serialize;
 use tokio_util::task::TaskTracker;
 
@@ -56,18 +62,16 @@ pub use self::{
     resident::Resident,
     source::Source,
     stale::StaleUse,
-    store::{StoreError, StoreReport},
+    store::{Format, StoreError, StoreReport},
     validators::Validators,
     value::{Value, Weigh},
     waiting::Wait,
 };
 use self::{
-    flight::Flights,
-    memory::Memory,
-    placement::{Placement, Slots},
-    purge::Purges,
+    contents::Contents,
+    placement::Placement,
     stale::StaleLog,
-    store::Store,
+    store::{Encoded, Store},
 };
 use crate::{
     clock::Timestamp,
@@ -79,10 +83,7 @@ use crate::{
 /// All that the process has cached. It outlives reloads of the configuration.
 pub struct Cache {
     pub network: Arc<Network>,
-    memory: Arc<Memory>,
-    slots: Arc<Slots>,
-    purges: Arc<Purges>,
-    flights: Flights,
+    contents: Arc<Contents>,
     stale: StaleLog,
     /// Records on their way to the stores, whose clients have been answered already.
     writes: TaskTracker,
@@ -101,16 +102,10 @@ pub struct CacheReport {
 
 impl Cache {
     pub fn in_memory(config: &Config, network: Arc<Network>) -> Self {
-        let memory = Arc::new(Memory::new(&config.cache));
-        let slots = Arc::default();
-        let flights = Flights::new(network.limits.waiting_requests.get());
-        let purges = Arc::new(Purges::new(&memory, &slots, flights.clone()));
+        let most_flights = network.limits.waiting_requests.get();
         Self {
+            contents: Arc::new(Contents::new(&config.cache, most_flights, &network.clock)),
             network,
-            memory,
-            slots,
-            purges,
-            flights,
             stale: StaleLog::default(),
             writes: TaskTracker::new(),
             stores: Vec::new(),
@@ -119,7 +114,7 @@ impl Cache {
 
     pub async fn with_stores(config: &Config, network: Arc<Network>) -> Result<Self, StoreError> {
         let mut cache = Self::in_memory(config, network);
-        cache.stores = Store::open_all(config, &cache.network.clock, &cache.purges).await?;
+        cache.stores = Store::open_all(config, &cache.contents).await?;
         Ok(cache)
     }
 
@@ -134,21 +129,43 @@ impl Cache {
         wait: Wait,
         source: impl FnOnce() -> S,
     ) -> Result<Answer<S::Value>, Failure> {
-        let copy = self.memory.get(key).map(Guard::from_inner);
+        let copy = self.contents.memory.get(key).map(Guard::from_inner);
         self.answer(key, copy, wait, || (Placement::Budget, Arc::new(source())))
             .await
     }
 
+    /// Revalidates the entry for `key`, even if it is fresh.
+    #[allow(dead_code, reason = "for the resolver")]
+    pub async fn refresh<S: Source>(
+        self: &Arc<Self>,
+        key: &Key,
+        source: S,
+    ) -> Result<Answer<S::Value>, Failure> {
+        self.revalidate(key, Placement::Budget, Arc::new(source))
+            .await
+    }
+
+    async fn revalidate<S: Source>(
+        self: &Arc<Self>,
+        key: &Key,
+        placement: Placement<S::Value>,
+        source: Arc<S>,
+    ) -> Result<Answer<S::Value>, Failure> {
+        let copy = placement.occupant(&self.contents.memory, key);
+        let entry = self.fill(key, placement, source, copy)?.end().await?;
+        Ok(Answer::new(Guard::from_inner(entry), Outcome::Revalidated))
+    }
+
     /// What memory holds for `key`, however old.
     pub fn peek<V: Value>(&self, key: &Key) -> Option<Arc<Entry<V>>> {
-        self.memory.get(key)
+        self.contents.memory.get(key)
     }
 
     /// Whether asking for `key` would cost its upstream nothing more.
     pub fn is_fresh_or_coming<V: Value>(&self, key: &Key) -> bool {
         self.peek::<V>(key)
-            .is_some_and(|entry| self.now() < entry.freshness.fresh_until)
-            || self.flights.has(key)
+            .is_some_and(|entry| entry.freshness.is_fresh(self.now()))
+            || self.contents.flights.has(key)
     }
 
     async fn answer<S: Source>(
@@ -160,7 +177,7 @@ impl Cache {
     ) -> Result<Answer<S::Value>, Failure> {
         let now = self.now();
         match copy {
-            Some(entry) if now < entry.freshness.fresh_until => {
+            Some(entry) if entry.freshness.is_fresh(now) => {
                 if entry.take_refresh(now) {
                     let (placement, source) = source();
                     let _ = self.fill(key, placement, source, Some(Arc::clone(&entry)));
@@ -183,24 +200,26 @@ impl Cache {
 
     /// Drops what `purge` covers from memory and the stores. Returns how many entries memory
     /// held, and whether every store has taken note.
-    pub async fn purge(&self, purge: Purge) -> (usize, bool) {
-        let dropped = self.purges.apply(vec![purge.clone()]).await;
-        let mut everywhere = true;
-        for store in &self.stores {
-            everywhere &= store.purge(&purge).await;
+    pub async fn purge(&self, mut purge: Purge) -> (usize, bool) {
+        join_all(self.stores.iter().map(Store::prepare_purge)).await;
+        purge.at = self.network.clock.logical();
+        let (_, dropped) = self.contents.purge(vec![purge.clone()]).await;
+        let told = join_all(self.stores.iter().map(|store| store.purge(&purge))).await;
+        (dropped, !told.contains(&false))
+    }
+
+    /// Gives `record` to so many of the stores, from the first.
+    async fn write(&self, key: &Key, record: Option<Encoded>, stores: usize) {
+        let Some(record) = record else { return };
+        for store in self.stores.iter().take(stores) {
+            store.put(key, &record).await;
         }
-        (dropped, everywhere)
     }
 
     /// Frees what can no longer be served or revalidated.
     pub fn sweep(&self) {
-        let now = self.now();
-        self.memory
-            .remove_if(|_, entry| entry.freshness().keep_until < now);
-        self.slots
-            .clear_if(|_, entry| entry.freshness().keep_until < now);
-        self.purges.forget_old(now);
-        self.stale.forget_old(now);
+        self.contents.sweep();
+        self.stale.forget_old(self.now());
     }
 
     /// Waits for the stores to write what they have been handed.
@@ -213,12 +232,12 @@ impl Cache {
     }
 
     pub fn report(&self) -> CacheReport {
-        let (documents, absences) = self.memory.usage();
+        let (documents, absences) = self.contents.memory.usage();
         let stores = self.stores.iter().map(Store::report).collect();
         CacheReport {
             documents,
             absences,
-            fetches_under_way: self.flights.count(),
+            fetches_under_way: self.contents.flights.count(),
             stores,
         }
     }
@@ -270,5 +289,5 @@ pub fn exercise(input: &[u8]) {
             .respond(&digest_auth::AuthContext::new("user", "password", "/"))
             .map(|answer| answer.to_string());
     }
-    let _ = postcard::from_bytes::<(Freshness, Validators, Purge)>(input);
+    let _ = postcard::from_bytes::<(filing::Filing, Validators, Purge)>(input);
 }

@@ -14,6 +14,7 @@ use crate::{
     config::{Lifetimes, Location, UpstreamSettings},
     digest::Digest,
     upstream::{Failure, Network, Upstream},
+    work::Aborted,
 };
 
 /// What a fetch reads from.
@@ -37,8 +38,14 @@ impl Origin {
                 url.clone(),
                 mirrors,
             )),
-            Location::File(path) => Self::File(path.clone(), settings.lifetimes),
+            Location::File(path) => Self::file(path.clone(), settings.lifetimes),
         }
+    }
+
+    /// While a file is broken or missing, its last good copy is served until that expires.
+    pub fn file(path: PathBuf, mut lifetimes: Lifetimes) -> Self {
+        lifetimes.keep_last_good = true;
+        Self::File(path, lifetimes)
     }
 
     pub fn name(&self) -> String {
@@ -48,17 +55,42 @@ impl Origin {
         }
     }
 
+    pub fn lifetimes(&self) -> &Lifetimes {
+        match self {
+            Self::Upstream(upstream) => upstream.lifetimes(),
+            Self::File(_, lifetimes) => lifetimes,
+        }
+    }
+
+    /// What stood for it in the keys of store format 1.
     pub fn fingerprint(&self) -> Digest {
         match self {
             Self::Upstream(upstream) => upstream.fingerprint(),
+            Self::File(..) => self.identity(),
+        }
+    }
+
+    pub(super) fn identity(&self) -> Digest {
+        match self {
+            Self::Upstream(upstream) => upstream.identity(),
             Self::File(path, _) => Digest::of(path.as_os_str().as_encoded_bytes()),
         }
+    }
+
+    /// Changes with any setting that bears on a copy, other than the protocol's own. It is not stored.
+    pub(super) fn settings_digest(&self) -> Digest {
+        let grants = match self {
+            Self::Upstream(upstream) => Some(upstream.grants()),
+            Self::File(..) => None,
+        };
+        Digest::of(format!("{:?} {grants:?}", self.lifetimes()).as_bytes())
     }
 }
 
 /// Changes whenever the file does, and so stands in for an ETag.
-pub fn file_version(path: &Path) -> Option<Box<[u8]>> {
-    let file = fs::metadata(path).ok()?;
+pub async fn file_version(path: &Path) -> Option<Box<[u8]>> {
+    let path = path.to_owned();
+    let file = off_thread(move || fs::metadata(path)).await.ok()?.ok()?;
     let version = format!(
         "{} {} {}.{}",
         file.ino(),
@@ -69,7 +101,12 @@ pub fn file_version(path: &Path) -> Option<Box<[u8]>> {
     Some(version.into_bytes().into())
 }
 
-pub fn read_file(path: &Path, limit: (usize, &str)) -> Result<Bytes, Failure> {
+pub async fn read_file(path: &Path, limit: (usize, &'static str)) -> Result<Bytes, Failure> {
+    let path = path.to_owned();
+    off_thread(move || read_whole(&path, limit)).await?
+}
+
+fn read_whole(path: &Path, limit: (usize, &str)) -> Result<Bytes, Failure> {
     let unreadable = |error| Failure::invalid(format!("cannot read it: {error}"));
     let file = fs::File::open(path).map_err(unreadable)?;
     let length = file.metadata().map_err(unreadable)?.len();
@@ -82,4 +119,11 @@ pub fn read_file(path: &Path, limit: (usize, &str)) -> Result<Bytes, Failure> {
         .read_to_end(&mut bytes)
         .map_err(unreadable)?;
     Ok(bytes.into())
+}
+
+/// A stalled volume must block neither a request thread nor one of the few that compute.
+async fn off_thread<T: Send + 'static>(
+    job: impl FnOnce() -> T + Send + 'static,
+) -> Result<T, Aborted> {
+    tokio::task::spawn_blocking(job).await.map_err(|_| Aborted)
 }

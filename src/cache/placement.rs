@@ -12,7 +12,13 @@ use std::{
 use arc_swap::ArcSwap;
 use parking_lot::Mutex;
 
-use super::{Entry, Key, Weigh, entry::AnyEntry, memory::Memory};
+use super::{
+    Entry, Key, Value,
+    entry::AnyEntry,
+    key::{Rules, StoredKey},
+    memory::Memory,
+};
+use crate::clock::LogicalTime;
 
 /// Where an entry lives.
 pub enum Placement<V> {
@@ -21,12 +27,18 @@ pub enum Placement<V> {
     Resident(Arc<Slot<V>>),
 }
 
-impl<V: Weigh> Placement<V> {
+impl<V: Value> Placement<V> {
     pub fn is_resident(&self) -> bool {
         matches!(self, Self::Resident(_))
     }
 
     pub fn get(&self, memory: &Memory, key: &Key) -> Option<Arc<Entry<V>>> {
+        self.occupant(memory, key)
+            .filter(|entry| !entry.is_vacant())
+    }
+
+    /// Like [`Self::get`], but with the vacant entry of an empty slot, which can hold a setback.
+    pub fn occupant(&self, memory: &Memory, key: &Key) -> Option<Arc<Entry<V>>> {
         match self {
             Self::Budget => memory.get(key),
             Self::Resident(slot) => Some(slot.entry.load_full()),
@@ -55,6 +67,38 @@ impl<V: Weigh> Placement<V> {
             slot.uncacheable.store(true, Relaxed);
         }
     }
+
+    /// The latest copy that a resident's rules have refused.
+    pub fn refused(&self) -> LogicalTime {
+        match self {
+            Self::Budget => LogicalTime::ZERO,
+            Self::Resident(slot) => *slot.refused.lock(),
+        }
+    }
+
+    /// Frees the copies that a resident was left, once they have been looked at.
+    pub fn settle_inheritance(&self, refused: LogicalTime) {
+        if let Self::Resident(slot) = self {
+            slot.inheritance.lock().clear();
+            let mut latest = slot.refused.lock();
+            *latest = refused.max(*latest);
+        }
+    }
+}
+
+/// An entry for the same key under other rules.
+pub struct Sibling<V> {
+    pub rules: Rules,
+    pub entry: Arc<Entry<V>>,
+}
+
+impl<V> Clone for Sibling<V> {
+    fn clone(&self) -> Self {
+        Self {
+            rules: self.rules,
+            entry: Arc::clone(&self.entry),
+        }
+    }
 }
 
 /// The place of one resident entry.
@@ -62,15 +106,21 @@ pub struct Slot<V> {
     pub entry: ArcSwap<Entry<V>>,
     /// Whether the upstream's last answer was not to be stored.
     pub uncacheable: AtomicBool,
+    /// What the slots under other rules held when this one was made. Those go with their mounts.
+    pub inheritance: Mutex<Vec<Sibling<V>>>,
+    /// The latest copy that its rules have refused. A large one is not read and checked at each retry.
+    refused: Mutex<LogicalTime>,
 }
 
 /// A [`Slot`], whatever the type of its value.
 trait AnySlot: Any + Send + Sync {
     /// Returns whether it held an entry that was `doomed`.
     fn clear_if(&self, doomed: &dyn Fn(&dyn AnyEntry) -> bool) -> bool;
+
+    fn erased(&self) -> Entry<dyn Value>;
 }
 
-impl<V: Weigh> AnySlot for Slot<V> {
+impl<V: Value> AnySlot for Slot<V> {
     fn clear_if(&self, doomed: &dyn Fn(&dyn AnyEntry) -> bool) -> bool {
         let entry = self.entry.load_full();
         if entry.is_vacant() || !doomed(&*entry) {
@@ -79,44 +129,98 @@ impl<V: Weigh> AnySlot for Slot<V> {
         self.entry.compare_and_swap(&entry, Entry::vacant());
         true
     }
+
+    fn erased(&self) -> Entry<dyn Value> {
+        self.entry.load().erased()
+    }
 }
 
 /// All slots. One lives as long as a mount uses it, and so passes from one configuration to the next.
 #[derive(Default)]
-pub struct Slots(Mutex<HashMap<Key, Weak<dyn AnySlot>>>);
+pub struct Slots(Mutex<HashMap<StoredKey, Vec<Registered>>>);
+
+/// One of the slots whose keys differ only in their rules.
+struct Registered {
+    key: Key,
+    slot: Weak<dyn AnySlot>,
+}
 
 impl Slots {
-    /// The slot that is in use for `key`, or a new one.
-    pub fn get<V: Weigh>(&self, key: Key) -> Arc<Slot<V>> {
+    /// The slot that is in use for `key`, or a new one that inherits from those under other rules.
+    pub fn get<V: Value>(&self, key: Key) -> Arc<Slot<V>> {
         let mut slots = self.0.lock();
-        slots.retain(|_, slot| slot.strong_count() > 0);
-        if let Some(slot) = slots.get(&key).and_then(downcast) {
-            return slot;
+        let family = slots.entry(key.stored()).or_default();
+        let mut inheritance = Vec::new();
+        for registered in family.iter() {
+            let Some(slot) = downcast::<V>(&registered.slot) else {
+                continue;
+            };
+            if registered.key == key {
+                return slot;
+            }
+            inheritance.extend(slot.inheritance.lock().iter().cloned());
+            inheritance.push(Sibling {
+                rules: registered.key.namespace.rules,
+                entry: slot.entry.load_full(),
+            });
         }
+        inheritance.retain(|sibling| !sibling.entry.is_vacant());
         let slot = Arc::new(Slot {
             entry: ArcSwap::new(Entry::vacant()),
             uncacheable: AtomicBool::new(false),
+            inheritance: Mutex::new(inheritance),
+            refused: Mutex::default(),
         });
-        slots.insert(key, Arc::downgrade(&slot) as Weak<dyn AnySlot>);
+        family.push(Registered {
+            key,
+            slot: Arc::downgrade(&slot) as Weak<dyn AnySlot>,
+        });
         slot
+    }
+
+    /// Drops the entries for `key`, under any rules, that were asked for before `at`.
+    pub fn withdraw(&self, key: &Key, at: LogicalTime) {
+        let slots = self.0.lock();
+        let family = slots.get(&key.stored()).into_iter().flatten();
+        for slot in family.filter_map(|registered| registered.slot.upgrade()) {
+            slot.clear_if(&|entry| entry.asked() < at);
+        }
     }
 
     /// Returns the number of entries that were `doomed`.
     pub fn clear_if(&self, doomed: impl Fn(&Key, &dyn AnyEntry) -> bool) -> usize {
-        let slots = self.0.lock().clone();
         let mut cleared = 0;
-        for (key, slot) in slots {
-            if let Some(slot) = slot.upgrade()
-                && slot.clear_if(&|entry| doomed(&key, entry))
-            {
+        for (key, slot) in self.in_use() {
+            if slot.clear_if(&|entry| doomed(&key, entry)) {
                 cleared += 1;
             }
         }
         cleared
     }
+
+    /// The entries that hold a value.
+    pub fn values(&self) -> Vec<(Key, Entry<dyn Value>)> {
+        let entries = self
+            .in_use()
+            .into_iter()
+            .map(|(key, slot)| (key, slot.erased()));
+        entries.filter(|(_, entry)| entry.value.is_some()).collect()
+    }
+
+    /// It also forgets those that no mount uses any more.
+    fn in_use(&self) -> Vec<(Key, Arc<dyn AnySlot>)> {
+        let mut slots = self.0.lock();
+        slots.retain(|_, family| {
+            family.retain(|registered| registered.slot.strong_count() > 0);
+            !family.is_empty()
+        });
+        let all = slots.values().flatten();
+        all.filter_map(|registered| Some((registered.key, registered.slot.upgrade()?)))
+            .collect()
+    }
 }
 
-fn downcast<V: Weigh>(slot: &Weak<dyn AnySlot>) -> Option<Arc<Slot<V>>> {
+fn downcast<V: Value>(slot: &Weak<dyn AnySlot>) -> Option<Arc<Slot<V>>> {
     let slot: Arc<dyn Any + Send + Sync> = slot.upgrade()?;
     slot.downcast().ok()
 }

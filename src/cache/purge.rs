@@ -1,112 +1,98 @@
-//! Purges. Each is remembered, so that neither a fetch under way nor a record in Redis brings back
+//! Purges. Each is remembered, so that neither a fetch under way nor a record in a store brings back
 //! what it dropped.
 
-use std::{sync::Arc, time::Duration};
+use std::time::Duration;
 
 use parking_lot::RwLock;
 use serde::{Deserialize, Serialize};
 
-use super::{
-    Key, Namespace, Subject, flight::Flights, key::UpstreamTag, memory::Memory, placement::Slots,
-};
-use crate::{clock::Timestamp, work};
+use super::{Key, Namespace, Subject, key::UpstreamTag};
+use crate::clock::LogicalTime;
 
-/// How long a purge is remembered. No record in Redis lives longer.
+/// How long a purge or a withdrawal is remembered. No older record is read from Redis.
 pub const MEMORY_SPAN: Duration = Duration::from_hours(7 * 24);
 
-/// An order to drop what was fetched up to a moment. It is part of the stores' format.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+/// An order to drop what was asked for up to a moment. It is part of the stores' format.
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Purge {
-    at: Timestamp,
+    pub(super) at: LogicalTime,
     /// None means any.
     upstreams: Option<Vec<UpstreamTag>>,
+    /// None means any.
     subjects: Option<Vec<Subject>>,
 }
 
 impl Purge {
+    /// It gets its moment when the cache carries it out.
     pub fn new(
-        at: Timestamp,
+        _now: crate::clock::Timestamp,
         upstreams: Option<&[String]>,
         subjects: Option<Vec<Subject>>,
     ) -> Self {
         Self {
-            at,
+            at: LogicalTime::ZERO,
             upstreams: upstreams
                 .map(|names| names.iter().map(|name| UpstreamTag::of(name)).collect()),
             subjects,
         }
     }
 
-    pub(super) fn covers(&self, key: &Key, asked: Timestamp) -> bool {
+    pub(super) fn covers(&self, key: &Key, asked: LogicalTime) -> bool {
         let upstream = key.namespace.upstream;
-        let is_named = self
-            .upstreams
-            .as_ref()
-            .is_none_or(|upstreams| upstreams.contains(&upstream))
-            && self
-                .subjects
-                .as_ref()
-                .is_none_or(|subjects| subjects.contains(&key.subject));
-        asked <= self.at && (is_named || upstream == Namespace::MERGED.upstream)
+        let is_merged = upstream == Namespace::MERGED.upstream;
+        let is_named =
+            includes(&self.upstreams, &upstream) && includes(&self.subjects, &key.subject);
+        asked <= self.at && (is_named || is_merged)
+    }
+
+    pub(super) fn is_forgotten(&self, now: LogicalTime) -> bool {
+        now.since(self.at) > MEMORY_SPAN
     }
 }
 
-/// The purges that are remembered, and the parts of memory that they clear.
-pub struct Purges {
-    log: RwLock<Vec<Purge>>,
-    memory: Arc<Memory>,
-    slots: Arc<Slots>,
-    flights: Flights,
+fn includes<T: PartialEq>(named: &Option<Vec<T>>, item: &T) -> bool {
+    named.as_ref().is_none_or(|named| named.contains(item))
 }
+
+/// The purges that are remembered.
+#[derive(Default)]
+pub struct Purges(RwLock<Vec<Purge>>);
 
 impl Purges {
-    pub fn new(memory: &Arc<Memory>, slots: &Arc<Slots>, flights: Flights) -> Self {
-        Self {
-            log: RwLock::default(),
-            memory: Arc::clone(memory),
-            slots: Arc::clone(slots),
-            flights,
-        }
-    }
-
-    pub fn cover(&self, key: &Key, asked: Timestamp) -> bool {
+    pub fn cover(&self, key: &Key, asked: LogicalTime) -> bool {
         !self.unless_covered(key, asked, || ())
     }
 
-    /// Runs `install` unless a purge covers the entry. None can come in between.
-    pub fn unless_covered(&self, key: &Key, asked: Timestamp, install: impl FnOnce()) -> bool {
-        let log = self.log.read();
-        (!log.iter().any(|purge| purge.covers(key, asked)))
-            .then(install)
-            .is_some()
+    /// Runs `install` unless a purge covers the entry, and says whether it did. No purge can come in
+    /// between.
+    pub fn unless_covered(&self, key: &Key, asked: LogicalTime, install: impl FnOnce()) -> bool {
+        let log = self.0.read();
+        if log.iter().any(|purge| purge.covers(key, asked)) {
+            return false;
+        }
+        install();
+        true
     }
 
-    /// Drops from memory what the purges cover, and returns the number of entries.
-    pub async fn apply(self: &Arc<Self>, mut purges: Vec<Purge>) -> usize {
-        {
-            let mut log = self.log.write();
-            purges.retain(|purge| !log.contains(purge));
-            log.extend(purges.iter().cloned());
+    /// Returns those that were not known yet.
+    pub fn remember(&self, purges: Vec<Purge>) -> Vec<Purge> {
+        let mut log = self.0.write();
+        let mut new = Vec::new();
+        for purge in purges {
+            if !log.contains(&purge) {
+                log.push(purge.clone());
+                new.push(purge);
+            }
         }
-        if purges.is_empty() {
-            return 0;
-        }
-        let this = Arc::clone(self);
-        let drop_covered = move || {
-            let covered = |key: &Key, asked| purges.iter().any(|purge| purge.covers(key, asked));
-            this.flights.close_if(|key| covered(key, Timestamp::EPOCH));
-            this.memory
-                .remove_if(|key, entry| covered(key, entry.freshness().asked))
-                + this
-                    .slots
-                    .clear_if(|key, entry| covered(key, entry.freshness().asked))
-        };
-        work::offload(drop_covered).await.unwrap_or_default()
+        new
     }
 
-    pub fn forget_old(&self, now: Timestamp) {
-        self.log
-            .write()
-            .retain(|purge| now < purge.at + MEMORY_SPAN);
+    pub fn those(&self, wanted: impl Fn(&Purge) -> bool) -> Vec<Purge> {
+        let log = self.0.read();
+        log.iter().filter(|purge| wanted(purge)).cloned().collect()
+    }
+
+    pub fn forget_old(&self, now: LogicalTime) {
+        self.0.write().retain(|purge| !purge.is_forgotten(now));
     }
 }

@@ -6,13 +6,13 @@ use std::{
     time::Duration,
 };
 
-use arc_swap::Guard;
-
 use super::{
-    Answer, Cache, Entry, Key, Source, Wait, Weigh,
+    Answer, Cache, Document, Entry, Fetch, Key, Source, Value, Wait, Weigh,
     placement::{Placement, Slot},
+    recover,
 };
 use crate::{
+    clock::LogicalTime,
     reply::Outcome,
     report::{Holding, HoldingState},
     upstream::Failure,
@@ -33,12 +33,26 @@ pub struct Resident<S: Source> {
 
 impl<S: Source> Resident<S> {
     pub fn new(cache: &Arc<Cache>, key: Key, source: S) -> Self {
-        Self {
+        let resident = Self {
             cache: Arc::clone(cache),
-            slot: cache.slots.get(key),
+            slot: cache.contents.slots.get(key),
             key,
             source: Arc::new(source),
             refreshing: Default::default(),
+        };
+        resident.inherit();
+        resident
+    }
+
+    /// Takes up the copy from before a reload at once, if it needs no new check. Else the first fill does.
+    fn inherit(&self) {
+        let contents = &self.cache.contents;
+        let placement = self.placement();
+        if let Some(sibling) = contents.siblings(&self.key, &placement).first()
+            && let Ok(entry) = recover::without_check(&*self.source, &self.key, sibling)
+        {
+            contents.admit(&self.key, &placement, &Arc::new(entry));
+            placement.settle_inheritance(LogicalTime::ZERO);
         }
     }
 
@@ -59,7 +73,7 @@ impl<S: Source> Resident<S> {
     pub fn peek(&self) -> Option<Answer<S::Value>> {
         let entry = self.slot.entry.load();
         let now = self.cache.now();
-        if now < entry.freshness.fresh_until {
+        if entry.freshness.is_fresh(now) {
             Some(Answer::new(entry, Outcome::Hit))
         } else if entry.is_usable(now) {
             Some(Answer::new(entry, Outcome::Stale))
@@ -70,11 +84,10 @@ impl<S: Source> Resident<S> {
 
     /// Revalidates it, even if it is fresh.
     pub async fn refresh(&self) -> Result<Answer<S::Value>, Failure> {
-        let copy = Some(self.slot.entry.load_full());
         let source = Arc::clone(&self.source);
-        let flight = self.cache.fill(&self.key, self.placement(), source, copy)?;
-        let entry = flight.end().await?;
-        Ok(Answer::new(Guard::from_inner(entry), Outcome::Revalidated))
+        self.cache
+            .revalidate(&self.key, self.placement(), source)
+            .await
     }
 
     /// Loads or refreshes it if that is due, so that no client waits for it. To be called about once
@@ -84,7 +97,7 @@ impl<S: Source> Resident<S> {
             return;
         };
         let entry = self.slot.entry.load_full();
-        if !self.is_due(&entry) {
+        if !self.is_due(&entry).await {
             return;
         }
         let was_failing = entry.setback().is_some();
@@ -97,25 +110,33 @@ impl<S: Source> Resident<S> {
         }
     }
 
-    fn is_due(&self, entry: &Entry<S::Value>) -> bool {
+    async fn is_due(&self, entry: &Entry<S::Value>) -> bool {
         let freshness = &entry.freshness;
         let now = self.cache.now();
-        if entry.value.is_none() {
-            return now >= freshness.fresh_until && !self.is_uncacheable();
-        }
-        if self.source.has_changed(entry) {
+        let Some(value) = &entry.value else {
+            return !freshness.is_fresh(now) && !self.is_uncacheable();
+        };
+        if now >= value.expiry()
+            || freshness.is_from_the_future(now)
+            || self.source.has_changed(entry).await
+        {
             return true;
         }
         let lifetime = freshness.fresh_until.since(freshness.born);
         // Behind another cache, each answer is older than the last and has less freshness left.
         // Without this pause, the refreshes would come ever more quickly.
-        let earliest = freshness.asked + SHORTEST_KEPT_FRESH / 2;
+        let earliest = freshness.received + SHORTEST_KEPT_FRESH / 2;
         lifetime >= SHORTEST_KEPT_FRESH && now >= freshness.refresh_at.max(earliest)
     }
 
     /// Whether the upstream's last answer was not to be stored.
     pub fn is_uncacheable(&self) -> bool {
         self.slot.uncacheable.load(Relaxed)
+    }
+
+    /// Why its last load or refresh failed, unless one has succeeded since.
+    pub fn last_failure(&self) -> Option<Failure> {
+        Some(self.slot.entry.load().setback()?.failure)
     }
 
     fn placement(&self) -> Placement<S::Value> {
@@ -134,7 +155,7 @@ impl<S: Source> Resident<S> {
         let value = entry.value.as_deref();
         let state = match value {
             None if self.is_uncacheable() => HoldingState::Uncacheable,
-            Some(_) if now < entry.freshness.fresh_until => HoldingState::Fresh,
+            Some(_) if entry.freshness.is_fresh(now) => HoldingState::Fresh,
             _ if entry.is_usable(now) => HoldingState::Stale,
             _ => HoldingState::Missing,
         };
@@ -145,8 +166,18 @@ impl<S: Source> Resident<S> {
             items: value.map_or(0, items),
             bytes: value.map_or(0, Weigh::weight),
             age_seconds: value.map(|_| now.since(entry.freshness.born).as_secs()),
-            last_error: entry.setback().map(|setback| setback.failure.to_string()),
+            last_error: self.last_failure().map(|failure| failure.to_string()),
             crawl_progress: None,
         }
+    }
+}
+
+impl<F: Weigh> Resident<Fetch<F>> {
+    /// The last document that passed its check, even if it has expired. It says what the upstream is
+    /// known to hold, and must not be served.
+    #[allow(dead_code, reason = "for expired aggregates")]
+    pub fn last_known(&self) -> Option<Arc<Document<F>>> {
+        let expired = self.source.expired_document();
+        expired.or_else(|| self.slot.entry.load().value.clone())
     }
 }

@@ -4,12 +4,22 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 
-use super::{Entry, Value};
-use crate::upstream::Failure;
+use super::{Entry, Format, Freshness, Validators, Value};
+use crate::{
+    clock::Timestamp,
+    upstream::{Failure, Upstream},
+};
 
-/// The way to get a value: one request, or a whole crawl.
+/// The way to get a value, and the rules that it is held to: one request, or a whole crawl.
 pub trait Source: Send + Sync + 'static {
     type Value: Value;
+
+    /// None for a local file.
+    fn upstream(&self) -> Option<&Upstream>;
+
+    fn is_local(&self) -> bool {
+        self.upstream().is_none()
+    }
 
     /// Asks the upstream; conditionally, if there is a `copy`.
     fn load(
@@ -21,18 +31,35 @@ pub trait Source: Send + Sync + 'static {
     fn restore(
         &self,
         bytes: Bytes,
+        format: Format,
     ) -> impl Future<Output = Result<Arc<Self::Value>, Failure>> + Send;
+
+    /// Checks a value that was accepted under other rules.
+    fn check_again(
+        &self,
+        value: &Arc<Self::Value>,
+    ) -> impl Future<Output = Result<Arc<Self::Value>, Failure>> + Send;
+
+    /// The times that today's settings give an answer that was `received` earlier.
+    fn freshness(
+        &self,
+        value: Option<&Self::Value>,
+        validators: &Validators,
+        received: Timestamp,
+    ) -> Freshness;
 
     /// Whether its value may be large, and slow to get.
     fn is_bulk(&self) -> bool;
 
-    /// Whether it is a local file, which no store needs to keep.
-    fn is_local(&self) -> bool {
-        false
-    }
+    /// Whether its upstream is known to fail or hang, so that no client with a copy should wait.
+    fn is_ailing(&self) -> bool;
 
     /// Whether `copy` is known to be out of date without asking an upstream.
-    fn has_changed(&self, _copy: &Entry<Self::Value>) -> bool {
-        false
+    fn has_changed(&self, _copy: &Entry<Self::Value>) -> impl Future<Output = bool> + Send {
+        std::future::ready(false)
     }
+
+    /// Called when the cache replaces a value or an absence with a different one, but not for a first
+    /// load. It runs before the waiting clients are answered, so long work has to be spawned.
+    fn note_change(&self, _old: Option<&Arc<Self::Value>>, _new: Option<&Arc<Self::Value>>) {}
 }

@@ -1,7 +1,5 @@
 //! What is kept of a response's headers, so that its body can be revalidated.
 
-use std::time::Duration;
-
 use http::{HeaderName, HeaderValue, header};
 use serde::{Deserialize, Serialize};
 
@@ -50,7 +48,7 @@ impl Validators {
     pub fn findings(&self, upstream: &str, rules: &Lifetimes) -> Vec<Finding> {
         let forbids_caching = self.terms.forbids_caching(Timestamp::EPOCH);
         let mut findings = Vec::new();
-        if forbids_caching && rules.min == Duration::ZERO {
+        if forbids_caching && rules.min.is_zero() && !rules.is_subscription {
             findings.push(Finding::warning(
                 upstream,
                 "it forbids caching, so every request reaches it",

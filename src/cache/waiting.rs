@@ -1,15 +1,20 @@
 //! A client without a fresh entry: how long it waits for the fetch, and when it takes a stale copy.
 
-use std::{sync::Arc, time::Duration};
+use std::{
+    sync::Arc,
+    time::{Duration, Instant},
+};
 
 use arc_swap::Guard;
 
 use super::{Answer, Cache, Entry, Key, Source, flight::Progress, placement::Placement};
 use crate::{
-    clock::Timestamp,
     reply::Outcome,
     upstream::{Cause, Failure},
 };
+
+/// How often a client with an old copy looks whether its upstream has been found to be out.
+const OUTAGE_POLL: Duration = Duration::from_millis(100);
 
 /// How long to wait for an upstream that said 404 when it was last asked.
 #[derive(Clone, Copy, PartialEq)]
@@ -17,6 +22,15 @@ pub enum Wait {
     Fully,
     /// As long as with a stale copy in hand. Then the answer is [`Cause::Slow`].
     Briefly,
+}
+
+/// How long a client waits for the fetch.
+enum Patience {
+    /// This long from the start of the fetch, so that a long one holds up only its first clients.
+    Limited(Duration),
+    /// It has a copy, but one so old that it is served only if the upstream is out.
+    UntilOutage,
+    Unlimited,
 }
 
 impl Cache {
@@ -28,34 +42,71 @@ impl Cache {
         mut copy: Option<Arc<Entry<S::Value>>>,
         wait: Wait,
     ) -> Result<Answer<S::Value>, Failure> {
-        let mut flight = match self.fill(key, placement, source, copy.clone()) {
+        let mut flight = match self.fill(key, placement, Arc::clone(&source), copy.clone()) {
             Ok(flight) => flight,
             Err(failure) => return self.stand_in(key, copy, failure),
         };
         loop {
-            // Counted from the start of the fetch, so that a long one holds up only its first clients.
-            let deadline = copy
-                .as_ref()
-                .and_then(|copy| patience(copy, self.now(), wait))
-                .and_then(|patience| flight.started.checked_add(patience));
+            let deadline = match self.patience(copy.as_deref(), &*source, wait) {
+                Patience::Limited(patience) if flight.started.elapsed() >= patience => {
+                    if let Some(answer) = self.stop_waiting(key, copy.take()) {
+                        return answer;
+                    }
+                    None
+                }
+                Patience::Limited(patience) => flight.started.checked_add(patience),
+                Patience::UntilOutage => Instant::now().checked_add(OUTAGE_POLL),
+                Patience::Unlimited => None,
+            };
             match flight.next(deadline).await {
+                Progress::Pending => {}
+                Progress::Recovered(entry) => copy = Some(entry),
                 Progress::Done(entry, outcome) => {
                     return Ok(Answer::new(Guard::from_inner(entry), outcome));
                 }
-                Progress::Recovered(entry) => copy = Some(entry),
-                Progress::Failed(failure) => return self.stand_in(key, copy, failure),
-                Progress::Pending => match &copy {
-                    Some(absence) if absence.value.is_none() => {
-                        return Err(Failure::new(Cause::Slow, "it is slow to answer"));
-                    }
-                    // The copy may have become too old during the wait.
-                    Some(copy) if patience(copy, self.now(), wait).is_some() => {
-                        return Ok(self.serve_stale(key, Arc::clone(copy)));
-                    }
-                    _ => {}
-                },
+                Progress::Failed(failure, recovered) => {
+                    return self.stand_in(key, recovered.or(copy), failure);
+                }
             }
         }
+    }
+
+    fn patience<S: Source>(
+        &self,
+        copy: Option<&Entry<S::Value>>,
+        source: &S,
+        wait: Wait,
+    ) -> Patience {
+        let Some(copy) = copy else {
+            return Patience::Unlimited;
+        };
+        let freshness = &copy.freshness;
+        let now = self.now();
+        match copy.value {
+            None if wait == Wait::Briefly => Patience::Limited(freshness.slow_wait),
+            _ if !copy.is_usable(now) => Patience::Unlimited,
+            _ if now < freshness.while_revalidate_until => Patience::Limited(Duration::ZERO),
+            _ if now < freshness.slow_until || copy.setback().is_some() || source.is_ailing() => {
+                Patience::Limited(freshness.slow_wait)
+            }
+            _ => Patience::UntilOutage,
+        }
+    }
+
+    /// What a client gets whose patience has run out. None if its copy has been dropped meanwhile.
+    fn stop_waiting<V>(
+        &self,
+        key: &Key,
+        copy: Option<Arc<Entry<V>>>,
+    ) -> Option<Result<Answer<V>, Failure>> {
+        let copy = self.unless_void(key, copy)?;
+        Some(match copy.value {
+            Some(_) => {
+                tracing::debug!("serving a stale copy while the fetch goes on");
+                Ok(self.serve_stale(key, copy))
+            }
+            None => Err(Failure::new(Cause::Slow, "it is slow to answer")),
+        })
     }
 
     /// Serves `copy` in place of `failure`, if it may.
@@ -65,26 +116,22 @@ impl Cache {
         copy: Option<Arc<Entry<V>>>,
         failure: Failure,
     ) -> Result<Answer<V>, Failure> {
+        let copy = self.unless_void(key, copy);
         let Some(copy) = copy.filter(|copy| copy.stands_in_for(&failure, self.now())) else {
             return Err(failure);
         };
+        tracing::debug!(error = failure.to_string(), "serving a stale copy");
         let mut answer = self.serve_stale(key, copy);
         answer.failure = Some(failure);
         Ok(answer)
     }
 
+    fn unless_void<V>(&self, key: &Key, copy: Option<Arc<Entry<V>>>) -> Option<Arc<Entry<V>>> {
+        copy.filter(|copy| !self.contents.is_void(key, copy.provenance.asked))
+    }
+
     fn serve_stale<V>(&self, key: &Key, copy: Arc<Entry<V>>) -> Answer<V> {
         self.stale.note(key, copy.freshness.fresh_until, self.now());
         Answer::new(Guard::from_inner(copy), Outcome::Stale)
-    }
-}
-
-/// How long a client with this expired `copy` waits for its revalidation. None means to the end.
-fn patience<V>(copy: &Entry<V>, now: Timestamp, wait: Wait) -> Option<Duration> {
-    let freshness = &copy.freshness;
-    match copy.value {
-        None => (wait == Wait::Briefly).then_some(freshness.slow_wait),
-        Some(_) if now < freshness.while_revalidate_until => Some(Duration::ZERO),
-        Some(_) => (now < freshness.slow_until).then_some(freshness.slow_wait),
     }
 }

@@ -60,12 +60,20 @@ impl Anchor {
             &config.extended_list_endpoint,
             &config.fetch_endpoint,
         ];
-        let rules = Fingerprint::new("federation")
-            .with(&id.text)
+        let given_urls = given_urls.map(|url| url.as_ref().map_or("", |url| url.0.as_str()));
+        let pins = pinned_keys.as_ref().map(|keys| keys.digest);
+        let kind = Fingerprint::new("federation").with(&id.text);
+        let format_1 = kind
+            .clone()
             .with(upstream.fingerprint())
-            .with_all(pinned_keys.iter().map(|keys| keys.digest))
-            .with_all(given_urls.map(|url| url.as_ref().map_or("", |url| url.0.as_str())));
-        let namespace = Namespace::new(upstream.name(), rules.finish());
+            .with_all(pins)
+            .with_all(given_urls);
+        let namespace = Namespace::of(
+            &Origin::Upstream(Arc::clone(&upstream)),
+            kind.with_all(given_urls),
+        )
+        .checked_by(Fingerprint::new("pins").with_all(pins))
+        .formerly(format_1.finish());
 
         let key = namespace.key(Subject::of(&id.text));
         let fetch = fetch_configuration(cache, &upstream, id.text.clone(), pinned_keys.clone());
@@ -93,6 +101,16 @@ impl Anchor {
     /// Whether its endpoints come from its configuration, and not from the operator.
     pub fn advertises_endpoints(&self) -> bool {
         self.given_endpoints.is_none()
+    }
+
+    /// Fails if keys are pinned, and no configuration that they sign is to be had.
+    ///
+    /// A listing is not signed. It is trusted because such a configuration named its endpoint.
+    pub async fn confirm_pinned_keys(&self) -> Result<(), Failure> {
+        if self.pinned_keys.is_some() {
+            self.endpoints().await?;
+        }
+        Ok(())
     }
 
     pub async fn keep_fresh(&self) {
@@ -210,8 +228,10 @@ impl Anchor {
             return Err(Failure::invalid("it has no fetch endpoint").of(self.name()));
         };
         // A key that the issuer withdraws takes the statements that it signed along.
-        let under_keys = Fingerprint::new("statement").with(keys.digest);
-        let key = self.namespace.variant(under_keys).key(Subject::of(subject));
+        let statements = self
+            .namespace
+            .variant_verified_by(Fingerprint::new("statement"), keys.digest);
+        let key = statements.key(Subject::of(subject));
         let source = || self.fetch_statement(endpoint, configuration, subject);
         self.cache.get(&key, Wait::Fully, source).await
     }

@@ -12,7 +12,6 @@ use crate::{
     cache::{
         Answer, Bounds, Cache, Checked, Document, Fetch, Key, Namespace, Origin, Source, Wait,
     },
-    digest::Fingerprint,
     upstream::{Failure, Request, Target, Upstream},
 };
 
@@ -141,7 +140,6 @@ impl Node {
     }
 }
 
-fn namespace(upstream: &Upstream, kind: &str) -> Namespace {
-    let rules = Fingerprint::new(kind).with(upstream.fingerprint());
-    Namespace::new(upstream.name(), rules.finish())
+fn namespace(upstream: &Arc<Upstream>, kind: &str) -> Namespace {
+    Namespace::unchecked(&Origin::Upstream(Arc::clone(upstream)), kind)
 }

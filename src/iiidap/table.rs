@@ -11,7 +11,6 @@ use crate::{
     base_url::BaseUrl,
     cache::{Bounds, Cache, Checked, Fetch, Namespace, Origin, Resident, Subject, Weigh},
     config::{IiidapMount, Location, UpstreamSettings},
-    digest::Fingerprint,
     json, text,
     upstream::{Failure, Request, Target},
 };
@@ -48,12 +47,7 @@ pub fn resident(
         .map(|mirror| mirror.0.clone())
         .collect();
     let origin = Origin::at(location, mirrors, settings, &cache.network);
-    let namespace = Namespace::new(
-        &origin.name(),
-        Fingerprint::new("iiidap table")
-            .with(origin.fingerprint())
-            .finish(),
-    );
+    let namespace = Namespace::unchecked(&origin, "iiidap table");
     let request = Request::get(
         Target::Below(String::new()),
         HeaderValue::from_static("application/json"),

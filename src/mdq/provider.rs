@@ -125,13 +125,20 @@ impl Provider {
     }
 }
 
-/// The keys of an upstream's documents, which depend on all that decides whether one passes.
+/// The keys of an upstream's documents, with all that decides whether one passes its check.
 fn namespace(purpose: &str, origin: &Origin, config: &MdqUpstream) -> Namespace {
     let certificates = config.certificate.0.iter().flat_map(|file| &file.all);
-    let fingerprint = Fingerprint::new(purpose)
+    let checks = Fingerprint::new("checks")
+        .with_all(certificates.clone())
+        .with_number(config.allow_sha1.into())
+        .with_all(&config.scope.0);
+    // As release 0.1.0 made it, so no setting may be added here.
+    let format_1 = Fingerprint::new(purpose)
         .with(origin.fingerprint())
         .with_all(certificates)
         .with_number(config.allow_sha1.into())
         .with_all(&config.scope.0);
-    Namespace::new(&origin.name(), fingerprint.finish())
+    Namespace::of(origin, Fingerprint::new(purpose))
+        .checked_by(checks)
+        .formerly(format_1.finish())
 }

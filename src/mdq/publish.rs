@@ -65,7 +65,7 @@ impl Mdq {
         let distinction = Fingerprint::new("composed").with(composer.inputs);
         let key = provider
             .namespace
-            .variant(distinction)
+            .derived(distinction)
             .key(wanted.subject());
         let build = || compose(composer, Arc::clone(document), single);
         let composed = self.cache.derive(&key, build).await?;

@@ -154,7 +154,7 @@ async fn a_bad_reload_leaves_the_old_configuration_and_says_why() {
 }
 
 #[tokio::test]
-async fn a_changed_certificate_scope_or_credential_leaves_no_old_answer_in_service() {
+async fn a_changed_certificate_scope_or_user_leaves_no_old_answer_in_service() {
     let upstream = responder(&[A], "v1");
     let folder = Folder::new();
     let toml = mount(&[&upstream.url])
@@ -181,8 +181,7 @@ async fn a_changed_certificate_scope_or_credential_leaves_no_old_answer_in_servi
         );
     }
     upstream.break_down();
-    folder.write("password", "second");
-    proxy.reload(&toml).await;
+    proxy.reload(&toml.replace("'gate'", "'another'")).await;
     assert_eq!(proxy.entity(A).await.status, 502);
 }
 

@@ -21,7 +21,7 @@ use super::{
     selection::Selection,
 };
 use crate::{
-    cache::{Bounds, Entry, Freshness, Key, Source, Subject, Validators},
+    cache::{Bounds, Entry, Format, Freshness, Key, Source, Subject, Validators},
     clock::Timestamp,
     digest::Digest,
     federation::{
@@ -30,7 +30,7 @@ use crate::{
         wire::{JSON, error_code},
     },
     reply::Storable,
-    upstream::{Bulk, Failure, Reach, Request, Response, Target},
+    upstream::{Bulk, Failure, Reach, Request, Response, Target, Upstream},
     work,
 };
 
@@ -266,25 +266,17 @@ impl Crawl {
         .await?
     }
 
-    /// A listing is as fresh as its least fresh page.
-    ///
-    /// Its lifetime counts from the crawl's end, or a long crawl could never finish in time. Its
-    /// age counts from the start, since clients that poll for changes go by that.
-    fn freshness(&self, pages: &[UpstreamPage], started: Timestamp) -> Freshness {
-        let now = self.anchor.cache.now();
+    /// A listing is as fresh as its least fresh page. Its lifetime counts from the crawl's end, or a
+    /// long crawl could never finish in time.
+    fn freshness_of(&self, pages: &[UpstreamPage], ended: Timestamp) -> Freshness {
         let rules = self.anchor.upstream.lifetimes();
         let jitter = fastrand::f64();
-        let mut freshness = pages
+        pages
             .iter()
             .map(|page| &page.validators.terms)
-            .map(|headers| Freshness::new(headers, Some(Bounds::NONE), rules, now, jitter))
+            .map(|headers| Freshness::new(headers, Some(Bounds::NONE), rules, ended, jitter))
             .reduce(Freshness::and)
-            .unwrap_or(Freshness::NONE);
-        if freshness.storable != Storable::Yes || freshness.fresh_until <= freshness.born {
-            self.warn_of_forced_crawls();
-        }
-        freshness.born = freshness.born - Duration::from_secs(now.since(started).as_secs());
-        freshness
+            .unwrap_or(Freshness::NONE)
     }
 
     fn warn_of_forced_crawls(&self) {
@@ -305,6 +297,10 @@ impl Crawl {
 impl Source for Crawl {
     type Value = Listing;
 
+    fn upstream(&self) -> Option<&Upstream> {
+        Some(&self.anchor.upstream)
+    }
+
     async fn load(&self, copy: Option<&Entry<Listing>>) -> Result<Entry<Listing>, Failure> {
         let previous = copy.and_then(|copy| copy.value.clone());
         let started = self.anchor.cache.now();
@@ -316,18 +312,49 @@ impl Source for Crawl {
         };
         let pages = pages?;
 
-        let freshness = self.freshness(&pages, started);
+        let ended = self.anchor.cache.now();
+        let mut freshness = self.freshness_of(&pages, ended);
+        if freshness.storable != Storable::Yes || freshness.fresh_until <= freshness.born {
+            self.warn_of_forced_crawls();
+        }
+        // Its age counts from the start, since clients that poll for changes go by that.
+        freshness.born = freshness.born - Duration::from_secs(ended.since(started).as_secs());
+
         let listing = work::offload(move || Listing::new(pages, previous.as_deref())).await?;
-        let listing = Some(Arc::new(listing));
-        Ok(Entry::new(listing, freshness, Validators::default()))
+        let entry = Entry::new(Some(Arc::new(listing)), freshness, Validators::default());
+        Ok(entry.given_by(self.anchor.upstream.first()))
     }
 
-    async fn restore(&self, bytes: Bytes) -> Result<Arc<Listing>, Failure> {
+    async fn restore(&self, bytes: Bytes, format: Format) -> Result<Arc<Listing>, Failure> {
+        // The keys of format 1 covered the pinned keys.
+        if format != Format::One {
+            self.anchor.confirm_pinned_keys().await?;
+        }
         work::offload(move || {
             let pages = postcard::from_bytes(&bytes).map_err(Failure::invalid)?;
             Ok(Arc::new(Listing::new(pages, None)))
         })
         .await?
+    }
+
+    async fn check_again(&self, listing: &Arc<Listing>) -> Result<Arc<Listing>, Failure> {
+        self.anchor.confirm_pinned_keys().await?;
+        Ok(Arc::clone(listing))
+    }
+
+    fn freshness(
+        &self,
+        listing: Option<&Listing>,
+        _: &Validators,
+        received: Timestamp,
+    ) -> Freshness {
+        listing.map_or(Freshness::NONE, |listing| {
+            self.freshness_of(&listing.pages, received)
+        })
+    }
+
+    fn is_ailing(&self) -> bool {
+        self.anchor.upstream.is_ailing()
     }
 
     fn is_bulk(&self) -> bool {

@@ -11,6 +11,7 @@ const MIB: usize = 1024 * 1024;
 #[derive(Default)]
 pub struct Backlog {
     absences: AtomicUsize,
+    withdrawals: AtomicUsize,
     documents: AtomicUsize,
     large: AtomicUsize,
 }
@@ -19,7 +20,8 @@ impl Backlog {
     /// The bytes that wait of `record`'s kind, and the room that they have.
     fn of(&self, record: &Encoded) -> (&AtomicUsize, usize) {
         match record.bytes.len() {
-            _ if record.is_absence => (&self.absences, MIB),
+            _ if record.is_withdrawal() => (&self.withdrawals, 64 * MIB),
+            _ if record.filing.is_absence => (&self.absences, MIB),
             ..MIB => (&self.documents, 64 * MIB),
             _ => (&self.large, 1024 * MIB),
         }
@@ -48,20 +50,22 @@ impl Backlog {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::cache::Freshness;
+    use crate::{cache::filing::Filing, clock::Timestamp};
 
     #[test]
     fn no_kind_of_record_takes_the_room_of_another() {
         let record = |size, is_absence| Encoded {
             bytes: vec![0; size].into(),
-            freshness: Freshness::NONE,
-            is_absence,
+            filing: Filing {
+                is_absence,
+                ..Filing::default()
+            },
+            fresh_until: Timestamp::EPOCH,
+            keep_until: Timestamp::EPOCH,
         };
-        let (backlog, aggregate, absence) = (
-            Backlog::default(),
-            record(80 * MIB, false),
-            record(MIB / 4, true),
-        );
+        let backlog = Backlog::default();
+        let aggregate = record(80 * MIB, false);
+        let absence = record(MIB / 4, true);
         assert!(backlog.add(&aggregate) && backlog.add(&aggregate));
         assert_eq!((0..9).filter(|_| backlog.add(&absence)).count(), 4);
         assert!(backlog.add(&record(8000, false)));

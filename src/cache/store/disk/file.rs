@@ -5,10 +5,10 @@ use std::{fs, io::ErrorKind, os::unix::fs::OpenOptionsExt, panic::catch_unwind, 
 use bytes::Bytes;
 use redb::{Database, DatabaseError, ReadableDatabase, StorageError};
 
-use super::tables::{self, Class, Tables, space_of};
+use super::tables::{self, Class, History, Tables, space_of};
 use crate::{
-    cache::{Key, Purge, store::record::Encoded},
-    clock::Timestamp,
+    cache::{Key, Purge, contents::Contents, store::record::Encoded},
+    clock::LogicalTime,
 };
 
 const PAGE_CACHE: usize = 4 * 1024 * 1024;
@@ -16,8 +16,17 @@ const PAGE_CACHE: usize = 4 * 1024 * 1024;
 /// What the writer is asked to do to the file.
 pub enum Change {
     Put(Key, Encoded),
-    Remove(Key),
     Purge(Vec<Purge>),
+}
+
+impl Change {
+    /// Whether a copy that must not be served again would stay in the file without it.
+    pub fn is_removal(&self) -> bool {
+        match self {
+            Self::Put(_, record) => record.is_withdrawal(),
+            Self::Purge(_) => true,
+        }
+    }
 }
 
 /// Why the file cannot be opened.
@@ -58,19 +67,23 @@ impl File {
     }
 
     /// The record under `key`, if it was asked for after `known`.
-    pub fn get(&self, key: &Key, known: Timestamp) -> Result<Option<Bytes>, redb::Error> {
+    pub fn get(&self, key: &Key, known: LogicalTime) -> Result<Option<Bytes>, redb::Error> {
         tables::read(&self.database.begin_read()?, key, known)
+    }
+
+    pub fn history(&self) -> Result<History, redb::Error> {
+        tables::history(&self.database.begin_read()?)
     }
 
     /// Writes the changes in order, and removes what has expired.
     ///
     /// redb writes a commit beside the pages that it replaces, and grows its file by doubling. So
     /// that the file keeps to its size, documents get 5/16 of it, absences 1/16, and a commit 1/32.
-    pub fn apply(&self, changes: &[Change], now: Timestamp) -> Result<(), redb::Error> {
+    pub fn apply(&self, changes: &[Change], contents: &Contents) -> Result<(), redb::Error> {
         let mut rest = changes;
         loop {
             let (batch, later) = rest.split_at(self.fitting_one_commit(rest));
-            self.commit(batch, now)?;
+            self.commit(batch, contents)?;
             if later.is_empty() {
                 return Ok(());
             }
@@ -99,17 +112,25 @@ impl File {
         }
     }
 
-    fn commit(&self, changes: &[Change], now: Timestamp) -> Result<(), redb::Error> {
+    fn commit(&self, changes: &[Change], contents: &Contents) -> Result<(), redb::Error> {
+        let now = contents.clock.now();
         let writing = self.database.begin_write()?;
         let mut tables = Tables::open(&writing)?;
         for change in changes {
             match change {
+                // A purge may have overtaken it on its way here.
+                Change::Put(key, record)
+                    if !record.is_withdrawal()
+                        && contents.purges.cover(key, record.filing.asked) => {}
                 Change::Put(key, record) => {
                     let room = self.room_for(Class::of(record));
                     tables.put(&key.stored(), record, room, now)?;
+                    if let Some(migrated) = key.stored_in_format_1() {
+                        tables.remove(&migrated)?;
+                    }
                 }
-                Change::Remove(key) => tables.remove(&key.stored())?,
-                Change::Purge(purges) => tables.purge(purges)?,
+
+                Change::Purge(purges) => tables.purge(purges, contents.clock.logical())?,
             }
         }
         for class in [Class::Document, Class::Absence] {

@@ -1,135 +1,150 @@
-//! The disk store: a thread that writes in batches, and reopens the file after a failure.
+//! The disk store. Reads run on blocking threads and writes on the `writer`'s, so that a slow or
+//! stalled disk holds up no one for long.
 
 mod backlog;
 mod file;
 mod tables;
+mod watchdog;
+mod writer;
 
 use std::{
     fs,
     os::unix::fs::DirBuilderExt,
-    panic::{AssertUnwindSafe, catch_unwind},
-    path::{Path, PathBuf},
+    path::Path,
     sync::{
         Arc,
-        mpsc::{Receiver, RecvTimeoutError, Sender, channel},
+        mpsc::{Sender, channel},
     },
-    time::{Duration, Instant},
+    time::Duration,
 };
 
-use arc_swap::ArcSwapOption;
-use tokio::sync::oneshot;
+use tokio::{
+    sync::{Semaphore, oneshot},
+    time::timeout,
+};
 
 use self::{
-    backlog::Backlog,
-    file::{Change, File, OpenError},
+    file::{Change, OpenError},
+    writer::{Order, State, Writer},
 };
-use super::{Claim, Condition, Record, StoreError, record::Encoded};
+use super::{
+    claim::{Claim, Newer, Patience, Turn},
+    condition::StoreReport,
+    record::{Encoded, Record},
+};
 use crate::{
-    cache::{Key, Purge},
-    clock::{Clock, Timestamp},
+    cache::{Key, Purge, contents::Contents},
+    clock::LogicalTime,
 };
 
-/// Changes wait this long for company, since each commit is a sync.
-const BATCH_TIME: Duration = Duration::from_millis(300);
-const REOPEN_AFTER: Duration = Duration::from_secs(5);
-const EXPIRE_EVERY: Duration = Duration::from_secs(60);
+/// How long a read may delay a fetch.
+const BRIEF_READ: Duration = Duration::from_millis(250);
+const BULK_READ: Duration = Duration::from_secs(2);
+
+/// So many threads can be lost to a stalled disk.
+const CONCURRENT_READS: usize = 32;
 
 /// The records in `cache.dir`. Clones use the same file and writer.
 #[derive(Clone)]
 pub struct Disk {
-    common: Arc<Common>,
+    state: Arc<State>,
+    read_permits: Arc<Semaphore>,
     orders: Sender<Order>,
 }
 
-struct Common {
-    /// None while the store is down.
-    file: ArcSwapOption<File>,
-    condition: Condition,
-    backlog: Backlog,
-}
-
-enum Order {
-    Change(Change),
-    /// Write now, and say whether that worked.
-    Flush(oneshot::Sender<bool>),
-    Close(oneshot::Sender<bool>),
-}
-
 impl Disk {
-    pub async fn open(folder: &Path, size: usize, clock: &Clock) -> Result<Self, StoreError> {
-        let unusable = |error: &dyn std::fmt::Display| {
-            StoreError(format!(
-                "cannot use {} as cache.dir: {error}",
-                folder.display()
-            ))
-        };
-        fs::DirBuilder::new()
+    /// Fails only if the operator has to act. A disk that is full or stalled is tried again later.
+    pub async fn open(
+        folder: &Path,
+        size: usize,
+        contents: &Arc<Contents>,
+    ) -> Result<Self, String> {
+        let made = fs::DirBuilder::new()
             .recursive(true)
             .mode(0o700)
-            .create(folder)
-            .map_err(|error| unusable(&error))?;
+            .create(folder);
+        made.map_err(|error| error.to_string())?;
         let path = folder.join("cache.redb");
-        let common = Arc::new(Common {
-            file: ArcSwapOption::empty(),
-            condition: Condition::new("disk", path.display()),
-            backlog: Backlog::default(),
-        });
+        let state = Arc::new(State::new(&path));
+        let mut writer = Writer::new(&state, contents, path, size);
         let (orders, inbox) = channel();
         let (opened, opening) = oneshot::channel();
-        let mut writer = Writer {
-            common: Arc::clone(&common),
-            path,
-            size,
-            clock: clock.clone(),
-            batch: Vec::new(),
-            tried: None,
-        };
-        let work = move || {
-            let _ = opened.send(
-                writer
-                    .open()
-                    .map(|file| writer.common.file.store(Some(file))),
-            );
+        let thread = std::thread::Builder::new().name("disk-store".into());
+        let spawned = thread.spawn(move || {
+            let _ = opened.send(writer.open());
             writer.run(&inbox);
-        };
-        std::thread::Builder::new()
-            .name("disk-store".into())
-            .spawn(work)
-            .map_err(|error| unusable(&error))?;
-        match opening.await {
-            Ok(Err(OpenError::Unusable(reason))) => Err(unusable(&reason)),
-            _ => Ok(Self { common, orders }),
+        });
+        spawned.map_err(|error| error.to_string())?;
+        match timeout(state.writes.limit, opening).await {
+            Ok(Ok(Err(OpenError::Unusable(reason)))) => return Err(reason),
+            Ok(Ok(Err(error))) => state.condition.set_down(&error.to_string()),
+            Ok(_) => {}
+            Err(_) => state.condition.set_down("the file is slow to open"),
         }
+        Ok(Self {
+            state,
+            read_permits: Arc::new(Semaphore::new(CONCURRENT_READS)),
+            orders,
+        })
     }
 
-    pub fn condition(&self) -> &Condition {
-        &self.common.condition
+    pub fn report(&self) -> StoreReport {
+        self.state.look_for_stall();
+        self.state.condition.report()
     }
 
-    pub async fn claim(&self, key: &Key, known: Timestamp) -> Option<Claim> {
-        let (file, key) = (self.common.file.load_full()?, *key);
-        let read = move || Record::decode(&file.get(&key, known).ok()??);
-        let record = tokio::task::spawn_blocking(read).await.ok()??;
-        let asked = record.head.freshness.asked;
-        (asked > known).then_some(Claim::Newer(asked, Some(Box::new(record))))
+    pub async fn claim(&self, key: &Key, known: LogicalTime, patience: Patience) -> Option<Claim> {
+        if self.state.look_for_stall() && self.state.reads.is_stalled() {
+            return None;
+        }
+        let limit = match patience {
+            Patience::Brief => BRIEF_READ,
+            Patience::Bulk => BULK_READ,
+            Patience::Full => self.state.reads.limit,
+        };
+        let record = timeout(limit, self.read(*key, known)).await.ok()?.ok()?;
+        let newer = record.map(|record| Newer {
+            asked: record.filing.asked,
+            record: Some(Box::new(record)),
+        });
+        Some(Claim {
+            newer,
+            turn: Turn::Granted(None),
+            recent_timeout: None,
+        })
+    }
+
+    async fn read(&self, key: Key, known: LogicalTime) -> Result<Option<Record>, Unreadable> {
+        let file = self.state.file.load_full().ok_or(Unreadable)?;
+        let permit = Arc::clone(&self.read_permits).acquire_owned().await;
+        let operation = self.state.reads.watch();
+        let reading = tokio::task::spawn_blocking(move || {
+            let _held = (permit, operation);
+            let bytes = file.get(&key, known).map_err(|_| Unreadable)?;
+            Ok(bytes.and_then(|bytes| Record::decode(&bytes)))
+        });
+        reading.await.map_err(|_| Unreadable)?
     }
 
     pub fn put(&self, key: &Key, record: &Encoded) {
-        if self.common.backlog.add(record) {
+        if self.state.backlog.add(record) {
             let _ = self
                 .orders
                 .send(Order::Change(Change::Put(*key, record.clone())));
         }
     }
 
-    pub async fn remove(&self, key: &Key) {
-        let _ = self.orders.send(Order::Change(Change::Remove(*key)));
-        self.command(Order::Flush).await;
+    pub fn purge(&self, purges: Vec<Purge>) {
+        let _ = self.orders.send(Order::Change(Change::Purge(purges)));
     }
 
-    pub async fn purge(&self, purges: Vec<Purge>) -> bool {
-        let _ = self.orders.send(Order::Change(Change::Purge(purges)));
-        self.command(Order::Flush).await
+    /// Whether all that it was given is written, within the time that a write may take.
+    pub async fn flush(&self) -> bool {
+        if self.state.look_for_stall() {
+            return false;
+        }
+        let flushed = timeout(self.state.writes.limit, self.command(Order::Flush)).await;
+        flushed.unwrap_or(false)
     }
 
     pub async fn close(&self) {
@@ -142,93 +157,5 @@ impl Disk {
     }
 }
 
-struct Writer {
-    common: Arc<Common>,
-    path: PathBuf,
-    size: usize,
-    clock: Clock,
-    batch: Vec<Change>,
-    /// When the file was last opened.
-    tried: Option<Instant>,
-}
-
-impl Writer {
-    fn open(&mut self) -> Result<Arc<File>, OpenError> {
-        let opened = File::open(&self.path, self.size).map(Arc::new);
-        match &opened {
-            // That ends the start, with a message of its own.
-            Err(OpenError::Unusable(_)) if self.tried.is_none() => {}
-            Err(error) => self.common.condition.set(Some(error.to_string())),
-            Ok(_) => {}
-        }
-        self.tried = Some(Instant::now());
-        opened
-    }
-
-    fn run(mut self, inbox: &Receiver<Order>) {
-        let mut due = Instant::now() + EXPIRE_EVERY;
-        loop {
-            match inbox.recv_timeout(due.saturating_duration_since(Instant::now())) {
-                Ok(Order::Change(change)) => {
-                    self.batch.push(change);
-                    due = due.min(Instant::now() + BATCH_TIME);
-                    if Instant::now() < due && !self.common.backlog.is_pressing() {
-                        continue;
-                    }
-                    self.write();
-                }
-                Ok(Order::Flush(done)) => done.send(self.write()).unwrap_or(()),
-                Err(RecvTimeoutError::Timeout) => _ = self.write(),
-                Ok(Order::Close(done)) => return done.send(self.close()).unwrap_or(()),
-                Err(RecvTimeoutError::Disconnected) => break,
-            }
-            due = Instant::now()
-                + if self.batch.is_empty() {
-                    EXPIRE_EVERY
-                } else {
-                    REOPEN_AFTER
-                };
-        }
-        self.close();
-    }
-
-    fn close(&mut self) -> bool {
-        let written = self.write();
-        self.common.file.store(None);
-        written
-    }
-
-    fn write(&mut self) -> bool {
-        let may_reopen = self
-            .tried
-            .is_none_or(|tried| tried.elapsed() >= REOPEN_AFTER);
-        let file = self
-            .common
-            .file
-            .load_full()
-            .or_else(|| may_reopen.then(|| self.open().ok())?);
-        let apply = |file: &Arc<File>| {
-            // redb may panic on a file that was damaged while it was open.
-            let result = catch_unwind(AssertUnwindSafe(|| {
-                file.apply(&self.batch, self.clock.now())
-                    .map_err(|error| error.to_string())
-            }));
-            let error = result
-                .unwrap_or_else(|_| Err("the file is damaged".into()))
-                .err();
-            let written = error.is_none();
-            self.common.condition.set(error);
-            written
-        };
-        let written = file.as_ref().is_some_and(apply);
-        self.common.file.store(file.filter(|_| written));
-        // A record may be lost. A removal or a purge has to reach the file before it is read again.
-        self.batch.retain(|change| {
-            if let Change::Put(_, record) = change {
-                self.common.backlog.remove(record);
-            }
-            !written && !matches!(change, Change::Put(..))
-        });
-        written
-    }
-}
+/// The file is closed, or reading it failed.
+struct Unreadable;

@@ -2,25 +2,32 @@
 
 use bytes::Bytes;
 use redb::{
-    ReadTransaction, ReadableTable, StorageError, Table, TableDefinition, WriteTransaction,
+    ReadTransaction, ReadableTable, StorageError, Table, TableDefinition, TableError,
+    WriteTransaction,
 };
 
 use crate::{
-    cache::{Key, Purge, store::record::Encoded},
-    clock::Timestamp,
+    cache::{
+        Key, Purge,
+        key::StoredKey,
+        store::record::{Encoded, Record},
+    },
+    clock::{LogicalTime, Timestamp},
 };
 
-type StoredKey<'a> = &'a [u8; Key::STORED_LENGTH];
+type KeyRow<'a> = &'a StoredKey;
 
 /// The fields of a [`Label`], in their order.
 type LabelRow = (bool, u64, u64, u64);
 
-const RECORDS: TableDefinition<StoredKey<'_>, &[u8]> = TableDefinition::new("records");
-const LABELS: TableDefinition<StoredKey<'_>, LabelRow> = TableDefinition::new("labels");
+const RECORDS: TableDefinition<KeyRow<'_>, &[u8]> = TableDefinition::new("records");
+const LABELS: TableDefinition<KeyRow<'_>, LabelRow> = TableDefinition::new("labels");
 /// The class, `keep_until` and key of each record. So each class stands in its order of eviction.
-const QUEUE: TableDefinition<(bool, u64, StoredKey<'_>), ()> = TableDefinition::new("queue");
+const QUEUE: TableDefinition<(bool, u64, KeyRow<'_>), ()> = TableDefinition::new("queue");
 /// The space that each class takes.
 const TOTALS: TableDefinition<bool, u64> = TableDefinition::new("totals");
+/// The purges that are remembered, in postcard, in case Redis has to be told of them after a restart.
+const PURGES: TableDefinition<&[u8], ()> = TableDefinition::new("purges");
 
 /// Each class has room of its own, so that a flood of 404s evicts no document.
 #[derive(Clone, Copy, PartialEq)]
@@ -31,7 +38,7 @@ pub enum Class {
 
 impl Class {
     pub fn of(record: &Encoded) -> Self {
-        Self::from_row(record.is_absence)
+        Self::from_row(record.filing.is_absence)
     }
 
     fn from_row(is_absence: bool) -> Self {
@@ -51,7 +58,7 @@ impl Class {
 struct Label {
     class: Class,
     keep_until: Timestamp,
-    asked: Timestamp,
+    asked: LogicalTime,
     space: u64,
 }
 
@@ -60,7 +67,7 @@ impl Label {
         Self {
             class: Class::from_row(is_absence),
             keep_until: Timestamp::from_micros(keep_until),
-            asked: Timestamp::from_micros(asked),
+            asked: LogicalTime::from_micros(asked),
             space,
         }
     }
@@ -74,7 +81,7 @@ impl Label {
         )
     }
 
-    fn queue_row<'k>(&self, key: StoredKey<'k>) -> (bool, u64, StoredKey<'k>) {
+    fn queue_row<'k>(&self, key: KeyRow<'k>) -> (bool, u64, KeyRow<'k>) {
         (self.class.row(), self.keep_until.micros(), key)
     }
 }
@@ -84,31 +91,68 @@ pub fn space_of(record: &Encoded) -> u64 {
     (record.bytes.len() as u64 + 64).next_power_of_two() + 256
 }
 
-/// The record under `key`, if it was asked for after `known`.
+/// The record under `key`, or else under its key of format 1, if it was asked for after `known`.
 pub fn read(
     reading: &ReadTransaction,
     key: &Key,
-    known: Timestamp,
+    known: LogicalTime,
 ) -> Result<Option<Bytes>, redb::Error> {
-    let key = key.stored();
-    let labels = reading.open_table(LABELS)?;
-    let Some(label) = labels.get(&key)? else {
-        return Ok(None);
+    let labels = match reading.open_table(LABELS) {
+        Err(TableError::TableDoesNotExist(_)) => return Ok(None),
+        labels => labels?,
     };
-    if Label::from_row(label.value()).asked <= known {
-        return Ok(None);
+    for key in [Some(key.stored()), key.stored_in_format_1()]
+        .iter()
+        .flatten()
+    {
+        let Some(label) = labels.get(key)? else {
+            continue;
+        };
+        if Label::from_row(label.value()).asked <= known {
+            break;
+        }
+        let records = reading.open_table(RECORDS)?;
+        let record = records.get(key)?;
+        return Ok(record.map(|record| Bytes::copy_from_slice(record.value())));
     }
-    let records = reading.open_table(RECORDS)?;
-    let record = records.get(&key)?;
-    Ok(record.map(|record| Bytes::copy_from_slice(record.value())))
+    Ok(None)
+}
+
+/// What a process takes up from the one before it.
+#[derive(Default)]
+pub struct History {
+    /// The time of the last fetch or purge.
+    pub latest: LogicalTime,
+    pub purges: Vec<Purge>,
+}
+
+/// A new file has no tables, and one of format 1 has none of purges.
+pub fn history(reading: &ReadTransaction) -> Result<History, redb::Error> {
+    let mut history = History::default();
+    if let Ok(labels) = reading.open_table(LABELS) {
+        for row in labels.iter()? {
+            let label = Label::from_row(row?.1.value());
+            history.latest = history.latest.max(label.asked);
+        }
+    }
+    if let Ok(purges) = reading.open_table(PURGES) {
+        for row in purges.iter()? {
+            if let Ok(purge) = postcard::from_bytes::<Purge>(row?.0.value()) {
+                history.latest = history.latest.max(purge.at);
+                history.purges.push(purge);
+            }
+        }
+    }
+    Ok(history)
 }
 
 /// All tables, open for one commit.
 pub struct Tables<'t> {
-    records: Table<'t, StoredKey<'static>, &'static [u8]>,
-    labels: Table<'t, StoredKey<'static>, LabelRow>,
-    queue: Table<'t, (bool, u64, StoredKey<'static>), ()>,
+    records: Table<'t, KeyRow<'static>, &'static [u8]>,
+    labels: Table<'t, KeyRow<'static>, LabelRow>,
+    queue: Table<'t, (bool, u64, KeyRow<'static>), ()>,
     totals: Table<'t, bool, u64>,
+    purges: Table<'t, &'static [u8], ()>,
 }
 
 impl<'t> Tables<'t> {
@@ -118,22 +162,31 @@ impl<'t> Tables<'t> {
             labels: writing.open_table(LABELS)?,
             queue: writing.open_table(QUEUE)?,
             totals: writing.open_table(TOTALS)?,
+            purges: writing.open_table(PURGES)?,
         })
     }
 
-    /// Evicts others to keep the class within `room`. A record that is larger than that is not kept.
+    /// Keeps `record`, unless the one that is there outranks it or it is larger than `room`. Others are
+    /// evicted to keep its class within that.
     pub fn put(
         &mut self,
-        key: StoredKey<'_>,
+        key: KeyRow<'_>,
         record: &Encoded,
         room: u64,
         now: Timestamp,
     ) -> Result<(), StorageError> {
+        let held = self
+            .records
+            .get(key)?
+            .and_then(|held| Record::filing(held.value()));
+        if held.is_some_and(|held| !record.filing.replaces(&held)) {
+            return Ok(());
+        }
         self.remove(key)?;
         let label = Label {
             class: Class::of(record),
-            keep_until: record.freshness.keep_until,
-            asked: record.freshness.asked,
+            keep_until: record.keep_until,
+            asked: record.filing.asked,
             space: space_of(record),
         };
         let Some(room_for_others) = room.checked_sub(label.space) else {
@@ -148,7 +201,7 @@ impl<'t> Tables<'t> {
         Ok(())
     }
 
-    pub fn remove(&mut self, key: StoredKey<'_>) -> Result<(), StorageError> {
+    pub fn remove(&mut self, key: KeyRow<'_>) -> Result<(), StorageError> {
         let label = match self.labels.remove(key)? {
             Some(row) => Label::from_row(row.value()),
             None => return Ok(()),
@@ -173,7 +226,14 @@ impl<'t> Tables<'t> {
         Ok(())
     }
 
-    pub fn purge(&mut self, purges: &[Purge]) -> Result<(), StorageError> {
+    pub fn purge(&mut self, purges: &[Purge], now: LogicalTime) -> Result<(), StorageError> {
+        self.purges.retain(|bytes, ()| {
+            postcard::from_bytes::<Purge>(bytes).is_ok_and(|purge| !purge.is_forgotten(now))
+        })?;
+        for bytes in purges.iter().flat_map(postcard::to_stdvec) {
+            self.purges.insert(&bytes[..], ())?;
+        }
+
         let mut covered = Vec::new();
         for row in self.labels.iter()? {
             let (stored, label) = row?;
@@ -190,11 +250,8 @@ impl<'t> Tables<'t> {
     }
 
     /// The `keep_until` and the key of the record that is next to be evicted.
-    fn first_in_queue(
-        &self,
-        class: Class,
-    ) -> Result<Option<(u64, [u8; Key::STORED_LENGTH])>, StorageError> {
-        let start = (class.row(), 0, &[0; Key::STORED_LENGTH]);
+    fn first_in_queue(&self, class: Class) -> Result<Option<(u64, StoredKey)>, StorageError> {
+        let start = (class.row(), 0, &[0; size_of::<StoredKey>()]);
         let Some((row, _)) = self.queue.range(start..)?.next().transpose()? else {
             return Ok(None);
         };

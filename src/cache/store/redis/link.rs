@@ -1,175 +1,144 @@
-//! Connections to a Redis server, a Sentinel group's master or a cluster.
+//! Whether Redis is in use, and what a failed command means for that.
 
-use std::time::Duration;
-
-use base64::{Engine, prelude::BASE64_STANDARD};
-use redis::{
-    AsyncConnectionConfig, Client, ClientTlsConfig, Cmd, ConnectionAddr, ConnectionInfo,
-    FromRedisValue, IntoConnectionInfo, RedisConnectionInfo, RedisResult, TlsCertificates,
-    aio::MultiplexedConnection, cluster::ClusterClient, cluster_async::ClusterConnection,
+use std::{
+    sync::Arc,
+    time::{Duration, Instant},
 };
-use rustls_pki_types::PrivateKeyDer;
 
-use crate::config::{Certificates, Redis, Secret, Topology};
+use parking_lot::Mutex;
+use redis::{Cmd, FromRedisValue};
+use tokio::{sync::watch, time::timeout_at};
 
-/// One connection, or a cluster's set of them. Clones share it.
+use super::session::{Fault, Session};
+use crate::{cache::store::condition::Condition, config::Redis};
+
+/// One silent connection is replaced without a word. A second within this time is worth a warning.
+const REPEATED_SILENCE: Duration = Duration::from_secs(60);
+
 #[derive(Clone)]
-pub enum Connection {
-    Single(MultiplexedConnection),
-    Cluster(ClusterConnection),
+enum State {
+    Up(Arc<Session>),
+    /// A connection was closed. Commands wait for the new one until this deadline.
+    Replacing(Instant),
+    /// Nothing waits for Redis.
+    Down,
 }
 
-impl Connection {
-    /// Commands get no time limit here: the caller sets one by their size.
-    pub async fn open(settings: &Redis) -> RedisResult<Self> {
-        let url = &settings.url;
-        let mut login = RedisConnectionInfo::default().set_db(url.database.into());
-        if let Some(username) = &url.username {
-            login = login.set_username(username);
+/// The session in use, if there is one. The follower opens each new one.
+pub struct Link {
+    pub settings: Redis,
+    pub condition: Condition,
+    state: watch::Sender<State>,
+    last_silence: Mutex<Option<Instant>>,
+    /// The tag of the key whose command failed. Redis is not back until that key's shard is.
+    pub suspect: Mutex<Option<String>>,
+}
+
+impl Link {
+    pub fn new(settings: &Redis) -> Self {
+        Self {
+            settings: settings.clone(),
+            condition: Condition::new("redis", &settings.url),
+            state: watch::Sender::new(State::Down),
+            last_silence: Mutex::default(),
+            suspect: Mutex::default(),
         }
-        let login = with_password(login, settings.password.as_ref().or(url.password.as_ref()));
-        match (&url.topology, url.hosts.first()) {
-            (Topology::Sentinel { master }, _) => Ok(Self::Single(
-                connect(settings, &find_master(settings, master).await?, login).await?,
-            )),
-            (Topology::Standalone, Some(host)) => {
-                Ok(Self::Single(connect(settings, host, login).await?))
+    }
+
+    pub fn prefix(&self) -> &str {
+        &self.settings.prefix
+    }
+
+    pub fn session(&self) -> Option<Arc<Session>> {
+        match &*self.state.borrow() {
+            State::Up(session) => Some(Arc::clone(session)),
+            State::Replacing(_) | State::Down => None,
+        }
+    }
+
+    /// Runs a command that may be repeated; again on a new connection, if it finds its own closed.
+    ///
+    /// `tag` is that of its record's keys, and `size` that of the record if it is moved. None if Redis
+    /// is down, or fails now.
+    pub async fn run<T: FromRedisValue>(
+        &self,
+        command: &Cmd,
+        tag: Option<&str>,
+        size: usize,
+    ) -> Option<T> {
+        let mut is_second_try = false;
+        loop {
+            let session = self.await_session().await?;
+            let fault = match session.query(command, size).await {
+                Ok(reply) => return Some(reply),
+                Err(Fault::Closed(error)) if is_second_try => Fault::Refused(error),
+                Err(fault) => fault,
+            };
+            self.give_up(&session, &fault, tag);
+            if !matches!(fault, Fault::Closed(_)) {
+                return None;
             }
-            _ => {
-                let nodes = url
-                    .hosts
-                    .iter()
-                    .map(|host| address(settings, host, login.clone()));
-                let mut cluster = ClusterClient::builder(nodes.collect::<RedisResult<Vec<_>>>()?)
-                    .retries(2)
-                    .min_retry_wait(10)
-                    .connection_timeout(connect_timeout(settings))
-                    .response_timeout(super::BULK_TIMEOUT);
-                if url.tls {
-                    cluster = cluster.certs(certificates(settings));
+            is_second_try = true;
+        }
+    }
+
+    async fn await_session(&self) -> Option<Arc<Session>> {
+        let state = self.state.borrow().clone();
+        if let State::Replacing(deadline) = state {
+            let mut changes = self.state.subscribe();
+            let replaced = changes.wait_for(|state| !matches!(state, State::Replacing(_)));
+            timeout_at(deadline.into(), replaced).await.ok()?.ok()?;
+        }
+        self.session()
+    }
+
+    /// Takes `session` out of use, unless that has been done already.
+    pub fn give_up(&self, session: &Arc<Session>, fault: &Fault, tag: Option<&str>) {
+        self.state.send_if_modified(|state| {
+            if !matches!(state, State::Up(current) if Arc::ptr_eq(current, session)) {
+                return false;
+            }
+            *state = match fault {
+                Fault::Closed(_) => State::Replacing(Instant::now() + self.settings.timeout),
+                Fault::Silent(_) | Fault::Refused(_) => State::Down,
+            };
+            *self.suspect.lock() = tag.map(Into::into);
+            self.report(fault);
+            true
+        });
+        session.ended.cancel();
+    }
+
+    fn report(&self, fault: &Fault) {
+        match fault {
+            Fault::Closed(_) => {}
+            Fault::Refused(error) => self.condition.set_down(error),
+            Fault::Silent(_) => match self.last_silence.lock().replace(Instant::now()) {
+                Some(last) if last.elapsed() < REPEATED_SILENCE => {
+                    self.condition.set_down(&fault.to_string())
                 }
-                Ok(Self::Cluster(
-                    cluster.build()?.get_async_connection().await?,
-                ))
-            }
+                _ => self.condition.set_in_doubt(&fault.to_string()),
+            },
         }
     }
 
-    pub async fn query<T: FromRedisValue>(&self, command: &Cmd) -> RedisResult<T> {
-        match self.clone() {
-            Self::Single(mut connection) => command.query_async(&mut connection).await,
-            Self::Cluster(mut connection) => command.query_async(&mut connection).await,
-        }
+    pub fn set_up(&self, session: Arc<Session>) {
+        self.condition.set_up();
+        self.state.send_replace(State::Up(session));
     }
-}
 
-/// A connection takes several round trips.
-pub fn connect_timeout(settings: &Redis) -> Duration {
-    2 * settings.timeout
-}
-
-/// Asks all sentinels at once, so that a dead one costs no time.
-async fn find_master(settings: &Redis, master: &str) -> RedisResult<(String, u16)> {
-    let ask = async |host| {
-        let login = with_password(
-            RedisConnectionInfo::default(),
-            settings.sentinel_password.as_ref(),
-        );
-        let mut sentinel = connect(settings, host, login).await?;
-        redis::cmd("SENTINEL")
-            .arg("get-master-addr-by-name")
-            .arg(master)
-            .query_async(&mut sentinel)
-            .await
-    };
-    let asking: Vec<_> = settings
-        .url
-        .hosts
-        .iter()
-        .map(|host| Box::pin(ask(host)))
-        .collect();
-    futures_util::future::select_ok(asking)
-        .await
-        .map(|(address, _)| address)
-}
-
-async fn connect(
-    settings: &Redis,
-    host: &(String, u16),
-    login: RedisConnectionInfo,
-) -> RedisResult<MultiplexedConnection> {
-    let address = address(settings, host, login)?;
-    let client = if settings.url.tls {
-        Client::build_with_tls(address, certificates(settings))
-    } else {
-        Client::open(address)
-    };
-    let limits = AsyncConnectionConfig::new()
-        .set_connection_timeout(Some(connect_timeout(settings)))
-        .set_response_timeout(None);
-    client?
-        .get_multiplexed_async_connection_with_config(&limits)
-        .await
-}
-
-fn with_password(login: RedisConnectionInfo, password: Option<&Secret>) -> RedisConnectionInfo {
-    match password {
-        Some(password) => login.set_password(password.reveal()),
-        None => login,
+    pub fn set_down(&self, fault: &Fault) {
+        self.condition.set_down(&fault.to_string());
+        self.state.send_replace(State::Down);
     }
-}
 
-fn address(
-    settings: &Redis,
-    (host, port): &(String, u16),
-    login: RedisConnectionInfo,
-) -> RedisResult<ConnectionInfo> {
-    let (host, port) = (host.clone(), *port);
-    let address = match settings.url.tls {
-        true => ConnectionAddr::TcpTls {
-            host,
-            port,
-            insecure: false,
-            tls_params: None,
-        },
-        false => ConnectionAddr::Tcp(host, port),
-    };
-    let tcp = redis::io::tcp::TcpSettings::default().set_nodelay(true);
-    Ok(address
-        .into_connection_info()?
-        .set_redis_settings(login)
-        .set_tcp_settings(tcp))
-}
-
-/// The redis crate takes PEM only.
-fn certificates(settings: &Redis) -> TlsCertificates {
-    let pem = |label: &str, der: &[u8]| {
-        format!(
-            "-----BEGIN {label}-----\n{}\n-----END {label}-----\n",
-            BASE64_STANDARD.encode(der)
-        )
-        .into_bytes()
-    };
-    let chain = |chain: &Certificates| {
-        chain
-            .all
-            .iter()
-            .flat_map(|der| pem("CERTIFICATE", der))
-            .collect()
-    };
-    let client_tls = settings.identity.as_ref().map(|identity| {
-        let label = match *identity.key {
-            PrivateKeyDer::Pkcs1(_) => "RSA PRIVATE KEY",
-            PrivateKeyDer::Sec1(_) => "EC PRIVATE KEY",
-            _ => "PRIVATE KEY",
-        };
-        ClientTlsConfig {
-            client_cert: chain(&identity.chain),
-            client_key: pem(label, identity.key.secret_der()),
+    /// Ends when a closed connection is waiting to be replaced.
+    pub fn needs_replacing(&self) -> impl Future<Output = ()> + use<> {
+        let mut changes = self.state.subscribe();
+        async move {
+            let _ = changes
+                .wait_for(|state| matches!(state, State::Replacing(_)))
+                .await;
         }
-    });
-    TlsCertificates {
-        client_tls,
-        root_cert: settings.ca.as_ref().map(chain),
     }
 }

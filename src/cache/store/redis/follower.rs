@@ -1,0 +1,256 @@
+//! The task that keeps a replica in step with Redis, twice a second.
+//!
+//! It connects, exchanges logical clocks, and obeys the purges of other replicas. Redis may have
+//! lost anything in an outage, a failover or a restart, so it is also given back what it lacks:
+//! purges, withdrawals, and the resident entries, without which a new replica could not start while
+//! their upstreams are down.
+
+use std::{
+    collections::HashSet,
+    sync::{Arc, Weak},
+    time::{Duration, Instant},
+};
+
+use parking_lot::Mutex;
+use redis::{FromRedisValue, Value};
+use tokio::time::timeout;
+use tokio_util::task::AbortOnDropHandle;
+
+use super::{
+    commands,
+    link::Link,
+    probe,
+    records::Remote,
+    session::{Fault, Session},
+};
+use crate::{
+    cache::{
+        Purge,
+        contents::Contents,
+        store::{disk::Disk, record::Record},
+    },
+    clock::LogicalTime,
+};
+
+const TICK: Duration = Duration::from_millis(500);
+const ASK_SENTINELS_EVERY: Duration = Duration::from_secs(2);
+
+/// An eviction or the loss of one shard goes unnoticed, so residents are also offered this often.
+const OFFER_EVERY: Duration = Duration::from_secs(60);
+
+/// What the store and its follower share. The follower ends when the store is dropped.
+pub struct Fleet {
+    pub link: Arc<Link>,
+    pub contents: Arc<Contents>,
+    pub disk: Option<Disk>,
+    /// The ID of the last entry that was read from the stream of purges.
+    position: Mutex<Option<String>>,
+}
+
+impl Fleet {
+    pub fn new(link: Link, contents: &Arc<Contents>, disk: Option<Disk>) -> Self {
+        Self {
+            link: Arc::new(link),
+            contents: Arc::clone(contents),
+            disk,
+            position: Mutex::default(),
+        }
+    }
+
+    /// Brings this replica's logical clock and the fleet's up to the later of them. Returns the epoch.
+    pub async fn meet(&self, session: &Session) -> Result<String, Fault> {
+        let clock = &self.contents.clock;
+        let meet = commands::meet(self.link.prefix(), clock.logical());
+        let (epoch, latest): (String, String) = session.query(&meet, 0).await?;
+        clock.observe(LogicalTime::from_micros(latest.parse().unwrap_or(0)));
+        Ok(epoch)
+    }
+
+    /// Gives up the session if the sentinels have chosen another master.
+    pub async fn check_master(&self, session: &Arc<Session>) {
+        if session.is_deposed(&self.link.settings).await {
+            let fault = Fault::Closed("the sentinels name another master".into());
+            self.link.give_up(session, &fault, None);
+        }
+    }
+
+    pub fn announcement(&self, purge: &Purge) -> redis::Cmd {
+        let bytes = postcard::to_stdvec(purge).unwrap_or_default();
+        commands::add_purge(self.link.prefix(), &bytes, self.position.lock().as_deref())
+    }
+}
+
+/// What the task knows of the server's contents.
+pub struct Follower {
+    /// The prefix of this replica's probes.
+    probe_prefix: String,
+    epoch: String,
+    /// The purges that the stream has been seen to hold.
+    seen: HashSet<Purge>,
+    sentinels_asked: Instant,
+    offered: Instant,
+    offering: Option<AbortOnDropHandle<()>>,
+}
+
+impl Follower {
+    /// Returns after the first try to connect.
+    pub async fn start(fleet: &Arc<Fleet>) {
+        let mut follower = Self {
+            probe_prefix: format!("{}:probe:{}", fleet.link.prefix(), commands::token()),
+            epoch: String::new(),
+            seen: HashSet::new(),
+            sentinels_asked: Instant::now(),
+            offered: Instant::now(),
+            offering: None,
+        };
+        follower.tick(fleet).await;
+        tokio::spawn(follower.run(Arc::downgrade(fleet)));
+    }
+
+    async fn run(mut self, fleet: Weak<Fleet>) {
+        while let Some(closed) = fleet.upgrade().map(|fleet| fleet.link.needs_replacing()) {
+            let _ = timeout(TICK, closed).await;
+            if let Some(fleet) = fleet.upgrade() {
+                self.tick(&fleet).await;
+            }
+        }
+    }
+
+    async fn tick(&mut self, fleet: &Fleet) {
+        let Some(session) = fleet.link.session() else {
+            if let Err(fault) = self.connect(fleet).await {
+                fleet.link.set_down(&fault);
+            }
+            return;
+        };
+        if let Err(fault) = self.keep_up(fleet, &session).await {
+            fleet.link.give_up(&session, &fault, None);
+        } else if self.sentinels_asked.elapsed() >= ASK_SENTINELS_EVERY {
+            self.sentinels_asked = Instant::now();
+            fleet.check_master(&session).await;
+        }
+    }
+
+    /// No record is read before all purges have been.
+    async fn connect(&mut self, fleet: &Fleet) -> Result<(), Fault> {
+        let session = Session::open(&fleet.link.settings).await?;
+        let suspect = fleet.link.suspect.lock().clone();
+        probe::run(
+            &session,
+            &self.probe_prefix,
+            suspect.as_deref().unwrap_or("probe"),
+        )
+        .await?;
+        self.epoch = fleet.meet(&session).await?;
+        self.exchange_purges(fleet, &session, None).await?;
+        fleet.link.set_up(Arc::new(session));
+        self.offer(fleet, Offer::Everything);
+        Ok(())
+    }
+
+    async fn keep_up(&mut self, fleet: &Fleet, session: &Session) -> Result<(), Fault> {
+        session.keep_alive(fleet.link.prefix()).await?;
+        let epoch = fleet.meet(session).await?;
+        let position = fleet.position.lock().clone();
+        let is_whole = self.exchange_purges(fleet, session, position).await?;
+        if !is_whole || epoch != self.epoch {
+            self.epoch = epoch;
+            self.exchange_purges(fleet, session, None).await?;
+            self.offer(fleet, Offer::Everything);
+        } else if self.offered.elapsed() >= OFFER_EVERY
+            && self.offering.as_ref().is_none_or(|task| task.is_finished())
+        {
+            self.offer(fleet, Offer::Residents);
+        }
+        Ok(())
+    }
+
+    /// Obeys the purges from the entry `start` on, and announces those that the stream lacks.
+    /// False if that entry is gone, and so others may be.
+    async fn exchange_purges(
+        &mut self,
+        fleet: &Fleet,
+        session: &Session,
+        start: Option<String>,
+    ) -> Result<bool, Fault> {
+        let read = commands::read_purges(fleet.link.prefix(), start.as_deref());
+        let entries: Vec<Value> = session.query(&read, 0).await?;
+        let entries: Vec<_> = entries.into_iter().filter_map(StreamEntry::read).collect();
+        match start {
+            None => self.seen.clear(),
+            Some(start) if entries.first().is_some_and(|first| first.id == start) => {}
+            Some(_) => return Ok(false),
+        }
+        *fleet.position.lock() = entries.last().map(|last| last.id.clone());
+
+        let purges = entries.into_iter().filter_map(|entry| entry.purge);
+        let unseen = purges
+            .filter(|purge| self.seen.insert(purge.clone()))
+            .collect();
+        let (new, _) = fleet.contents.purge(unseen).await;
+        if let Some(disk) = &fleet.disk
+            && !new.is_empty()
+        {
+            disk.purge(new);
+        }
+
+        let now = fleet.contents.clock.logical();
+        self.seen.retain(|purge| !purge.is_forgotten(now));
+        let is_lacking = |purge: &Purge| !purge.is_forgotten(now) && !self.seen.contains(purge);
+        for purge in fleet.contents.purges.those(is_lacking) {
+            session.query::<()>(&fleet.announcement(&purge), 0).await?;
+        }
+        Ok(true)
+    }
+
+    /// Runs beside the ticks, since an aggregate takes long to write.
+    fn offer(&mut self, fleet: &Fleet, offer: Offer) {
+        let task = offer.make(Arc::clone(&fleet.link), Arc::clone(&fleet.contents));
+        self.offered = Instant::now();
+        self.offering = Some(AbortOnDropHandle::new(tokio::spawn(task)));
+    }
+}
+
+/// What Redis is given again, where it lacks it.
+#[derive(PartialEq)]
+enum Offer {
+    Residents,
+    /// The withdrawals too.
+    Everything,
+}
+
+impl Offer {
+    async fn make(self, link: Arc<Link>, contents: Arc<Contents>) {
+        let clock = &contents.clock;
+        if self == Self::Everything {
+            for (key, at) in contents.withdrawals.all() {
+                if let Some(record) = Record::withdrawal(at, clock.now()) {
+                    Remote::new(&link, &key).put(&record, clock).await;
+                }
+            }
+        }
+        for (key, entry) in contents.slots.values() {
+            let remote = Remote::new(&link, &key);
+            if remote.outranked_by(&entry.filing()).await.is_some()
+                && let Some(record) = Record::encode(entry, LogicalTime::ZERO).await
+            {
+                remote.put(&record, clock).await;
+            }
+        }
+    }
+}
+
+/// One entry of the stream of purges.
+struct StreamEntry {
+    id: String,
+    /// None if it is of a later format.
+    purge: Option<Purge>,
+}
+
+impl StreamEntry {
+    fn read(entry: Value) -> Option<Self> {
+        let (id, (format, bytes)) = <(String, (String, Vec<u8>))>::from_redis_value(entry).ok()?;
+        let purge = postcard::from_bytes(&bytes).ok().filter(|_| format == "v1");
+        Some(Self { id, purge })
+    }
+}

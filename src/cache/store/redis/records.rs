@@ -1,0 +1,219 @@
+//! Reading, leasing and writing the record of one key.
+
+use std::{sync::Arc, time::Duration};
+
+use bytes::Bytes;
+use redis::{Cmd, FromRedisValue};
+use tokio::{sync::oneshot, time::timeout};
+
+use super::{
+    commands::{self, ClaimReply, LARGE_RECORD, LEASE_TIME, RecordKeys},
+    link::Link,
+};
+use crate::{
+    cache::{
+        Key,
+        filing::Filing,
+        key::StoredKey,
+        purge::MEMORY_SPAN,
+        store::{
+            claim::{Claim, Lease, Newer, Turn},
+            record::{Encoded, Record},
+        },
+    },
+    clock::{Clock, LogicalTime},
+    work,
+};
+
+/// Redis refuses larger strings, and closes the connection.
+const LARGEST_RECORD: usize = 512 * 1024 * 1024;
+
+/// Absences expire soonest, so `maxmemory-policy volatile-ttl` evicts them before any document.
+const ABSENCE_KEEP: Duration = Duration::from_mins(30);
+
+/// A write is given up when other replicas' writes have come in between this often.
+const WRITE_TRIES: usize = 3;
+
+/// One key's record, in the present format or in format 1.
+pub struct Remote<'a> {
+    link: &'a Arc<Link>,
+    keys: RecordKeys,
+    format_1: Option<StoredKey>,
+}
+
+impl<'a> Remote<'a> {
+    pub fn new(link: &'a Arc<Link>, key: &Key) -> Self {
+        Self {
+            link,
+            keys: RecordKeys::new(link.prefix(), &key.stored()),
+            format_1: key.stored_in_format_1(),
+        }
+    }
+
+    pub async fn claim(&self, known: LogicalTime, now: LogicalTime) -> Option<Claim> {
+        let has_copy = known > LogicalTime::ZERO;
+        // A purge of anything older may have been forgotten.
+        let known = known.max(now - MEMORY_SPAN);
+        let token = commands::token();
+        let reply: ClaimReply = self.run(&self.keys.claim(known, &token), 0).await?;
+        let (verdict, detail, size, bytes, timeout) = reply;
+        let mut claim = Claim {
+            newer: None,
+            turn: Turn::AskAgain,
+            recent_timeout: (timeout > 0).then(|| Duration::from_millis(timeout)),
+        };
+        match verdict.as_str() {
+            "newer" => {
+                // Lua compares doubles. Only a time that is truly later ends the caller's loop.
+                let asked = detail.parse().map(LogicalTime::from_micros).ok();
+                let asked = asked.filter(|asked| *asked > known)?;
+                let bytes = if size > LARGE_RECORD {
+                    self.read(size).await?
+                } else {
+                    bytes
+                };
+                claim.newer = Some(Newer {
+                    asked,
+                    record: decode(bytes).await,
+                });
+            }
+            "leased" => claim.turn = Turn::Leased(detail),
+            _ => claim.turn = Turn::Granted(Some(self.hold(token))),
+        }
+        if size == 0 && !has_copy && claim.newer.is_none() {
+            claim.newer = self.read_format_1(known).await;
+        }
+        Some(claim)
+    }
+
+    async fn read(&self, size: usize) -> Option<Vec<u8>> {
+        let bytes: Option<Vec<u8>> = self.run(&self.keys.read("record"), size).await?;
+        Some(bytes.unwrap_or_default())
+    }
+
+    async fn read_format_1(&self, known: LogicalTime) -> Option<Newer> {
+        let old = self.in_format_1()?;
+        let size: usize = old.run(&old.keys.size(), 0).await?;
+        if size == 0 {
+            return None;
+        }
+        let record = decode(old.read(size).await?).await?;
+        let asked = record.filing.asked;
+        (asked > known).then_some(Newer {
+            asked,
+            record: Some(record),
+        })
+    }
+
+    /// Renews the lease until it is dropped, and then gives it up.
+    fn hold(&self, token: String) -> Lease {
+        let (lease, mut ended) = oneshot::channel();
+        let link = Arc::clone(self.link);
+        let keys = self.keys.clone();
+        tokio::spawn(async move {
+            let tag = Some(keys.tag.as_str());
+            let timed_out = loop {
+                match timeout(LEASE_TIME / 3, &mut ended).await {
+                    Ok(timed_out) => break timed_out.ok(),
+                    Err(_) => link.run::<()>(&keys.renew(&token), tag, 0).await,
+                };
+            };
+            link.run::<()>(&keys.release(&token, timed_out), tag, 0)
+                .await;
+        });
+        Lease(lease)
+    }
+
+    /// The filing that Redis holds, as bytes, if a record with `filing` would replace that one.
+    pub async fn outranked_by(&self, filing: &Filing) -> Option<Vec<u8>> {
+        let seen: Option<Vec<u8>> = self.run(&self.keys.read("filing"), 0).await?;
+        let seen = seen.unwrap_or_default();
+        match postcard::from_bytes(&seen) {
+            Ok(held) if !filing.replaces(&held) => None,
+            _ => Some(seen),
+        }
+    }
+
+    /// Writes `record`, unless Redis has one that outranks it.
+    pub async fn put(&self, record: &Encoded, clock: &Clock) -> Option<()> {
+        if record.is_withdrawal()
+            && let Some(old) = self.in_format_1()
+        {
+            old.run::<()>(&old.keys.delete(), 0).await?;
+        }
+        let size = record.bytes.len();
+        let life = life_of(record, clock);
+        if size >= LARGEST_RECORD || life.is_zero() {
+            return None;
+        }
+        let seen = self.outranked_by(&record.filing).await?;
+        if size <= LARGE_RECORD {
+            return self.replace(seen, record, None, life).await;
+        }
+        let token = commands::token();
+        self.run::<()>(&self.keys.begin_upload(&token, life), 0)
+            .await?;
+        if self
+            .run::<()>(&self.keys.upload(&token, record), size)
+            .await
+            .is_some()
+            && self
+                .replace(seen, record, Some(&token), life)
+                .await
+                .is_some()
+        {
+            return Some(());
+        }
+        self.run(&self.keys.cancel_upload(&token), 0).await
+    }
+
+    async fn replace(
+        &self,
+        mut seen: Vec<u8>,
+        record: &Encoded,
+        upload: Option<&str>,
+        life: Duration,
+    ) -> Option<()> {
+        for _ in 0..WRITE_TRIES {
+            if self
+                .run(&self.keys.replace(&seen, record, upload, life), 0)
+                .await?
+            {
+                return Some(());
+            }
+            seen = self.outranked_by(&record.filing).await?;
+        }
+        None
+    }
+
+    fn in_format_1(&self) -> Option<Self> {
+        Some(Self {
+            link: self.link,
+            keys: RecordKeys::new(self.link.prefix(), &self.format_1?),
+            format_1: None,
+        })
+    }
+
+    async fn run<T: FromRedisValue>(&self, command: &Cmd, size: usize) -> Option<T> {
+        self.link.run(command, Some(&self.keys.tag), size).await
+    }
+}
+
+/// No record outlives the memory of a purge that could cover it.
+fn life_of(record: &Encoded, clock: &Clock) -> Duration {
+    let filing = &record.filing;
+    let is_plain_absence = filing.is_absence && !record.is_withdrawal();
+    let end = if is_plain_absence {
+        record.fresh_until + ABSENCE_KEEP
+    } else {
+        record.keep_until
+    };
+    let remembered = MEMORY_SPAN.saturating_sub(clock.logical().since(filing.asked));
+    end.since(clock.now()).min(remembered)
+}
+
+async fn decode(bytes: Vec<u8>) -> Option<Box<Record>> {
+    let bytes = Bytes::from(bytes);
+    let record = work::by_size(bytes.len(), move || Record::decode(&bytes)).await;
+    record.ok()?.map(Box::new)
+}
