@@ -1,10 +1,15 @@
 //! The operator's listener: the status page, `/status`, `/metrics` and `/purge`.
 //!
 //! [`Admin`] admits a request and chooses its view. Each view starts from one [`Status`], the state
-//! of the whole process at that moment, so the page, the JSON and the metrics cannot disagree.
+//! of the whole process at that moment, so the page, the JSON and the metrics cannot disagree. The
+//! [`Monitor`] gives each status its verdict, and tells the log of problems as they come and go.
 
+mod exposition;
+mod figures;
 mod guard;
+mod history;
 mod metrics;
+mod monitor;
 mod page;
 mod purge;
 mod status;
@@ -14,13 +19,19 @@ use std::sync::Arc;
 use bytes::Bytes;
 use http::{HeaderValue, Method, Response, StatusCode, header, request::Parts};
 use hyper::body::Incoming;
+use parking_lot::Mutex;
 use tokio::sync::Semaphore;
 
-use self::{guard::Guard, status::Status};
+use self::{
+    guard::Guard,
+    monitor::Monitor,
+    status::{RELOAD, Status},
+};
 use crate::{
     clock::Timestamp,
-    config::Config,
+    config::{Config, ConfigError},
     reply::{Problem, Reply},
+    report::{Concern, Trouble},
     server::{Handler, Peer, Proxy, read_body},
 };
 
@@ -35,6 +46,7 @@ pub struct Admin {
     permits: Arc<Semaphore>,
     started: Timestamp,
     guard: Guard,
+    monitor: Mutex<Monitor>,
 }
 
 impl Handler for Admin {
@@ -63,6 +75,7 @@ impl Admin {
             permits: Arc::clone(permits),
             started: proxy.cache.now(),
             guard: Guard::default(),
+            monitor: Mutex::default(),
         };
         admin.set_token(config);
         admin
@@ -72,6 +85,53 @@ impl Admin {
         self.guard.set_token(config.admin.token.as_ref());
     }
 
+    /// Looks at the proxy. Problems that are new or over get their lines in the log.
+    pub fn status(&self) -> Status {
+        // Held while the figures are read, so that the monitor gets them in order.
+        let mut monitor = self.monitor.lock();
+        let free_connections = self.permits.available_permits();
+        Status::of(&self.proxy, &mut monitor, free_connections, self.started)
+    }
+
+    /// Notes how the last reload went.
+    pub fn note_reload(&self, error: Option<&ConfigError>) {
+        let remedy =
+            "correct it, and reload; the old configuration is in force, but a restart would fail";
+        self.note_not_in_force(
+            RELOAD,
+            error.map(|error| format!("the reload failed: {error}")),
+            remedy,
+        );
+    }
+
+    /// Notes the settings that have been changed, and that only a restart puts in force.
+    pub fn note_restart_needed(&self, settings: &[&str]) {
+        let cause = format!(
+            "a change to {} waits for the next start",
+            settings.join(", ")
+        );
+        let cause = (!settings.is_empty()).then_some(cause);
+        self.note_not_in_force(
+            "restart",
+            cause,
+            "restart the proxy, or take the change back",
+        );
+    }
+
+    /// Notes whether the files that have changed could be taken up.
+    pub fn note_renewal(&self, error: Option<&ConfigError>) {
+        let remedy = "correct the file; its old contents are in force, but a restart would fail";
+        self.note_not_in_force("files", error.map(ToString::to_string), remedy);
+    }
+
+    fn note_not_in_force(&self, topic: &'static str, cause: Option<String>, remedy: &'static str) {
+        let concern = cause.map(|cause| {
+            Concern::warning(Trouble::ConfigurationNotInForce, topic, cause, remedy)
+                .logged_already()
+        });
+        self.monitor.lock().set(topic, concern);
+    }
+
     async fn answer(&self, head: &Parts, body: Incoming) -> Result<Reply, Problem> {
         self.guard.admit(head)?;
         match head.uri.path() {
@@ -79,16 +139,16 @@ impl Admin {
                 require_get(head)?;
                 Ok(ok(
                     "text/html; charset=utf-8",
-                    page::render(&Status::of(self)),
+                    page::render(&self.status(), head.uri.query() == Some("refresh")),
                 ))
             }
             "/metrics" => {
                 require_get(head)?;
-                Ok(ok(metrics::CONTENT_TYPE, metrics::render(Status::of(self))))
+                Ok(ok(metrics::CONTENT_TYPE, metrics::render(self.status())))
             }
             "/status" => {
                 require_get(head)?;
-                let json = serde_json::to_string_pretty(&Status::of(self));
+                let json = serde_json::to_string_pretty(&self.status());
                 Ok(ok("application/json", json.unwrap_or_default() + "\n"))
             }
             "/purge" if head.method == Method::POST => {

@@ -44,10 +44,10 @@ pub async fn purge(proxy: &Proxy, body: &[u8]) -> Result<String, Problem> {
         return Err(unknown("upstream"));
     }
     let upstreams = (order.upstream.is_some() || order.mount.is_some()).then_some(&upstreams[..]);
-    let subjects = order.identifier.map(|identifier| {
+    let subjects = order.identifier.as_ref().map(|identifier| {
         mounts
             .iter()
-            .flat_map(|mount| mount.subjects(&identifier))
+            .flat_map(|mount| mount.subjects(identifier))
             .collect()
     });
     let cache = Arc::clone(&proxy.cache);
@@ -55,7 +55,14 @@ pub async fn purge(proxy: &Proxy, body: &[u8]) -> Result<String, Problem> {
     // Spawned, so that a client who hangs up does not leave it half done.
     let purging = tokio::spawn(async move { cache.purge(purge).await });
     let (dropped, stores_told) = purging.await.map_err(|_| Failure::from(Aborted))?;
-    tracing::info!(order = ?String::from_utf8_lossy(body), dropped, stores_told, "purged");
+    tracing::info!(
+        identifier = order.identifier,
+        upstream = order.upstream,
+        mount = order.mount,
+        dropped,
+        stores_told,
+        "purged"
+    );
     Ok(format!(
         "{}\n",
         json!({"dropped": dropped, "stores_told": stores_told})

@@ -1,113 +1,80 @@
 //! The state of the whole process at one moment. The page, the JSON and the metrics all show this.
 
-use std::{collections::BTreeMap, sync::atomic::Ordering::Relaxed};
-
 use serde::Serialize;
 
-use super::Admin;
-use crate::{
-    cache::{CacheReport, StaleUse},
-    logging,
-    reply::Outcome,
-    report::Holding,
-    server::{Mount, Totals},
-    upstream::HealthReport,
+use super::{
+    figures::Figures,
+    monitor::{Monitor, Problem},
 };
+use crate::{
+    clock::Timestamp,
+    report::{Date, Expiry, Perishable, Verdict},
+    server::Proxy,
+};
+
+/// The monitor's topic for the last reload.
+pub const RELOAD: &str = "reload";
 
 /// The answer of `/status`.
 #[derive(Debug, Serialize)]
 pub struct Status {
+    pub verdict: Verdict,
+    /// The worst first.
+    pub problems: Vec<Problem>,
+    /// The earliest first.
+    pub expiries: Vec<ExpiryStatus>,
     pub version: &'static str,
-    pub ready: bool,
+    pub time: Date,
     pub uptime_seconds: u64,
-    /// Known on Linux only.
-    pub resident_bytes: Option<u64>,
-    pub connections: usize,
-    pub dropped_log_lines: usize,
-    pub cache: CacheReport,
-    pub mounts: Vec<MountStatus>,
-    pub upstreams: Vec<HealthReport>,
-    pub served_stale: Vec<StaleUse>,
+    pub last_reload_successful: bool,
+    #[serde(flatten)]
+    pub figures: Figures,
 }
 
-/// One mount's part of the [`Status`].
+/// One document or certificate that will run out.
 #[derive(Debug, Serialize)]
-pub struct MountStatus {
-    pub name: String,
-    pub protocol: &'static str,
-    pub upstreams: Vec<String>,
-    /// By cache outcome.
-    pub requests: BTreeMap<&'static str, u64>,
-    /// Of the requests that needed the cache, the share that it answered without a new body.
-    pub hit_ratio: Option<f64>,
-    pub holdings: Vec<Holding>,
-    #[serde(skip)]
-    pub totals: Totals,
+pub struct ExpiryStatus {
+    pub kind: Perishable,
+    pub subject: String,
+    pub expires: Date,
+    /// Whether it should have been renewed by now.
+    pub due: bool,
 }
 
 impl Status {
-    pub fn of(admin: &Admin) -> Self {
-        let proxy = &admin.proxy;
-        let cache = &proxy.cache;
-        let most_connections = cache.network.limits.connections.get();
-        let mounts: Vec<_> = proxy
-            .gateway
-            .load()
-            .mounts
-            .iter()
-            .map(|mount| MountStatus::of(mount))
-            .collect();
-        let mut names: Vec<_> = mounts.iter().flat_map(|mount| &mount.upstreams).collect();
-        names.sort_unstable();
-        names.dedup();
+    /// Looks at `proxy`, which also brings the `monitor` and the log up to date.
+    pub fn of(
+        proxy: &Proxy,
+        monitor: &mut Monitor,
+        free_connections: usize,
+        started: Timestamp,
+    ) -> Self {
+        let clock = &proxy.cache.network.clock;
+        let now = clock.now();
+        let mut figures = Figures::of(proxy, free_connections);
+        let assessment = monitor.assess(&mut figures, proxy.gateway.load().survey(), clock);
+        let worst = assessment.problems.first();
+        let expiries = assessment.expiries.into_iter();
         Self {
+            verdict: worst.map_or(Verdict::Ok, |worst| worst.concern.severity),
+            problems: assessment.problems,
+            expiries: expiries.map(|own| ExpiryStatus::of(own, now)).collect(),
             version: env!("CARGO_PKG_VERSION"),
-            ready: proxy.is_ready.load(Relaxed),
-            uptime_seconds: cache.now().since(admin.started).as_secs(),
-            resident_bytes: resident_bytes(),
-            connections: most_connections.saturating_sub(admin.permits.available_permits()),
-            dropped_log_lines: logging::dropped_lines(),
-            cache: cache.report(),
-            upstreams: cache.network.health_reports(),
-            served_stale: names
-                .into_iter()
-                .filter_map(|name| cache.stale_use(name))
-                .collect(),
-            mounts,
+            time: Date(now),
+            uptime_seconds: now.since(started).as_secs(),
+            last_reload_successful: !monitor.stands(RELOAD),
+            figures,
         }
     }
 }
 
-impl MountStatus {
-    fn of(mount: &Mount) -> Self {
-        let totals = mount.totals();
-        let hits = totals.with(&[
-            Outcome::Hit,
-            Outcome::Stored,
-            Outcome::Revalidated,
-            Outcome::Stale,
-        ]);
-        let lookups = totals.with(&Outcome::ALL) - totals.with(&[Outcome::Local]);
+impl ExpiryStatus {
+    fn of(expiry: Expiry, now: Timestamp) -> Self {
         Self {
-            name: mount.name.clone(),
-            protocol: mount.protocol(),
-            upstreams: mount.upstreams(),
-            requests: Outcome::ALL
-                .map(|outcome| (outcome.label(), totals.with(&[outcome])))
-                .into(),
-            hit_ratio: (lookups > 0).then(|| hits as f64 / lookups as f64),
-            holdings: mount.holdings(),
-            totals,
+            due: expiry.is_due(now),
+            kind: expiry.kind,
+            expires: Date(expiry.at),
+            subject: expiry.subject,
         }
     }
-}
-
-fn resident_bytes() -> Option<u64> {
-    let status = std::fs::read_to_string("/proc/self/status").ok()?;
-    let kibibytes = status
-        .lines()
-        .find_map(|line| line.strip_prefix("VmRSS:"))?
-        .split_whitespace()
-        .next()?;
-    kibibytes.parse::<u64>().ok()?.checked_mul(1024)
 }

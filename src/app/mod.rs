@@ -20,7 +20,8 @@ use crate::{
     admin::Admin,
     cache::{Cache, StoreError},
     clock::Clock,
-    config::{Config, ConfigError},
+    config::{Config, ConfigError, Flags},
+    logging,
     server::{Gateway, Listener, Mount, Proxy, Stop},
     upstream::Network,
 };
@@ -92,9 +93,9 @@ impl Server {
             let permits = Arc::new(Semaphore::new(ADMIN_CONNECTIONS));
             listener.serve(Arc::clone(&admin), config.limits, permits, &stop);
         }
-        upkeep::keep_house(&proxy, &stop.signal);
         let ready = CancellationToken::new();
-        let refreshing = Mutex::new(upkeep::keep_fresh(&proxy, &ready));
+        upkeep::keep_house(&proxy, &admin, &stop.signal);
+        let refreshing = Mutex::new(upkeep::keep_fresh(&proxy, &admin, &ready));
         Ok(Self {
             proxy,
             admin,
@@ -124,6 +125,25 @@ impl Server {
     /// Puts `config` in force for new requests, keeping connections and the cache. On an error
     /// nothing changes.
     pub fn reload(&self, config: &Config) -> Result<(), ConfigError> {
+        let result = self.put_in_force(config);
+        self.admin.note_reload(result.as_ref().err());
+        result
+    }
+
+    /// Reads the configuration again and reloads. The log and the status say how that went.
+    pub(crate) fn reload_from(&self, flags: &Flags) {
+        let result = flags.load().and_then(|config| self.put_in_force(&config));
+        self.admin.note_reload(result.as_ref().err());
+        match result {
+            Ok(()) => tracing::info!("configuration reloaded"),
+            Err(error) => tracing::error!(
+                error = error.to_string(),
+                "cannot reload; the old configuration stays in force"
+            ),
+        }
+    }
+
+    fn put_in_force(&self, config: &Config) -> Result<(), ConfigError> {
         if let Some(key) = config.changed_listener(&self.first) {
             let problem = "a change of listeners needs a restart";
             return Err(ConfigError::new(key, problem));
@@ -132,8 +152,11 @@ impl Server {
         let gateway = Gateway::new(config, &self.proxy.cache, Some(&self.proxy.gateway.load()))?;
         self.proxy.gateway.store(Arc::new(gateway));
         self.admin.set_token(config);
-        *refreshing = upkeep::keep_fresh(&self.proxy, &self.ready);
-        for section in config.restart_needed(&self.first) {
+        *refreshing = upkeep::keep_fresh(&self.proxy, &self.admin, &self.ready);
+        logging::set_level(config.log.level);
+        let waiting = config.restart_needed(&self.first);
+        self.admin.note_restart_needed(&waiting);
+        for section in waiting {
             tracing::warn!("the change to {section} takes effect at the next start");
         }
         Ok(())

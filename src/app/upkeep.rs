@@ -10,16 +10,18 @@ use tokio::time::sleep;
 use tokio_util::sync::{CancellationToken, DropGuard};
 
 use crate::{
+    admin::Admin,
     server::{Mount, Proxy},
     work,
 };
 
 const KEEP_FRESH_EVERY: Duration = Duration::from_secs(1);
 const RENEW_EVERY: Duration = Duration::from_secs(2);
+const MONITOR_EVERY: Duration = Duration::from_secs(5);
 const SWEEP_EVERY: Duration = Duration::from_secs(30);
 
 /// Makes the first loads of the mounts in force, and keeps them fresh until the guard is dropped.
-pub fn keep_fresh(proxy: &Arc<Proxy>, ready: &CancellationToken) -> DropGuard {
+pub fn keep_fresh(proxy: &Arc<Proxy>, admin: &Arc<Admin>, ready: &CancellationToken) -> DropGuard {
     let ended = CancellationToken::new();
     let mut first_loads = Vec::new();
     for mount in &proxy.gateway.load().mounts {
@@ -29,9 +31,12 @@ pub fn keep_fresh(proxy: &Arc<Proxy>, ready: &CancellationToken) -> DropGuard {
         spawn_until(&ended, first_load.then(|()| refresh(mount)));
     }
     let proxy = Arc::clone(proxy);
+    let admin = Arc::clone(admin);
     let ready = ready.clone();
     spawn_until(&ended, async move {
         join_all(first_loads).await;
+        // What is wrong from the start is in the log before the word "ready".
+        admin.status();
         if !ready.is_cancelled() {
             proxy.is_ready.store(true, Relaxed);
             tracing::info!("ready");
@@ -42,9 +47,13 @@ pub fn keep_fresh(proxy: &Arc<Proxy>, ready: &CancellationToken) -> DropGuard {
 }
 
 /// Starts the chores that last until the process stops.
-pub fn keep_house(proxy: &Arc<Proxy>, stop: &CancellationToken) {
+pub fn keep_house(proxy: &Arc<Proxy>, admin: &Arc<Admin>, stop: &CancellationToken) {
     spawn_until(stop, sweep(Arc::clone(proxy)));
-    spawn_until(stop, renew_certificates(Arc::clone(proxy)));
+    spawn_until(
+        stop,
+        renew_certificates(Arc::clone(proxy), Arc::clone(admin)),
+    );
+    spawn_until(stop, monitor(Arc::clone(admin)));
 }
 
 fn spawn_until(end: &CancellationToken, task: impl Future<Output = ()> + Send + 'static) {
@@ -75,7 +84,16 @@ async fn sweep(proxy: Arc<Proxy>) {
     }
 }
 
-async fn renew_certificates(proxy: Arc<Proxy>) {
+/// Finds problems and keeps the history, also while nobody asks for the status.
+async fn monitor(admin: Arc<Admin>) {
+    loop {
+        sleep(MONITOR_EVERY).await;
+        let admin = Arc::clone(&admin);
+        let _ = work::offload(move || drop(admin.status())).await;
+    }
+}
+
+async fn renew_certificates(proxy: Arc<Proxy>, admin: Arc<Admin>) {
     let mut bad_looks = 0_u64;
     while proxy.gateway.load().tls.is_some() {
         sleep(RENEW_EVERY).await;
@@ -83,11 +101,13 @@ async fn renew_certificates(proxy: Arc<Proxy>) {
         let renewing = work::offload(move || gateway.tls.as_ref()?.renew());
         let Ok(Some(problem)) = renewing.await else {
             bad_looks = 0;
+            admin.note_renewal(None);
             continue;
         };
         // A certificate and its key are not replaced at the same instant, so one bad look is no news.
         bad_looks += 1;
         if bad_looks == 2 {
+            admin.note_renewal(Some(&problem));
             tracing::warn!(
                 error = problem.to_string(),
                 "cannot renew a certificate; keeping the old one"

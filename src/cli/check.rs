@@ -48,6 +48,15 @@ pub(super) async fn run(options: Options) -> Result<(), CommandError> {
             .count();
         print_by_upstream(mount.origins(), &findings);
     }
+    let certificates = gateway.certificates();
+    if !certificates.is_empty() {
+        print("certificates\n");
+        let findings: Vec<_> = certificates
+            .iter()
+            .map(|own| own.finding(cache.now()))
+            .collect();
+        print_by_upstream(Vec::new(), &findings);
+    }
     if failures > 0 {
         return Err(CommandError::Failed(format!(
             "{failures} of the checks failed"

@@ -29,7 +29,7 @@ pub(super) async fn run(
     loop {
         tokio::select! {
             () = stop.received() => break,
-            _ = hangup.recv() => reload(&server, &flags),
+            _ = hangup.recv() => server.reload_from(&flags),
         }
     }
     tracing::info!("stopping");
@@ -38,16 +38,6 @@ pub(super) async fn run(
         () = stop.received() => tracing::warn!("stopping at once"),
     }
     Ok(())
-}
-
-fn reload(server: &Server, flags: &Flags) {
-    match flags.load().and_then(|config| server.reload(&config)) {
-        Ok(()) => tracing::info!("configuration reloaded"),
-        Err(error) => tracing::error!(
-            error = error.to_string(),
-            "cannot reload; the old configuration stays in force"
-        ),
-    }
 }
 
 /// SIGTERM and SIGINT.

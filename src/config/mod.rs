@@ -154,8 +154,8 @@ impl Config {
         if self.redis != in_force.redis {
             changed.push("[redis]");
         }
-        if self.log.level != in_force.log.level || self.log.format != in_force.log.format {
-            changed.push("the log's level or format");
+        if self.log.format != in_force.log.format {
+            changed.push("log.format");
         }
         changed
     }

@@ -68,6 +68,7 @@ pub enum LogLevel {
     Error,
     Warn,
     Info,
+    Debug,
 }
 
 /// Whether the log is for people or for programs.

@@ -17,6 +17,8 @@ pub enum Part {
     OutOfScope,
     /// It does not have the subject.
     Absent,
+    /// It has the subject, but the mount leaves that out, for this reason.
+    LeftOut(String),
     /// It failed, and the upstreams below it were asked.
     PassedOver(Failure),
     /// It failed, and no upstream below it may speak in its place.
@@ -32,13 +34,60 @@ pub struct Step {
     pub part: Part,
 }
 
+impl Part {
+    pub fn label(&self) -> &'static str {
+        match self {
+            Self::OutOfScope => "out_of_scope",
+            Self::Absent => "not_found",
+            Self::LeftOut(_) => "left_out",
+            Self::PassedOver(_) => "passed_over",
+            Self::Blocked(_) => "failed",
+            Self::Answered => "answered",
+        }
+    }
+
+    pub fn reason(&self) -> Option<String> {
+        match self {
+            Self::LeftOut(reason) => Some(reason.clone()),
+            Self::PassedOver(failure) | Self::Blocked(failure) => Some(failure.to_string()),
+            Self::OutOfScope | Self::Absent | Self::Answered => None,
+        }
+    }
+
+    /// Whether the answer may rest on it: on its document, or on its failure.
+    fn may_decide(&self) -> bool {
+        matches!(
+            self,
+            Self::Answered | Self::Blocked(_) | Self::PassedOver(_)
+        )
+    }
+}
+
 /// The upstreams that a request went through, in order.
 #[derive(Debug, Default)]
-pub struct Trail(Mutex<Vec<Step>>);
+pub struct Trail {
+    steps: Mutex<Vec<Step>>,
+    is_brief: bool,
+}
 
 impl Trail {
+    /// A trail for the access log, which leaves out the upstreams that do not have the subject.
+    pub fn brief() -> Self {
+        Self {
+            is_brief: true,
+            ..Self::default()
+        }
+    }
+
     pub fn into_steps(self) -> Vec<Step> {
-        self.0.into_inner()
+        self.steps.into_inner()
+    }
+
+    /// The upstream that answered, or else the last one that failed.
+    pub fn into_decider(self) -> Option<String> {
+        let mut steps = self.into_steps().into_iter();
+        let step = steps.rfind(|step| step.part.may_decide())?;
+        Some(step.upstream)
     }
 }
 
@@ -54,7 +103,7 @@ impl<'a> Precedence<'a> {
     /// Starts a pass. It replaces an earlier pass of the same call in the trail.
     pub fn new(call: &Call<'a>) -> Self {
         if let Some(trail) = call.trail {
-            trail.0.lock().clear();
+            trail.steps.lock().clear();
         }
         Self {
             trail: call.trail,
@@ -70,6 +119,18 @@ impl<'a> Precedence<'a> {
     /// `upstream` does not have the subject, and its word on that holds for `validity`.
     pub fn absent(&mut self, upstream: &str, validity: Validity) {
         self.note(upstream, || Part::Absent);
+        self.absences = self.absences.and(validity);
+    }
+
+    /// Like [`Self::absent`], where `upstream` has the subject and the mount does not serve it.
+    #[allow(dead_code, reason = "the protocols are about to use it")]
+    pub fn left_out(
+        &mut self,
+        upstream: &str,
+        validity: Validity,
+        reason: impl FnOnce() -> String,
+    ) {
+        self.note(upstream, || Part::LeftOut(reason()));
         self.absences = self.absences.and(validity);
     }
 
@@ -111,11 +172,21 @@ impl<'a> Precedence<'a> {
     }
 
     fn note(&self, upstream: &str, part: impl FnOnce() -> Part) {
-        if let Some(trail) = self.trail {
-            trail.0.lock().push(Step {
-                upstream: upstream.into(),
-                part: part(),
-            });
+        if self.trail.is_none() && !tracing::enabled!(tracing::Level::DEBUG) {
+            return;
+        }
+        let part = part();
+        tracing::debug!(
+            upstream,
+            part = part.label(),
+            reason = part.reason(),
+            "consulted"
+        );
+        if let Some(trail) = self.trail
+            && (!trail.is_brief || part.may_decide())
+        {
+            let upstream = upstream.into();
+            trail.steps.lock().push(Step { upstream, part });
         }
     }
 }

@@ -29,7 +29,7 @@ use tokio::{
 use tokio_rustls::TlsAcceptor;
 use tokio_util::sync::CancellationToken;
 
-use super::{peer::Peer, socket::Socket, traffic::Traffic};
+use super::{outgoing::Outgoing, peer::Peer, socket::Socket, traffic::Traffic};
 use crate::{config::Limits, reply::negotiate::items};
 
 /// At a stop, an idle connection is given this long: its next request may be on the wire already.
@@ -95,8 +95,12 @@ impl<H: Handler> Connection<H> {
             return;
         };
         let handshake = TlsAcceptor::from(config).accept(socket);
-        let Ok(Ok(stream)) = timeout(self.limits.header_timeout, handshake).await else {
-            return;
+        let stream = match timeout(self.limits.header_timeout, handshake).await {
+            Ok(Ok(stream)) => stream,
+            Ok(Err(error)) => {
+                return tracing::debug!(client = %self.client, %error, "TLS handshake failed");
+            }
+            Err(_) => return,
         };
         let certificates = stream.get_ref().1.peer_certificates();
         let peer = Peer::over_tls(self.client, certificates.unwrap_or_default());
@@ -158,7 +162,7 @@ impl<H: Handler> Session<H> {
     async fn answer(
         self: Arc<Self>,
         request: Request<Incoming>,
-    ) -> Result<Response<Full<Bytes>>, Infallible> {
+    ) -> Result<Response<Full<Outgoing>>, Infallible> {
         let _answering = self.traffic.answering();
         let (head, body) = request.into_parts();
         let mut response = self.handler.handle(&head, body, &self.peer).await;
@@ -172,7 +176,10 @@ impl<H: Handler> Session<H> {
             headers.insert(header::CONNECTION, HeaderValue::from_static("close"));
             self.traffic.expect_last_answer();
         }
-        Ok(response.map(Full::new))
+        Ok(response.map(|bytes| match head.version {
+            Version::HTTP_2 => Full::new(Outgoing::watched(bytes, &self.traffic)),
+            _ => Full::new(Outgoing::unwatched(bytes)),
+        }))
     }
 
     /// Whether an HTTP/1 connection ends with the answer to this request.

@@ -10,6 +10,8 @@ use crate::{config::Config, reply::negotiate::items};
 
 const FORWARDED_FOR: HeaderName = HeaderName::from_static("x-forwarded-for");
 const FORWARDED_PROTO: HeaderName = HeaderName::from_static("x-forwarded-proto");
+const REQUEST_ID: HeaderName = HeaderName::from_static("x-request-id");
+const LONGEST_REQUEST_ID: usize = 200;
 
 /// The networks whose forwarding headers are believed.
 pub struct TrustedProxies(Vec<IpNet>);
@@ -40,6 +42,12 @@ impl TrustedProxies {
             address: self.last_untrusted(headers, peer.address),
             secure: scheme.map_or(peer.tls, |scheme| scheme.eq_ignore_ascii_case("https")),
         }
+    }
+
+    /// The name under which a trusted proxy has logged this request.
+    pub fn request_id<'a>(&self, headers: &'a HeaderMap, peer: &Peer) -> Option<&'a str> {
+        let id = headers.get(REQUEST_ID)?.to_str().ok()?;
+        (self.contains(peer.address) && id.len() <= LONGEST_REQUEST_ID).then_some(id)
     }
 
     fn contains(&self, address: IpAddr) -> bool {

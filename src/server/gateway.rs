@@ -5,16 +5,19 @@ use std::{cmp::Reverse, net::IpAddr, sync::Arc};
 use bytes::Bytes;
 use http::{Response, StatusCode, request::Parts, uri::Authority};
 use hyper::body::Incoming;
+use tracing::Instrument;
 
 use super::{
-    Mount, Peer, body::read_body, forwarded::TrustedProxies, mount::Protocol, tls::Terminator,
+    Mount, Peer, access_log::AccessLine, body::read_body, certificates, forwarded::TrustedProxies,
+    mount::Protocol, tls::Terminator,
 };
 use crate::{
     budget::{ClientBudgets, Spent},
     cache::Cache,
     config::{Config, ConfigError},
     federation::Role,
-    reply::{self, Call, Problem, Reply},
+    reply::{self, Call, Problem, Reply, Trail},
+    report::{Expiry, Survey},
     upstream::{Network, via},
 };
 
@@ -23,6 +26,8 @@ pub struct Gateway {
     /// Those with a host first, then those with longer paths.
     pub mounts: Vec<Arc<Mount>>,
     pub tls: Option<Terminator>,
+    /// The ends of the certificates in the configuration.
+    certificates: Vec<Expiry>,
     network: Arc<Network>,
     trusted_proxies: TrustedProxies,
     /// Each client's allowance under `rate_limit.requests`.
@@ -67,6 +72,7 @@ impl Gateway {
         Ok(Self {
             mounts,
             tls: tls.transpose()?,
+            certificates: certificates::expiries(config),
             network: Arc::clone(&cache.network),
             trusted_proxies: TrustedProxies::new(config),
             requests: rates.requests.map(|rate| ClientBudgets::new(rate, clock)),
@@ -80,6 +86,46 @@ impl Gateway {
         for budgets in self.requests.iter().chain(&self.costly) {
             budgets.tidy();
         }
+    }
+
+    /// The end of each certificate that is in use.
+    pub fn certificates(&self) -> Vec<Expiry> {
+        let mut all = self.certificates.clone();
+        all.extend(self.tls.iter().flat_map(Terminator::expiries));
+        all
+    }
+
+    pub fn survey(&self) -> Survey {
+        let mut survey = Survey::default();
+        survey.expiries.extend(self.certificates());
+        for mount in &self.mounts {
+            mount.survey(&mut survey);
+        }
+        survey
+    }
+
+    /// Handles a request in a span, which marks each line that is logged on its way.
+    pub(super) async fn follow(
+        &self,
+        head: &Parts,
+        body: Incoming,
+        peer: &Peer,
+    ) -> Response<Bytes> {
+        let id = match self.trusted_proxies.request_id(&head.headers, peer) {
+            Some(id) => id.to_owned(),
+            None => format!("{:08x}", fastrand::u32(..)),
+        };
+        let handling = async {
+            let path = head.uri.path_and_query().map(|target| target.as_str());
+            tracing::debug!(peer = %peer.address, method = head.method.as_str(), path, "received");
+            let response = self.handle(head, body, peer).await;
+            let cache = response.headers().get("cache-status");
+            let cache = cache.and_then(|value| value.to_str().ok());
+            tracing::debug!(status = response.status().as_u16(), cache, "answered");
+            response
+        };
+        let span = tracing::debug_span!("request", id);
+        handling.instrument(span).await
     }
 
     pub(super) async fn handle(
@@ -96,6 +142,7 @@ impl Gateway {
         };
         let mount = route.mount;
         let client = self.trusted_proxies.client(&head.headers, peer);
+        let trail = self.access_log.then(Trail::brief);
         let call = Call {
             head,
             path: route.path,
@@ -103,37 +150,51 @@ impl Gateway {
             secure: client.secure,
             private: mount.access.is_some(),
             charge: &|| spend(self.costly.as_ref(), client.address),
-            trail: None,
+            trail: trail.as_ref(),
         };
 
+        let mut user = None;
         let answer = async {
             self.check_limits(head, client.address)?;
             if let Some(access) = &mount.access {
-                Box::pin(access.admit(&call, peer)).await?;
+                user = Some(Box::pin(access.admit(&call, peer)).await?);
             }
             self.dispatch(route, &call, body).await
         };
-        let Reply { response, outcome } = answer
-            .await
-            .unwrap_or_else(|problem| mount.refuse(&call, problem));
+        let mut reason = None;
+        let reply = answer.await.unwrap_or_else(|problem| {
+            reason = self.note_refusal(mount, &problem);
+            mount.refuse(&call, problem)
+        });
 
         let took = clock.now().since(arrived);
-        mount.tally.count(outcome, response.status(), took);
-        if self.access_log {
-            tracing::info!(
-                target: "access",
-                client = %client.address,
-                method = head.method.as_str(),
-                mount = mount.name,
-                path = head.uri.path_and_query().map(|target| target.as_str()),
-                status = response.status().as_u16(),
-                cache = outcome.label(),
-                bytes = response.body().len(),
-                micros = u64::try_from(took.as_micros()).unwrap_or(u64::MAX),
-                "request"
-            );
+        let status = reply.response.status();
+        mount.tally.count(reply.outcome, status, took);
+        if let Some(trail) = trail {
+            let upstream = trail.into_decider();
+            let line = AccessLine {
+                head,
+                client: client.address,
+                user: user.as_deref(),
+                request_id: self.trusted_proxies.request_id(&head.headers, peer),
+                mount: &mount.name,
+                upstream: upstream.as_deref(),
+                reason: reason.as_deref(),
+                took,
+            };
+            line.write(&reply);
         }
-        response
+        reply.response
+    }
+
+    /// Tells the mount's counters and the debug log. Returns the reason for the access line.
+    fn note_refusal(&self, mount: &Mount, problem: &Problem) -> Option<String> {
+        let reason = &*problem.description;
+        tracing::debug!(reason, "refused");
+        if problem.status.is_server_error() {
+            mount.tally.note_failure(reason);
+        }
+        (self.access_log && problem.status != StatusCode::NOT_FOUND).then(|| reason.into())
     }
 
     /// Hands the call to the mount's protocol. The rarer ways are boxed, to keep a hit's future small.

@@ -16,8 +16,8 @@ const MOST_WAITING: usize = 256;
 /// The users of one mount.
 pub struct Passwords {
     hashes: HashMap<String, Arc<str>>,
-    /// Salted digests of the logins that were right.
-    accepted: moka::sync::Cache<Digest, ()>,
+    /// The users of the logins that were right, by the salted digest of each.
+    accepted: moka::sync::Cache<Digest, Arc<str>>,
     salt: [u8; 16],
     /// A permit for each login that may wait for its turn.
     queue: Semaphore,
@@ -44,19 +44,19 @@ impl Passwords {
         })
     }
 
-    /// `login` is `USER:PASSWORD`.
-    pub async fn accept(&self, login: Vec<u8>) -> Result<bool, Overloaded> {
+    /// The user, if `login` is a right `USER:PASSWORD`.
+    pub async fn accept(&self, login: Vec<u8>) -> Result<Option<Arc<str>>, Overloaded> {
         let digest = Fingerprint::new("login")
             .with(self.salt)
             .with(&login)
             .finish();
-        if self.accepted.get(&digest).is_some() {
-            return Ok(true);
+        if let Some(user) = self.accepted.get(&digest) {
+            return Ok(Some(user));
         }
         let _waiting = self.queue.try_acquire().map_err(|_| Overloaded)?;
         let turn = Arc::clone(&self.turn).acquire_owned().await;
-        if self.accepted.contains_key(&digest) {
-            return Ok(true);
+        if let Some(user) = self.accepted.get(&digest) {
+            return Ok(Some(user));
         }
         let mut parts = login.splitn(2, |byte| *byte == b':');
         let user = parts.next().and_then(|user| str::from_utf8(user).ok());
@@ -64,7 +64,7 @@ impl Passwords {
         let known = user.and_then(|user| self.hashes.get(user));
         // An unknown user takes as long as a known one.
         let Some(hash) = known.or(self.hashes.values().next()).cloned() else {
-            return Ok(false);
+            return Ok(None);
         };
         let verifying = work::offload(move || {
             // The job keeps the turn, since it runs on if its client hangs up.
@@ -72,11 +72,11 @@ impl Passwords {
             bcrypt::verify(password, &hash).unwrap_or(false)
         });
         let matches = verifying.await.map_err(|_| Overloaded)?;
-        let is_right = matches && known.is_some();
-        if is_right {
-            self.accepted.insert(digest, ());
+        let user = user.filter(|_| matches && known.is_some()).map(Arc::from);
+        if let Some(user) = &user {
+            self.accepted.insert(digest, Arc::clone(user));
         }
-        Ok(is_right)
+        Ok(user)
     }
 }
 

@@ -6,13 +6,17 @@
 //! rules, lets the mount's protocol answer, and counts the result.
 
 mod access;
+mod access_log;
 mod body;
+mod certificates;
 mod connection;
 mod forwarded;
 mod gateway;
 mod htpasswd;
+mod issuer;
 mod listener;
 mod mount;
+mod outgoing;
 mod peer;
 mod proxy;
 mod socket;
@@ -28,5 +32,5 @@ pub use self::{
     mount::Mount,
     peer::Peer,
     proxy::Proxy,
-    tally::{LATENCY_BOUNDS, Totals},
+    tally::{LATENCY_BOUNDS, RequestCount, Totals},
 };

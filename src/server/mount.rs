@@ -8,12 +8,13 @@ use super::{
 };
 use crate::{
     cache::{Cache, Subject},
+    clock::Clock,
     config::{Config, ConfigError, MountPoint},
     federation::Federation,
     iiidap::Iiidap,
     mdq::Mdq,
     reply::{Call, Problem, Reply},
-    report::{Finding, Holding, Probe},
+    report::{Finding, Holding, Probe, Survey},
 };
 
 /// One protocol at one host and path.
@@ -42,18 +43,19 @@ impl Mount {
         previous: &[Arc<Self>],
     ) -> Result<Vec<Arc<Self>>, ConfigError> {
         let defaults = &config.upstream_defaults;
+        let clock = &cache.network.clock;
         let mut mounts = Vec::new();
         for own in &config.mdq {
             let protocol = Protocol::Mdq(Mdq::new(own, defaults, cache)?.into());
-            mounts.push(Self::new(own.point(), protocol, previous)?);
+            mounts.push(Self::new(own.point(), protocol, previous, clock)?);
         }
         for own in &config.iiidap {
             let protocol = Protocol::Iiidap(Iiidap::new(own, defaults, cache)?.into());
-            mounts.push(Self::new(own.point(), protocol, previous)?);
+            mounts.push(Self::new(own.point(), protocol, previous, clock)?);
         }
         for own in &config.federation {
             let protocol = Protocol::Federation(Federation::new(own, defaults, cache)?.into());
-            mounts.push(Self::new(own.point(), protocol, previous)?);
+            mounts.push(Self::new(own.point(), protocol, previous, clock)?);
         }
         Ok(mounts)
     }
@@ -62,15 +64,17 @@ impl Mount {
         point: MountPoint<'_>,
         protocol: Protocol,
         previous: &[Arc<Self>],
+        clock: &Clock,
     ) -> Result<Arc<Self>, ConfigError> {
         let name = point.to_string();
         let predecessor = previous.iter().find(|old| old.name == name);
         let tally = predecessor.map(|old| Arc::clone(&old.tally));
+        let access = point.access.map(|access| Access::new(access, clock));
         Ok(Arc::new(Self {
             name,
             host: point.host.map(Into::into),
             path: point.path.into(),
-            access: point.access.map(Access::new).transpose()?,
+            access: access.transpose()?,
             protocol,
             tally: tally.unwrap_or_default(),
         }))
@@ -116,6 +120,14 @@ impl Mount {
             Protocol::Iiidap(iiidap) => iiidap.probe(probe).await,
             Protocol::Federation(federation) => federation.probe(probe).await,
         }
+    }
+
+    /// Adds what its protocol is worried about, and what will run out.
+    pub fn survey(&self, survey: &mut Survey) {
+        let holdings = self.holdings();
+        survey
+            .concerns
+            .extend(holdings.iter().filter_map(Holding::concern));
     }
 
     pub fn holdings(&self) -> Vec<Holding> {

@@ -5,13 +5,15 @@ use std::net::{IpAddr, SocketAddr};
 use parking_lot::Mutex;
 use rustls_pki_types::CertificateDer;
 
+use super::issuer::Standing;
 use crate::clock::Timestamp;
 
 /// What is known of a client, or of the proxy in front of it, before any request.
 pub struct Peer {
     pub address: IpAddr,
     pub tls: bool,
-    /// The client has proved that it holds the key of the first. Nothing else is checked yet.
+    /// The client has proved that it holds the key of the first, unless `tls::why_unusable` objects
+    /// to that. Nothing else is checked yet.
     pub(super) certificates: Vec<CertificateDer<'static>>,
     /// What the mounts have made of those certificates.
     pub(super) judgements: Mutex<Vec<Judgement>>,
@@ -21,7 +23,7 @@ pub struct Peer {
 pub(super) struct Judgement {
     pub issuer: u64,
     pub until: Timestamp,
-    pub trusted: bool,
+    pub standing: Standing,
 }
 
 impl Peer {

@@ -43,10 +43,14 @@ impl Proxy {
 
 impl Handler for Proxy {
     async fn handle(&self, head: &Parts, body: Incoming, peer: &Peer) -> Response<Bytes> {
-        match self.health(head.uri.path()) {
-            Some(reply) => reply.response,
-            None => self.gateway.load().handle(head, body, peer).await,
+        if let Some(reply) = self.health(head.uri.path()) {
+            return reply.response;
         }
+        let gateway = self.gateway.load();
+        if tracing::enabled!(tracing::Level::DEBUG) {
+            return Box::pin(gateway.follow(head, body, peer)).await;
+        }
+        gateway.handle(head, body, peer).await
     }
 
     fn tls(&self) -> Option<Arc<rustls::ServerConfig>> {

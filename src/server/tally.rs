@@ -6,6 +6,7 @@ use std::{
 };
 
 use http::StatusCode;
+use parking_lot::Mutex;
 use thread_local::ThreadLocal;
 
 use crate::reply::Outcome;
@@ -23,7 +24,10 @@ const STATUSES: [&str; 14] = [
 
 /// The counters of all threads for one mount.
 #[derive(Default)]
-pub struct Tally(ThreadLocal<Counters>);
+pub struct Tally {
+    counters: ThreadLocal<Counters>,
+    last_failure: Mutex<Option<String>>,
+}
 
 #[derive(Default)]
 #[repr(align(128))]
@@ -40,6 +44,8 @@ pub struct Totals {
     pub requests: Vec<RequestCount>,
     pub latencies: [u64; LATENCY_BOUNDS.len() + 1],
     pub seconds: f64,
+    /// Why the latest request that failed did so.
+    pub last_failure: Option<String>,
 }
 
 /// How many requests had one outcome and one status.
@@ -52,7 +58,7 @@ pub struct RequestCount {
 
 impl Tally {
     pub fn count(&self, outcome: Outcome, status: StatusCode, took: Duration) {
-        let counters = self.0.get_or_default();
+        let counters = self.counters.get_or_default();
         let micros = u64::try_from(took.as_micros()).unwrap_or(u64::MAX);
         let column = STATUSES.iter().position(|known| *known == status.as_str());
         let column = column.unwrap_or(STATUSES.len() - 1);
@@ -60,6 +66,10 @@ impl Tally {
         add(counters.requests(outcome, column), 1);
         add(counters.latencies.get(bucket), 1);
         add(Some(&counters.micros), micros);
+    }
+
+    pub fn note_failure(&self, reason: &str) {
+        *self.last_failure.lock() = Some(reason.into());
     }
 
     pub fn totals(&self) -> Totals {
@@ -83,11 +93,12 @@ impl Tally {
             requests,
             latencies,
             seconds: Duration::from_micros(micros).as_secs_f64(),
+            last_failure: self.last_failure.lock().clone(),
         }
     }
 
     fn sum(&self, pick: impl Fn(&Counters) -> Option<&AtomicU64>) -> u64 {
-        let counters = self.0.iter().filter_map(pick);
+        let counters = self.counters.iter().filter_map(pick);
         counters.map(|counter| counter.load(Relaxed)).sum()
     }
 }
@@ -102,6 +113,13 @@ impl Counters {
 fn add(counter: Option<&AtomicU64>, amount: u64) {
     if let Some(counter) = counter {
         counter.store(counter.load(Relaxed).wrapping_add(amount), Relaxed);
+    }
+}
+
+impl RequestCount {
+    /// Whether the fault was ours or an upstream's. A node's refusal of a bad request is neither.
+    pub fn is_failure(&self) -> bool {
+        matches!(self.status, "502" | "503" | "504")
     }
 }
 

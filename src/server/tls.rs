@@ -14,8 +14,16 @@ use rustls::{
     sign::CertifiedKey,
 };
 use rustls_pki_types::{CertificateDer, ServerName, UnixTime};
+use x509_cert::{Version, der::oid::db::rfc5912::RSA_ENCRYPTION};
 
-use crate::config::{Certificates, ConfigError, KeyPair, Tls};
+use super::certificates;
+use crate::{
+    config::{Certificates, ConfigError, KeyPair, Tls},
+    report::{Expiry, Perishable, parse_certificate},
+};
+
+/// The encoded size of the smallest RSA public key that rustls takes, one of 2,048 bits.
+const SMALLEST_RSA_KEY: usize = 266;
 
 /// The listeners' TLS settings, and the certificates in them.
 pub struct Terminator {
@@ -54,6 +62,13 @@ impl Terminator {
         })
     }
 
+    pub fn expiries(&self) -> Vec<Expiry> {
+        let pairs = self.identities.0.load();
+        (pairs.iter())
+            .filter_map(|pair| certificates::of_pair(Perishable::TlsCertificate, pair))
+            .collect()
+    }
+
     /// Takes up each pair whose files have changed. Returns why one could not be read; it stays as it is.
     pub fn renew(&self) -> Option<ConfigError> {
         let mut pairs = Vec::clone(&self.identities.0.load());
@@ -84,20 +99,44 @@ impl ResolvesServerCert for Identities {
             .server_name()
             .filter(|_| pairs.len() > 1)
             .and_then(|name| ServerName::try_from(name).ok());
-        let fitting =
-            name.and_then(|name| pairs.iter().find(|pair| is_for(&pair.chain.all, &name)));
+        let fitting = name.and_then(|name| {
+            pairs.iter().find(|pair| {
+                pair.chain
+                    .all
+                    .first()
+                    .is_some_and(|leaf| is_for(leaf, &name))
+            })
+        });
         fitting
             .or(pairs.first())
             .map(|pair| Arc::clone(&pair.certified))
     }
 }
 
-/// Whether the first certificate of `chain` names `name`.
-pub fn is_for(chain: &[CertificateDer<'_>], name: &ServerName<'_>) -> bool {
-    chain
-        .first()
-        .and_then(|leaf| ParsedCertificate::try_from(leaf).ok())
-        .is_some_and(|leaf| verify_server_name(&leaf, name).is_ok())
+/// Whether `leaf` names `name`.
+pub fn is_for(leaf: &CertificateDer<'_>, name: &ServerName<'_>) -> bool {
+    ParsedCertificate::try_from(leaf).is_ok_and(|leaf| verify_server_name(&leaf, name).is_ok())
+}
+
+/// Why no signature can be checked with a client's certificate, if that is so.
+///
+/// Failing the handshake for that would shut the client out of the open mounts too, and tell nobody
+/// why. So such a certificate passes the handshake unchecked, and each mount must refuse it.
+pub fn why_unusable(leaf: &CertificateDer<'_>) -> Option<&'static str> {
+    if let Some(certificate) = parse_certificate(leaf) {
+        let content = certificate.tbs_certificate;
+        let key = content.subject_public_key_info;
+        if content.version != Version::V3 {
+            return Some("it is not of X.509 version 3; issue it with extensions");
+        }
+        if key.algorithm.oid == RSA_ENCRYPTION
+            && key.subject_public_key.raw_bytes().len() < SMALLEST_RSA_KEY
+        {
+            return Some("its RSA key is shorter than 2048 bits");
+        }
+    }
+    let is_malformed = ParsedCertificate::try_from(leaf).is_err();
+    is_malformed.then_some("it is malformed, or has an unknown critical extension")
 }
 
 /// The handshake only proves that a client holds its certificate's key. Whether that certificate is
@@ -132,6 +171,9 @@ impl ClientCertVerifier for ProofOfKey {
         certificate: &CertificateDer<'_>,
         signature: &DigitallySignedStruct,
     ) -> Result<HandshakeSignatureValid, rustls::Error> {
+        if why_unusable(certificate).is_some() {
+            return Ok(HandshakeSignatureValid::assertion());
+        }
         crypto::verify_tls12_signature(message, certificate, signature, &self.algorithms)
     }
 
@@ -141,6 +183,9 @@ impl ClientCertVerifier for ProofOfKey {
         certificate: &CertificateDer<'_>,
         signature: &DigitallySignedStruct,
     ) -> Result<HandshakeSignatureValid, rustls::Error> {
+        if why_unusable(certificate).is_some() {
+            return Ok(HandshakeSignatureValid::assertion());
+        }
         crypto::verify_tls13_signature(message, certificate, signature, &self.algorithms)
     }
 

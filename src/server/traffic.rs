@@ -17,6 +17,9 @@ pub struct Traffic {
     /// Requests that are being answered.
     requests: AtomicUsize,
     has_written: AtomicBool,
+    /// HTTP/2 bodies that have not been sent in full.
+    bodies: AtomicUsize,
+    has_sent_of_body: AtomicBool,
     /// Whether the client is not reading what we write.
     is_blocked: AtomicBool,
     /// Whether the next write begins the connection's last answer.
@@ -40,6 +43,18 @@ impl Traffic {
     pub fn answering(&self) -> Answering<'_> {
         self.requests.fetch_add(1, Relaxed);
         Answering(self)
+    }
+
+    pub fn begin_body(&self) {
+        self.bodies.fetch_add(1, Relaxed);
+    }
+
+    pub fn advance_body(&self) {
+        self.has_sent_of_body.store(true, Relaxed);
+    }
+
+    pub fn end_body(&self) {
+        self.bodies.fetch_sub(1, Relaxed);
     }
 
     pub fn expect_last_answer(&self) {
@@ -81,7 +96,12 @@ impl Traffic {
 
     /// Bytes from the client are no progress, or one now and then would hold a connection for ever.
     fn look(&self) -> Activity {
-        if self.has_written.swap(false, Relaxed) {
+        let has_written = self.has_written.swap(false, Relaxed);
+        let has_sent_of_body = self.has_sent_of_body.swap(false, Relaxed);
+        if self.bodies.load(Relaxed) > 0 && !has_sent_of_body {
+            // Whatever else was written, such as the answer to a ping, gets the body no further.
+            Activity::AwaitingReader
+        } else if has_written || has_sent_of_body {
             Activity::Busy
         } else if self.is_blocked.load(Relaxed) {
             Activity::AwaitingReader

@@ -2,7 +2,11 @@
 
 use std::time::Duration;
 
+use bytes::Bytes;
 use futures_util::future::join_all;
+use http_body_util::{BodyExt, Empty};
+use hyper::{body::Incoming, client::conn::http2};
+use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
 use serde_json::json;
 use tokio::{
     io::{AsyncReadExt, AsyncWriteExt},
@@ -113,6 +117,43 @@ async fn a_client_that_never_reads_is_dropped() {
     })
     .await;
     eventually(async || connections(&proxy).await == 0).await;
+}
+
+/// Asks over HTTP/2, and grants only a small window until the body is read. It pings all the while
+/// if `pings` is set.
+async fn paused_answer(proxy: &Proxy, pings: Option<Duration>) -> Incoming {
+    let stream = TokioIo::new(TcpStream::connect(proxy.address).await.unwrap());
+    let mut builder = http2::Builder::new(TokioExecutor::new());
+    builder.timer(TokioTimer::new()).keep_alive_interval(pings);
+    builder.initial_stream_window_size(1000);
+    let (mut sender, connection) = builder.handshake(stream).await.unwrap();
+    tokio::spawn(connection);
+    let request = http::Request::get(format!("http://a/mdq/entities/{C}"));
+    let request = request.body(Empty::<Bytes>::new()).unwrap();
+    sender.send_request(request).await.unwrap().into_body()
+}
+
+#[tokio::test]
+async fn an_http2_client_may_pause_for_longer_than_the_header_timeout() {
+    let body = entity(C, &"x".repeat(50_000));
+    let upstream = Upstream::always(metadata(body.clone()));
+    let limits = "limits = { header_timeout = '1s', send_timeout = '1h' }";
+    let proxy = Proxy::start(&format!("{limits}\n{}", mount(&[&upstream.url]))).await;
+    let answer = paused_answer(&proxy, None).await;
+    // Each of these silent connections lasts for one header_timeout.
+    raw(proxy.address, "").await;
+    raw(proxy.address, "").await;
+    assert!(answer.collect().await.unwrap().to_bytes() == body);
+}
+
+#[tokio::test]
+async fn an_http2_client_that_only_pings_is_dropped_after_the_send_timeout() {
+    let upstream = Upstream::always(metadata(entity(C, &"x".repeat(50_000))));
+    let limits = "limits = { header_timeout = '1h', send_timeout = '500ms' }";
+    let proxy = Proxy::start(&format!("{limits}\n{}", mount(&[&upstream.url]))).await;
+    let answer = paused_answer(&proxy, Some(Duration::from_millis(20))).await;
+    eventually(async || connections(&proxy).await == 0).await;
+    assert!(answer.collect().await.is_err());
 }
 
 #[tokio::test]

@@ -1,6 +1,23 @@
 //! What the parts of the proxy tell an operator about themselves.
+//!
+//! These types know no protocol. A mount reports its [`Holding`]s, and adds [`Concern`]s and
+//! [`Expiry`]s to a [`Survey`], from which the admin listener makes its verdict. `metagate check`
+//! collects [`Finding`]s.
+
+mod certificate;
+mod concern;
+#[allow(dead_code, reason = "the protocols are about to use it")]
+mod expiry;
+mod time;
 
 use serde::Serialize;
+
+pub use self::{
+    certificate::{CertificateSummary, parse_certificate},
+    concern::{Concern, Survey, Trouble, Verdict},
+    expiry::{Expiry, Perishable},
+    time::{Date, roughly},
+};
 
 /// A table, configuration, listing or aggregate that is held beside the memory budget.
 #[derive(Debug, Serialize)]
@@ -28,6 +45,24 @@ pub enum HoldingState {
     Missing,
     /// Its upstream forbids caching, so each request loads it anew.
     Uncacheable,
+}
+
+impl Holding {
+    /// Without its aggregate, table or configuration, an upstream answers nothing. A listing may
+    /// well be missing while no client wants it.
+    pub fn concern(&self) -> Option<Concern> {
+        let error = self.last_error.as_ref()?;
+        let is_missing = self.state == HoldingState::Missing;
+        let cause = if is_missing {
+            format!("there is no usable copy of the {}: {error}", self.kind)
+        } else {
+            format!("the {} cannot be refreshed: {error}", self.kind)
+        };
+        let remedy = "run metagate check --probe, which says what to correct";
+        let concern = Concern::warning(Trouble::LoadFailing, &self.upstream, cause, remedy);
+        let concern = concern.failing_if(is_missing && self.kind != "listing");
+        Some(concern.logged_already())
+    }
 }
 
 /// One result of `metagate check`.

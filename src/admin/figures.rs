@@ -1,0 +1,130 @@
+//! The counters and reports of the whole process at one moment, before they are judged.
+
+use std::{collections::BTreeMap, sync::atomic::Ordering::Relaxed};
+
+use serde::Serialize;
+
+use super::history::History;
+use crate::{
+    cache::{CacheReport, StaleUse},
+    logging,
+    reply::Outcome,
+    report::{Date, Holding},
+    server::{Mount, Proxy, Totals},
+    upstream::HealthReport,
+};
+
+/// The part of `/status` that is read off the proxy.
+#[derive(Debug, Serialize)]
+pub struct Figures {
+    pub ready: bool,
+    /// Known on Linux only.
+    pub resident_bytes: Option<u64>,
+    pub connections: usize,
+    #[serde(skip)]
+    pub connection_limit: usize,
+    pub dropped_log_lines: usize,
+    pub cache: CacheReport,
+    pub mounts: Vec<MountStatus>,
+    pub upstreams: Vec<UpstreamStatus>,
+    pub served_stale: Vec<StaleUse>,
+}
+
+/// One mount's part of the [`Figures`].
+#[derive(Debug, Serialize)]
+pub struct MountStatus {
+    pub name: String,
+    pub protocol: &'static str,
+    /// In order of priority.
+    pub upstreams: Vec<String>,
+    /// By cache outcome.
+    pub requests: BTreeMap<&'static str, u64>,
+    /// Of the requests that needed the cache, the share that it answered without a new body.
+    pub hit_ratio: Option<f64>,
+    pub holdings: Vec<Holding>,
+    #[serde(skip)]
+    pub totals: Totals,
+    /// The monitor fills it in.
+    #[serde(skip)]
+    pub history: History,
+}
+
+/// One server's part of the [`Figures`].
+#[derive(Debug, Serialize)]
+pub struct UpstreamStatus {
+    #[serde(flatten)]
+    pub health: HealthReport,
+    /// The monitor fills it in.
+    pub down_since: Option<Date>,
+}
+
+impl Figures {
+    /// `free_connections` is how many more clients could connect.
+    pub fn of(proxy: &Proxy, free_connections: usize) -> Self {
+        let cache = &proxy.cache;
+        let gateway = proxy.gateway.load();
+        let mounts: Vec<_> = (gateway.mounts.iter())
+            .map(|mount| MountStatus::of(mount))
+            .collect();
+        let mut names: Vec<_> = mounts.iter().flat_map(|mount| &mount.upstreams).collect();
+        names.sort_unstable();
+        names.dedup();
+        let served_stale = names.into_iter().filter_map(|name| cache.stale_use(name));
+        let reports = cache.network.health_reports().into_iter();
+        let upstreams = reports.map(|health| UpstreamStatus {
+            health,
+            down_since: None,
+        });
+        let connection_limit = cache.network.limits.connections.get();
+        Self {
+            ready: proxy.is_ready.load(Relaxed),
+            resident_bytes: resident_bytes(),
+            connections: connection_limit.saturating_sub(free_connections),
+            connection_limit,
+            dropped_log_lines: logging::dropped_lines(),
+            cache: cache.report(),
+            upstreams: upstreams.collect(),
+            served_stale: served_stale.collect(),
+            mounts,
+        }
+    }
+
+    /// None for a local file.
+    pub fn health_of(&self, upstream: &str) -> Option<&HealthReport> {
+        let mut reports = self.upstreams.iter().map(|own| &own.health);
+        reports.find(|health| health.name == upstream)
+    }
+}
+
+impl MountStatus {
+    fn of(mount: &Mount) -> Self {
+        let totals = mount.totals();
+        let hits = totals.with(&[
+            Outcome::Hit,
+            Outcome::Stored,
+            Outcome::Revalidated,
+            Outcome::Stale,
+        ]);
+        let lookups = totals.with(&Outcome::ALL) - totals.with(&[Outcome::Local]);
+        let requests = Outcome::ALL.map(|outcome| (outcome.label(), totals.with(&[outcome])));
+        Self {
+            name: mount.name.clone(),
+            protocol: mount.protocol(),
+            upstreams: mount.upstreams(),
+            requests: requests.into(),
+            hit_ratio: (lookups > 0).then(|| hits as f64 / lookups as f64),
+            holdings: mount.holdings(),
+            totals,
+            history: History::default(),
+        }
+    }
+}
+
+fn resident_bytes() -> Option<u64> {
+    let status = std::fs::read_to_string("/proc/self/status").ok()?;
+    let line = status
+        .lines()
+        .find_map(|line| line.strip_prefix("VmRSS:"))?;
+    let kibibytes: u64 = line.split_whitespace().next()?.parse().ok()?;
+    kibibytes.checked_mul(1024)
+}

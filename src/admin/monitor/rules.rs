@@ -1,0 +1,131 @@
+//! The rules that turn figures into concerns.
+
+use std::time::Duration;
+
+use crate::{
+    admin::history::{History, Served},
+    cache::{StaleUse, StoreReport},
+    report::{Concern, Trouble, roughly},
+    upstream::{Condition, HealthReport},
+};
+
+/// The verdict follows what has happened within this time.
+pub const RECENT: Duration = Duration::from_mins(RECENT_MINUTES as u64);
+const RECENT_MINUTES: usize = 5;
+
+/// The shares of failed requests, in percent, from which a mount gets each verdict.
+const WARNING_SHARE: u64 = 1;
+const FAILING_SHARE: u64 = 25;
+
+const CHECK_UPSTREAM: &str =
+    "run metagate check --probe; if the fault is not on this side, tell the upstream's operator";
+
+/// A mount stops `failing` with the first minute of good answers, and is `ok` a few minutes later.
+pub fn requests(mount: &str, history: &History, last_failure: Option<&str>) -> Option<Concern> {
+    let minutes: Vec<_> = history.minutes().take(RECENT_MINUTES).collect();
+    let recent: Served = minutes.iter().copied().sum();
+    let latest = minutes.into_iter().find(|minute| minute.total() > 0)?;
+    if !has_failed(recent, WARNING_SHARE) {
+        return None;
+    }
+    let cause = format!(
+        "{} of {} requests failed in the last {RECENT_MINUTES} minutes; the latest: {}",
+        recent.failed,
+        recent.total(),
+        last_failure.unwrap_or("unknown"),
+    );
+    let remedy = "see to the upstream or the limit that the cause names";
+    let concern = Concern::warning(Trouble::RequestsFailing, mount, cause, remedy);
+    Some(concern.failing_if(has_failed(recent, FAILING_SHARE) && has_failed(latest, FAILING_SHARE)))
+}
+
+fn has_failed(served: Served, percent: u64) -> bool {
+    served.failed > 0 && 100 * served.failed >= percent * served.total()
+}
+
+/// Whether it is down or paused, or its last request failed lately.
+pub fn is_in_trouble(upstream: &HealthReport) -> bool {
+    match upstream.condition {
+        Condition::Unknown | Condition::Up => false,
+        Condition::Failing => has_recent_error(upstream),
+        Condition::Down | Condition::Paused => true,
+    }
+}
+
+fn has_recent_error(upstream: &HealthReport) -> bool {
+    let age = upstream.last_error_age_seconds;
+    age.is_some_and(|age| age < RECENT.as_secs())
+}
+
+pub fn upstream(upstream: &HealthReport) -> Concern {
+    let error = upstream.last_error.as_deref().unwrap_or_default();
+    let cause = match upstream.condition {
+        Condition::Paused => format!("it asked for a pause: {error}"),
+        Condition::Down => format!("it is down: {error}"),
+        _ => format!("its last request failed: {error}"),
+    };
+    let name = &upstream.name;
+    Concern {
+        is_logged: upstream.condition != Condition::Failing,
+        ..Concern::warning(Trouble::UpstreamFailing, name, cause, CHECK_UPSTREAM)
+    }
+}
+
+/// A table can name thousands of nodes, so those in trouble make one concern together.
+pub fn nodes(troubled: &[&HealthReport]) -> Option<Concern> {
+    let first = upstream(troubled.first()?);
+    let cause = format!(
+        "{} in trouble, among them {}, where {}",
+        troubled.len(),
+        first.subject,
+        first.cause
+    );
+    Some(Concern {
+        subject: "bootstrapped nodes".into(),
+        cause,
+        ..first
+    })
+}
+
+pub fn rejections(upstream: &str, latest: &str) -> Concern {
+    let cause = format!("its documents fail their check; the latest: {latest}");
+    let remedy = "after a bad signature, compare the pinned keys with those that the upstream \
+                  publishes; otherwise tell its operator";
+    Concern::warning(Trouble::DocumentsRejected, upstream, cause, remedy).logged_already()
+}
+
+/// A healthy upstream's copies are served stale too: while it is slow, or where it allows that.
+pub fn stale(stale: &StaleUse, health: Option<&HealthReport>) -> Option<Concern> {
+    if health.is_some_and(|health| !is_in_trouble(health) && !has_recent_error(health)) {
+        return None;
+    }
+    let cause = format!(
+        "answers from expired copies: {}, up to {} past their lifetime",
+        stale.answers,
+        roughly(Duration::from_secs(stale.most_overdue_seconds)),
+    );
+    let remedy = "get the upstream back before the copies run out, or raise stale_if_error; \
+                  do not purge it";
+    let name = &stale.upstream;
+    Some(Concern::warning(Trouble::ServedStale, name, cause, remedy))
+}
+
+pub fn store(store: &StoreReport) -> Option<Concern> {
+    if store.up {
+        return None;
+    }
+    let error = store.last_error.as_deref().unwrap_or("it does not answer");
+    let cause = format!("the {} store is down: {error}", store.kind);
+    let remedy = "get it back, and restart no replica until then: the copies are only in memory";
+    Some(Concern::warning(Trouble::StoreDown, &store.location, cause, remedy).logged_already())
+}
+
+pub fn connections(open: usize, limit: usize) -> Option<Concern> {
+    if open < limit {
+        return None;
+    }
+    let cause = format!("all {limit} connections are taken, and new ones are turned away");
+    let remedy = "raise limits.connections, or add a replica";
+    let concern = Concern::warning(Trouble::LimitReached, "limits.connections", cause, remedy);
+    Some(concern.failing_if(true))
+}

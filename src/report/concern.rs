@@ -1,0 +1,139 @@
+//! What is wrong now, or soon will be.
+
+use serde::Serialize;
+
+use super::Expiry;
+
+/// How the proxy is doing: as badly as its worst [`Concern`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Verdict {
+    Ok,
+    /// Clients are served, but someone should act.
+    Warning,
+    /// Clients get errors.
+    Failing,
+}
+
+impl Verdict {
+    pub const ALL: [Self; 3] = [Self::Ok, Self::Warning, Self::Failing];
+
+    pub fn label(self) -> &'static str {
+        match self {
+            Self::Ok => "ok",
+            Self::Warning => "warning",
+            Self::Failing => "failing",
+        }
+    }
+}
+
+/// What a [`Concern`] is about. Each has a label in the metrics and a section in the runbook.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Trouble {
+    RequestsFailing,
+    DocumentsRejected,
+    UpstreamFailing,
+    LoadFailing,
+    ServedStale,
+    Expiry,
+    EntitiesLeftOut,
+    StoreDown,
+    ConfigurationNotInForce,
+    LimitReached,
+}
+
+impl Trouble {
+    pub const ALL: [Self; 10] = [
+        Self::RequestsFailing,
+        Self::DocumentsRejected,
+        Self::UpstreamFailing,
+        Self::LoadFailing,
+        Self::ServedStale,
+        Self::Expiry,
+        Self::EntitiesLeftOut,
+        Self::StoreDown,
+        Self::ConfigurationNotInForce,
+        Self::LimitReached,
+    ];
+
+    pub fn label(self) -> &'static str {
+        self.names().0
+    }
+
+    /// What the page calls several of this kind.
+    pub fn heading(self) -> &'static str {
+        self.names().1
+    }
+
+    fn names(self) -> (&'static str, &'static str) {
+        match self {
+            Self::RequestsFailing => ("requests_failing", "Mounts with failing requests"),
+            Self::DocumentsRejected => ("documents_rejected", "Upstreams with rejected documents"),
+            Self::UpstreamFailing => ("upstream_failing", "Upstreams in trouble"),
+            Self::LoadFailing => ("load_failing", "Loads failing"),
+            Self::ServedStale => ("served_stale", "Upstreams served stale"),
+            Self::Expiry => ("expiry", "Expiring or expired"),
+            Self::EntitiesLeftOut => ("entities_left_out", "Upstreams with entities left out"),
+            Self::StoreDown => ("store_down", "Stores down"),
+            Self::ConfigurationNotInForce => ("configuration_not_in_force", "Changes not in force"),
+            Self::LimitReached => ("limit_reached", "Limits reached"),
+        }
+    }
+}
+
+/// One item of `problems` in `/status`. What the operator has chosen is never a concern.
+#[derive(Clone, Debug, PartialEq, Serialize)]
+pub struct Concern {
+    pub kind: Trouble,
+    pub severity: Verdict,
+    /// The mount, upstream, store or file that it is about.
+    pub subject: String,
+    pub cause: String,
+    pub remedy: &'static str,
+    /// Whether the code that met it has written a line to the log, so that no second one is needed.
+    #[serde(skip)]
+    pub is_logged: bool,
+}
+
+impl Concern {
+    pub fn warning(
+        kind: Trouble,
+        subject: impl Into<String>,
+        cause: impl Into<String>,
+        remedy: &'static str,
+    ) -> Self {
+        Self {
+            kind,
+            severity: Verdict::Warning,
+            subject: subject.into(),
+            cause: cause.into(),
+            remedy,
+            is_logged: false,
+        }
+    }
+
+    pub fn failing_if(mut self, is_failing: bool) -> Self {
+        if is_failing {
+            self.severity = Verdict::Failing;
+        }
+        self
+    }
+
+    pub fn logged_already(self) -> Self {
+        Self {
+            is_logged: true,
+            ..self
+        }
+    }
+}
+
+/// What the parts of the proxy have to report at one moment.
+///
+/// It is collected every few seconds, from what is in memory: a survey fetches and parses nothing.
+#[derive(Default)]
+pub struct Survey {
+    pub concerns: Vec<Concern>,
+    /// Each is a series in the metrics, so only what the configuration names belongs here.
+    pub expiries: Vec<Expiry>,
+}
