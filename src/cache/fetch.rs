@@ -325,7 +325,8 @@ impl<F: Weigh> Source for Fetch<F> {
     }
 
     fn is_ailing(&self) -> bool {
-        self.upstream().is_some_and(|upstream| upstream.is_ailing())
+        self.upstream()
+            .is_some_and(|upstream| upstream.is_ailing(self.request.purpose))
     }
 
     async fn has_changed(&self, copy: &Entry<Document<F>>) -> bool {

@@ -25,7 +25,7 @@ pub(super) async fn run(options: Options) -> Result<(), CommandError> {
     let request = Request::get(Target::Below(String::new()), accept);
     let failure = match proxy.first().send(&request).await {
         Ok(response) if response.status.is_success() => return Ok(()),
-        Ok(response) => Failure::from_status(response).of(proxy.name()),
+        Ok(response) => Failure::from_status(&response).of(proxy.name()),
         Err(failure) => failure,
     };
     Err(CommandError::Failed(failure.to_string()))

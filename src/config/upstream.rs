@@ -1,7 +1,12 @@
 //! The keys that every kind of upstream has, and how they override their defaults.
 
-use std::{num::NonZeroU16, time::Duration};
+use std::{
+    num::NonZeroU16,
+    sync::{Arc, OnceLock},
+    time::Duration,
+};
 
+use rustls::RootCertStore;
 use serde::Deserialize;
 use url::Url;
 
@@ -84,10 +89,34 @@ impl Proxy {
     }
 }
 
+/// The system's CA certificates. Each configuration reads them anew, so a reload takes up a change.
+#[derive(Clone, Debug, Default)]
+pub struct SystemRoots(Arc<OnceLock<Arc<RootCertStore>>>);
+
+impl SystemRoots {
+    /// They are read on first use, which keeps the start quick.
+    pub fn get(&self) -> Arc<RootCertStore> {
+        Arc::clone(self.0.get_or_init(Self::read))
+    }
+
+    fn read() -> Arc<RootCertStore> {
+        let mut roots = RootCertStore::empty();
+        roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
+        if roots.is_empty() {
+            tracing::warn!(
+                "this system has no CA certificates: install them, or set `ca` on each https upstream"
+            );
+        }
+        Arc::new(roots)
+    }
+}
+
 /// How one upstream is reached and cached, with every default filled in.
 #[derive(Clone, Debug)]
 pub struct UpstreamSettings {
     pub ca: Option<Certificates>,
+    /// Trusted where there is no `ca`.
+    pub system_roots: SystemRoots,
     pub identity: Option<KeyPair>,
     pub credentials: Option<Credentials>,
     pub proxy: Option<Proxy>,
@@ -111,6 +140,7 @@ impl Default for UpstreamSettings {
     fn default() -> Self {
         Self {
             ca: None,
+            system_roots: SystemRoots::default(),
             identity: None,
             credentials: None,
             proxy: None,

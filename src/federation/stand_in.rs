@@ -9,7 +9,7 @@ use url::Url;
 use super::{fetch, member::Member, merged::Merger};
 use crate::{
     reply::{Call, Outcome, Problem, Reply, Validity},
-    upstream::{Reach, Request, Target},
+    upstream::{Purpose, Reach, Request, Target},
 };
 
 /// Which endpoint of which upstream a request is addressed to.
@@ -126,6 +126,7 @@ async fn relay(
     let accept = accept.unwrap_or(HeaderValue::from_static("*/*"));
     let mut request = Request::get(Target::At(Box::new(url), reach), accept);
     request.is_custom = true;
+    request.purpose = Purpose::Search;
     request.body = body;
     if call.head.method == Method::POST {
         request.method = Method::POST;
@@ -134,11 +135,7 @@ async fn relay(
         request.headers.push((header::CONTENT_TYPE, value.clone()));
     }
 
-    let result = member.anchor.upstream.first().send(&request).await;
-    let response = match &result {
-        Ok(response) => response,
-        Err(failure) => failure.response().ok_or_else(|| failure.clone())?,
-    };
+    let response = member.anchor.upstream.first().relay(&request).await?;
     let validity = Validity::unstorable(call.now(), Outcome::Bypass);
     let mut reply = call.reply(response.status, response.body.clone(), validity);
     for name in [

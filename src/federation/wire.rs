@@ -2,7 +2,7 @@
 //! upstreams', and the header of a partial listing.
 
 use http::{HeaderName, HeaderValue, StatusCode};
-use serde_json::{Value, json};
+use serde_json::json;
 
 use crate::{
     reply::{Call, Problem, Reply},
@@ -28,18 +28,12 @@ pub fn refuse(call: &Call<'_>, problem: Problem) -> Reply {
     call.refuse(problem, JSON, body)
 }
 
-/// The `error` of the error object with which an upstream answered.
-pub fn error_code(failure: &Failure) -> Option<String> {
-    let object: Value = serde_json::from_slice(&failure.response()?.body).ok()?;
-    Some(object.get("error")?.as_str()?.into())
-}
-
 /// An upstream's 400 for a parameter that came from the client. Any other failure gives None.
 pub fn relay_refusal(failure: &Failure) -> Option<Problem> {
     if !failure.has_status(StatusCode::BAD_REQUEST) {
         return None;
     }
-    let code = match error_code(failure)?.as_str() {
+    let code = match failure.error_code()? {
         "unsupported_parameter" => "unsupported_parameter",
         "invalid_request" => "invalid_request",
         _ => return None,

@@ -6,13 +6,12 @@ use super::{
     Iiidap,
     directory::Directory,
     identifier::Identifier,
-    message,
     node::{Node, Object, Question},
 };
 use crate::{
     cache::Answer,
     reply::{Call, Precedence, Problem, Reply},
-    upstream::{Cause, Failure, retry_after},
+    upstream::{Cause, Failure},
 };
 
 impl Iiidap {
@@ -32,7 +31,7 @@ impl Iiidap {
         let mut precedence = Precedence::new(call);
         let answer = match self.ask_owner(call, directory, node, &identifier).await {
             Ok(answer) => answer,
-            Err(failure) => return Err(relay(call, precedence.blocked(node.name(), failure))),
+            Err(failure) => return Err(relay(precedence.blocked(node.name(), failure))),
         };
         let reply = match answer.value() {
             Some(object) => {
@@ -78,22 +77,24 @@ impl Iiidap {
 }
 
 /// A node's refusal of a routed lookup is meant for the client. Any other failure is a 5xx.
-fn relay(call: &Call<'_>, failure: Failure) -> Problem {
-    let Cause::Status(response) = failure.cause.clone() else {
+fn relay(failure: Failure) -> Problem {
+    let Cause::Status(answer) = failure.cause.clone() else {
         return failure.into();
     };
-    if !matches!(response.status.as_u16(), 400 | 401 | 403 | 422 | 429) {
+    if !matches!(answer.status().as_u16(), 400 | 401 | 403 | 422 | 429) {
         return failure.into();
     }
-    let mut problem = Problem::from(failure).with_status(response.status);
-    if let Some(description) = message::description(&response.body) {
-        problem.description = description.into();
+    let mut problem = Problem::from(failure).with_status(answer.status());
+    if let Some(description) = &answer.description {
+        problem.description = description.to_string().into();
     }
-    if let Some(wait) = retry_after(&response.headers, call.now()) {
+    if let Some(wait) = answer.retry_after {
         problem = problem.retry_after(wait);
     }
-    for challenge in response.headers.get_all(header::WWW_AUTHENTICATE) {
-        problem = problem.with(header::WWW_AUTHENTICATE, challenge.clone());
+    for challenge in &answer.challenges {
+        if let Ok(value) = HeaderValue::from_str(challenge) {
+            problem = problem.with(header::WWW_AUTHENTICATE, value);
+        }
     }
     problem
 }

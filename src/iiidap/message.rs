@@ -4,7 +4,7 @@ use serde::{Deserialize, Serialize, de::IgnoredAny};
 use serde_json::{Value, json, value::RawValue};
 
 use super::identifier::prefix_of;
-use crate::{cache::Weigh, json, reply::Problem, text::printable, upstream::Failure};
+use crate::{cache::Weigh, json, reply::Problem, upstream::Failure};
 
 pub const MEDIA_TYPE: &str = "application/iiidap+json";
 const CONFORMANCE: [&str; 1] = ["iiidap_level_0"];
@@ -148,18 +148,6 @@ pub fn error(problem: &Problem) -> Vec<u8> {
         description: [&problem.description],
     };
     serde_json::to_vec(&error).unwrap_or_default()
-}
-
-/// The description in a node's error object.
-pub fn description(body: &[u8]) -> Option<String> {
-    let error: Value = serde_json::from_slice(body).ok()?;
-    let lines: Vec<_> = error
-        .get("description")?
-        .as_array()?
-        .iter()
-        .filter_map(Value::as_str)
-        .collect();
-    Some(printable(&lines.join(" "))).filter(|text| !text.is_empty())
 }
 
 pub fn help() -> String {

@@ -22,7 +22,7 @@ use crate::{
     digest::Fingerprint,
     json::{self, JsonError},
     reply::{Call, Precedence, Problem, Reply, Representation, Validity},
-    upstream::{Failure, Request},
+    upstream::{Failure, Purpose, Request},
     work,
 };
 
@@ -168,6 +168,7 @@ impl Mdq {
             let origin = Origin::Upstream(Arc::clone(&responder.upstream));
             let request = Request {
                 is_custom: true,
+                purpose: Purpose::Search,
                 ..wanted.request(path, accept)
             };
             Fetch::new(&self.cache.network, origin, request, |payload, _| {

@@ -8,7 +8,7 @@ use crate::{
     cache::{Key, Namespace, Subject},
     digest::Fingerprint,
     reply::Problem,
-    upstream::{Bulk, Request, Target},
+    upstream::{Bulk, Purpose, Request, Target},
 };
 
 /// The entity or collection that a request names.
@@ -57,6 +57,7 @@ impl<'a> Wanted<'a> {
         request.headers.push((header::ACCEPT_CHARSET, utf8));
         if matches!(self, Self::All | Self::Path(_)) {
             request.bulk = Bulk::Aggregate;
+            request.purpose = Purpose::Listing;
         }
         request
     }

@@ -11,7 +11,7 @@ use serde::{Deserialize, Serialize};
 use url::{Host, Url};
 
 /// The addresses that a URL may lead to. Each variant includes those before it.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub enum Reach {
     /// Named by a document from a public address.
     Public,
@@ -82,11 +82,21 @@ impl Reach {
 
 /// The address of a URL's host, where that is plain without a resolver.
 pub fn literal(url: &Url) -> Option<IpAddr> {
-    match url.host()? {
-        Host::Ipv4(address) => Some(address.into()),
-        Host::Ipv6(address) => Some(address.into()),
-        Host::Domain(name) => (name.trim_end_matches('.').rsplit('.').next() == Some("localhost"))
-            .then_some(Ipv4Addr::LOCALHOST.into()),
+    host_address(&url.host()?)
+}
+
+pub fn is_loopback(host: &Host<impl AsRef<str>>) -> bool {
+    host_address(host).is_some_and(|address| address.to_canonical().is_loopback())
+}
+
+fn host_address(host: &Host<impl AsRef<str>>) -> Option<IpAddr> {
+    match host {
+        Host::Ipv4(address) => Some((*address).into()),
+        Host::Ipv6(address) => Some((*address).into()),
+        Host::Domain(name) => {
+            let last_label = name.as_ref().trim_end_matches('.').rsplit('.').next();
+            (last_label == Some("localhost")).then_some(Ipv4Addr::LOCALHOST.into())
+        }
     }
 }
 

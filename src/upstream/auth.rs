@@ -6,7 +6,7 @@ use http::{HeaderMap, HeaderValue, header::WWW_AUTHENTICATE};
 use parking_lot::Mutex;
 use url::{Position, Url};
 
-use super::Request;
+use super::{Failure, Request, address::is_loopback};
 use crate::config::{AuthScheme, UpstreamSettings};
 
 /// Remembers a server's Digest challenge, so that only the first request is made twice.
@@ -20,10 +20,26 @@ impl Login {
         settings: &UpstreamSettings,
         request: &Request,
         url: &Url,
-    ) -> Option<HeaderValue> {
-        if settings.forward_authorization && request.on_behalf_of.is_some() {
-            return request.on_behalf_of.clone();
+    ) -> Result<Option<HeaderValue>, Failure> {
+        match &request.on_behalf_of {
+            Some(clients) if settings.forward_authorization => {
+                if is_basic(clients) && !is_confidential(settings, url) {
+                    return Err(Failure::invalid(
+                        "a client's Basic credentials are passed on only over TLS or loopback",
+                    ));
+                }
+                Ok(Some(clients.clone()))
+            }
+            _ => Ok(self.own_authorization(settings, request, url)),
         }
+    }
+
+    fn own_authorization(
+        &self,
+        settings: &UpstreamSettings,
+        request: &Request,
+        url: &Url,
+    ) -> Option<HeaderValue> {
         let credentials = settings.credentials.as_ref()?;
         let username = credentials.username.as_str();
         let password = credentials.password.reveal();
@@ -69,4 +85,21 @@ impl Login {
         *self.0.lock() = challenge;
         learned
     }
+}
+
+fn is_basic(authorization: &HeaderValue) -> bool {
+    let scheme = authorization
+        .as_bytes()
+        .split(u8::is_ascii_whitespace)
+        .next();
+    scheme.is_some_and(|scheme| scheme.eq_ignore_ascii_case(b"basic"))
+}
+
+/// Whether a request for `url` is encrypted, or never leaves this machine.
+fn is_confidential(settings: &UpstreamSettings, url: &Url) -> bool {
+    let dialled = settings.connect_to.as_ref().map(|(host, _)| host);
+    let stays_here = url.host().is_some_and(|host| is_loopback(&host))
+        && dialled.is_none_or(is_loopback)
+        && settings.proxy.is_none();
+    url.scheme() == "https" || stays_here
 }

@@ -1,8 +1,9 @@
 //! The connection pools for one set of upstream settings.
 
-use std::sync::{Arc, LazyLock, OnceLock};
+use std::{collections::HashMap, sync::Arc};
 
 use http::{HeaderMap, HeaderValue, header};
+use parking_lot::Mutex;
 use rustls::{
     ClientConfig, RootCertStore, crypto::aws_lc_rs::default_provider, sign::SingleCertAndKey,
 };
@@ -15,33 +16,30 @@ use crate::config::{Secret, UpstreamSettings};
 
 const USER_AGENT: &str = concat!("metagate/", env!("CARGO_PKG_VERSION"));
 
-/// Loaded on first use, which keeps the start quick.
-static SYSTEM_ROOTS: LazyLock<Arc<RootCertStore>> = LazyLock::new(|| {
-    let mut roots = RootCertStore::empty();
-    roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
-    if roots.is_empty() {
-        tracing::warn!(
-            "this system has no CA certificates: install them, or set `ca` on each https upstream"
-        );
-    }
-    Arc::new(roots)
-});
-
 /// What a connection may be used for. Each route has a pool of its own, so that no request
 /// inherits an address or a client certificate that another was allowed.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub struct Route {
     /// Whether the origin is the upstream's own, and so gets its credentials and `connect_to`.
     pub home: bool,
     pub reach: Reach,
     pub tls: bool,
+    pub reuse: Reuse,
+}
+
+/// Whether a request may take a connection that another has opened.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub enum Reuse {
+    Allowed,
+    /// It gets a new connection, which is closed after it.
+    Never,
 }
 
 /// The connections of the mirrors that have the same settings. A pool is made on its first use.
 pub struct Client {
     pub(super) network: Arc<Network>,
     pub(super) settings: UpstreamSettings,
-    pools: [OnceLock<Result<reqwest::Client, Failure>>; 12],
+    pools: Mutex<HashMap<Route, reqwest::Client>>,
 }
 
 impl Client {
@@ -53,17 +51,16 @@ impl Client {
         })
     }
 
-    #[expect(
-        clippy::indexing_slicing,
-        reason = "three reaches times two times two make twelve"
-    )]
-    pub(super) fn pool(&self, route: Route) -> Result<&reqwest::Client, Failure> {
-        let index = 4 * route.reach as usize + 2 * usize::from(route.home) + usize::from(route.tls);
-        let pool = self.pools[index].get_or_init(|| {
-            self.build(route)
-                .map_err(|error| Failure::invalid(format!("cannot set up a client: {error}")))
-        });
-        pool.as_ref().map_err(Failure::clone)
+    pub(super) fn pool(&self, route: Route) -> Result<reqwest::Client, Failure> {
+        let mut pools = self.pools.lock();
+        if let Some(pool) = pools.get(&route) {
+            return Ok(pool.clone());
+        }
+        let pool = self
+            .build(route)
+            .map_err(|error| Failure::invalid(format!("cannot set up a client: {error}")))?;
+        pools.insert(route, pool.clone());
+        Ok(pool)
     }
 
     fn build(&self, route: Route) -> Result<reqwest::Client, Box<dyn std::error::Error>> {
@@ -80,6 +77,13 @@ impl Client {
             Some(_) => Resolver::system(Reach::Anywhere, None),
             None => Resolver::system(route.reach, connect_to),
         };
+        let idle_connections = match route.reuse {
+            Reuse::Allowed => settings.max_concurrent,
+            Reuse::Never => 0,
+        };
+        // A silent HTTP/2 connection is pinged and given up before `silence_timeout` ends the request.
+        // Else it would stay in the pool, and swallow every later request too.
+        let ping_wait = settings.silence_timeout / 3;
         let mut builder = reqwest::Client::builder()
             .user_agent(USER_AGENT)
             .default_headers(HeaderMap::from_iter([(
@@ -87,14 +91,16 @@ impl Client {
                 HeaderValue::from_static("gzip"),
             )]))
             .redirect(reqwest::redirect::Policy::none())
+            // Its own retries would not count against the budget.
+            .retry(reqwest::retry::never())
             .no_proxy()
             .dns_resolver(Arc::new(resolver))
             .connect_timeout(settings.connect_timeout)
             .read_timeout(settings.silence_timeout)
-            .pool_max_idle_per_host(settings.max_concurrent)
+            .pool_max_idle_per_host(idle_connections)
             .http2_adaptive_window(true)
-            .http2_keep_alive_interval(settings.silence_timeout)
-            .http2_keep_alive_timeout(settings.connect_timeout)
+            .http2_keep_alive_interval(ping_wait)
+            .http2_keep_alive_timeout(ping_wait)
             .tls_backend_preconfigured(self.tls(route, http2)?);
         if let Some(proxy) = &settings.proxy {
             let mut egress = reqwest::Proxy::all(proxy.url.0.clone())?;
@@ -112,7 +118,7 @@ impl Client {
         let in_use = route.tls || proxy.is_some_and(|url| url.scheme() == "https");
         let roots = match &self.settings.ca {
             Some(ca) => Arc::clone(&ca.roots),
-            None if in_use => Arc::clone(&SYSTEM_ROOTS),
+            None if in_use => self.settings.system_roots.get(),
             None => Arc::new(RootCertStore::empty()),
         };
         let builder = ClientConfig::builder_with_provider(Arc::new(default_provider()))

@@ -5,7 +5,7 @@ use std::{error::Error, fmt, io, sync::Arc, time::Duration};
 use bytesize::ByteSize;
 use http::StatusCode;
 
-use super::{Response, address::AddressError};
+use super::{ErrorAnswer, Response, address::AddressError};
 use crate::{
     report::{Finding, Grade},
     text::printable,
@@ -33,7 +33,7 @@ pub enum Cause {
     /// One of the time limits passed.
     Timeout,
     /// The upstream answered with a status that is neither a document nor an absence.
-    Status(Arc<Response>),
+    Status(Arc<ErrorAnswer>),
     /// The answer failed its check, or broke a rule on redirects, addresses or sizes.
     Invalid,
     /// The document is past its `validUntil` or `exp`.
@@ -82,9 +82,8 @@ impl Failure {
         )
     }
 
-    pub fn from_status(response: Response) -> Self {
-        let message = format!("it answered {}", response.status);
-        Self::new(Cause::Status(Arc::new(response)), message)
+    pub fn from_status(response: &Response) -> Self {
+        ErrorAnswer::of(response).into()
     }
 
     /// Names the upstream or document at fault, unless the message starts with it already.
@@ -96,30 +95,34 @@ impl Failure {
         }
     }
 
-    pub fn response(&self) -> Option<&Response> {
+    /// The error status that the upstream answered with, if it did.
+    pub fn answer(&self) -> Option<&ErrorAnswer> {
         match &self.cause {
-            Cause::Status(response) => Some(response),
+            Cause::Status(answer) => Some(answer),
             _ => None,
         }
+    }
+
+    /// The `error` in the JSON body of that answer.
+    pub fn error_code(&self) -> Option<&str> {
+        self.answer()?.code.as_deref()
     }
 
     /// The upstream is well and has said no: neither a mirror nor a stale copy may say otherwise.
     pub fn is_refusal(&self) -> bool {
         let passing = [StatusCode::REQUEST_TIMEOUT, StatusCode::TOO_MANY_REQUESTS];
-        self.response().is_some_and(|response| {
-            response.status.is_client_error() && !passing.contains(&response.status)
-        })
+        let status = self.answer().map(ErrorAnswer::status);
+        status.is_some_and(|status| status.is_client_error() && !passing.contains(&status))
     }
 
     /// The upstream has withdrawn our right to the document.
     pub fn is_denial(&self) -> bool {
-        self.response()
-            .is_some_and(|response| matches!(response.status.as_u16(), 401 | 403))
+        self.has_status(StatusCode::UNAUTHORIZED) || self.has_status(StatusCode::FORBIDDEN)
     }
 
     pub fn has_status(&self, status: StatusCode) -> bool {
-        self.response()
-            .is_some_and(|response| response.status == status)
+        self.answer()
+            .is_some_and(|answer| answer.status() == status)
     }
 
     /// The upstream answered, but with something that may not be served.
@@ -168,7 +171,7 @@ impl Failure {
     /// Classifies a failed exchange by its root cause. reqwest's own message would hold the URL.
     pub(super) fn from_transport(error: &reqwest::Error) -> Self {
         let mut root: &(dyn Error + 'static) = error;
-        for inner in chain(error) {
+        for inner in causes(error) {
             if let Some(address) = inner.downcast_ref::<AddressError>() {
                 return Self::from_address(address);
             }
@@ -202,7 +205,9 @@ impl Failure {
 }
 
 /// `error` and its causes, from the outside in.
-fn chain<'a>(error: &'a (dyn Error + 'static)) -> impl Iterator<Item = &'a (dyn Error + 'static)> {
+pub(super) fn causes<'a>(
+    error: &'a (dyn Error + 'static),
+) -> impl Iterator<Item = &'a (dyn Error + 'static)> {
     std::iter::successors(Some(error), |&error| {
         // An I/O error's `source` skips the error that it wraps.
         match error.downcast_ref().and_then(io::Error::get_ref) {
@@ -215,6 +220,13 @@ fn chain<'a>(error: &'a (dyn Error + 'static)) -> impl Iterator<Item = &'a (dyn 
 impl fmt::Display for Failure {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(&self.message)
+    }
+}
+
+impl From<ErrorAnswer> for Failure {
+    fn from(answer: ErrorAnswer) -> Self {
+        let message = format!("it answered {}", answer.status());
+        Self::new(Cause::Status(Arc::new(answer)), message)
     }
 }
 

@@ -1,39 +1,76 @@
 //! Whether a server is worth asking, judged by how it has answered.
 
-use std::{mem::discriminant, time::Duration};
+use std::{
+    collections::{BTreeMap, VecDeque},
+    mem::discriminant,
+    sync::Arc,
+    time::Duration,
+};
 
 use parking_lot::Mutex;
 use serde::Serialize;
 use url::Url;
 
-use super::{Cause, Failure};
-use crate::{clock::Timestamp, config::UpstreamSettings, digest::Digest};
+use super::{Cause, Failure, Purpose};
+use crate::{
+    clock::{Clock, Uptime},
+    config::UpstreamSettings,
+    digest::Digest,
+};
 
 /// Rejected documents are logged at most this often per server.
 const LOG_INTERVAL: Duration = Duration::from_secs(10);
 
+/// Of the servers that one server redirects to, this many are remembered.
+const MOST_TARGETS: usize = 16;
+
+/// A server may never redirect to a target again, so the target's failure is held against it only
+/// this long.
+const TARGET_MEMORY: Duration = Duration::from_mins(5);
+
 /// How one server has answered so far. It is shared by all mounts that use the server.
+///
+/// Each [`Purpose`] has a track of its own, so that a server which limits or fails searches is still
+/// asked for lookups. What stops lookups stops everything.
 pub struct Health {
     pub name: String,
     learned: bool,
+    clock: Clock,
     state: Mutex<State>,
 }
 
 #[derive(Default)]
 struct State {
-    /// The failures in a row.
-    streak: Vec<Strike>,
-    /// While the server is down: when one request may try it again.
-    next_trial: Option<Timestamp>,
-    paused_until: Timestamp,
-    last_error: Option<(Failure, Timestamp)>,
+    tracks: BTreeMap<Purpose, Track>,
+    /// That of the request which ended last.
+    last_purpose: Purpose,
+    last_error: Option<(Failure, Uptime)>,
     /// Until then, rejected documents of the same kind are not logged.
-    quiet_until: Timestamp,
+    quiet_until: Uptime,
+    /// The servers that it has redirected to, the latest first.
+    targets: VecDeque<Arc<Health>>,
     requests: u64,
     failures: u64,
     rejected: u64,
     busy: Duration,
     latency: Option<Duration>,
+}
+
+/// How the requests with one purpose have fared.
+#[derive(Default)]
+struct Track {
+    /// The failures in a row.
+    streak: Vec<Strike>,
+    /// Set while the server is down.
+    outage: Option<Outage>,
+    paused_until: Uptime,
+}
+
+struct Outage {
+    /// The failure that reached `failure_threshold`, or a later one.
+    failure: Failure,
+    /// When one request may try the server again.
+    next_trial: Uptime,
 }
 
 /// A failure that counts toward `failure_threshold`.
@@ -43,6 +80,15 @@ enum Strike {
     Unreachable,
     /// A 5xx for the URL with this digest. It counts once, however often it recurs.
     ServerError(Digest),
+}
+
+/// How one request to a server ended.
+pub struct Attempt<'a> {
+    pub purpose: Purpose,
+    /// None if a client shaped the request. A 5xx then counts neither for nor against the server.
+    pub url: Option<&'a Url>,
+    pub failure: Option<&'a Failure>,
+    pub took: Duration,
 }
 
 /// A server's health in one word, for the status page and the metrics.
@@ -83,7 +129,7 @@ impl Condition {
 #[derive(Debug, Serialize)]
 pub struct HealthReport {
     pub name: String,
-    /// Whether a bootstrap table named it, and not the operator.
+    /// Whether a document or a redirect named it, and not the operator.
     pub learned: bool,
     pub condition: Condition,
     pub requests: u64,
@@ -97,100 +143,98 @@ pub struct HealthReport {
 }
 
 impl Health {
-    pub fn new(name: &str, learned: bool) -> Self {
+    pub fn new(name: &str, learned: bool, clock: &Clock) -> Self {
         Self {
             name: name.into(),
             learned,
+            clock: clock.clone(),
             state: Mutex::default(),
         }
     }
 
     /// Fails if the server is to be left alone for now.
-    pub fn check(&self, now: Timestamp) -> Result<(), Failure> {
-        self.state.lock().check(now)
+    pub fn check(&self, purpose: Purpose) -> Result<(), Failure> {
+        self.state.lock().check(purpose, self.clock.uptime())
     }
 
     /// Like [`Self::check`], but takes the one trial of a server that is down.
-    pub fn admit(&self, now: Timestamp, settings: &UpstreamSettings) -> Result<(), Failure> {
+    pub fn admit(&self, purpose: Purpose, settings: &UpstreamSettings) -> Result<(), Failure> {
+        let now = self.clock.uptime();
         let mut state = self.state.lock();
-        state.check(now)?;
-        if state.next_trial.is_some() {
-            state.next_trial = Some(now + settings.retry_interval);
+        state.check(purpose, now)?;
+        if let Some(outage) = &mut state.track(purpose).outage {
+            outage.next_trial = now + settings.retry_interval;
         }
         Ok(())
     }
 
-    /// Whether its last request failed, or it is not to be asked.
-    pub fn is_ailing(&self, now: Timestamp) -> bool {
-        let condition = self.state.lock().condition(now);
-        !matches!(condition, Condition::Unknown | Condition::Up)
-    }
-
     /// Obeys a `Retry-After`.
-    pub fn pause(&self, now: Timestamp, wait: Duration) {
+    pub fn pause(&self, purpose: Purpose, wait: Duration) {
+        let now = self.clock.uptime();
         let mut state = self.state.lock();
-        if state.paused_until <= now && !wait.is_zero() {
+        let track = state.track(purpose);
+        if track.paused_until <= now && !wait.is_zero() {
             tracing::warn!(
                 upstream = self.name,
+                requests = purpose.label(),
                 seconds = wait.as_secs(),
                 "upstream asked for a pause"
             );
         }
-        state.paused_until = state.paused_until.max(now + wait);
+        track.paused_until = track.paused_until.max(now + wait);
     }
 
-    /// Notes how a request ended. Without the `url`, a 5xx counts neither for nor against the server.
-    pub fn record(
-        &self,
-        url: Option<&Url>,
-        failure: Option<&Failure>,
-        took: Duration,
-        now: Timestamp,
-        settings: &UpstreamSettings,
-    ) {
+    pub fn record(&self, attempt: &Attempt<'_>, settings: &UpstreamSettings) {
+        let now = self.clock.uptime();
         let mut state = self.state.lock();
         state.requests += 1;
-        state.busy += took;
-        if let Some(failure) = failure {
-            state.failures += 1;
-            state.last_error = Some((failure.clone(), now));
-        }
-        let strike = match failure.map(|failure| &failure.cause) {
-            Some(Cause::Dns | Cause::Tls | Cause::Connection | Cause::Timeout) => {
-                Strike::Unreachable
-            }
-            Some(Cause::Status(response)) if response.status.is_server_error() => {
-                let Some(url) = url else { return };
+        state.busy += attempt.took;
+        state.last_purpose = attempt.purpose;
+        let Some(failure) = attempt.failure else {
+            return self.note_answer(&mut state, attempt);
+        };
+        state.failures += 1;
+        state.last_error = Some((failure.clone(), now));
+        let strike = match &failure.cause {
+            Cause::Dns | Cause::Tls | Cause::Connection | Cause::Timeout => Strike::Unreachable,
+            Cause::Status(answer) if answer.status().is_server_error() => {
+                let Some(url) = attempt.url else { return };
                 Strike::ServerError(Digest::of(url.as_str().as_bytes()))
             }
-            Some(Cause::Withheld(_)) => return,
-            _ => {
-                let average = state.latency.unwrap_or(took);
-                state.latency = Some((average * 7 + took) / 8);
-                state.streak.clear();
-                if state.next_trial.take().is_some() {
-                    tracing::info!(upstream = self.name, "upstream is back");
-                }
-                return;
-            }
+            Cause::Withheld(_) => return,
+            _ => return self.note_answer(&mut state, attempt),
         };
-        let is_repeat = strike != Strike::Unreachable && state.streak.contains(&strike);
-        if state.next_trial.is_some() || is_repeat {
-            return;
-        }
-        state.streak.push(strike);
-        if state.streak.len() >= settings.failure_threshold {
-            state.next_trial = Some(now + settings.retry_interval);
+        if state
+            .track(attempt.purpose)
+            .strike(strike, failure, now, settings)
+        {
             tracing::warn!(
                 upstream = self.name,
-                error = failure.map(ToString::to_string),
+                requests = attempt.purpose.label(),
+                error = failure.to_string(),
                 "upstream is down"
             );
         }
     }
 
+    /// Any answer shows that the server is there, so it ends an outage of lookups too.
+    fn note_answer(&self, state: &mut State, attempt: &Attempt<'_>) {
+        let average = state.latency.unwrap_or(attempt.took);
+        state.latency = Some((average * 7 + attempt.took) / 8);
+        let mut was_down = false;
+        for purpose in [attempt.purpose, Purpose::Lookup] {
+            let track = state.track(purpose);
+            track.streak.clear();
+            was_down |= track.outage.take().is_some();
+        }
+        if was_down {
+            tracing::info!(upstream = self.name, "upstream is back");
+        }
+    }
+
     /// Notes a document that failed its check. That says nothing against the server's other answers.
-    pub fn reject(&self, failure: &Failure, now: Timestamp) {
+    pub fn reject(&self, failure: &Failure) {
+        let now = self.clock.uptime();
         let mut state = self.state.lock();
         state.rejected += 1;
         let last_cause = state.last_error.as_ref().map(|(last, _)| &last.cause);
@@ -206,13 +250,45 @@ impl Health {
         state.last_error = Some((failure.clone(), now));
     }
 
-    pub fn report(&self, now: Timestamp) -> HealthReport {
+    /// Keeps the health of a server that this one redirects to. A target has no targets of its own.
+    pub fn note_target(&self, target: &Arc<Self>) {
+        let targets = &mut self.state.lock().targets;
+        targets.retain(|known| !Arc::ptr_eq(known, target));
+        targets.push_front(Arc::clone(target));
+        targets.truncate(MOST_TARGETS);
+    }
+
+    /// Whether it is failing, down or paused for `purpose`, or has lately redirected to a server that is.
+    pub fn is_ailing(&self, purpose: Purpose) -> bool {
+        let now = self.clock.uptime();
         let state = self.state.lock();
+        state.trouble(purpose, now).is_some()
+            || state
+                .targets
+                .iter()
+                .any(|target| target.has_failed_lately(purpose, now))
+    }
+
+    fn has_failed_lately(&self, purpose: Purpose, now: Uptime) -> bool {
+        let state = self.state.lock();
+        let last_error = state.last_error.as_ref();
+        state.trouble(purpose, now).is_some()
+            && last_error.is_some_and(|(_, at)| now.since(*at) < TARGET_MEMORY)
+    }
+
+    pub fn report(&self) -> HealthReport {
+        let now = self.clock.uptime();
+        let state = self.state.lock();
+        let condition = match state.trouble(state.last_purpose, now) {
+            Some(trouble) => trouble,
+            None if state.requests == 0 => Condition::Unknown,
+            None => Condition::Up,
+        };
         let last_error = state.last_error.as_ref();
         HealthReport {
             name: self.name.clone(),
             learned: self.learned,
-            condition: state.condition(now),
+            condition,
             requests: state.requests,
             failures: state.failures,
             rejected_documents: state.rejected,
@@ -225,33 +301,77 @@ impl Health {
 }
 
 impl State {
-    fn condition(&self, now: Timestamp) -> Condition {
+    fn track(&mut self, purpose: Purpose) -> &mut Track {
+        self.tracks.entry(purpose).or_default()
+    }
+
+    /// The tracks that decide about a request for `purpose`: that of lookups, and its own.
+    fn deciding(&self, purpose: Purpose) -> impl Iterator<Item = &Track> {
+        [Purpose::Lookup, purpose]
+            .into_iter()
+            .filter_map(|purpose| self.tracks.get(&purpose))
+    }
+
+    fn check(&self, purpose: Purpose, now: Uptime) -> Result<(), Failure> {
+        self.deciding(purpose)
+            .try_for_each(|track| track.check(now))
+    }
+
+    fn trouble(&self, purpose: Purpose, now: Uptime) -> Option<Condition> {
+        self.deciding(purpose).find_map(|track| track.trouble(now))
+    }
+}
+
+impl Track {
+    fn trouble(&self, now: Uptime) -> Option<Condition> {
         if self.paused_until > now {
-            Condition::Paused
-        } else if self.next_trial.is_some() {
-            Condition::Down
+            Some(Condition::Paused)
+        } else if self.outage.is_some() {
+            Some(Condition::Down)
         } else if !self.streak.is_empty() {
-            Condition::Failing
-        } else if self.requests == 0 {
-            Condition::Unknown
+            Some(Condition::Failing)
         } else {
-            Condition::Up
+            None
         }
     }
 
-    fn check(&self, now: Timestamp) -> Result<(), Failure> {
+    fn check(&self, now: Uptime) -> Result<(), Failure> {
         if self.paused_until > now {
             return Err(Failure::new(
                 Cause::Withheld(self.paused_until.since(now)),
                 "it asked for a pause with Retry-After",
             ));
         }
-        match (self.next_trial, &self.last_error) {
-            (Some(trial), Some((last, _))) if trial > now => Err(Failure::new(
-                Cause::Withheld(trial.since(now)),
-                format!("it is down ({last})"),
+        match &self.outage {
+            Some(outage) if outage.next_trial > now => Err(Failure::new(
+                Cause::Withheld(outage.next_trial.since(now)),
+                format!("it is down ({})", outage.failure),
             )),
             _ => Ok(()),
         }
+    }
+
+    /// Counts a failure, and tells whether it is the one that takes the server down.
+    fn strike(
+        &mut self,
+        strike: Strike,
+        failure: &Failure,
+        now: Uptime,
+        settings: &UpstreamSettings,
+    ) -> bool {
+        if let Some(outage) = &mut self.outage {
+            outage.failure = failure.clone();
+            return false;
+        }
+        if strike == Strike::Unreachable || !self.streak.contains(&strike) {
+            self.streak.push(strike);
+        }
+        if self.streak.len() >= settings.failure_threshold {
+            self.outage = Some(Outage {
+                failure: failure.clone(),
+                next_trial: now + settings.retry_interval,
+            });
+        }
+        self.outage.is_some()
     }
 }

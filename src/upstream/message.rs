@@ -35,6 +35,32 @@ impl Bulk {
     }
 }
 
+/// What a request is for. Servers limit and fail these separately, so each has its own health.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Purpose {
+    /// One document by its identifier, which is what logins wait for.
+    #[default]
+    Lookup,
+    /// One document by a name.
+    #[allow(dead_code, reason = "IIIDAP is about to use it")]
+    Name,
+    /// A query that a client chose.
+    Search,
+    /// All that the server has: an aggregate, or a page of a listing.
+    Listing,
+}
+
+impl Purpose {
+    pub(super) fn label(self) -> &'static str {
+        match self {
+            Self::Lookup => "lookups",
+            Self::Name => "lookups by name",
+            Self::Search => "searches",
+            Self::Listing => "listings",
+        }
+    }
+}
+
 /// A request that any mirror of an upstream can be sent.
 #[derive(Clone, Debug)]
 pub struct Request {
@@ -43,6 +69,7 @@ pub struct Request {
     pub headers: Vec<(HeaderName, HeaderValue)>,
     pub body: Bytes,
     pub bulk: Bulk,
+    pub purpose: Purpose,
     /// A client's `Authorization`, which only servers with `forward_authorization` get.
     pub on_behalf_of: Option<HeaderValue>,
     /// Whether a client chose its query, media type or credentials. A 5xx then says little about
@@ -58,6 +85,7 @@ impl Request {
             headers: vec![(header::ACCEPT, accept)],
             body: Bytes::new(),
             bulk: Bulk::Document,
+            purpose: Purpose::Lookup,
             on_behalf_of: None,
             is_custom: false,
         }

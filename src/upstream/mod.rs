@@ -1,15 +1,18 @@
 //! Requests to upstreams: redirects, the address policy, size and time limits, health and budgets.
 //!
 //! An [`Upstream`] is one source of answers, and has a [`Mirror`] for each of its servers. A mirror
-//! takes a [`Request`], decides by the server's health, its permits and its budget whether to send
-//! it, and follows redirects. The result is a whole [`Response`], or a [`Failure`] with its
-//! [`Cause`]. Mirrors with the same settings share a [`Client`], which holds the connections, and
-//! all of a process share the [`Network`]. Nothing here caches or reads a document.
+//! takes a [`Request`], and decides by the server's health, its permits and its budget whether to
+//! send it. A trip then follows the redirects, with one exchange for each try on the wire. The result
+//! is a whole [`Response`], or a [`Failure`] with its [`Cause`]. Mirrors with the same settings share
+//! a [`Client`], which holds the connections, and all of a process share the [`Network`]. Nothing
+//! here caches or reads a document.
 
 mod address;
 mod auth;
 mod body;
 mod client;
+mod error_answer;
+mod exchange;
 mod failure;
 mod health;
 #[allow(dead_code, reason = "the cache is about to use it")]
@@ -17,6 +20,7 @@ mod identity;
 mod message;
 mod mirror;
 mod network;
+mod trip;
 pub mod via;
 
 use std::sync::Arc;
@@ -26,10 +30,11 @@ use url::Url;
 pub use self::{
     address::Reach,
     client::Client,
+    error_answer::ErrorAnswer,
     failure::{Cause, Failure},
     health::{Condition, HealthReport},
     identity::Grants,
-    message::{Bulk, Request, Response, Target, retry_after},
+    message::{Bulk, Purpose, Request, Response, Target, retry_after},
     mirror::Mirror,
     network::Network,
 };
@@ -87,6 +92,11 @@ impl Upstream {
         std::iter::once(&self.first).chain(&self.others)
     }
 
+    /// Whether its first mirror is failing, down or paused for requests with this `purpose`.
+    pub fn is_ailing(&self, purpose: Purpose) -> bool {
+        self.first.health.is_ailing(purpose)
+    }
+
     pub fn lifetimes(&self) -> &Lifetimes {
         &self.first.settings().lifetimes
     }
@@ -99,11 +109,6 @@ impl Upstream {
     /// All that its settings trust.
     pub fn grants(&self) -> &Grants {
         &self.grants
-    }
-
-    /// Whether a request is likely to fail or hang at its first mirror.
-    pub fn is_ailing(&self) -> bool {
-        self.first.is_ailing()
     }
 
     /// What stood for it in the keys of store format 1. It must never change.

@@ -57,7 +57,7 @@ impl Network {
         let mut uses_of_name = HashMap::new();
         let mut reports = Vec::new();
         for health in servers.values().filter_map(Weak::upgrade) {
-            let mut report = health.report(self.clock.now());
+            let mut report = health.report();
             let uses = uses_of_name.entry(report.name.clone()).or_insert(0);
             *uses += 1;
             if *uses > 1 {
@@ -79,7 +79,7 @@ impl Network {
         if let Some(health) = servers.get(&key).and_then(Weak::upgrade) {
             return health;
         }
-        let health = Arc::new(Health::new(name, learned));
+        let health = Arc::new(Health::new(name, learned, &self.clock));
         servers.insert(key, Arc::downgrade(&health));
         health
     }

@@ -12,10 +12,12 @@
 
 mod access;
 mod admin;
+mod blame;
 mod caching;
 mod client_faults;
 mod commands;
 mod configuration;
+mod connections;
 mod crawls;
 mod disk;
 mod fleet;

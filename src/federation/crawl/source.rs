@@ -24,13 +24,9 @@ use crate::{
     cache::{Bounds, Entry, Format, Freshness, Key, Source, Subject, Validators},
     clock::Timestamp,
     digest::Digest,
-    federation::{
-        anchor::Anchor,
-        configuration::Endpoints,
-        wire::{JSON, error_code},
-    },
+    federation::{anchor::Anchor, configuration::Endpoints, wire::JSON},
     reply::Storable,
-    upstream::{Bulk, Failure, Reach, Request, Response, Target, Upstream},
+    upstream::{Bulk, Failure, Purpose, Reach, Request, Response, Target, Upstream},
     work,
 };
 
@@ -101,6 +97,15 @@ impl Crawl {
     /// The rows read so far, while a crawl is under way.
     pub fn progress(&self) -> Option<usize> {
         *self.progress.lock()
+    }
+
+    /// A filter that a client chose makes it a search.
+    fn purpose(&self) -> Purpose {
+        if self.selection.is_everyone() {
+            Purpose::Listing
+        } else {
+            Purpose::Search
+        }
     }
 
     async fn read_all(&self, previous: Option<&Listing>) -> Result<Vec<UpstreamPage>, Failure> {
@@ -194,6 +199,7 @@ impl Crawl {
         let copy = plan.copies.get(url.as_str()).copied();
         let target = Target::At(Box::new(url.clone()), plan.reach);
         let mut request = Request::get(target, HeaderValue::from_static(JSON));
+        request.purpose = self.purpose();
         request.is_custom = !self.selection.is_everyone();
         if !plan.is_extended {
             // A plain list is not paged, so it is as large as an aggregate.
@@ -233,7 +239,7 @@ impl Crawl {
             Ok(response) => return Ok(response),
             Err(failure) => failure,
         };
-        if let Some("entity_id_not_found" | "page_not_found") = error_code(&failure).as_deref() {
+        if let Some("entity_id_not_found" | "page_not_found") = failure.error_code() {
             return Err(LOST);
         }
         // A refusal drops the cached copy. That is right if the upstream refuses our credentials or
@@ -354,7 +360,7 @@ impl Source for Crawl {
     }
 
     fn is_ailing(&self) -> bool {
-        self.anchor.upstream.is_ailing()
+        self.anchor.upstream.is_ailing(self.purpose())
     }
 
     fn is_bulk(&self) -> bool {
