@@ -14,7 +14,7 @@ use super::{
 use crate::{
     clock::Timestamp,
     report::Finding,
-    upstream::{Bulk, Cause, Failure, Mirror, Network, Request, Target, Upstream},
+    upstream::{Bulk, Cause, ErrorAnswer, Failure, Mirror, Network, Request, Target, Upstream},
     work,
 };
 
@@ -164,8 +164,8 @@ impl<F: Weigh> Fetch<F> {
         mirror: &Mirror,
         copy: Option<&Entry<Document<F>>>,
     ) -> Result<Entry<Document<F>>, Failure> {
-        let condition = copy.and_then(|copy| copy.validators.condition());
-        let request = self.request.aimed_at(target, condition);
+        let validator = copy.and_then(|copy| copy.validators.validator());
+        let request = self.request.aimed_at(target, validator);
         let response = mirror.send(&request).await?;
         let known = copy.and_then(|copy| copy.value.as_ref());
         let confirmed = copy.filter(|_| response.status == StatusCode::NOT_MODIFIED);
@@ -175,7 +175,11 @@ impl<F: Weigh> Fetch<F> {
             (StatusCode::OK | StatusCode::NON_AUTHORITATIVE_INFORMATION, _) => {
                 self.examine(Payload::of(&response), known).await
             }
-            _ if response.is_absence() && !self.required => Ok(None),
+            _ if response.is_absence() && !self.required => {
+                let answer = ErrorAnswer::of(&response);
+                validators.reason = answer.description.is_some().then(|| answer.into());
+                Ok(None)
+            }
             (status, _) => Err(Failure::invalid(format!("it answered {status}"))),
         };
         if let Target::Below(path) = request.target {
@@ -263,9 +267,10 @@ impl<F: Weigh> Fetch<F> {
         }
         let validators = match value {
             Some(_) => validators,
-            // An absence is asked for anew, so it needs only its lifetime.
+            // An absence is asked for anew, so it needs no validator.
             None => Validators {
                 terms: validators.terms,
+                reason: validators.reason,
                 ..Validators::default()
             },
         };

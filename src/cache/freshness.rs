@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::headers::{CacheControl, CacheHeaders};
+use super::headers::{CacheControl, CacheHeaders, RedirectBound, whole_seconds};
 use crate::{clock::Timestamp, config::Lifetimes, reply::Storable};
 
 /// What an answer's body says about its own life.
@@ -31,7 +31,7 @@ impl Bounds {
 /// The moments at which an entry's treatment changes.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Freshness {
-    /// When its age was zero: when it arrived, less the upstream's `Age`.
+    /// When its age was zero: when it arrived, less the upstream's `Age` and its time in transit.
     pub born: Timestamp,
     /// When the upstream last sent or confirmed it.
     pub received: Timestamp,
@@ -110,7 +110,8 @@ impl Freshness {
             given.min(rules.max).min(bounds.max_lifetime)
         };
         let born = received - seconds(headers.age);
-        let mut fresh_until = born + lifetime;
+        let redirects_hold_until = received + headers.redirects.lifetime(rules.default);
+        let mut fresh_until = (born + lifetime).min(redirects_hold_until);
         if !rules.min.is_zero() {
             fresh_until = fresh_until.max(received + rules.min.min(rules.max));
         }
@@ -230,9 +231,10 @@ fn headers_in_force(
     if headers.forbids_caching(received) {
         lifetime = Some(SUBSCRIPTION_LIFETIME);
         in_force.age = 0;
+        in_force.redirects = RedirectBound::default();
     }
     in_force.control = CacheControl {
-        max_age: lifetime.map(|lifetime| lifetime.as_secs().try_into().unwrap_or(u32::MAX)),
+        max_age: lifetime.map(whole_seconds),
         stale_while_revalidate: headers.control.stale_while_revalidate,
         ..CacheControl::default()
     };
@@ -312,7 +314,7 @@ mod tests {
             (age, expiry, elapsed, jitter) in (seconds(), of(seconds()), seconds(), 0.0..1.0),
         ) {
             let control = CacheControl { max_age, s_maxage, stale_if_error, no_cache, must_revalidate, ..Default::default() };
-            let terms = CacheHeaders { control, expires: None, age };
+            let terms = CacheHeaders { control, age, ..Default::default() };
             let at = |seconds: u32| Timestamp::from_seconds(START + u64::from(seconds));
             let bounds = Bounds { expiry: expiry.map_or(Timestamp::NEVER, at), ..Bounds::NONE };
             let freshness = Freshness::new(&terms, Some(bounds), &Lifetimes::default(), at(0), jitter);

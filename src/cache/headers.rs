@@ -5,18 +5,35 @@ use std::time::Duration;
 use http::{HeaderMap, HeaderName, header};
 use serde::{Deserialize, Serialize};
 
-use crate::clock::Timestamp;
+use crate::{
+    clock::Timestamp,
+    reply::negotiate,
+    upstream::{Redirect, Response},
+};
 
 /// RFC 9111, section 1.2.2.
 const MOST_SECONDS: u32 = 1 << 31;
 
-/// A response's `Cache-Control`, `Expires` and `Age`. It is part of the stores' format.
+/// What a response and the redirects to it say about its lifetime. It is part of the stores' format.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct CacheHeaders {
     pub control: CacheControl,
     /// `Expires`, moved to our clock by way of `Date`.
     pub expires: Option<Timestamp>,
+    /// `Age`, and the seconds that the response was in transit.
     pub age: u32,
+    /// Whether `Vary` is `*`. That sets `no_cache`, also after a 304 with a new `Cache-Control`.
+    pub always_varies: bool,
+    pub redirects: RedirectBound,
+}
+
+/// How long the redirects that led to a response hold, from when that was received.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct RedirectBound {
+    /// The least number of seconds that any of them has left.
+    pub left: Option<u32>,
+    /// Whether a temporary one gave no lifetime, and so has the default one.
+    pub has_default: bool,
 }
 
 /// The directives that matter to a shared cache. Times are in seconds.
@@ -34,17 +51,29 @@ pub struct CacheControl {
 }
 
 impl CacheHeaders {
-    #[cfg(any(test, fuzzing))]
     pub fn read(headers: &HeaderMap, now: Timestamp) -> Self {
         Self::default().renewed(headers, now)
     }
 
-    /// After a 304, whose headers replace the stored ones of the same name.
-    pub fn renewed(&self, headers: &HeaderMap, now: Timestamp) -> Self {
+    /// These after `response`. For any but a 304, start from the default.
+    pub fn after(&self, response: &Response) -> Self {
+        let mut headers = self.renewed(&response.headers, response.received);
+        // RFC 9111, section 4.2.3.
+        headers.age = headers.age.saturating_add(whole_seconds(response.delay));
+        headers.redirects = RedirectBound::of(&response.redirects, response.received);
+        headers
+    }
+
+    /// The `headers` of a 304 replace the stored ones of the same name.
+    fn renewed(&self, headers: &HeaderMap, now: Timestamp) -> Self {
         let mut renewed = *self;
         if headers.contains_key(header::CACHE_CONTROL) {
             renewed.control = CacheControl::read(headers);
         }
+        if headers.contains_key(header::VARY) {
+            renewed.always_varies = negotiate::items(headers, header::VARY).any(|name| name == "*");
+        }
+        renewed.control.no_cache |= renewed.always_varies;
         if let Some(expires) = text(headers, header::EXPIRES) {
             let date = text(headers, header::DATE).and_then(Timestamp::from_http_date);
             // An `Expires` that is no date lies in the past.
@@ -71,7 +100,48 @@ impl CacheHeaders {
             || control.private
             || control.no_cache
             || self.lifetime(now) == Some(Duration::ZERO)
+            || self.redirects.left == Some(0)
     }
+}
+
+impl RedirectBound {
+    fn of(redirects: &[Redirect], now: Timestamp) -> Self {
+        let mut bound = Self::default();
+        for redirect in redirects {
+            let headers = CacheHeaders::read(&redirect.headers, redirect.sent);
+            let left = match headers.lifetime(redirect.sent) {
+                _ if headers.forbids_caching(redirect.sent) => 0,
+                Some(lifetime) => {
+                    let age = headers
+                        .age
+                        .saturating_add(whole_seconds(now.since(redirect.sent)));
+                    whole_seconds(lifetime).saturating_sub(age)
+                }
+                None => {
+                    bound.has_default |= !redirect.is_permanent;
+                    continue;
+                }
+            };
+            bound.left = Some(left.min(bound.left.unwrap_or(u32::MAX)));
+        }
+        bound
+    }
+
+    /// `default` is the lifetime of an answer that gives none.
+    pub fn lifetime(&self, default: Duration) -> Duration {
+        let given = self
+            .left
+            .map_or(Duration::MAX, |left| Duration::from_secs(left.into()));
+        if self.has_default {
+            given.min(default)
+        } else {
+            given
+        }
+    }
+}
+
+pub fn whole_seconds(time: Duration) -> u32 {
+    time.as_secs().try_into().unwrap_or(u32::MAX)
 }
 
 /// A header that is there but is no text counts as empty.

@@ -62,7 +62,7 @@ pub use self::{
     resident::Resident,
     source::Source,
     stale::StaleUse,
-    store::{Format, StoreError, StoreReport},
+    store::{Format, OldValidators, StoreError, StoreReport},
     validators::Validators,
     value::{Value, Weigh},
     waiting::Wait,

@@ -1,10 +1,15 @@
 //! What is kept of a response's headers, so that its body can be revalidated.
 
-use http::{HeaderName, HeaderValue, header};
+use http::{HeaderValue, header};
 use serde::{Deserialize, Serialize};
 
 use super::headers::CacheHeaders;
-use crate::{clock::Timestamp, config::Lifetimes, report::Finding, upstream::Response};
+use crate::{
+    clock::Timestamp,
+    config::Lifetimes,
+    report::Finding,
+    upstream::{ErrorAnswer, Response, UrlDigest, Validator, Version},
+};
 
 /// What a revalidation needs. It is part of the stores' format.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -16,32 +21,40 @@ pub struct Validators {
     pub terms: CacheHeaders,
     /// The request that fetched the document, below the upstream's URL.
     pub path: Option<Box<str>>,
+    /// The URL that gave `etag` and `last_modified`, after any redirects.
+    pub url: Option<UrlDigest>,
+    /// For an absence: the upstream's answer, if that gave a reason or was a refusal.
+    pub reason: Option<Box<ErrorAnswer>>,
 }
 
 impl Validators {
     /// `previous` are those of the copy, if `response` is a 304. The path is left to the caller.
     pub fn of(response: &Response, previous: Option<&Self>) -> Self {
-        let mut validators = previous.cloned().unwrap_or_default();
-        validators.terms = validators
-            .terms
-            .renewed(&response.headers, response.received);
+        let mut validators = match previous {
+            // A 304 confirms the version that we named, so it cannot give the copy another name.
+            Some(previous) => previous.clone(),
+            None => Self {
+                etag: copy_of(response.headers.get(header::ETAG)),
+                last_modified: copy_of(response.headers.get(header::LAST_MODIFIED)),
+                ..Self::default()
+            },
+        };
+        validators.terms = validators.terms.after(response);
         validators.path = None;
-        if let Some(etag) = response.headers.get(header::ETAG) {
-            validators.etag = Some(etag.as_bytes().into());
-        }
-        if let Some(date) = response.headers.get(header::LAST_MODIFIED) {
-            validators.last_modified = Some(date.as_bytes().into());
-        }
+        validators.url = Some(response.url);
         validators
     }
 
-    /// The header that makes a request conditional.
-    pub fn condition(&self) -> Option<(HeaderName, HeaderValue)> {
-        if let Some(etag) = header_value(self.etag.as_deref()) {
-            return Some((header::IF_NONE_MATCH, etag));
-        }
-        let date = header_value(self.last_modified.as_deref())?;
-        Some((header::IF_MODIFIED_SINCE, date))
+    /// What makes a request conditional.
+    pub fn validator(&self) -> Option<Validator> {
+        let version = match header_value(self.etag.as_deref()) {
+            Some(tag) => Version::Tag(tag),
+            None => Version::Modified(header_value(self.last_modified.as_deref())?),
+        };
+        Some(Validator {
+            version,
+            given_by: self.url,
+        })
     }
 
     /// What an operator should know about the cache headers that these came from.
@@ -77,8 +90,13 @@ impl Validators {
         let etag = self.etag.as_deref().unwrap_or_default();
         let date = self.last_modified.as_deref().unwrap_or_default();
         let path = self.path.as_deref().unwrap_or_default();
-        etag.len() + date.len() + path.len()
+        let reason = self.reason.as_deref().map_or(0, ErrorAnswer::weight);
+        etag.len() + date.len() + path.len() + reason
     }
+}
+
+fn copy_of(value: Option<&HeaderValue>) -> Option<Box<[u8]>> {
+    Some(value?.as_bytes().into())
 }
 
 fn header_value(bytes: Option<&[u8]>) -> Option<HeaderValue> {

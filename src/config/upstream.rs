@@ -122,6 +122,7 @@ pub struct UpstreamSettings {
     pub proxy: Option<Proxy>,
     pub connect_to: Option<(url::Host, u16)>,
     pub allow_private_addresses: bool,
+    pub treat_403_as_404: bool,
     pub forward_authorization: bool,
     pub max_concurrent: usize,
     pub budget: Option<Rate>,
@@ -146,6 +147,7 @@ impl Default for UpstreamSettings {
             proxy: None,
             connect_to: None,
             allow_private_addresses: false,
+            treat_403_as_404: false,
             forward_authorization: false,
             max_concurrent: 64,
             budget: None,
@@ -183,6 +185,7 @@ macro_rules! upstream_table {
             proxy: Option<super::upstream::Proxy>,
             connect_to: Option<super::values::HostAndPort>,
             allow_private_addresses: Option<bool>,
+            treat_403_as_404: Option<bool>,
             max_concurrent: Option<NonZeroU16>,
             budget: Option<super::Rate>,
             connect_timeout: Option<super::values::Timeout>,
@@ -217,6 +220,7 @@ macro_rules! upstream_table {
                 set(&mut settings.proxy, &self.proxy);
                 set(&mut settings.connect_to, &self.connect_to);
                 set(&mut settings.allow_private_addresses, &self.allow_private_addresses);
+                set(&mut settings.treat_403_as_404, &self.treat_403_as_404);
                 set(&mut settings.max_concurrent, &self.max_concurrent.map(NonZeroU16::get));
                 set(&mut settings.budget, &self.budget);
                 set(&mut settings.connect_timeout, &self.connect_timeout);

@@ -46,6 +46,15 @@ impl ErrorAnswer {
         }
     }
 
+    /// The bytes of memory that it takes.
+    pub fn weight(&self) -> usize {
+        let texts = [&self.code, &self.description, &self.lang]
+            .into_iter()
+            .flatten();
+        let bytes: usize = texts.chain(&self.challenges).map(|text| text.len()).sum();
+        size_of::<Self>() + bytes
+    }
+
     pub fn status(&self) -> StatusCode {
         StatusCode::from_u16(self.status).unwrap_or(StatusCode::BAD_GATEWAY)
     }
@@ -98,7 +107,10 @@ mod tests {
             headers,
             body,
             reach: Reach::Public,
+            url: Default::default(),
+            redirects: Vec::new(),
             received: Timestamp::EPOCH,
+            delay: Duration::ZERO,
             _reservation: None,
         }
     }

@@ -6,7 +6,7 @@ use http::{HeaderMap, Method, StatusCode, header};
 use url::{Host, Position, Url};
 
 use super::{
-    Failure, Mirror, Reach, Request, Response,
+    Failure, Mirror, Reach, Request, Response, UrlDigest, Validator,
     address::literal,
     body::{Body, Buffer},
     client::{Reuse, Route},
@@ -21,6 +21,7 @@ pub struct Exchange<'a> {
     pub mirror: &'a Mirror,
     pub request: &'a Request,
     pub url: &'a Url,
+    pub validator: Option<&'a Validator>,
     pub route: Route,
 }
 
@@ -72,6 +73,7 @@ impl Exchange<'_> {
         if let Some(address) = literal(self.url) {
             self.route.reach.permit(address).map_err(Failure::invalid)?;
         }
+        let started = client.network.clock.uptime();
         let sent = client.pool(self.route)?.execute(self.prepare()?).await;
         let mut response = sent.map_err(|error| self.fault(&error))?;
 
@@ -86,7 +88,10 @@ impl Exchange<'_> {
             headers: std::mem::take(response.headers_mut()),
             body: body.bytes,
             reach: Reach::of_document(source, client.settings.allow_private_addresses),
+            url: UrlDigest::of(self.url),
+            redirects: Vec::new(),
             received: client.network.clock.now(),
+            delay: client.network.clock.uptime().since(started),
             _reservation: body.reservation,
         })
     }
@@ -96,8 +101,9 @@ impl Exchange<'_> {
         let settings = self.mirror.settings();
         let mut prepared = reqwest::Request::new(request.method.clone(), self.url.clone());
         // With room for the headers that are added here and by reqwest.
-        let mut headers = HeaderMap::with_capacity(request.headers.len() + 4);
+        let mut headers = HeaderMap::with_capacity(request.headers.len() + 5);
         headers.extend(request.headers.iter().cloned());
+        headers.extend(self.validator.map(Validator::header));
         if let Some(via) = self.mirror.client.network.via.header() {
             headers.append(header::VIA, via);
         }

@@ -145,7 +145,9 @@ impl Failure {
             Cause::Connection | Cause::Timeout => {
                 "check the port, the firewall and that the server runs"
             }
-            Cause::Status(_) if self.is_denial() => "set credentials or identity",
+            Cause::Status(_) if self.is_denial() => {
+                "set credentials or identity; for an object store without the document, treat_403_as_404"
+            }
             Cause::Status(_) | Cause::Invalid => "check the URL, then ask the upstream's operator",
             Cause::Expired => {
                 "check this machine's clock, then ask the upstream's operator to publish anew"

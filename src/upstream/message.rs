@@ -6,7 +6,7 @@ use bytes::Bytes;
 use http::{HeaderMap, HeaderName, HeaderValue, Method, StatusCode, header};
 use url::Url;
 
-use super::{Reach, body::Reservation};
+use super::{Reach, UrlDigest, Validator, body::Reservation};
 use crate::{clock::Timestamp, config::Limits};
 
 /// Where a request goes.
@@ -67,6 +67,8 @@ pub struct Request {
     pub method: Method,
     pub target: Target,
     pub headers: Vec<(HeaderName, HeaderValue)>,
+    /// Set to revalidate a copy. A 304 is returned only if it confirms that copy.
+    pub validator: Option<Validator>,
     pub body: Bytes,
     pub bulk: Bulk,
     pub purpose: Purpose,
@@ -83,6 +85,7 @@ impl Request {
             method: Method::GET,
             target,
             headers: vec![(header::ACCEPT, accept)],
+            validator: None,
             body: Bytes::new(),
             bulk: Bulk::Document,
             purpose: Purpose::Lookup,
@@ -91,17 +94,27 @@ impl Request {
         }
     }
 
-    /// The same request for `target`, with one more header.
-    pub fn aimed_at(&self, target: Target, header: Option<(HeaderName, HeaderValue)>) -> Self {
+    /// The same request for `target`, and conditional on `validator`.
+    pub fn aimed_at(&self, target: Target, validator: Option<Validator>) -> Self {
         Self {
             target,
-            headers: self.headers.iter().cloned().chain(header).collect(),
+            validator,
+            headers: self.headers.clone(),
             method: self.method.clone(),
             body: self.body.clone(),
             on_behalf_of: self.on_behalf_of.clone(),
             ..*self
         }
     }
+}
+
+/// A redirect that was followed. What it led to holds only as long as the redirect does.
+#[derive(Debug)]
+pub struct Redirect {
+    pub is_permanent: bool,
+    pub headers: HeaderMap,
+    /// When the request was sent that it answered.
+    pub sent: Timestamp,
 }
 
 /// A whole response, decompressed.
@@ -112,7 +125,12 @@ pub struct Response {
     pub body: Bytes,
     /// How far the URLs in the body may point.
     pub reach: Reach,
+    /// The URL that gave it, after the `redirects`.
+    pub url: UrlDigest,
+    pub redirects: Vec<Redirect>,
     pub received: Timestamp,
+    /// The time from sending the request to the end of the body.
+    pub delay: Duration,
     /// The body counts as in flight until it has been checked.
     pub(super) _reservation: Option<Reservation>,
 }

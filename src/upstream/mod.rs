@@ -21,6 +21,7 @@ mod message;
 mod mirror;
 mod network;
 mod trip;
+mod validator;
 pub mod via;
 
 use std::sync::Arc;
@@ -34,9 +35,10 @@ pub use self::{
     failure::{Cause, Failure},
     health::{Condition, HealthReport},
     identity::Grants,
-    message::{Bulk, Purpose, Request, Response, Target, retry_after},
+    message::{Bulk, Purpose, Redirect, Request, Response, Target, retry_after},
     mirror::Mirror,
     network::Network,
+    validator::{UrlDigest, Validator, Version},
 };
 use crate::{
     config::{Lifetimes, UpstreamSettings},

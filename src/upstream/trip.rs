@@ -7,7 +7,7 @@ use tokio::time::{Instant, timeout_at};
 use url::{Position, Url};
 
 use super::{
-    Bulk, Cause, Failure, Mirror, Reach, Request, Response,
+    Bulk, Cause, Failure, Mirror, Reach, Redirect, Request, Response, Validator,
     client::{Reuse, Route},
     exchange::{Exchange, Fault},
     health::{Attempt, Health},
@@ -35,7 +35,9 @@ pub struct Trip<'a> {
     url: Url,
     reach: Reach,
     started: Instant,
-    redirects: u8,
+    redirects: Vec<Redirect>,
+    /// That of the request, until a server has confused it with another.
+    validator: Option<&'a Validator>,
     has_sent: bool,
 }
 
@@ -62,7 +64,12 @@ impl<'a> Trip<'a> {
             url: url.clone(),
             reach,
             started: Instant::now(),
-            redirects: 0,
+            redirects: Vec::new(),
+            // To any other method, a condition means "do it only if".
+            validator: request
+                .validator
+                .as_ref()
+                .filter(|_| request.method == Method::GET),
             has_sent: false,
         }
     }
@@ -71,7 +78,8 @@ impl<'a> Trip<'a> {
         let mirror = self.mirror;
         let mut visit = self.visit(&mirror.health).await?;
         loop {
-            if let Visit::Answered(response) = visit {
+            if let Visit::Answered(mut response) = visit {
+                response.redirects = self.redirects;
                 return Ok(response);
             }
             let server = match self.target() {
@@ -158,15 +166,21 @@ impl<'a> Trip<'a> {
             let Some(location) = location.filter(|_| is_redirect) else {
                 return Ok(Visit::Answered(response));
             };
-            self.redirect(location.as_bytes(), &response)?;
+            self.url = self.resolve(location.as_bytes())?;
+            self.reach = response.reach;
+            self.redirects.push(Redirect {
+                is_permanent: matches!(response.status.as_u16(), 301 | 308),
+                headers: response.headers,
+                sent: response.received - response.delay,
+            });
         }
         Ok(Visit::SentOn)
     }
 
-    /// Moves on to `location`, if it may be followed.
-    fn redirect(&mut self, location: &[u8], response: &Response) -> Result<(), Failure> {
+    /// The URL of a `location`, if it may be followed.
+    fn resolve(&self, location: &[u8]) -> Result<Url, Failure> {
         let most = self.mirror.settings().max_redirects;
-        if self.redirects == most {
+        if self.redirects.len() == usize::from(most) {
             return Err(Failure::invalid(format!(
                 "it redirects more than max_redirects ({most}) times"
             )));
@@ -179,13 +193,11 @@ impl<'a> Trip<'a> {
         if self.url.scheme() == "https" && next.scheme() != "https" {
             return Err(Failure::invalid("it redirects from https to http"));
         }
-        self.redirects += 1;
-        self.url = next;
-        self.reach = response.reach;
-        Ok(())
+        Ok(next)
     }
 
-    /// Asks for the next URL, and once more if the server wants a Digest login.
+    /// Asks for the next URL. It asks again if the server wants a Digest login, or confirms another
+    /// version than ours.
     async fn ask(&mut self) -> Result<Response, Failure> {
         let mirror = self.mirror;
         let mut response = self.send().await?;
@@ -195,13 +207,40 @@ impl<'a> Trip<'a> {
         {
             response = self.send().await?;
         }
-        if response.status == StatusCode::PROXY_AUTHENTICATION_REQUIRED {
-            return Err(Failure::new(
+        if response.status == StatusCode::NOT_MODIFIED
+            && self
+                .validator()
+                .is_some_and(|ours| !ours.is_confirmed_by(&response.headers))
+        {
+            self.validator = None;
+            response = self.send().await?;
+        }
+        self.interpret(response)
+    }
+
+    /// Deals with the statuses that do not mean what they say about the document.
+    fn interpret(&self, mut response: Response) -> Result<Response, Failure> {
+        match response.status {
+            StatusCode::NOT_MODIFIED if self.validator().is_none() => Err(Failure::invalid(
+                "it answered 304 Not Modified to a request without a condition",
+            )),
+            StatusCode::PROXY_AUTHENTICATION_REQUIRED => Err(Failure::new(
                 Cause::Connection,
                 "the egress proxy answered 407: it wants another username or password",
-            ));
+            )),
+            StatusCode::FORBIDDEN if self.mirror.settings().treat_403_as_404 => {
+                response.status = StatusCode::NOT_FOUND;
+                Ok(response)
+            }
+            _ => Ok(response),
         }
-        Ok(response)
+    }
+
+    /// The validator that goes to the next URL.
+    fn validator(&self) -> Option<&'a Validator> {
+        let is_redirected = !self.redirects.is_empty();
+        self.validator
+            .filter(|validator| validator.belongs_to(&self.url, is_redirected))
     }
 
     /// Sends the request, and sends it again on a new connection if the first one was spent.
@@ -230,6 +269,7 @@ impl<'a> Trip<'a> {
             mirror: self.mirror,
             request: self.request,
             url: &self.url,
+            validator: self.validator(),
             route: Route {
                 home,
                 reach: if home { self.mirror.reach } else { self.reach },

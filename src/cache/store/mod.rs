@@ -16,7 +16,7 @@ use std::sync::Arc;
 pub use self::{
     claim::{Claim, Lease, Newer, Patience, Turn},
     condition::StoreReport,
-    record::{Content, Encoded, Format, Record},
+    record::{Content, Encoded, Format, OldValidators, Record},
 };
 use self::{disk::Disk, redis::RedisStore};
 use super::{Key, Purge, contents::Contents};

@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use super::{index::Index, rows::Rows};
 use crate::{
-    cache::{Validators, Value, Weigh},
+    cache::{Format, OldValidators, Validators, Value, Weigh},
     clock::Timestamp,
     digest::{Digest, Fingerprint},
 };
@@ -33,6 +33,20 @@ pub struct Listing {
 }
 
 impl UpstreamPage {
+    /// Reads the pages of a stored listing.
+    pub fn read_all(bytes: &[u8], format: Format) -> postcard::Result<Vec<Self>> {
+        if format != Format::One {
+            return postcard::from_bytes(bytes);
+        }
+        let old: Vec<(String, OldValidators, Arc<Rows>)> = postcard::from_bytes(bytes)?;
+        let pages = old.into_iter().map(|(url, validators, rows)| Self {
+            url,
+            validators: validators.into(),
+            rows,
+        });
+        Ok(pages.collect())
+    }
+
     pub fn weight(&self) -> usize {
         512 + 2 * self.url.len() + self.validators.weight() + self.rows.weight()
     }

@@ -205,8 +205,7 @@ impl Crawl {
             // A plain list is not paged, so it is as large as an aggregate.
             request.bulk = Bulk::Aggregate;
         }
-        let condition = copy.and_then(|copy| copy.validators.condition());
-        request.headers.extend(condition);
+        request.validator = copy.and_then(|copy| copy.validators.validator());
 
         let response = self.send(&request, cursor.is_some()).await?;
         match (response.status, copy) {
@@ -337,7 +336,7 @@ impl Source for Crawl {
             self.anchor.confirm_pinned_keys().await?;
         }
         work::offload(move || {
-            let pages = postcard::from_bytes(&bytes).map_err(Failure::invalid)?;
+            let pages = UpstreamPage::read_all(&bytes, format).map_err(Failure::invalid)?;
             Ok(Arc::new(Listing::new(pages, None)))
         })
         .await?

@@ -6,7 +6,11 @@ use serde::Deserialize;
 
 use super::{Content, Head};
 use crate::{
-    cache::{Validators, filing::Filing},
+    cache::{
+        Validators,
+        filing::Filing,
+        headers::{CacheControl, CacheHeaders},
+    },
     clock::{LogicalTime, Timestamp},
     digest::Digest,
     reply::Storable,
@@ -15,7 +19,7 @@ use crate::{
 #[derive(Deserialize)]
 struct OldHead {
     freshness: OldFreshness,
-    validators: Validators,
+    validators: OldValidators,
     form: u8,
     /// None for an absence.
     digest: Option<Digest>,
@@ -36,6 +40,34 @@ struct OldFreshness {
     _storable: Storable,
 }
 
+/// [`Validators`] as format 1 has them, in a head and in each page of a listing.
+#[derive(Deserialize)]
+pub struct OldValidators {
+    etag: Option<Box<[u8]>>,
+    last_modified: Option<Box<[u8]>>,
+    control: CacheControl,
+    expires: Option<Timestamp>,
+    age: u32,
+    path: Option<Box<str>>,
+}
+
+impl From<OldValidators> for Validators {
+    fn from(old: OldValidators) -> Self {
+        Self {
+            etag: old.etag,
+            last_modified: old.last_modified,
+            terms: CacheHeaders {
+                control: old.control,
+                expires: old.expires,
+                age: old.age,
+                ..CacheHeaders::default()
+            },
+            path: old.path,
+            ..Self::default()
+        }
+    }
+}
+
 /// Returns the filing and the head in today's form, and the bytes after them.
 pub fn read_head(bytes: &[u8]) -> Option<((Filing, Head), &[u8])> {
     let (old, body) = postcard::take_from_bytes::<OldHead>(bytes).ok()?;
@@ -45,7 +77,7 @@ pub fn read_head(bytes: &[u8]) -> Option<((Filing, Head), &[u8])> {
         fresh_until,
         ..
     } = old.freshness;
-    let mut validators = old.validators;
+    let mut validators = Validators::from(old.validators);
     let age = Duration::from_secs(validators.terms.age.into());
     let received = (born + age).max(asked);
     if old.digest.is_none() {

@@ -11,6 +11,7 @@ use bytes::Bytes;
 use flate2::Crc;
 use serde::{Deserialize, Serialize};
 
+pub use self::format_1::OldValidators;
 use crate::{
     cache::{Entry, Validators, Value, filing::Filing, purge::MEMORY_SPAN},
     clock::{LogicalTime, Timestamp},
