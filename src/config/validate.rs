@@ -9,6 +9,7 @@ const SMALLEST_STORE: usize = 4_000_000;
 impl Config {
     pub(super) fn validate(&self) -> Result<(), String> {
         self.validate_mounts()?;
+        self.validate_upstreams()?;
         self.validate_stores()?;
         self.validate_listeners()
     }
@@ -42,6 +43,32 @@ impl Config {
                 "the mount at {point} has access.htpasswd, which needs a [tls] section, \
                  or the TLS terminator in trusted_proxies"
             ));
+        }
+        Ok(())
+    }
+
+    /// `proxy` may come from the defaults, so a table cannot check this by itself.
+    fn validate_upstreams(&self) -> Result<(), String> {
+        let defaults = &self.upstream_defaults;
+        let mut all = Vec::new();
+        for mount in &self.mdq {
+            all.extend(mount.upstream.iter().map(|table| table.over(defaults)));
+        }
+        for mount in &self.federation {
+            all.extend(mount.upstream.iter().map(|table| table.over(defaults)));
+        }
+        for mount in &self.iiidap {
+            let of_nodes = mount.nodes.over(defaults);
+            all.push(mount.tln.over(defaults));
+            all.extend(mount.node.iter().map(|table| table.over(&of_nodes)));
+        }
+        for settings in all {
+            if let (Some((host, port)), Some(_)) = (settings.connect_to, settings.proxy) {
+                return Err(format!(
+                    "connect_to = \"{host}:{port}\" cannot hold behind an egress proxy, which \
+                     dials the URL's own host: set proxy only on the other upstreams"
+                ));
+            }
         }
         Ok(())
     }

@@ -179,3 +179,15 @@ async fn a_reload_takes_up_newly_installed_system_cas() {
     proxy.reload(&toml).await;
     proxy.entity(A).await.expect(200, "v1");
 }
+
+#[test]
+fn connect_to_is_refused_behind_an_egress_proxy() {
+    let folder = Folder::new();
+    let upstream = mount(&["https://mdq.test/"]) + "connect_to = '127.0.0.1:8443'";
+    folder.write(
+        "gate.toml",
+        format!("upstream.proxy.url = 'http://127.0.0.1:3128'\n{upstream}"),
+    );
+    let mistake = metagate::Config::load(&folder.path().join("gate.toml")).unwrap_err();
+    assert!(mistake.to_string().contains("connect_to"), "{mistake}");
+}
