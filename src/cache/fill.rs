@@ -9,6 +9,7 @@ use std::{
 use super::{
     Cache, Entry, Key, Source,
     contents::Admission,
+    filing::Filing,
     flight::{Flight, Progress, Reporter},
     placement::Placement,
     recover,
@@ -44,7 +45,7 @@ struct Fill<S: Source> {
     /// Whether a store was down or too slow, and so may hold a copy that was not seen.
     missed_a_store: bool,
     /// The latest copy that today's rules have refused.
-    refused: LogicalTime,
+    refused: Filing,
     lease: Option<Lease>,
     /// How long it took until the upstream timed out on the replica that this one waited for.
     others_timeout: Option<Duration>,
@@ -74,7 +75,7 @@ impl Cache {
                 copy: copy.filter(|copy| !copy.is_vacant()),
                 stores_lacking_copy: 0,
                 missed_a_store: false,
-                refused: LogicalTime::ZERO,
+                refused: Filing::default(),
                 lease: None,
                 others_timeout: None,
             };
@@ -86,7 +87,7 @@ impl Cache {
 impl<S: Source> Fill<S> {
     async fn run(mut self, reporter: Reporter<S::Value>) {
         let recovered = self.recover(&reporter).await;
-        self.placement.settle_inheritance(self.refused);
+        self.placement.settle_inheritance(self.refused.asked);
         let Some((entry, outcome)) = recovered else {
             return self.fetch(reporter).await;
         };
@@ -130,12 +131,12 @@ impl<S: Source> Fill<S> {
     /// Takes up the latest copy under other rules that today's rules accept.
     async fn inherit(&mut self) -> Option<Arc<Entry<S::Value>>> {
         for sibling in self.cache.contents.siblings(&self.key, &self.placement) {
-            let asked = sibling.entry.provenance.asked;
-            if asked <= self.known() {
+            let filing = sibling.entry.filing();
+            if filing.asked <= self.known() {
                 break;
             }
             let recovered = recover::from_sibling(&*self.source, &self.key, &sibling).await;
-            if let Some(entry) = self.adopt(asked, recovered) {
+            if let Some(entry) = self.adopt(filing, recovered) {
                 return Some(entry);
             }
         }
@@ -216,7 +217,7 @@ impl<S: Source> Fill<S> {
         let is_migrated = record.format == Format::One;
         let known = self.copy.as_ref().and_then(|copy| copy.value.as_ref());
         let recovered = recover::from_record(&*self.source, *record, known).await;
-        let entry = self.adopt(filing.asked, recovered)?;
+        let entry = self.adopt(filing, recovered)?;
         tracing::debug!("a store has a later copy");
         self.stores_lacking_copy = index + usize::from(is_migrated);
         Some(entry)
@@ -224,15 +225,15 @@ impl<S: Source> Fill<S> {
 
     fn adopt(
         &mut self,
-        asked: LogicalTime,
+        filing: Filing,
         recovered: Result<Entry<S::Value>, Failure>,
     ) -> Option<Arc<Entry<S::Value>>> {
         let entry = match recovered {
             Ok(entry) => Arc::new(entry),
             Err(failure) => {
                 tracing::debug!(error = failure.to_string(), "a kept copy is refused");
-                if failure.is_bad_document() {
-                    self.refused = self.refused.max(asked);
+                if failure.is_bad_document() && filing.asked > self.refused.asked {
+                    self.refused = filing;
                 }
                 return None;
             }
@@ -306,15 +307,22 @@ impl<S: Source> Fill<S> {
         loaded
     }
 
-    /// Whether the upstream has said that a copy must not be used again.
+    /// Whether the upstream has said that a copy must not be used again. That includes one which only
+    /// other rules accept, or which a store that is down may hold.
     fn is_withdrawn(&self, loaded: &Result<Entry<S::Value>, Failure>) -> bool {
+        let has_refused_document =
+            self.refused.asked > LogicalTime::ZERO && !self.refused.is_absence;
         match (loaded, &self.copy) {
-            (Ok(_), None) => false,
+            (Ok(entry), None) => {
+                entry.value.is_none() && has_refused_document && self.refused.form == self.key.form
+            }
             (Ok(entry), Some(copy)) => {
                 let is_removed = entry.value.is_none() && copy.value.is_some();
                 is_removed || entry.freshness.storable != Storable::Yes
             }
-            (Err(failure), None) => failure.is_denial() && self.missed_a_store,
+            (Err(failure), None) => {
+                failure.is_denial() && (has_refused_document || self.missed_a_store)
+            }
             (Err(failure), Some(copy)) => failure.is_denial() && !copy.is_permanent(),
         }
     }
@@ -372,7 +380,7 @@ impl<S: Source> Fill<S> {
                 self.adopt_record(index, newer).await;
             }
         }
-        self.placement.settle_inheritance(self.refused);
+        self.placement.settle_inheritance(self.refused.asked);
     }
 
     /// Puts `entry` into memory, unless it is void or a later one is there.
