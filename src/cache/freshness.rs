@@ -162,7 +162,17 @@ impl Freshness {
 
     /// Whether it may be served without asking its upstream.
     pub fn is_fresh(&self, now: Timestamp) -> bool {
-        now < self.fresh_until && !self.is_from_the_future(now)
+        self.is_before(self.fresh_until, now)
+    }
+
+    /// Whether a window that closes at `end` is open. An entry of unknown age counts as just expired.
+    pub fn is_before(&self, end: Timestamp, now: Timestamp) -> bool {
+        let now = if self.is_from_the_future(now) {
+            self.fresh_until
+        } else {
+            now
+        };
+        now < end
     }
 
     /// If so, the clock has been set back, and the entry's true age is not known.

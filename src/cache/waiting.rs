@@ -85,8 +85,13 @@ impl Cache {
         match copy.value {
             None if wait == Wait::Briefly => Patience::Limited(freshness.slow_wait),
             _ if !copy.is_usable(now) => Patience::Unlimited,
-            _ if now < freshness.while_revalidate_until => Patience::Limited(Duration::ZERO),
-            _ if now < freshness.slow_until || copy.setback().is_some() || source.is_ailing() => {
+            _ if freshness.is_before(freshness.while_revalidate_until, now) => {
+                Patience::Limited(Duration::ZERO)
+            }
+            _ if freshness.is_before(freshness.slow_until, now)
+                || copy.setback().is_some()
+                || source.is_ailing() =>
+            {
                 Patience::Limited(freshness.slow_wait)
             }
             _ => Patience::UntilOutage,

@@ -20,6 +20,7 @@ mod configuration;
 mod connections;
 mod crawls;
 mod disk;
+mod engine;
 mod fleet;
 mod harness;
 mod iiidap_names;

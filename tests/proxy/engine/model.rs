@@ -50,13 +50,22 @@ struct Settings {
 enum Step {
     Ask(usize),
     AskWhileHanging(usize),
-    Publish { entity: usize, signer: usize },
+    Publish {
+        entity: usize,
+        signer: usize,
+    },
     Remove(usize),
     Turn(Condition),
     Wait(u64),
     Reload(Settings),
-    Purge { entity: usize, clock_steps_back: bool },
-    Restart { settings: Settings, loses_store: bool },
+    Purge {
+        entity: usize,
+        clock_steps_back: bool,
+    },
+    Restart {
+        settings: Settings,
+        loses_store: bool,
+    },
 }
 
 #[derive(Clone, Debug)]
@@ -99,12 +108,18 @@ impl Model {
     }
 
     fn is_fresh(&self, copy: &Copy) -> bool {
-        let is_trusted = copy.document.as_ref().is_none_or(|document| self.trusts(document));
+        let is_trusted = copy
+            .document
+            .as_ref()
+            .is_none_or(|document| self.trusts(document));
         is_trusted && self.now < copy.fetched + LIFETIME
     }
 
     fn is_usable_for(&self, copy: &Copy, window: u64) -> bool {
-        let is_trusted = copy.document.as_ref().is_some_and(|document| self.trusts(document));
+        let is_trusted = copy
+            .document
+            .as_ref()
+            .is_some_and(|document| self.trusts(document));
         is_trusted && self.now < copy.fetched + LIFETIME + window
     }
 
@@ -115,25 +130,45 @@ impl Model {
     /// Whether a client must be answered although the upstream says nothing.
     fn owes_without_waiting(&self, entity: usize) -> bool {
         self.copies[entity].last().is_some_and(|latest| {
-            self.is_usable_for(latest, SLOW_WINDOW) || (self.is_outage_known && self.can_stand_in(latest))
+            self.is_usable_for(latest, SLOW_WINDOW)
+                || (self.is_outage_known && self.can_stand_in(latest))
         })
     }
 
     /// Judges the answer to one client, for which the upstream saw `requests`, and learns from it.
-    fn judge(&mut self, entity: usize, condition: Condition, got: &Got, requests: usize) -> Result<(), &'static str> {
+    fn judge(
+        &mut self,
+        entity: usize,
+        condition: Condition,
+        got: &Got,
+        requests: usize,
+    ) -> Result<(), &'static str> {
         let copies = &self.copies[entity];
         if requests == 0 {
-            let is_allowed = copies.iter().any(|copy| self.is_fresh(copy) && copy.is(got));
-            return require(is_allowed, "the upstream was not asked, and this is no fresh copy");
+            let is_allowed = copies
+                .iter()
+                .any(|copy| self.is_fresh(copy) && copy.is(got));
+            return require(
+                is_allowed,
+                "the upstream was not asked, and this is no fresh copy",
+            );
         }
         require(requests == 1, "the upstream was asked more than once")?;
         let has_fresh = copies.last().is_some_and(|latest| self.is_fresh(latest));
         require(!has_fresh, "the upstream was asked for a fresh copy")?;
 
         // A busy machine may pass for a slow upstream, so a usable copy is always allowed.
-        let is_stale_copy = copies.iter().any(|copy| self.can_stand_in(copy) && copy.is(got));
-        let owed = copies.last().filter(|latest| self.can_stand_in(latest)).cloned();
-        let current = Copy { document: self.published[entity].clone(), fetched: self.now };
+        let is_stale_copy = copies
+            .iter()
+            .any(|copy| self.can_stand_in(copy) && copy.is(got));
+        let owed = copies
+            .last()
+            .filter(|latest| self.can_stand_in(latest))
+            .cloned();
+        let current = Copy {
+            document: self.published[entity].clone(),
+            fetched: self.now,
+        };
         self.is_outage_known = condition == Condition::ServerError;
         match condition {
             Condition::Healthy if self.is_fresh(&current) => {
@@ -142,7 +177,10 @@ impl Model {
                     self.copies[entity].clear();
                 }
                 self.copies[entity].push(current);
-                require(is_current || is_stale_copy, "this is not what a healthy upstream says")
+                require(
+                    is_current || is_stale_copy,
+                    "this is not what a healthy upstream says",
+                )
             }
             Condition::Denying => {
                 self.copies[entity].clear();
@@ -168,18 +206,31 @@ impl Model {
             0..10 => Step::Ask(entity),
             10..13 if self.owes_without_waiting(entity) => Step::AskWhileHanging(entity),
             10..13 => Step::Ask(entity),
-            13..15 => Step::Publish { entity, signer: random.usize(..SIGNERS.len()) },
+            13..15 => Step::Publish {
+                entity,
+                signer: random.usize(..SIGNERS.len()),
+            },
             15 => Step::Remove(entity),
             16..18 => Step::Turn(Condition::Healthy),
             18 => Step::Turn(Condition::ServerError),
             19 => {
-                let faults = [Condition::Throttling, Condition::Garbling, Condition::Denying];
+                let faults = [
+                    Condition::Throttling,
+                    Condition::Garbling,
+                    Condition::Denying,
+                ];
                 Step::Turn(random.choice(faults).unwrap())
             }
             20..24 => Step::Wait(STRIDE * random.u64(1..4)),
             24..27 => Step::Reload(self.pick_settings(random)),
-            27 => Step::Purge { entity, clock_steps_back: random.bool() },
-            _ => Step::Restart { settings: self.pick_settings(random), loses_store: random.u8(..4) == 0 },
+            27 => Step::Purge {
+                entity,
+                clock_steps_back: random.bool(),
+            },
+            _ => Step::Restart {
+                settings: self.pick_settings(random),
+                loses_store: random.u8(..4) == 0,
+            },
         }
     }
 
@@ -214,10 +265,19 @@ struct World<'a> {
 
 impl World<'_> {
     fn configuration(&self, settings: &Settings) -> String {
-        let Settings { stale_if_error, user, .. } = settings;
+        let Settings {
+            stale_if_error,
+            user,
+            ..
+        } = settings;
         self.folder.write("password", settings.password.to_string());
-        let certificates: Vec<_> = TRUST[settings.trust].iter().map(|signer| format!("{}.pem", SIGNERS[*signer])).collect();
-        let mut toml = self.redis.map_or(DISK.into(), |redis| sharing(&redis.host()));
+        let certificates: Vec<_> = TRUST[settings.trust]
+            .iter()
+            .map(|signer| format!("{}.pem", SIGNERS[*signer]))
+            .collect();
+        let mut toml = self
+            .redis
+            .map_or(DISK.into(), |redis| sharing(&redis.host()));
         toml += &mount(&[&self.upstream.url]);
         toml += IMPATIENT;
         toml += &format!("certificate = {certificates:?}\nfailure_threshold = 1000\n");
@@ -230,7 +290,12 @@ impl World<'_> {
     }
 
     async fn start(&self, settings: &Settings) -> Proxy {
-        Proxy::start_at(&self.folder, &self.configuration(settings), self.clock.clone()).await
+        Proxy::start_at(
+            &self.folder,
+            &self.configuration(settings),
+            self.clock.clone(),
+        )
+        .await
     }
 
     fn lose_store(&self) {
@@ -242,12 +307,25 @@ impl World<'_> {
 
     fn document(&self, entity_number: usize, signer: usize, version: usize) -> Document {
         let unsigned = entity(IDS[entity_number], &version.to_string());
-        Document { xml: signed(&unsigned, "", &self.signers[signer]), signer }
+        Document {
+            xml: signed(&unsigned, "", &self.signers[signer]),
+            signer,
+        }
     }
 
     /// A hanging upstream fails once the client has its answer.
-    async fn ask(&self, proxy: &Proxy, model: &mut Model, entity: usize, hangs: bool) -> Result<(), &'static str> {
-        let condition = if hangs { Condition::ServerError } else { model.condition };
+    async fn ask(
+        &self,
+        proxy: &Proxy,
+        model: &mut Model,
+        entity: usize,
+        hangs: bool,
+    ) -> Result<(), &'static str> {
+        let condition = if hangs {
+            Condition::ServerError
+        } else {
+            model.condition
+        };
         let answer = match (condition, &model.published[entity]) {
             (Condition::Healthy, Some(document)) => metadata(document.xml.clone()),
             (Condition::Healthy, None) => Answer::status(404),
@@ -260,7 +338,8 @@ impl World<'_> {
         if !hangs {
             gate.cancel();
         }
-        self.upstream.answer(answer.control(&format!("max-age={LIFETIME}")).after(&gate));
+        self.upstream
+            .answer(answer.control(&format!("max-age={LIFETIME}")).after(&gate));
         let before = self.upstream.count();
         let got = tokio::time::timeout(Duration::from_secs(30), proxy.entity(IDS[entity])).await;
         let got = got.map_err(|_| "the client was kept waiting")?;
@@ -283,7 +362,11 @@ async fn run(seed: u64, redis: Option<&Redis>) {
     };
     let mut model = Model {
         now: 0,
-        settings: Settings { trust: 2, stale_if_error: STALE_WINDOWS[1], ..Settings::default() },
+        settings: Settings {
+            trust: 2,
+            stale_if_error: STALE_WINDOWS[1],
+            ..Settings::default()
+        },
         condition: Condition::Healthy,
         published: [0, 1].map(|entity| Some(world.document(entity, entity, 0))),
         copies: Default::default(),
@@ -298,8 +381,12 @@ async fn run(seed: u64, redis: Option<&Redis>) {
         let mut verdict = Ok(());
         match step {
             Step::Ask(entity) => verdict = world.ask(&proxy, &mut model, entity, false).await,
-            Step::AskWhileHanging(entity) => verdict = world.ask(&proxy, &mut model, entity, true).await,
-            Step::Publish { entity, signer } => model.published[entity] = Some(world.document(entity, signer, steps.len())),
+            Step::AskWhileHanging(entity) => {
+                verdict = world.ask(&proxy, &mut model, entity, true).await
+            }
+            Step::Publish { entity, signer } => {
+                model.published[entity] = Some(world.document(entity, signer, steps.len()))
+            }
             Step::Remove(entity) => model.published[entity] = None,
             Step::Turn(condition) => model.condition = condition,
             Step::Wait(seconds) => {
@@ -310,14 +397,20 @@ async fn run(seed: u64, redis: Option<&Redis>) {
                 proxy.reload(&world.configuration(&settings));
                 model.change_settings(settings);
             }
-            Step::Purge { entity, clock_steps_back } => {
+            Step::Purge {
+                entity,
+                clock_steps_back,
+            } => {
                 let seconds = if clock_steps_back { 50 } else { 0 };
                 world.clock.step_back(Duration::from_secs(seconds));
                 proxy.purge(json!({"identifier": IDS[entity]})).await;
                 proxy.advance(seconds);
                 model.copies[entity].clear();
             }
-            Step::Restart { settings, loses_store } => {
+            Step::Restart {
+                settings,
+                loses_store,
+            } => {
                 proxy.stop().await;
                 if loses_store {
                     world.lose_store();

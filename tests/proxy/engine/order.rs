@@ -37,14 +37,23 @@ async fn in_both_forms(proxy: &Proxy) -> [String; 2] {
 
 #[tokio::test]
 async fn a_slow_older_fetch_does_not_replace_a_newer_document() {
-    assert_eq!(overtaken(document("old"), document("new")).await, [&*entity(A, "new"); 2]);
+    assert_eq!(
+        overtaken(document("old"), document("new")).await,
+        [&*entity(A, "new"); 2]
+    );
 }
 
 #[tokio::test]
 async fn a_404_in_one_form_replaces_no_document_of_the_other() {
     let expected = [&*entity(A, "v1"); 2].map(String::from);
-    assert_eq!(overtaken(Answer::status(404), document("v1")).await, expected);
-    assert_eq!(overtaken(document("v1"), Answer::status(404)).await, expected);
+    assert_eq!(
+        overtaken(Answer::status(404), document("v1")).await,
+        expected
+    );
+    assert_eq!(
+        overtaken(document("v1"), Answer::status(404)).await,
+        expected
+    );
 }
 
 #[tokio::test]

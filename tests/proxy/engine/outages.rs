@@ -70,30 +70,65 @@ async fn an_aggregate_and_a_listing_are_served_while_their_retries_hang() {
     let feed = Upstream::always(metadata(aggregate("", &[entity(A, "v1")])));
     let anchor = Anchor::new(0..3, Dialect::Opaque);
     let mdq = format!("[[mdq]]\n[[mdq.upstream]]\naggregate = '{}'\n", feed.url);
-    let federation = format!("[[federation]]\n[[federation.upstream]]\nentity_id = '{}'\n", anchor.id);
+    let federation = format!(
+        "[[federation]]\n[[federation.upstream]]\nentity_id = '{}'\n",
+        anchor.id
+    );
     let proxy = Proxy::start(&[&mdq, IMPATIENT, &federation, IMPATIENT].concat()).await;
     for outage in [Answer::status(500), Answer::never()] {
         feed.answer(outage.clone());
         anchor.answer(outage);
         proxy.advance(LONG_AGO / 10);
         proxy.entity(A).await.expect(200, "v1");
-        assert_eq!(proxy.get("/federation/list").await.json(), json!(members(0..3)));
+        assert_eq!(
+            proxy.get("/federation/list").await.json(),
+            json!(members(0..3))
+        );
     }
 }
 
 /// The binary under strace, which holds these calls on the cache file once its folder is renamed.
 async fn before_a_disk_that_can_stall(calls: &str, upstream: &Upstream) -> Binary {
     let folder = Folder::new();
-    let listeners = "listen = '127.0.0.1:0'\nadmin.listen = '127.0.0.1:0'\nupstream.slow_wait = '1h'\n";
-    folder.write("metagate.toml", [listeners, DISK, &mount(&[&upstream.url])].concat());
+    let listeners =
+        "listen = '127.0.0.1:0'\nadmin.listen = '127.0.0.1:0'\nupstream.slow_wait = '1h'\n";
+    folder.write(
+        "metagate.toml",
+        [listeners, DISK, &mount(&[&upstream.url])].concat(),
+    );
     let mut strace = Command::new("strace");
     strace.current_dir(folder.path());
     strace.args(["--daemonize", "--follow-forks", "--output=/dev/null"]);
     strace.arg(format!("--trace={calls}"));
     strace.arg(format!("--inject={calls}:delay_enter=200s"));
-    strace.arg("-P").arg(folder.path().join("stalled/cache.redb"));
-    strace.args([env!("CARGO_BIN_EXE_metagate"), "serve", "-c", "metagate.toml"]);
+    strace
+        .arg("-P")
+        .arg(folder.path().join("stalled/cache.redb"));
+    strace.args([
+        "sh",
+        "-c",
+        "echo $$ >pid; exec \"$0\" serve -c metagate.toml",
+    ]);
+    strace.arg(env!("CARGO_BIN_EXE_metagate"));
     Binary::spawn(&folder, strace).await
+}
+
+/// A process cannot end while strace holds one of its calls.
+fn end_the_stall(proxy: &Binary) {
+    let pid = proxy.folder.read("pid");
+    let status = fs::read_to_string(format!("/proc/{}/status", pid.trim())).unwrap();
+    let tracer = status
+        .lines()
+        .find_map(|line| line.strip_prefix("TracerPid:"));
+    assert_ne!(tracer.unwrap().trim(), "0");
+    let kill = format!("kill -KILL {}", tracer.unwrap());
+    assert!(
+        Command::new("sh")
+            .args(["-c", &kill])
+            .status()
+            .unwrap()
+            .success()
+    );
 }
 
 #[tokio::test]
@@ -102,7 +137,10 @@ async fn a_stalled_disk_holds_up_no_request_and_keeps_no_removed_entity_in_servi
     let upstream = Upstream::always(document("v1").control("max-age=0"));
     let proxy = before_a_disk_that_can_stall("fdatasync,fsync,pread64", &upstream).await;
     proxy.entity(A).await;
-    proxy.purge(json!({"identifier": "other"})).await.expect(200, r#""stores_told":true"#);
+    proxy
+        .purge(json!({"identifier": "other"}))
+        .await
+        .expect(200, r#""stores_told":true"#);
     let folder = proxy.folder.path();
     fs::rename(folder.join("cache"), folder.join("stalled")).unwrap();
 
@@ -110,8 +148,12 @@ async fn a_stalled_disk_holds_up_no_request_and_keeps_no_removed_entity_in_servi
     assert_eq!(proxy.entity(A).await.status, 404);
     proxy.entity(B).await.expect(200, "v1");
     eventually(async || !is_store_up(&proxy).await).await;
-    proxy.purge(json!({"identifier": B})).await.expect(200, r#""stores_told":false"#);
+    proxy
+        .purge(json!({"identifier": B}))
+        .await
+        .expect(200, r#""stores_told":false"#);
     upstream.break_down();
     assert_eq!(proxy.entity(B).await.status, 502);
     assert_eq!(proxy.log().matches("the disk store is down").count(), 1);
+    end_the_stall(&proxy);
 }

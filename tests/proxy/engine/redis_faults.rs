@@ -17,7 +17,11 @@ use crate::harness::{
 };
 
 fn records(redis: &Redis) -> Vec<String> {
-    redis.cli("keys metagate:{*}").split_whitespace().map(Into::into).collect()
+    redis
+        .cli("keys metagate:{*}")
+        .split_whitespace()
+        .map(Into::into)
+        .collect()
 }
 
 fn has_lease(redis: &Redis) -> bool {
@@ -49,7 +53,10 @@ async fn a_purge_and_a_denial_hold_when_redis_comes_back_from_a_snapshot() {
     }
     eventually(async || records(&redis).len() == 3).await;
     redis.cli("save");
-    veteran.purge(json!({"identifier": A})).await.expect(200, r#""stores_told":true"#);
+    veteran
+        .purge(json!({"identifier": A}))
+        .await
+        .expect(200, r#""stores_told":true"#);
     upstream.answer(Answer::status(403));
     veteran.advance(1000);
     assert_eq!(veteran.entity(B).await.status, 502);
@@ -95,7 +102,10 @@ async fn what_is_dropped_while_redis_is_cut_off_stays_dropped_across_a_restart()
 
     is_cut.store(true, Relaxed);
     redis.cli("client kill type normal");
-    proxy.purge(json!({"identifier": A})).await.expect(200, r#""stores_told":false"#);
+    proxy
+        .purge(json!({"identifier": A}))
+        .await
+        .expect(200, r#""stores_told":false"#);
     upstream.answer(Answer::status(403));
     proxy.advance(1000);
     assert_eq!(proxy.entity(B).await.status, 502);
@@ -133,15 +143,30 @@ async fn a_replica_with_a_stale_copy_learns_that_another_was_told_to_drop_it() {
 async fn a_purge_goes_to_the_new_master_while_the_old_one_still_takes_writes() {
     let old = Redis::start("").await;
     let new = Redis::start(&format!("replicaof 127.0.0.1 {}", old.port)).await;
-    eventually(async || new.cli("info replication").contains("master_link_status:up")).await;
+    eventually(async || {
+        new.cli("info replication")
+            .contains("master_link_status:up")
+    })
+    .await;
     let sentinel = Redis::start(&format!("sentinel monitor main 127.0.0.1 {} 1", old.port)).await;
     let upstream = responder(&[A], "v1");
-    let section = format!("[redis]\nurl = 'redis+sentinel://{}/main'\ntimeout = '5s'\n", sentinel.host());
+    let section = format!(
+        "[redis]\nurl = 'redis+sentinel://{}/main'\ntimeout = '5s'\n",
+        sentinel.host()
+    );
     let proxy = Proxy::start(&(section + &mount(&[&upstream.url]))).await;
     eventually(async || sentinel.cli("sentinel failover main").trim() == "OK").await;
     let port = new.port.to_string();
-    eventually(async || sentinel.cli("sentinel get-master-addr-by-name main").contains(&port)).await;
-    proxy.purge(json!({"identifier": A})).await.expect(200, r#""stores_told":true"#);
+    eventually(async || {
+        sentinel
+            .cli("sentinel get-master-addr-by-name main")
+            .contains(&port)
+    })
+    .await;
+    proxy
+        .purge(json!({"identifier": A}))
+        .await
+        .expect(200, r#""stores_told":true"#);
     assert_ne!(new.cli("xlen metagate:purges").trim(), "0");
 }
 
@@ -155,9 +180,16 @@ async fn a_purge_covers_the_records_of_a_replica_whose_clock_is_ahead() {
     let behind = Proxy::start(&toml).await;
     ahead.advance(30);
     ahead.entity(A).await;
-    let field = |key: &str, name| redis.cli(&format!("hget {key} {name}")).trim().parse::<u64>().unwrap();
+    let field = |key: &str, name| {
+        redis
+            .cli(&format!("hget {key} {name}"))
+            .trim()
+            .parse::<u64>()
+            .unwrap()
+    };
     eventually(async || records(&redis).len() == 1).await;
-    eventually(async || field("metagate:fleet", "clock") > field(&records(&redis)[0], "asked")).await;
+    eventually(async || field("metagate:fleet", "clock") > field(&records(&redis)[0], "asked"))
+        .await;
     upstream.script(knowing(&[A], "new"));
     behind.purge(json!({"identifier": A})).await;
     behind.entity(A).await.expect(200, "new");
@@ -188,7 +220,9 @@ async fn a_lease_outlasts_the_records_of_a_full_redis() {
         Some((_, id)) => metadata(entity(id, &"x".repeat(40_000))),
         None => Answer::never(),
     });
-    let proxy = Proxy::start(&[&sharing(&redis.host()), &mount(&[&upstream.url]), IMPATIENT].concat()).await;
+    let proxy =
+        Proxy::start(&[&sharing(&redis.host()), &mount(&[&upstream.url]), IMPATIENT].concat())
+            .await;
     let _leased = tokio::spawn(proxy.get("/mdq/entities").attempt());
     eventually(async || upstream.count() == 1).await;
     let lease = redis.cli("keys *:lease");
@@ -214,10 +248,15 @@ async fn a_large_record_passes_through_no_script() {
     // The log has each command's arguments and then its client, which for a script's is no address.
     let log = redis.cli("slowlog get 100000");
     let lines: Vec<_> = log.lines().collect();
-    let reads: Vec<_> = lines.windows(4).filter(|words| words[0] == "HGET" && words[2] == "record").collect();
+    let reads: Vec<_> = lines
+        .windows(4)
+        .filter(|words| words[0] == "HGET" && words[2] == "record")
+        .collect();
     assert_eq!(reads.len(), 1);
     assert!(reads[0][3].starts_with("127.0.0.1:"), "{reads:?}");
-    let writes = lines.windows(3).filter(|words| words[0] == "HSET" && words[1].starts_with("metagate:{") && words[2] == "record");
+    let writes = lines.windows(3).filter(|words| {
+        words[0] == "HSET" && words[1].starts_with("metagate:{") && words[2] == "record"
+    });
     assert!(writes.map(|words| words[1]).all(|key| !key.ends_with('}')));
 }
 
@@ -225,12 +264,19 @@ async fn a_large_record_passes_through_no_script() {
 #[ignore = "needs redis-server; run with --ignored"]
 async fn an_emptied_redis_is_given_the_tables_aggregates_and_listings_again() {
     let redis = Redis::start("").await;
-    let feed = Upstream::always(metadata(aggregate("", &[entity(A, "v1")])).control("max-age=9999"));
+    let feed =
+        Upstream::always(metadata(aggregate("", &[entity(A, "v1")])).control("max-age=9999"));
     let anchor = Anchor::new(0..3, Dialect::Opaque);
     let node = iiidap::node("a");
     let tln = iiidap::tln(&json!([[["86"], [node.url]]]));
     let mdq = format!("[[mdq]]\nupstream = [{{ aggregate = '{}' }}]\n", feed.url);
-    let toml = [sharing(&redis.host()), mdq, anchor::mount("", &[&anchor]), iiidap::mount(&tln)].concat();
+    let toml = [
+        sharing(&redis.host()),
+        mdq,
+        anchor::mount("", &[&anchor]),
+        iiidap::mount(&tln),
+    ]
+    .concat();
     let _veteran = Proxy::start(&toml).await;
     eventually(async || records(&redis).len() == 4).await;
     for upstream in [&feed, &*anchor, &tln] {
@@ -241,7 +287,10 @@ async fn an_emptied_redis_is_given_the_tables_aggregates_and_listings_again() {
     let newcomer = Proxy::start(&toml).await;
     newcomer.entity(A).await.expect(200, "v1");
     assert_eq!(newcomer.answerer("86.1").await, "a");
-    assert_eq!(newcomer.get("/federation/list").await.json(), json!(members(0..3)));
+    assert_eq!(
+        newcomer.get("/federation/list").await.json(),
+        json!(members(0..3))
+    );
 }
 
 /// Asks for entities while the proxy tries three times to connect again.
@@ -259,7 +308,12 @@ async fn expect_one_warning(proxy: &Binary, redis: &Redis) {
         connections.len() > 6 && !is_store_up(proxy).await
     })
     .await;
-    assert_eq!(proxy.log().matches("redis store is").count(), 1, "{}", proxy.log());
+    assert_eq!(
+        proxy.log().matches("redis store is").count(),
+        1,
+        "{}",
+        proxy.log()
+    );
 }
 
 #[tokio::test]
@@ -283,17 +337,27 @@ async fn a_dead_shard_is_one_warning() {
     let buses = [free_port(), free_port()];
     let mut nodes = Vec::new();
     for bus in buses {
-        let settings = format!("cluster-enabled yes\ncluster-port {bus}\ncluster-require-full-coverage no");
+        let settings =
+            format!("cluster-enabled yes\ncluster-port {bus}\ncluster-require-full-coverage no");
         nodes.push(Redis::start(&settings).await);
     }
     // The doomed shard holds neither the purges, the fleet's clock nor the first probe.
-    let slot = |key| nodes[0].cli(&format!("cluster keyslot {key}")).trim().parse::<u16>().unwrap();
+    let slot = |key| {
+        nodes[0]
+            .cli(&format!("cluster keyslot {key}"))
+            .trim()
+            .parse::<u16>()
+            .unwrap()
+    };
     let kept = ["metagate:purges", "metagate:fleet", "probe"].map(slot);
     for (node, is_kept) in nodes.iter().zip([true, false]) {
         let slots = (0..16_384).filter(|slot| (slot % 2 == 0 || kept.contains(slot)) == is_kept);
         let slots: Vec<_> = slots.map(|slot| slot.to_string()).collect();
         node.cli(&format!("cluster addslots {}", slots.join(" ")));
-        node.cli(&format!("cluster meet 127.0.0.1 {} {}", nodes[0].port, buses[0]));
+        node.cli(&format!(
+            "cluster meet 127.0.0.1 {} {}",
+            nodes[0].port, buses[0]
+        ));
     }
     let is_formed = |node: &Redis| {
         let info = node.cli("cluster info");
@@ -301,7 +365,10 @@ async fn a_dead_shard_is_one_warning() {
     };
     eventually(async || nodes.iter().all(is_formed)).await;
     let upstream = responder(&[], "");
-    let section = format!("[redis]\nurl = 'redis+cluster://{}'\ntimeout = '5s'\n", nodes[0].host());
+    let section = format!(
+        "[redis]\nurl = 'redis+cluster://{}'\ntimeout = '5s'\n",
+        nodes[0].host()
+    );
     let proxy = Binary::run(&(section + &mount(&[&upstream.url]))).await;
     assert!(is_store_up(&proxy).await);
     nodes.pop();

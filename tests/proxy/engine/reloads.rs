@@ -10,11 +10,22 @@ use crate::harness::{
 /// The status for `A` when `upstream` is down and its keys have changed from `before` to `after`.
 ///
 /// It has to be the same for a responder and an aggregate, and after a reload and a restart.
-async fn status_after(folder: &Folder, upstream: &Upstream, answer: &Answer, before: &str, after: &str) -> u16 {
+async fn status_after(
+    folder: &Folder,
+    upstream: &Upstream,
+    answer: &Answer,
+    before: &str,
+    after: &str,
+) -> u16 {
     let mut statuses = Vec::new();
     for kind in ["url", "aggregate"] {
         for store in ["", DISK] {
-            let toml = |keys| format!("{store}[[mdq]]\n[[mdq.upstream]]\n{kind} = '{}'\n{keys}", upstream.url);
+            let toml = |keys| {
+                format!(
+                    "{store}[[mdq]]\n[[mdq.upstream]]\n{kind} = '{}'\n{keys}",
+                    upstream.url
+                )
+            };
             let _ = std::fs::remove_dir_all(folder.path().join("cache"));
             upstream.answer(answer.clone());
             let mut proxy = Proxy::start_in(folder, &toml(before)).await;
@@ -44,13 +55,19 @@ async fn a_rollover_keeps_exactly_what_a_certificate_in_force_has_signed() {
         ("'old.pem'", "['old.pem', 'new.pem']", 200),
         ("['old.pem', 'new.pem']", "['new.pem', 'old.pem']", 200),
         ("['old.pem', 'new.pem']", "'old.pem'", 200),
-        ("[]", "'old.pem'", 200),
+        ("", "'old.pem'", 200),
         ("['old.pem', 'new.pem']", "'new.pem'", 502),
-        ("[]", "'new.pem'", 502),
+        ("", "'new.pem'", 502),
     ] {
-        let before = format!("certificate = {before}");
-        let after = format!("certificate = {after}");
-        assert_eq!(status_after(&folder, &upstream, &answer, &before, &after).await, status, "{after}");
+        let [before, after] = [before, after].map(|files| match files {
+            "" => String::new(),
+            _ => format!("certificate = {files}"),
+        });
+        assert_eq!(
+            status_after(&folder, &upstream, &answer, &before, &after).await,
+            status,
+            "{after}"
+        );
     }
 }
 
@@ -64,11 +81,17 @@ async fn copies_outlast_any_change_but_one_of_identity_or_trust() {
     folder.write("other.pem", Authority::new().pem());
     folder.write("both.pem", authority.pem() + &folder.read("other.pem"));
     folder.write("first", "1").write("second", "2");
-    let certificate = |name, file| format!("identity = {}", authority.issue(name).save(&folder, file));
-    let login = |user, file| format!("credentials = {{ username = '{user}', password.file = '{file}' }}");
+    let certificate =
+        |name, file| format!("identity = {}", authority.issue(name).save(&folder, file));
+    let login =
+        |user, file| format!("credentials = {{ username = '{user}', password.file = '{file}' }}");
     for (before, after, status) in [
         (String::new(), format!("mirrors = '{}'", mirror.url), 200),
-        (String::new(), "max_lifetime = '48h'\nmin_lifetime = '1s'\nstale_if_error = '0s'".into(), 200),
+        (
+            String::new(),
+            "max_lifetime = '48h'\nmin_lifetime = '1s'\nstale_if_error = '0s'".into(),
+            200,
+        ),
         (String::new(), "scope = 'https://*.example/*'".into(), 200),
         (login("gate", "first"), login("gate", "second"), 200),
         (certificate("gate", "a"), certificate("gate", "b"), 200),
@@ -78,10 +101,18 @@ async fn copies_outlast_any_change_but_one_of_identity_or_trust() {
     ] {
         let before = format!("ca = 'ca.pem'\n{before}");
         let after = format!("ca = 'ca.pem'\n{after}");
-        assert_eq!(status_after(&folder, &upstream, &document("v1"), &before, &after).await, status, "{after}");
+        assert_eq!(
+            status_after(&folder, &upstream, &document("v1"), &before, &after).await,
+            status,
+            "{after}"
+        );
     }
     for (after, status) in [("ca = 'both.pem'", 200), ("ca = 'other.pem'", 502)] {
-        assert_eq!(status_after(&folder, &upstream, &document("v1"), "ca = 'ca.pem'", after).await, status, "{after}");
+        assert_eq!(
+            status_after(&folder, &upstream, &document("v1"), "ca = 'ca.pem'", after).await,
+            status,
+            "{after}"
+        );
     }
 }
 
@@ -89,7 +120,12 @@ async fn copies_outlast_any_change_but_one_of_identity_or_trust() {
 async fn a_mirror_that_is_removed_takes_only_its_own_answers_along() {
     let first = responder(&[A], "first");
     let mirror = responder(&[B], "mirror");
-    let proxy = Proxy::start(&format!("{}mirrors = '{}'", mount(&[&first.url]), mirror.url)).await;
+    let proxy = Proxy::start(&format!(
+        "{}mirrors = '{}'",
+        mount(&[&first.url]),
+        mirror.url
+    ))
+    .await;
     proxy.entity(A).await;
     first.break_down();
     proxy.entity(B).await.expect(200, "mirror");
@@ -148,7 +184,10 @@ async fn two_mounts_of_one_upstream_share_a_fetch_but_not_their_rules() {
     let folder = Folder::new();
     let key = signer(&folder, "signer");
     let upstream = Upstream::always(metadata(signed(&entity(A, "v1"), "", &key)));
-    let strict = format!("[[mdq]]\npath = '/strict/'\nupstream = [{{ url = '{}', certificate = 'signer.pem' }}]\n", upstream.url);
+    let strict = format!(
+        "[[mdq]]\npath = '/strict/'\nupstream = [{{ url = '{}', certificate = 'signer.pem' }}]\n",
+        upstream.url
+    );
     let proxy = Proxy::start_in(&folder, &[DISK, &strict, &mount(&[&upstream.url])].concat()).await;
     let target = format!("/strict/entities/{}", encode(A));
     proxy.entity(A).await.expect(200, "v1");
@@ -167,9 +206,19 @@ async fn a_listing_and_a_statement_outlast_a_new_pinned_key_but_not_the_loss_of_
     let own = anchor.state().key.jwks();
     let other = Key::new("other").jwks();
     let folder = Folder::new();
-    folder.write("own.json", own.to_string()).write("other.json", other.to_string());
-    folder.write("both.json", json!({"keys": [other["keys"][0], own["keys"][0]]}).to_string());
-    let toml = |file| format!("[[federation]]\nupstream = [{{ entity_id = '{}', jwks = '{file}' }}]", anchor.id);
+    folder
+        .write("own.json", own.to_string())
+        .write("other.json", other.to_string());
+    folder.write(
+        "both.json",
+        json!({"keys": [other["keys"][0], own["keys"][0]]}).to_string(),
+    );
+    let toml = |file| {
+        format!(
+            "[[federation]]\nupstream = [{{ entity_id = '{}', jwks = '{file}' }}]",
+            anchor.id
+        )
+    };
     let proxy = Proxy::start_in(&folder, &toml("own.json")).await;
     let fetch = format!("/federation/fetch?sub={}", member(1));
     assert_eq!(proxy.get(&fetch).await.status, 200);
@@ -177,7 +226,11 @@ async fn a_listing_and_a_statement_outlast_a_new_pinned_key_but_not_the_loss_of_
     for (file, is_served) in [("both.json", true), ("other.json", false)] {
         proxy.reload(&toml(file));
         for target in ["/federation/list", &fetch] {
-            assert_eq!(proxy.get(target).await.status == 200, is_served, "{target} under {file}");
+            assert_eq!(
+                proxy.get(target).await.status == 200,
+                is_served,
+                "{target} under {file}"
+            );
         }
     }
 }
