@@ -37,13 +37,24 @@ pub fn keep_fresh(proxy: &Arc<Proxy>, admin: &Arc<Admin>, ready: &CancellationTo
         join_all(first_loads).await;
         // What is wrong from the start is in the log before the word "ready".
         admin.status();
-        if !ready.is_cancelled() {
-            proxy.is_ready.store(true, Relaxed);
-            tracing::info!("ready");
-            ready.cancel();
-        }
+        announce_readiness(&proxy, &ready).await;
     });
     ended.drop_guard()
+}
+
+/// `tried` says that the first loads have been tried. Readiness may have to wait for a file to be
+/// corrected. It is never taken back, since one mistake would then stop all replicas at once.
+async fn announce_readiness(proxy: &Proxy, tried: &CancellationToken) {
+    if proxy.is_ready.load(Relaxed) {
+        return;
+    }
+    while proxy.not_ready().is_some() {
+        tried.cancel();
+        sleep(KEEP_FRESH_EVERY).await;
+    }
+    proxy.is_ready.store(true, Relaxed);
+    tracing::info!("ready");
+    tried.cancel();
 }
 
 /// Starts the chores that last until the process stops.

@@ -175,7 +175,6 @@ impl<S: Source> Resident<S> {
 impl<F: Weigh> Resident<Fetch<F>> {
     /// The last document that passed its check, even if it has expired. It says what the upstream is
     /// known to hold, and must not be served.
-    #[allow(dead_code, reason = "for expired aggregates")]
     pub fn last_known(&self) -> Option<Arc<Document<F>>> {
         let expired = self.source.expired_document();
         expired.or_else(|| self.slot.entry.load().value.clone())

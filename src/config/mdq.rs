@@ -1,12 +1,15 @@
 //! `[[mdq]]` and its upstreams.
 
-use std::{num::NonZeroU16, time::Duration};
+use std::{num::NonZeroU16, path::PathBuf, str::FromStr, time::Duration};
+
+use serde::{Deserialize, Deserializer};
 
 use super::{
     Certificates, KeyPair, Location,
+    files::resolve,
     mounts::mount_table,
     upstream::upstream_table,
-    values::{HttpUrl, OneOrMany, Timeout, parsed, require, validated},
+    values::{HttpUrl, OneOrMany, Timeout, from_text, parsed, require, validated},
 };
 use crate::base_url::BaseUrl;
 
@@ -23,7 +26,7 @@ upstream_table!(
 /// `[[mdq.upstream]]`: a responder at `url`, or an `aggregate`.
 MdqUpstream {
     url: Option<BaseUrl>,
-    aggregate: Option<Location>,
+    aggregate: Option<AggregateLocation>,
     mirrors: OneOrMany<HttpUrl>,
     certificate: OneOrMany<Certificates>,
     allow_sha1: bool,
@@ -32,6 +35,32 @@ MdqUpstream {
     allow_unchecked_types: bool,
     omit_from_entities: bool,
 });
+
+/// Where an `aggregate` lies.
+#[derive(Clone, Debug)]
+pub enum AggregateLocation {
+    Document(Location),
+    /// A folder of `*.xml` files.
+    Folder(PathBuf),
+}
+
+impl FromStr for AggregateLocation {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let path = resolve(text);
+        if !text.is_empty() && path.is_dir() {
+            return Ok(Self::Folder(path));
+        }
+        text.parse().map(Self::Document)
+    }
+}
+
+impl<'de> Deserialize<'de> for AggregateLocation {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        from_text(deserializer, str::parse)
+    }
+}
 
 impl MdqMount {
     /// The mount that `--mdq` stands for.
@@ -82,7 +111,10 @@ impl MdqUpstream {
             self.url.is_some() != self.aggregate.is_some(),
             "expected either url or aggregate",
         )?;
-        let from_file = matches!(self.aggregate, Some(Location::File(_)));
+        let from_file = matches!(
+            self.aggregate,
+            Some(AggregateLocation::Folder(_) | AggregateLocation::Document(Location::File(_)))
+        );
         require(
             !from_file || self.mirrors.0.is_empty(),
             "a local file has no mirrors",

@@ -30,7 +30,7 @@ pub(crate) use self::{
     files::{Location, Secret, TextFile},
     flags::Flags,
     iiidap::IiidapMount,
-    mdq::{MdqMount, MdqUpstream},
+    mdq::{AggregateLocation, MdqMount, MdqUpstream},
     mounts::{Access, MountPoint},
     pem::{Certificates, KeyPair},
     redis::{Redis, Topology},

@@ -19,7 +19,7 @@ mod table;
 
 use std::{sync::Arc, time::Duration};
 
-use http::{HeaderValue, StatusCode, header};
+use http::StatusCode;
 
 use self::{
     directory::{Directory, Planner},
@@ -92,12 +92,12 @@ impl Iiidap {
                 ));
             }
         };
-        Ok(open_to_browsers(call, reply))
+        Ok(call.open_to_browsers(reply))
     }
 
     pub fn refuse(call: &Call<'_>, problem: Problem) -> Reply {
         let body = message::error(&problem);
-        open_to_browsers(call, call.refuse(problem, MEDIA_TYPE, body))
+        call.open_to_browsers(call.refuse(problem, MEDIA_TYPE, body))
     }
 
     /// The routes in force, and the validity of the table that they come from.
@@ -199,17 +199,6 @@ impl Iiidap {
 
 fn no_table(failure: Failure) -> Problem {
     Problem::from(failure.of("no bootstrap table yet")).with_status(StatusCode::SERVICE_UNAVAILABLE)
-}
-
-fn open_to_browsers(call: &Call<'_>, reply: Reply) -> Reply {
-    if call.private {
-        reply
-    } else {
-        reply.with(
-            header::ACCESS_CONTROL_ALLOW_ORIGIN,
-            HeaderValue::from_static("*"),
-        )
-    }
 }
 
 /// For the fuzzer: no table or request may cause a panic.

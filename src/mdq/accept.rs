@@ -4,9 +4,12 @@ use std::cmp::Reverse;
 
 use http::{HeaderMap, StatusCode, header::ACCEPT};
 
-use crate::reply::{
-    Call, Problem,
-    negotiate::{accepts_charset, media_quality, preferences},
+use crate::{
+    reply::{
+        Call, Problem,
+        negotiate::{accepts_charset, media_quality, preferences},
+    },
+    upstream::Failure,
 };
 
 pub const SAML: &str = "application/samlmetadata+xml";
@@ -63,6 +66,15 @@ fn first_xml_type(qualities: [u16; 3], least: u16) -> Option<&'static str> {
     let mut types = XML_TYPES.into_iter().zip(qualities);
     let (kind, _) = types.find(|(_, quality)| *quality >= least)?;
     Some(kind)
+}
+
+/// A 5xx, unless the upstream said that it has nothing in a type that we accept.
+pub fn refusal(failure: Failure) -> Problem {
+    if failure.has_status(StatusCode::NOT_ACCEPTABLE) {
+        Problem::from(failure).with_status(StatusCode::NOT_ACCEPTABLE)
+    } else {
+        failure.into()
+    }
 }
 
 pub fn require_charset(call: &Call<'_>, charset: &str) -> Result<(), Problem> {

@@ -1,133 +1,241 @@
 //! What is asked of an upstream, and what its answer has to satisfy.
 
-use std::sync::Arc;
+use std::{io::Read, sync::Arc};
 
+use bytes::Bytes;
+use flate2::bufread::MultiGzDecoder;
 use http::HeaderValue;
 
 use super::{
     accept::SAML,
     scope::Scope,
     wanted::Wanted,
-    xml::{Entity, Outline, Verifier},
+    xml::{METADATA, Member, Outline, Reason, Verifier},
 };
 use crate::{
     cache::{Bounds, Cache, Checked, Document, Fetch, Origin, Payload, Subject},
+    clock::Timestamp,
     config::{ConfigError, Limits, MdqUpstream},
-    upstream::Failure,
+    digest::Fingerprint,
+    reply::Representation,
+    text::printable,
+    upstream::{Bulk, Failure},
 };
 
 const ACCEPT: HeaderValue =
     HeaderValue::from_static("application/samlmetadata+xml, application/xml;q=0.9, text/xml;q=0.8");
 
+const GZIP_MAGIC: &[u8] = &[0x1f, 0x8b];
+
+/// So many of a document's faulty entities get a line in the log.
+const MOST_LOGGED: usize = 10;
+
 /// A document of SAML metadata that has passed its upstream's [`Rules`].
 pub type Metadata = Document<Outline>;
 
-/// What a document from one upstream has to satisfy.
+/// What a document from one upstream has to satisfy, and which of its entities count.
 pub struct Rules {
     pub verifier: Option<Verifier>,
     pub scope: Scope,
-    nesting: usize,
+    /// Covers all of these rules.
+    pub fingerprint: Fingerprint,
+    mount_signs: bool,
+    limits: Limits,
 }
 
-/// What an answer must hold, going by the request.
-#[derive(Clone, Copy)]
+/// What a document must hold, going by how it was asked for.
+#[derive(Clone, Copy, PartialEq)]
 enum Expected {
     /// The entity with this hash, or a collection of that name.
     Named(Subject),
     Hashed(Subject),
-    Collection,
-    Everything,
+    /// A responder's `entities`, or a collection.
+    Several,
+    RemoteFeed,
+    LocalFile,
 }
 
 impl Rules {
-    pub fn new(config: &MdqUpstream, limits: &Limits) -> Result<Self, ConfigError> {
-        let verifier = match &config.certificate.0[..] {
+    pub fn new(
+        config: &MdqUpstream,
+        mount_signs: bool,
+        limits: &Limits,
+    ) -> Result<Self, ConfigError> {
+        let certificates = &config.certificate.0;
+        let verifier = match &certificates[..] {
             [] => None,
-            certificates => Some(Verifier::new(certificates, config.allow_sha1)?),
+            _ => Some(Verifier::new(certificates, config.allow_sha1)?),
         };
+        let fingerprint = Fingerprint::new("checks")
+            .with_all(certificates.iter().flat_map(|file| &file.all))
+            .with_number(config.allow_sha1.into())
+            .with_all(&config.scope.0)
+            .with_number(mount_signs.into());
         Ok(Self {
             verifier,
             scope: Scope::new(&config.scope.0),
-            nesting: limits.nesting,
+            fingerprint,
+            mount_signs,
+            limits: *limits,
         })
     }
 
-    /// The way to get what is `wanted` from `path` below `origin`, under these rules.
-    pub fn fetch(
+    /// The way to get what is `wanted` from the responder at `origin`, under these rules.
+    pub fn ask(
         self: &Arc<Self>,
         cache: &Cache,
         origin: Origin,
         wanted: &Wanted<'_>,
-        path: String,
     ) -> Fetch<Outline> {
-        let expected = Expected::of(wanted);
-        let request = wanted.request(path, ACCEPT);
+        let expected = match wanted {
+            Wanted::Name(_, hash) => Expected::Named(*hash),
+            Wanted::Hash(hash) => Expected::Hashed(*hash),
+            Wanted::All | Wanted::Path(_) => Expected::Several,
+        };
+        let request = wanted.request(wanted.path(), ACCEPT);
+        let check = self.checker(&origin, expected);
+        Fetch::new(&cache.network, origin, request, check)
+    }
+
+    /// The way to get the aggregate at `origin`, under these rules.
+    pub fn subscribe(self: &Arc<Self>, cache: &Cache, origin: Origin) -> Fetch<Outline> {
+        let expected = match origin {
+            Origin::Upstream(_) => Expected::RemoteFeed,
+            Origin::File(..) => Expected::LocalFile,
+        };
+        let request = Wanted::All.request(String::new(), ACCEPT);
+        let check = self.checker(&origin, expected);
+        Fetch::new(&cache.network, origin, request, check).required()
+    }
+
+    /// Why an entity does not count, as far as its entityID alone can tell.
+    pub fn rules_out(&self, entity_id: &[u8]) -> Option<Reason> {
+        (!self.scope.covers(entity_id)).then_some(Reason::OutOfScope)
+    }
+
+    /// Whether there is any entityID that it [rules out](Self::rules_out).
+    pub fn depends_on_name(&self) -> bool {
+        !self.scope.is_unlimited()
+    }
+
+    fn checker(
+        self: &Arc<Self>,
+        origin: &Origin,
+        expected: Expected,
+    ) -> impl Fn(&Payload, Timestamp) -> Result<Option<Checked<Outline>>, Failure> + use<> {
         let rules = Arc::clone(self);
-        Fetch::new(&cache.network, origin, request, move |payload, _| {
-            rules.check(payload, expected)
-        })
+        let origin = origin.clone();
+        move |payload, _| {
+            let Some(outline) = rules.check(&payload.body, expected)? else {
+                return Ok(None);
+            };
+            log_faults(&outline, &origin);
+            Ok(Some(Checked {
+                bounds: bounds_of(&outline),
+                parsed: outline,
+                content_type: HeaderValue::from_static(SAML),
+            }))
+        }
     }
 
     /// Returns None for a document that stands for a 404.
-    fn check(
-        &self,
-        payload: &Payload,
-        expected: Expected,
-    ) -> Result<Option<Checked<Outline>>, Failure> {
-        let mut outline = Outline::read(&payload.body, self.nesting)?;
-        // pyFF says "not found" with an empty aggregate.
-        if outline.entities().is_empty() {
+    fn check(&self, body: &Bytes, expected: Expected) -> Result<Option<Outline>, Failure> {
+        let mut outline = self.read(body, expected)?;
+        // pyFF says "not found" with an empty aggregate. A feed that is empty has been built wrongly.
+        if outline.size() == 0 && expected != Expected::LocalFile {
             return Ok(None);
         }
         if let Some(verifier) = &self.verifier {
-            verifier.verify(&outline)?;
+            outline.verified_by = Some(verifier.verify(outline.text())?);
         }
-        expected.check(outline.entities())?;
-        outline.retain(|entity| self.scope.covers(entity.id.as_bytes()));
-        expected.check(outline.entities())?;
-        if outline.entities().is_empty() && !matches!(expected, Expected::Everything) {
-            return Ok(None);
+        expected.check(&outline)?;
+        outline.leave_out(|member| self.objection(member));
+        expected.check(&outline)?;
+        Ok(Some(outline))
+    }
+
+    fn read(&self, body: &Bytes, expected: Expected) -> Result<Outline, Failure> {
+        let nesting = self.limits.nesting;
+        match expected {
+            Expected::RemoteFeed | Expected::LocalFile if body.starts_with(GZIP_MAGIC) => {
+                let plain = gunzip(body, Bulk::Aggregate.size_limit(&self.limits))?;
+                let unpacked = Representation::made(plain, SAML);
+                let mut outline = Outline::read(unpacked.body(), nesting)?;
+                outline.unpacked = Some(Arc::new(unpacked));
+                Ok(outline)
+            }
+            Expected::LocalFile if body.trim_ascii().is_empty() => {
+                let empty = format!("<EntitiesDescriptor xmlns=\"{METADATA}\"/>");
+                Outline::read(&empty.into(), nesting)
+            }
+            _ => Outline::read(body, nesting),
         }
-        Ok(Some(Checked {
-            bounds: bounds_of(&outline),
-            parsed: outline,
-            content_type: HeaderValue::from_static(SAML),
-        }))
+    }
+
+    fn objection(&self, member: Member<'_>) -> Option<Reason> {
+        let entity = member.entity;
+        let obstacle = entity.unsignable.filter(|_| self.mount_signs);
+        self.rules_out(entity.id.as_bytes())
+            .or(entity.malformed.map(Reason::Malformed))
+            .or(obstacle.map(Reason::Unsignable))
+    }
+}
+
+impl Expected {
+    fn check(self, outline: &Outline) -> Result<(), Failure> {
+        let (Self::Named(hash) | Self::Hashed(hash)) = self else {
+            return Ok(());
+        };
+        let problem = match outline.entities() {
+            [_, _, ..] if self == Self::Hashed(hash) => {
+                "it answered a hash with several entities".into()
+            }
+            [entity] => match entity.malformed {
+                // As a failure, it leaves the last good copy in place.
+                Some(flaw) => format!("the entity is malformed: {flaw}"),
+                None if entity.hash == hash => return Ok(()),
+                None => format!("it answered with another entity, {}", entity.id),
+            },
+            _ => return Ok(()),
+        };
+        Err(Failure::invalid(problem))
     }
 }
 
 /// A document expires with its last entity. Otherwise it would pass for an upstream that has none.
 fn bounds_of(outline: &Outline) -> Bounds {
-    if let [entity] = outline.entities() {
-        return entity.bounds;
-    }
-    let expiries = outline.entities().iter().map(|entity| entity.bounds.expiry);
-    Bounds {
-        expiry: expiries.max().unwrap_or(outline.bounds.expiry),
-        ..outline.bounds
+    match outline.entities() {
+        [] => outline.bounds,
+        [entity] => entity.bounds,
+        entities => {
+            let expiries = entities.iter().map(|entity| entity.bounds.expiry);
+            Bounds {
+                expiry: expiries.max().unwrap_or(outline.bounds.expiry),
+                ..outline.bounds
+            }
+        }
     }
 }
 
-impl Expected {
-    fn of(wanted: &Wanted<'_>) -> Self {
-        match wanted {
-            Wanted::All => Self::Everything,
-            Wanted::Name(_, hash) => Self::Named(*hash),
-            Wanted::Hash(hash) => Self::Hashed(*hash),
-            Wanted::Path(_) => Self::Collection,
-        }
+fn gunzip(packed: &[u8], limit: (usize, &'static str)) -> Result<Vec<u8>, Failure> {
+    let mut plain = Vec::new();
+    MultiGzDecoder::new(packed)
+        .take(limit.0 as u64 + 1)
+        .read_to_end(&mut plain)
+        .map_err(|error| Failure::invalid(format!("its gzip is damaged: {error}")))?;
+    if plain.len() > limit.0 {
+        return Err(Failure::too_large(limit));
     }
+    Ok(plain)
+}
 
-    fn check(self, entities: &[Entity]) -> Result<(), Failure> {
-        match (self, entities) {
-            (Self::Named(hash) | Self::Hashed(hash), [entity]) if entity.hash != hash => {
-                let problem = format!("it answered with another entity, {}", entity.id);
-                Err(Failure::invalid(problem))
-            }
-            (Self::Hashed(_), [_, _, ..]) => {
-                Err(Failure::invalid("it answered a hash with several entities"))
-            }
-            _ => Ok(()),
-        }
+fn log_faults(outline: &Outline, origin: &Origin) {
+    for entity in outline.faulty().take(MOST_LOGGED) {
+        tracing::warn!(
+            upstream = origin.name(),
+            entity = printable(&entity.id),
+            reason = entity.reason.to_string(),
+            "an entity is left out"
+        );
     }
 }

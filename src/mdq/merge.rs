@@ -1,70 +1,179 @@
-//! `entities`: all upstreams' entities as one aggregate.
+//! Several upstreams' entities as one list, in which each stands as a lookup would give it.
 
-use std::sync::Arc;
+use std::{collections::HashSet, sync::Arc};
 
 use futures_util::future::join_all;
 
 use super::{
     Mdq,
-    accept::{SAML, require_charset},
-    provider::Provider,
+    check::Metadata,
+    provider::{Kind, Provider},
     wanted::Wanted,
+    word::Stock,
+    xml::Member,
 };
 use crate::{
-    cache::Value,
+    cache::Bounds,
+    clock::Timestamp,
     digest::Fingerprint,
-    reply::{Call, Problem, Reply, Representation, Validity},
-    upstream::Failure,
+    reply::{Problem, Validity},
+    upstream::{Cause, Failure},
 };
 
 const NO_AGGREGATE: &str = "it offers no aggregate; set omit_from_entities to do without it";
 
-impl Mdq {
-    /// Clients delete what an aggregate omits, so it is complete or it is an error.
-    pub(super) async fn all_entities(&self, call: &Call<'_>) -> Result<Reply, Problem> {
-        let providers: Vec<_> = self.covering(&Wanted::All).collect();
-        let answers = join_all(providers.iter().copied().map(Provider::everything)).await;
-        let answers: Vec<_> = answers.into_iter().collect::<Result<_, _>>()?;
+/// The inputs of a merge. Making one costs a few steps per upstream; its members are worked out
+/// only when a result has to be built.
+pub struct Merge {
+    /// In order of priority, each with the fingerprint of its upstream's rules.
+    stocks: Vec<([u8; 16], Stock)>,
+    /// Whether a lower upstream may speak for an entity of an expired aggregate, or a faulty one.
+    pass_over: bool,
+    now: Timestamp,
+}
 
-        let mut validity = Validity::NEUTRAL;
-        let mut documents = Vec::new();
-        for (provider, answer) in providers.iter().zip(&answers) {
-            validity = validity.and(answer.validity());
-            match answer.value() {
-                Some(document) => documents.push(Arc::clone(document)),
-                None if providers.len() == 1 => {}
-                None => return Err(Failure::invalid(NO_AGGREGATE).of(&provider.name).into()),
+impl Mdq {
+    /// All that `entities` covers. Clients delete what an aggregate omits, so it is complete or it
+    /// is an error.
+    pub(super) async fn merge_all(&self) -> Result<Merge, Failure> {
+        let providers: Vec<_> = self.covering(&Wanted::All).collect();
+        let stocks = join_all(providers.iter().copied().map(Provider::stock)).await;
+        let mut merge = self.empty_merge();
+        for (provider, stock) in providers.iter().zip(stocks) {
+            let stock = stock?;
+            let is_404 = matches!(provider.kind, Kind::Responder(_)) && stock.documents.is_empty();
+            if is_404 && providers.len() > 1 {
+                return Err(Failure::invalid(NO_AGGREGATE).of(&provider.name));
+            }
+            merge.add(provider, stock);
+        }
+        Ok(merge)
+    }
+
+    pub(super) fn empty_merge(&self) -> Merge {
+        Merge {
+            stocks: Vec::new(),
+            pass_over: self.pass_over,
+            now: self.cache.now(),
+        }
+    }
+}
+
+impl Merge {
+    /// Adds a `stock` below those so far.
+    pub fn add(&mut self, provider: &Provider, stock: Stock) {
+        self.stocks.push((provider.namespace.fingerprint(), stock));
+    }
+
+    /// Changes whenever the members do.
+    pub fn fingerprint(&self, purpose: &str) -> Fingerprint {
+        let mut fingerprint = Fingerprint::new(purpose)
+            .with_number(self.pass_over.into())
+            .with_number(self.next_expiry().map_or(0, Timestamp::micros));
+        for (rules, stock) in &self.stocks {
+            fingerprint = fingerprint.with(rules).with(stock.digest);
+        }
+        fingerprint
+    }
+
+    /// It holds while each upstream's word does, and until the next entity expires.
+    pub fn validity(&self) -> Validity {
+        let validities = self.stocks().map(|stock| stock.validity);
+        let validity = validities.fold(Validity::NEUTRAL, Validity::and);
+        validity.until(self.next_expiry().unwrap_or(Timestamp::NEVER))
+    }
+
+    /// When the upstream that has been silent the longest last confirmed its entities.
+    pub fn validated(&self) -> Timestamp {
+        let times = self.stocks().map(|stock| stock.validated);
+        times.fold(self.now, Timestamp::min)
+    }
+
+    /// Fails if there is no entity at all: with a 404, unless that is because aggregates have expired.
+    pub fn require_any(&self) -> Result<(), Problem> {
+        if self.next_expiry().is_some() {
+            return Ok(());
+        }
+        match self.documents().find(|each| self.has_expired(each)) {
+            Some(expired) => {
+                let problem = format!("the aggregate expired at {}", expired.bounds.expiry);
+                Err(Failure::new(Cause::Expired, problem).into())
+            }
+            None => Err(nothing_here(self.validity())),
+        }
+    }
+
+    /// Its only document, if it has no other and that has not expired.
+    pub fn sole_document(&self) -> Option<&Arc<Metadata>> {
+        let mut documents = self.documents();
+        let first = documents.next().filter(|first| !self.has_expired(first))?;
+        documents.next().is_none().then_some(first)
+    }
+
+    /// Each entityID once, from the highest upstream that has it.
+    pub fn members(&self) -> Vec<Member<'_>> {
+        let mut taken = HashSet::new();
+        let mut members = Vec::new();
+        for stock in self.stocks() {
+            for member in stock
+                .documents
+                .iter()
+                .flat_map(|each| each.parsed.members())
+            {
+                if self.now < member.entity.bounds.expiry && taken.insert(member.entity.hash) {
+                    members.push(member);
+                }
+            }
+            if self.pass_over {
+                continue;
+            }
+            for document in stock.documents.iter() {
+                let outline = &document.parsed;
+                taken.extend(outline.faulty().map(|entity| entity.hash));
+                if self.has_expired(document) {
+                    taken.extend(outline.entities().iter().map(|entity| entity.hash));
+                }
             }
         }
-        if let [document] = &documents[..]
-            && self.passes_unchanged(document)
-        {
-            return self.pass_on(call, document, validity).await;
-        }
-
-        let expiry = documents
-            .iter()
-            .filter_map(|document| document.parsed.next_expiry(call.now()))
-            .min()
-            .ok_or_else(|| Problem::absent("there is no aggregate here", validity))?;
-        let rules = providers
-            .iter()
-            .map(|provider| provider.namespace.fingerprint());
-        let inputs = Fingerprint::new("entities")
-            .with_all(rules)
-            .with_all(documents.iter().map(|document| document.digest()))
-            .with_number(expiry.micros());
-        let validated = answers.iter().map(|answer| answer.validated()).min();
-        let composer = self.composer(call, inputs, validated.unwrap_or(call.now()))?;
-        let validity = validity.until(expiry.min(composer.not_after));
-        let inputs = composer.inputs;
-        let merge = move || {
-            let outlines: Vec<_> = documents.iter().map(|document| &document.parsed).collect();
-            Ok(Representation::made(composer.aggregate(&outlines)?, SAML))
-        };
-        let merged = self.merged.get(&inputs, || merge).await;
-        let merged = merged.map_err(Failure::from)?;
-        require_charset(call, "utf-8")?;
-        Ok(call.found(merged.value()?, validity, None).await)
+        members
     }
+
+    /// Whether `members` are the unexpired entities of `document`, with none replaced or missing.
+    pub fn is_all_of(&self, members: &[Member<'_>], document: &Metadata) -> bool {
+        let outline = &document.parsed;
+        let entities = outline.entities().iter();
+        let live: HashSet<_> = entities
+            .filter(|entity| self.now < entity.bounds.expiry)
+            .map(|entity| entity.hash)
+            .collect();
+        let is_own = |member: &Member<'_>| std::ptr::eq(member.outline, outline);
+        members.len() == live.len() && members.iter().all(is_own)
+    }
+
+    /// Those of the aggregates that it is made from, other than the expired ones.
+    pub fn bounds(&self) -> Bounds {
+        let live = self.documents().filter(|each| !self.has_expired(each));
+        live.map(|document| document.parsed.bounds)
+            .fold(Bounds::NONE, Bounds::and)
+    }
+
+    fn next_expiry(&self) -> Option<Timestamp> {
+        self.stocks().filter_map(|stock| stock.next_expiry).min()
+    }
+
+    fn has_expired(&self, document: &Metadata) -> bool {
+        document.bounds.expiry <= self.now
+    }
+
+    fn stocks(&self) -> impl Iterator<Item = &Stock> {
+        self.stocks.iter().map(|(_, stock)| stock)
+    }
+
+    fn documents(&self) -> impl Iterator<Item = &Arc<Metadata>> {
+        self.stocks().flat_map(|stock| stock.documents.iter())
+    }
+}
+
+pub fn nothing_here(validity: Validity) -> Problem {
+    Problem::absent("there are no entities here", validity)
 }

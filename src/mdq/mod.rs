@@ -2,14 +2,18 @@
 //!
 //! An [`Mdq`] is one mount. It reads a request's path into a [`Wanted`], and asks its
 //! [`Provider`]s in order of priority. A provider is a responder, which is asked for one entity at
-//! a time, or an aggregate, which is held whole. Each document that either gives has passed that
+//! a time, or an aggregate, which is held whole: one `Feed`, or a `Folder` of them.
+//! Each document that either gives has passed that
 //! upstream's `Rules`, and comes with an `Outline` that says where its entities lie. The reply is
 //! that document byte for byte where possible. Otherwise a `Composer` writes the entities out
-//! again, and signs them if the mount signs.
+//! again, and signs them if the mount signs. Answers with many entities come from a `Merge`.
 
 mod accept;
-mod aggregate;
 mod check;
+mod collection;
+mod cors;
+mod feed;
+mod folder;
 mod lookup;
 mod merge;
 mod other_types;
@@ -18,6 +22,7 @@ mod provider;
 mod publish;
 mod responder;
 mod scope;
+mod survey;
 mod wanted;
 mod word;
 mod xml;
@@ -29,7 +34,8 @@ use http::{HeaderValue, StatusCode, Version, header};
 
 use self::{
     accept::{Accepted, SAML},
-    provider::{Kind, Provider},
+    collection::Composed,
+    provider::Provider,
     wanted::Wanted,
     xml::Signer,
 };
@@ -37,8 +43,9 @@ use crate::{
     base_url::Segment,
     cache::{Cache, Memo, Subject},
     config::{ConfigError, MdqMount, UpstreamSettings},
-    reply::{Call, Problem, Reply, Representation},
+    reply::{Call, Problem, Reply},
     report::Holding,
+    upstream::Failure,
 };
 
 const VARY: HeaderValue = HeaderValue::from_static("Accept, Accept-Charset, Accept-Encoding");
@@ -53,7 +60,7 @@ pub struct Mdq {
     /// Whether a lower upstream may answer while a higher one is down.
     pass_over: bool,
     /// `entities`, where it has to be composed here.
-    merged: Memo<Representation>,
+    merged: Memo<Composed>,
 }
 
 impl Mdq {
@@ -66,7 +73,7 @@ impl Mdq {
         let providers = config
             .upstream
             .iter()
-            .map(|upstream| Provider::new(upstream, defaults, cache))
+            .map(|upstream| Provider::new(upstream, defaults, signer.is_some(), cache))
             .collect::<Result<_, _>>()?;
         Ok(Self {
             cache: Arc::clone(cache),
@@ -79,6 +86,14 @@ impl Mdq {
     }
 
     pub async fn handle(&self, call: &Call<'_>) -> Result<Reply, Problem> {
+        let reply = match cors::preflight(call) {
+            Some(reply) => reply,
+            None => self.answer(call).await?,
+        };
+        Ok(with_common_headers(call, reply))
+    }
+
+    async fn answer(&self, call: &Call<'_>) -> Result<Reply, Problem> {
         if call.head.version < Version::HTTP_11 {
             return Err(Problem::new(
                 StatusCode::HTTP_VERSION_NOT_SUPPORTED,
@@ -91,7 +106,7 @@ impl Mdq {
         let mut problem = None;
         for media_type in &accepted.others {
             match Box::pin(self.in_other_type(call, &wanted, media_type)).await {
-                Ok(Some(reply)) => return Ok(reply.with(header::VARY, VARY)),
+                Ok(Some(reply)) => return Ok(reply),
                 Ok(None) => {}
                 Err(first) => problem = problem.or(Some(first)),
             }
@@ -102,28 +117,29 @@ impl Mdq {
         };
         let mut reply = match wanted {
             Wanted::All => Box::pin(self.all_entities(call)).await?,
-            _ => self.lookup(call, &wanted).await?,
+            Wanted::Path(_) => Box::pin(self.upstream_collection(call, &wanted)).await?,
+            Wanted::Name(..) | Wanted::Hash(_) => self.lookup(call, &wanted).await?,
         };
         if media_type != SAML && reply.response.status() == StatusCode::OK {
             reply = reply.with(header::CONTENT_TYPE, HeaderValue::from_static(media_type));
         }
-        Ok(reply.with(header::VARY, VARY))
+        Ok(reply)
     }
 
     pub fn refuse(call: &Call<'_>, problem: Problem) -> Reply {
         let body = format!("{}\n", problem.description);
-        call.refuse(problem, "text/plain; charset=utf-8", body)
-            .with(header::VARY, VARY)
+        let reply = call.refuse(problem, "text/plain; charset=utf-8", body);
+        with_common_headers(call, reply)
     }
 
-    /// Responders are not contacted until a client asks.
+    /// Loads or refreshes its aggregates where that is due.
     pub async fn keep_fresh(&self) {
-        let refreshes = self.providers.iter().map(async |provider| {
-            if let Kind::Aggregate(aggregate) = &provider.kind {
-                aggregate.whole.keep_fresh("aggregate").await;
-            }
-        });
-        join_all(refreshes).await;
+        join_all(self.providers.iter().map(Provider::keep_fresh)).await;
+    }
+
+    /// Why the proxy should not be given clients yet, if there is a reason.
+    pub fn not_ready(&self) -> Option<Failure> {
+        self.providers.iter().find_map(Provider::not_ready)
     }
 
     pub fn holdings(&self) -> Vec<Holding> {
@@ -150,34 +166,40 @@ impl Mdq {
     fn covering<'a>(&'a self, wanted: &Wanted<'_>) -> impl Iterator<Item = &'a Provider> {
         self.providers
             .iter()
-            .filter(move |provider| provider.covers(wanted))
+            .filter(move |provider| provider.rules_out(wanted).is_none())
     }
+}
+
+fn with_common_headers(call: &Call<'_>, reply: Reply) -> Reply {
+    call.open_to_browsers(reply.with(header::VARY, VARY))
 }
 
 /// For the fuzzer: what is composed from a good document must be a good document.
 #[cfg(fuzzing)]
 pub fn exercise(input: &[u8]) {
-    use crate::{clock::Timestamp, digest::Digest};
+    use crate::{cache::Bounds, clock::Timestamp, digest::Digest};
 
-    let Ok(outline) = xml::Outline::read(&bytes::Bytes::copy_from_slice(input), 64) else {
+    let Ok(mut outline) = xml::Outline::read(&bytes::Bytes::copy_from_slice(input), 64) else {
         return;
     };
+    outline.leave_out(|member| {
+        let flaw = member.entity.malformed.or(member.entity.unsignable);
+        flaw.map(xml::Reason::Malformed)
+    });
     let composer = xml::Composer {
         signer: None,
         not_after: Timestamp::NEVER,
-        now: Timestamp::EPOCH,
         inputs: Digest::default(),
         size_limit: (usize::MAX, ""),
     };
-    let entities = outline.entities();
-    let singles = entities
-        .iter()
-        .map(|entity| composer.entity(&outline, entity));
-    for output in singles.chain([composer.aggregate(&[&outline])]) {
-        let again = output.and_then(|output| xml::Outline::read(&output.into(), 65));
+    let members: Vec<_> = outline.members().collect();
+    let singles = members.iter().map(|member| composer.entity(*member));
+    for output in singles.chain([composer.aggregate(&members, Bounds::NONE)]) {
+        let again = output.and_then(|output| xml::Outline::read(&output.into(), 64));
         assert!(again.is_ok());
         for new in again.iter().flat_map(xml::Outline::entities) {
-            assert!(entities.iter().any(|old| old.id == new.id));
+            assert!(new.malformed.is_none());
+            assert!(members.iter().any(|old| old.entity.id == new.id));
         }
     }
 }

@@ -66,7 +66,7 @@ impl Mdq {
         let mut precedence = Precedence::new(call);
         for provider in &self.providers {
             let name = &provider.name;
-            if !provider.covers(wanted) {
+            if provider.rules_out(wanted).is_some() {
                 precedence.out_of_scope(name);
                 continue;
             }
@@ -86,7 +86,7 @@ impl Mdq {
                 Err(failure) => return Err(precedence.blocked(name, failure).into()),
             }
         }
-        Err(no_such_entity(precedence.exhausted()?))
+        Err(no_such_entity(precedence.exhausted()?, None))
     }
 
     async fn offer(
@@ -112,8 +112,9 @@ impl Mdq {
             return Ok(Offer::InOtherType);
         }
         Ok(match provider.look_up(wanted, Wait::Fully).await? {
-            Word::Has(_) => Offer::InOtherType,
-            Word::Lacks(validity) => Offer::Nothing(validity),
+            Word::Has(_) | Word::Collection => Offer::InOtherType,
+            Word::LeftOut(_, reason) if self.is_final(&reason) => Offer::InOtherType,
+            Word::Lacks(validity) | Word::LeftOut(validity, _) => Offer::Nothing(validity),
         })
     }
 

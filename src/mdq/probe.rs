@@ -2,8 +2,9 @@
 
 use super::{
     Mdq,
-    aggregate::Aggregate,
     check::Metadata,
+    feed::Feed,
+    folder::Folder,
     provider::{Kind, Provider},
     responder::Responder,
     wanted::Wanted,
@@ -13,10 +14,14 @@ use crate::{
     cache::{Source, Subject},
     clock::Timestamp,
     report::{Finding, Grade, Probe},
+    text::printable,
 };
 
 const CHECK_BASE: &str =
     "if it should have this entity, check the base URL, which ends before \"entities\"";
+
+/// So many of a document's faulty entities are named.
+const MOST_NAMED: usize = 20;
 
 /// The probe of one upstream.
 struct Examination<'a> {
@@ -53,28 +58,53 @@ impl Examination<'_> {
     async fn run(&mut self) {
         match &self.provider.kind {
             Kind::Responder(responder) => self.responder(responder).await,
-            Kind::Aggregate(aggregate) => self.aggregate(aggregate).await,
+            Kind::Aggregate(feed) => self.aggregate(feed).await,
+            Kind::Folder(folder) => self.folder(folder).await,
         }
         if self.provider.rules.verifier.is_none() && self.probe.network {
             self.warn("its signatures are not checked", "set certificate");
         }
     }
 
-    async fn aggregate(&mut self, aggregate: &Aggregate) {
-        let fetch = aggregate.whole.source();
-        if !self.probe.network && !fetch.is_local() {
+    async fn aggregate(&mut self, feed: &Feed) {
+        if !self.probe.network && !feed.is_local() {
             return;
         }
-        let entry = fetch.probe(self.findings).await;
+        let entry = feed.resident.source().probe(self.findings).await;
         if let Some(document) = entry.and_then(|entry| entry.value) {
             self.describe("the aggregate", &document);
         }
     }
 
+    /// A file that fails costs only itself, so it is no reason to refuse the configuration.
+    async fn folder(&mut self, folder: &Folder) {
+        let name = &self.provider.name;
+        let feeds = match folder.unloaded_feeds().await {
+            Ok(feeds) => feeds,
+            Err(failure) => return self.findings.push(failure.finding(name)),
+        };
+        let mut failures = Vec::new();
+        let mut count = 0;
+        for feed in &feeds {
+            let entry = feed.resident.source().probe(&mut failures).await;
+            if let Some(document) = entry.and_then(|entry| entry.value) {
+                count += document.parsed.entities().len();
+                self.name_faults(&feed.name(), &document);
+            }
+        }
+        let good = feeds.len() - failures.len();
+        let text = format!("the folder: {} in {good} of its files", entities(count));
+        self.findings.push(Finding::good(name, text));
+        for mut failure in failures {
+            failure.grade = Grade::Warning;
+            self.findings.push(failure);
+        }
+    }
+
     async fn responder(&mut self, responder: &Responder) {
-        let scope = &self.provider.rules.scope;
+        let rules = &self.provider.rules;
         let named = self.probe.entity.as_ref();
-        if !self.probe.network || named.is_some_and(|id| !scope.covers(id.as_bytes())) {
+        if !self.probe.network || named.is_some_and(|id| rules.rules_out(id.as_bytes()).is_some()) {
             return;
         }
         let unknown = Wanted::Hash(Subject::default());
@@ -143,10 +173,7 @@ impl Examination<'_> {
     }
 
     fn describe(&mut self, what: &str, document: &Metadata) {
-        let count = match document.parsed.entities().len() {
-            1 => "1 entity".into(),
-            count => format!("{count} entities"),
-        };
+        let count = entities(document.parsed.entities().len());
         let signature = match self.provider.rules.verifier {
             Some(_) => ", signature verified",
             None => "",
@@ -157,10 +184,26 @@ impl Examination<'_> {
         };
         let text = format!("{what}: {count}{signature}, {expiry}");
         self.findings.push(Finding::good(&self.provider.name, text));
+        self.name_faults(&self.provider.name, document);
+    }
+
+    fn name_faults(&mut self, place: &str, document: &Metadata) {
+        for entity in document.parsed.faulty().take(MOST_NAMED) {
+            let text = format!("{} is left out: {}", printable(&entity.id), entity.reason);
+            let remedy = "correct the entity, or ask its registrar to";
+            self.findings.push(Finding::warning(place, text, remedy));
+        }
     }
 
     fn warn(&mut self, text: impl Into<String>, remedy: &'static str) {
         let finding = Finding::warning(&self.provider.name, text, remedy);
         self.findings.push(finding);
+    }
+}
+
+fn entities(count: usize) -> String {
+    match count {
+        1 => "1 entity".into(),
+        _ => format!("{count} entities"),
     }
 }

@@ -1,20 +1,23 @@
 //! One upstream of an MDQ mount: a responder, or an aggregate that is served per entity.
 
-use std::sync::Arc;
+use std::{sync::Arc, time::Duration};
 
 use super::{
-    aggregate::Aggregate,
     check::{Metadata, Rules},
+    feed::Feed,
+    folder::Folder,
     responder::Responder,
     wanted::Wanted,
-    word::Word,
-    xml::Outline,
+    word::{Found, Stock, Word, at_hand},
+    xml::Reason,
 };
 use crate::{
     base_url::BaseUrl,
-    cache::{Answer, Cache, Fetch, Namespace, Origin, Resident, Wait},
-    config::{ConfigError, MdqUpstream, UpstreamSettings},
+    cache::{Cache, Namespace, Origin, Wait},
+    clock::Timestamp,
+    config::{AggregateLocation, ConfigError, MdqUpstream, UpstreamSettings},
     digest::Fingerprint,
+    reply::Validity,
     report::Holding,
     upstream::{Failure, Upstream},
 };
@@ -31,44 +34,33 @@ pub struct Provider {
 /// How an upstream offers its entities.
 pub enum Kind {
     Responder(Responder),
-    Aggregate(Aggregate),
+    /// An aggregate at a URL or in a file.
+    Aggregate(Feed),
+    Folder(Folder),
 }
 
 impl Provider {
     pub fn new(
         config: &MdqUpstream,
         defaults: &UpstreamSettings,
+        mount_signs: bool,
         cache: &Arc<Cache>,
     ) -> Result<Self, ConfigError> {
-        let settings = config.over(defaults);
-        let rules = Arc::new(Rules::new(config, &cache.network.limits)?);
-        let mirrors = config.mirrors.0.iter().map(|mirror| mirror.0.clone());
-        let (origin, namespace, kind) = match (&config.url, &config.aggregate) {
-            (Some(url), _) => {
-                let bases: Vec<_> = mirrors
-                    .filter_map(|mirror| mirror.as_str().parse::<BaseUrl>().ok())
-                    .map(|base| base.url().clone())
-                    .collect();
-                let upstream =
-                    Upstream::configured(&cache.network, settings, url.url().clone(), bases);
-                let origin = Origin::Upstream(Arc::clone(&upstream));
-                let namespace = namespace("mdq responder", &origin, config);
-                let responder = Responder::new(config, upstream, namespace, &rules, cache);
-                (origin, namespace, Kind::Responder(responder))
+        let rules = Arc::new(Rules::new(config, mount_signs, &cache.network.limits)?);
+        let origin = origin(config, defaults, cache)?;
+        let name = origin.name();
+        let namespace = namespace(&origin, config, &rules);
+        let kind = match (origin, &config.aggregate) {
+            (Origin::Upstream(upstream), None) => {
+                Kind::Responder(Responder::new(config, upstream, namespace, &rules, cache))
             }
-            (None, Some(location)) => {
-                let origin = Origin::at(location, mirrors.collect(), settings, &cache.network);
-                let namespace = namespace("mdq aggregate", &origin, config);
-                let aggregate = Aggregate::new(origin.clone(), namespace, &rules, cache);
-                (origin, namespace, Kind::Aggregate(aggregate))
+            (Origin::File(path, lifetimes), Some(AggregateLocation::Folder(_))) => {
+                Kind::Folder(Folder::new(path, lifetimes, namespace, &rules, cache))
             }
-            (None, None) => {
-                let problem = "expected either url or aggregate";
-                return Err(ConfigError::new("[[mdq.upstream]]", problem));
-            }
+            (origin, _) => Kind::Aggregate(Feed::new(origin, &namespace, &rules, cache)),
         };
         Ok(Self {
-            name: origin.name(),
+            name,
             namespace,
             rules,
             omit_from_entities: config.omit_from_entities,
@@ -76,69 +68,167 @@ impl Provider {
         })
     }
 
-    /// Whether it is to be asked at all.
-    pub fn covers(&self, wanted: &Wanted<'_>) -> bool {
-        match wanted {
+    /// Why it need not be asked for what is `wanted`, if the identifier alone tells.
+    pub fn rules_out(&self, wanted: &Wanted<'_>) -> Option<Reason> {
+        let is_covered = match wanted {
+            Wanted::Name(name, _) => return self.rules.rules_out(name.bytes()),
+            Wanted::Hash(hash) => self.rules.scope.may_cover(hash),
             Wanted::All => !self.omit_from_entities,
-            Wanted::Name(name, _) => self.rules.scope.covers(name.bytes()),
-            Wanted::Hash(_) => true,
             Wanted::Path(_) => matches!(self.kind, Kind::Responder(_)),
-        }
+        };
+        (!is_covered).then_some(Reason::OutOfScope)
     }
 
-    /// What it says about one entity or collection.
+    /// Whether it might be [ruled out](Self::rules_out) if the entity's name were known.
+    pub fn needs_name_for(&self, wanted: &Wanted<'_>) -> bool {
+        matches!(wanted, Wanted::Hash(_)) && self.rules.depends_on_name()
+    }
+
+    /// Whether it may answer for the entity that another upstream has `found`.
+    pub fn may_own(&self, found: &Found) -> bool {
+        let name = found.member().map(|member| member.entity.id.as_bytes());
+        name.is_ok_and(|name| self.rules.rules_out(name).is_none())
+    }
+
+    /// What it says about one identifier.
     pub async fn look_up(&self, wanted: &Wanted<'_>, wait: Wait) -> Result<Word, Failure> {
         match &self.kind {
             Kind::Responder(responder) => responder.look_up(wanted, wait).await,
-            Kind::Aggregate(aggregate) => Box::pin(aggregate.look_up(wanted, wait)).await,
+            Kind::Aggregate(feed) => feed.look_up(&wanted.subject(), wait).await,
+            Kind::Folder(folder) => folder.look_up(&wanted.subject(), wait).await,
         }
     }
 
-    /// Whether it did not have what is `wanted` when it last answered.
-    pub fn lacked(&self, wanted: &Wanted<'_>) -> bool {
+    /// Whether it is known to have lacked what is `wanted` before this `failure`.
+    pub fn lacked(&self, wanted: &Wanted<'_>, failure: &Failure) -> bool {
         match &self.kind {
-            Kind::Responder(responder) => responder.lacked(wanted),
-            Kind::Aggregate(aggregate) => aggregate.lacked(wanted),
+            // A bad document for this very identifier shows that it no longer lacks it.
+            Kind::Responder(responder) => !failure.is_bad_document() && responder.lacked(wanted),
+            Kind::Aggregate(feed) => feed.lacked(&wanted.subject()),
+            // It fails only for what one of its files holds, or before it has been read.
+            Kind::Folder(_) => false,
         }
     }
 
-    /// The aggregate, or the responder's `entities`.
-    pub async fn everything(&self) -> Result<Answer<Metadata>, Failure> {
-        self.whole().get().await
+    /// All its entities.
+    pub async fn stock(&self) -> Result<Stock, Failure> {
+        match &self.kind {
+            Kind::Responder(responder) => responder.stock().await,
+            Kind::Aggregate(feed) => feed.stock().await,
+            Kind::Folder(folder) => folder.stock().await,
+        }
     }
 
-    /// What it holds beside the memory budget. A responder holds nothing until a client asks.
+    /// Its collection of that name. Only a responder can have one.
+    pub async fn collection(&self, wanted: &Wanted<'_>, now: Timestamp) -> Result<Stock, Failure> {
+        match &self.kind {
+            Kind::Responder(responder) if self.rules_out(wanted).is_none() => {
+                match responder.get(wanted, Wait::Fully).await {
+                    Ok(answer) => Ok(Stock::of_answer(&answer, now)),
+                    Err(failure) => self.stock_despite(failure, wanted, now),
+                }
+            }
+            _ => Ok(Stock::empty(Validity::NEUTRAL)),
+        }
+    }
+
+    /// A merge can do without a failing upstream that lacked what is `wanted`. Clients are then
+    /// told not to keep it.
+    pub fn stock_despite(
+        &self,
+        failure: Failure,
+        wanted: &Wanted<'_>,
+        now: Timestamp,
+    ) -> Result<Stock, Failure> {
+        if self.lacked(wanted, &failure) {
+            Ok(Stock::empty(at_hand(now, Duration::ZERO)))
+        } else {
+            Err(failure)
+        }
+    }
+
+    /// Loads or refreshes its aggregate where that is due.
+    pub async fn keep_fresh(&self) {
+        match &self.kind {
+            Kind::Responder(_) => {}
+            Kind::Aggregate(feed) => feed.keep_fresh().await,
+            Kind::Folder(folder) => folder.keep_fresh().await,
+        }
+    }
+
+    /// Why the proxy is not ready to serve it, if it is not.
+    pub fn not_ready(&self) -> Option<Failure> {
+        match &self.kind {
+            Kind::Responder(_) => None,
+            Kind::Aggregate(feed) => feed.not_ready(),
+            Kind::Folder(folder) => folder.not_ready(),
+        }
+    }
+
+    /// Its last known aggregate or `entities`, or its files. Nothing is fetched.
+    pub fn held(&self) -> Vec<Arc<Metadata>> {
+        match &self.kind {
+            Kind::Responder(responder) => Vec::from_iter(responder.all.last_known()),
+            Kind::Aggregate(feed) => Vec::from_iter(feed.resident.last_known()),
+            Kind::Folder(folder) => folder.documents(),
+        }
+    }
+
+    /// What it holds beside the memory budget.
     pub fn holding(&self) -> Option<Holding> {
-        let count = |document: &Metadata| document.parsed.entities().len();
-        let holding = self.whole().report("aggregate", &self.name, count);
-        match self.kind {
-            Kind::Responder(_) if holding.bytes == 0 => None,
-            _ => Some(holding),
+        match &self.kind {
+            Kind::Responder(responder) => responder.holding(),
+            Kind::Aggregate(feed) => Some(feed.holding()),
+            Kind::Folder(folder) => Some(folder.holding()),
         }
     }
+}
 
-    fn whole(&self) -> &Resident<Fetch<Outline>> {
-        match &self.kind {
-            Kind::Responder(responder) => &responder.all,
-            Kind::Aggregate(aggregate) => &aggregate.whole,
+fn origin(
+    config: &MdqUpstream,
+    defaults: &UpstreamSettings,
+    cache: &Cache,
+) -> Result<Origin, ConfigError> {
+    let network = &cache.network;
+    let mut settings = config.over(defaults);
+    settings.lifetimes.is_subscription = config.aggregate.is_some();
+    let mirrors = config.mirrors.0.iter().map(|mirror| mirror.0.clone());
+    match (&config.url, &config.aggregate) {
+        (Some(url), _) => {
+            let bases: Vec<_> = mirrors
+                .filter_map(|mirror| mirror.as_str().parse::<BaseUrl>().ok())
+                .map(|base| base.url().clone())
+                .collect();
+            let upstream = Upstream::configured(network, settings, url.url().clone(), bases);
+            Ok(Origin::Upstream(upstream))
+        }
+        (None, Some(AggregateLocation::Document(location))) => {
+            Ok(Origin::at(location, mirrors.collect(), settings, network))
+        }
+        (None, Some(AggregateLocation::Folder(path))) => {
+            Ok(Origin::file(path.clone(), settings.lifetimes))
+        }
+        (None, None) => {
+            let problem = "expected either url or aggregate";
+            Err(ConfigError::new("[[mdq.upstream]]", problem))
         }
     }
 }
 
 /// The keys of an upstream's documents, with all that decides whether one passes its check.
-fn namespace(purpose: &str, origin: &Origin, config: &MdqUpstream) -> Namespace {
-    let certificates = config.certificate.0.iter().flat_map(|file| &file.all);
-    let checks = Fingerprint::new("checks")
-        .with_all(certificates.clone())
-        .with_number(config.allow_sha1.into())
-        .with_all(&config.scope.0);
+fn namespace(origin: &Origin, config: &MdqUpstream, rules: &Rules) -> Namespace {
+    let kind = Fingerprint::new(match config.url {
+        Some(_) => "mdq responder",
+        None => "mdq aggregate",
+    });
     // As release 0.1.0 made it, so no setting may be added here.
-    let format_1 = Fingerprint::new(purpose)
+    let format_1 = kind
+        .clone()
         .with(origin.fingerprint())
-        .with_all(certificates)
+        .with_all(config.certificate.0.iter().flat_map(|file| &file.all))
         .with_number(config.allow_sha1.into())
         .with_all(&config.scope.0);
-    Namespace::of(origin, Fingerprint::new(purpose))
-        .checked_by(checks)
+    Namespace::of(origin, kind)
+        .checked_by(rules.fingerprint.clone())
         .formerly(format_1.finish())
 }

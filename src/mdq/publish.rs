@@ -1,5 +1,5 @@
-//! From an upstream's document to a reply: byte for byte where possible, else composed and signed
-//! once per change.
+//! From one entity to a reply: its upstream's document byte for byte where possible, else composed
+//! and signed once per change.
 
 use std::{sync::Arc, time::Duration};
 
@@ -8,8 +8,7 @@ use super::{
     accept::{SAML, require_charset},
     check::Metadata,
     provider::Provider,
-    wanted::Wanted,
-    word::{Extent, Found},
+    word::Found,
     xml::Composer,
 };
 use crate::{
@@ -18,63 +17,40 @@ use crate::{
     digest::Fingerprint,
     reply::{Call, Problem, Reply, Representation, Validity},
     upstream::{Bulk, Cause, Failure},
-    work,
+    work::{self, Aborted},
 };
 
 const DAY: u64 = 86_400;
 
 /// A signed document's `validUntil` moves daily, so an older one is of no more use.
-const KEEP_COMPOSED: Duration = Duration::from_hours(25);
+pub const KEEP_COMPOSED: Duration = Duration::from_hours(25);
 
 impl Mdq {
     pub(super) async fn publish(
         &self,
         call: &Call<'_>,
-        wanted: &Wanted<'_>,
         provider: &Provider,
         found: &Found,
-        mut validity: Validity,
+        validity: Validity,
     ) -> Result<Reply, Problem> {
         let document = found.answer.required()?;
-        if found.extent == Extent::Whole && self.passes_unchanged(document) {
+        if found.is_whole && self.signer.is_none() {
             return self.pass_on(call, document, validity).await;
         }
-        let entities = document.parsed.entities();
-        let single = match found.extent {
-            Extent::Member(position) => Some(position),
-            Extent::Whole => (entities.len() == 1).then_some(0),
-        };
-        let validated = found.answer.validated();
-        let expiry = match single.and_then(|position| entities.get(position)) {
-            Some(entity) => {
-                let cached_since = validity.born.max(validated);
-                validity = validity.until(cached_since + entity.bounds.max_lifetime);
-                Some(entity.bounds.expiry).filter(|expiry| call.now() < *expiry)
-            }
-            None => document.parsed.next_expiry(call.now()),
-        };
-        let Some(expiry) = expiry else {
-            return Err(Problem::absent("every entity here has expired", validity));
-        };
+        let entity = found.member()?.entity;
         let inputs = Fingerprint::new("lookup")
             .with(document.digest())
-            .with(wanted.subject().0)
-            .with_number(expiry.micros());
-        let composer = self.composer(call, inputs, validated)?;
-        let validity = validity.until(expiry.min(composer.not_after));
+            .with(entity.hash.0)
+            .with_number(entity.bounds.expiry.micros());
+        let composer = self.composer(inputs, found.validated)?;
+        let validity = found.bound(validity)?.until(composer.not_after);
         let distinction = Fingerprint::new("composed").with(composer.inputs);
-        let key = provider
-            .namespace
-            .derived(distinction)
-            .key(wanted.subject());
-        let build = || compose(composer, Arc::clone(document), single);
+        let key = provider.namespace.derived(distinction).key(entity.hash);
+        let keep_until = call.now() + KEEP_COMPOSED;
+        let build = || compose(composer, Arc::clone(document), found.position, keep_until);
         let composed = self.cache.derive(&key, build).await?;
         require_charset(call, "utf-8")?;
         Ok(call.found(&composed, validity, None).await)
-    }
-
-    pub(super) fn passes_unchanged(&self, document: &Metadata) -> bool {
-        self.signer.is_none() && !document.parsed.is_filtered
     }
 
     pub(super) async fn pass_on(
@@ -88,13 +64,15 @@ impl Mdq {
             1 => document.last_modified.as_ref(),
             _ => None,
         };
-        Ok(call.found(document, validity, last_modified).await)
+        Ok(match &document.parsed.unpacked {
+            Some(unpacked) => call.found(unpacked, validity, last_modified).await,
+            None => call.found(document, validity, last_modified).await,
+        })
     }
 
     /// What we sign must not outlive its last validation by long: a copy of it may be replayed.
     pub(super) fn composer(
         &self,
-        call: &Call<'_>,
         mut inputs: Fingerprint,
         validated: Timestamp,
     ) -> Result<Composer, Failure> {
@@ -106,34 +84,30 @@ impl Mdq {
                 .with(signer.fingerprint)
                 .with_number(not_after.micros());
         }
-        if not_after <= call.now() {
+        if not_after <= self.cache.now() {
             let problem = "the last good copy is older than signed_validity";
             return Err(Failure::new(Cause::Expired, problem));
         }
         Ok(Composer {
             signer: self.signer.clone(),
             not_after,
-            now: call.now(),
             inputs: inputs.finish(),
             size_limit: Bulk::Aggregate.size_limit(&self.cache.network.limits),
         })
     }
 }
 
-/// Writes out the entity at the position `single`, or else all of the `document`.
+/// Writes out the entity at this `position` in the `document`.
 async fn compose(
     composer: Composer,
     document: Arc<Metadata>,
-    single: Option<usize>,
+    position: usize,
+    keep_until: Timestamp,
 ) -> Result<(Representation, Timestamp), Failure> {
-    let is_cheap = composer.signer.is_none() && single.is_some();
-    let keep_until = composer.now + KEEP_COMPOSED;
+    let is_cheap = composer.signer.is_none();
     let job = move || {
-        let outline = &document.parsed;
-        let body = match single.and_then(|position| outline.entities().get(position)) {
-            Some(entity) => composer.entity(outline, entity)?,
-            None => composer.aggregate(&[outline])?,
-        };
+        let member = document.parsed.member(position).ok_or(Aborted)?;
+        let body = composer.entity(member)?;
         Ok((Representation::made(body, SAML), keep_until))
     };
     if is_cheap {

@@ -5,16 +5,17 @@ use std::sync::Arc;
 use super::{
     check::{Metadata, Rules},
     wanted::Wanted,
-    word::{Extent, Found, Word},
+    word::{Found, Stock, Word},
     xml::Outline,
 };
 use crate::{
-    cache::{Cache, Fetch, Namespace, Origin, Resident, Wait},
+    cache::{Answer, Cache, Fetch, Namespace, Origin, Resident, Wait},
     config::MdqUpstream,
+    report::Holding,
     upstream::{Failure, Upstream},
 };
 
-/// An MDQ responder. It is not contacted until a client asks.
+/// An MDQ responder.
 pub struct Responder {
     pub upstream: Arc<Upstream>,
     /// Its `entities`.
@@ -35,7 +36,7 @@ impl Responder {
         cache: &Arc<Cache>,
     ) -> Self {
         let origin = Origin::Upstream(Arc::clone(&upstream));
-        let all = rules.fetch(cache, origin, &Wanted::All, Wanted::All.path());
+        let all = rules.ask(cache, origin, &Wanted::All);
         Self {
             upstream,
             all: Resident::new(cache, Wanted::All.key(&namespace), all),
@@ -48,26 +49,55 @@ impl Responder {
 
     pub fn fetch(&self, wanted: &Wanted<'_>) -> Fetch<Outline> {
         let origin = Origin::Upstream(Arc::clone(&self.upstream));
-        self.rules.fetch(&self.cache, origin, wanted, wanted.path())
+        self.rules.ask(&self.cache, origin, wanted)
+    }
+
+    pub async fn get(&self, wanted: &Wanted<'_>, wait: Wait) -> Result<Answer<Metadata>, Failure> {
+        let key = wanted.key(&self.namespace);
+        self.cache.get(&key, wait, || self.fetch(wanted)).await
     }
 
     pub async fn look_up(&self, wanted: &Wanted<'_>, wait: Wait) -> Result<Word, Failure> {
-        let key = wanted.key(&self.namespace);
-        let answer = self.cache.get(&key, wait, || self.fetch(wanted)).await?;
-        Ok(match answer.value() {
-            Some(_) => Word::Has(Found {
+        let answer = self.get(wanted, wait).await?;
+        let Some(document) = answer.value() else {
+            return Ok(Word::Lacks(answer.validity()));
+        };
+        let outline = &document.parsed;
+        Ok(match (outline.size(), outline.entities().len()) {
+            (1, 1) => Word::Has(Found {
+                position: 0,
+                is_whole: true,
+                validated: answer.validated(),
                 answer,
-                extent: Extent::Whole,
             }),
-            None => Word::Lacks(answer.validity()),
+            (1, _) => Word::without(document, &wanted.subject(), answer.validity()),
+            _ => Word::Collection,
         })
     }
 
-    /// Whether its last answer for what is `wanted` was a 404.
+    /// Whether its last answer for what is `wanted` was a 404, or nothing that counts.
     pub fn lacked(&self, wanted: &Wanted<'_>) -> bool {
         let key = wanted.key(&self.namespace);
-        self.cache.peek::<Metadata>(&key).is_some_and(|entry| {
-            entry.value.is_none() && self.cache.now() < entry.freshness.keep_until
-        })
+        let Some(entry) = self.cache.peek::<Metadata>(&key) else {
+            return false;
+        };
+        let has_nothing = entry.value.as_ref().is_none_or(|document| {
+            let outline = &document.parsed;
+            outline.entities().is_empty() && outline.faulty().next().is_none()
+        });
+        has_nothing && self.cache.now() < entry.freshness.keep_until
+    }
+
+    /// Its `entities`, which has no documents if that is a 404.
+    pub async fn stock(&self) -> Result<Stock, Failure> {
+        let answer = self.all.get().await?;
+        Ok(Stock::of_answer(&answer, self.cache.now()))
+    }
+
+    /// None until its `entities` has been asked for.
+    pub fn holding(&self) -> Option<Holding> {
+        let count = |document: &Metadata| document.parsed.entities().len();
+        let holding = self.all.report("aggregate", self.upstream.name(), count);
+        (holding.bytes > 0).then_some(holding)
     }
 }

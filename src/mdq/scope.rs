@@ -2,8 +2,15 @@
 
 use wildmatch::WildMatch;
 
+use super::xml::sha1;
+use crate::cache::Subject;
+
 /// Patterns of entityIDs. Without any, it covers everything.
-pub struct Scope(Vec<Pattern>);
+pub struct Scope {
+    patterns: Vec<Pattern>,
+    /// The hashes of all that it covers, if no pattern has a wildcard.
+    hashes: Option<Vec<Subject>>,
+}
 
 /// In a URL, the origin is matched apart from the rest. Otherwise `https://*.example.org/*` would
 /// cover `https://evil.test/.example.org/`.
@@ -14,17 +21,31 @@ enum Pattern {
 
 impl Scope {
     pub fn new(patterns: &[String]) -> Self {
-        Self(patterns.iter().map(|text| Pattern::new(text)).collect())
+        let has_wildcards = patterns.iter().any(|text| text.contains(['*', '?']));
+        let hashes = patterns.iter().map(|text| sha1(text.trim().as_bytes()));
+        Self {
+            patterns: patterns.iter().map(|text| Pattern::new(text)).collect(),
+            hashes: (!has_wildcards && !patterns.is_empty()).then(|| hashes.collect()),
+        }
+    }
+
+    pub fn is_unlimited(&self) -> bool {
+        self.patterns.is_empty()
     }
 
     pub fn covers(&self, entity_id: &[u8]) -> bool {
-        if self.0.is_empty() {
+        if self.is_unlimited() {
             return true;
         }
         let Ok(entity_id) = str::from_utf8(entity_id) else {
             return false;
         };
-        self.0.iter().any(|pattern| pattern.matches(entity_id))
+        self.patterns.iter().any(|each| each.matches(entity_id))
+    }
+
+    /// False only if no entityID that it covers has this `hash`.
+    pub fn may_cover(&self, hash: &Subject) -> bool {
+        self.hashes.as_ref().is_none_or(|all| all.contains(hash))
     }
 }
 

@@ -1,26 +1,119 @@
-//! What one upstream says when it is asked for an entity.
+//! What one upstream says when it is asked for an entity, or for all of them.
 
-use super::check::Metadata;
-use crate::{cache::Answer, reply::Validity};
+use std::{sync::Arc, time::Duration};
 
-/// An upstream's word on an entity or a collection.
+use super::{
+    check::Metadata,
+    xml::{Member, Reason},
+};
+use crate::{
+    cache::{Answer, Subject, Value},
+    clock::Timestamp,
+    digest::Digest,
+    reply::{Outcome, Validity},
+    upstream::Failure,
+    work::Aborted,
+};
+
+/// An upstream's word on an identifier.
 pub enum Word {
     Has(Found),
-    /// It does not have it, and that holds for so long.
+    /// It does not have the entity, and that holds for so long.
     Lacks(Validity),
+    /// It has the entity, which does not count.
+    LeftOut(Validity, Reason),
+    /// The identifier is a tag that names several entities.
+    Collection,
 }
 
-/// The document in which an upstream has what was asked for.
+/// An entity that an upstream has.
 pub struct Found {
     pub answer: Answer<Metadata>,
-    pub extent: Extent,
+    /// Its position among the document's entities.
+    pub position: usize,
+    /// Whether the document may be served as it is, in place of the entity.
+    pub is_whole: bool,
+    /// When the upstream last confirmed it.
+    pub validated: Timestamp,
 }
 
-/// How much of a document was asked for.
-#[derive(Clone, Copy, PartialEq)]
-pub enum Extent {
-    /// All of it: it is a responder's answer.
-    Whole,
-    /// The entity at this position in an aggregate.
-    Member(usize),
+/// The documents that one upstream brings to a merge: one, or a folder's.
+///
+/// An aggregate that has expired is among them. It still tells which entities are its upstream's.
+#[derive(Clone)]
+pub struct Stock {
+    pub documents: Arc<[Arc<Metadata>]>,
+    /// Changes with any of the documents.
+    pub digest: Digest,
+    /// When its next entity expires. None if it has none left.
+    pub next_expiry: Option<Timestamp>,
+    pub validity: Validity,
+    /// When the upstream last confirmed it.
+    pub validated: Timestamp,
+}
+
+impl Word {
+    /// The word of a `document` in which no entity with this `hash` counts.
+    pub fn without(document: &Metadata, hash: &Subject, validity: Validity) -> Self {
+        match document.parsed.why_missing(hash) {
+            Some(reason) => Self::LeftOut(validity, reason),
+            None => Self::Lacks(validity),
+        }
+    }
+}
+
+impl Found {
+    pub fn member(&self) -> Result<Member<'_>, Failure> {
+        let outline = &self.answer.required()?.parsed;
+        outline.member(self.position).ok_or_else(|| Aborted.into())
+    }
+
+    /// Holds `validity` to the entity's own `validUntil` and `cacheDuration`.
+    pub fn bound(&self, validity: Validity) -> Result<Validity, Failure> {
+        let bounds = self.member()?.entity.bounds;
+        let cached_since = validity.born.max(self.answer.validated());
+        let end = bounds.expiry.min(cached_since + bounds.max_lifetime);
+        Ok(validity.until(end))
+    }
+}
+
+impl Stock {
+    pub fn of(document: &Arc<Metadata>, validity: Validity, now: Timestamp) -> Self {
+        Self {
+            documents: Arc::new([Arc::clone(document)]),
+            digest: *document.digest(),
+            next_expiry: document.parsed.expiries().next(now),
+            validity,
+            validated: now,
+        }
+    }
+
+    /// It has no documents if the `answer` is a 404.
+    pub fn of_answer(answer: &Answer<Metadata>, now: Timestamp) -> Self {
+        match answer.value() {
+            Some(document) => Self {
+                validated: answer.validated(),
+                ..Self::of(document, answer.validity(), now)
+            },
+            None => Self::empty(answer.validity()),
+        }
+    }
+
+    pub fn empty(validity: Validity) -> Self {
+        Self {
+            documents: Arc::default(),
+            digest: Digest::NONE,
+            next_expiry: None,
+            validity,
+            validated: Timestamp::NEVER,
+        }
+    }
+}
+
+/// The validity of a word that is given from what is known, without a fresh entry behind it.
+pub fn at_hand(now: Timestamp, lifetime: Duration) -> Validity {
+    Validity {
+        outcome: Outcome::Hit,
+        ..Validity::local(now, lifetime)
+    }
 }

@@ -150,6 +150,15 @@ impl Call<'_> {
         authority(self.head)
     }
 
+    /// Lets scripts from any origin read `reply`, unless the mount restricts access.
+    pub fn open_to_browsers(&self, reply: Reply) -> Reply {
+        if self.private {
+            return reply;
+        }
+        let any = HeaderValue::from_static("*");
+        reply.with(header::ACCESS_CONTROL_ALLOW_ORIGIN, any)
+    }
+
     pub fn query(&self) -> &str {
         self.head.uri.query().unwrap_or_default()
     }

@@ -123,7 +123,6 @@ impl<'a> Precedence<'a> {
     }
 
     /// Like [`Self::absent`], where `upstream` has the subject and the mount does not serve it.
-    #[allow(dead_code, reason = "the protocols are about to use it")]
     pub fn left_out(
         &mut self,
         upstream: &str,

@@ -15,6 +15,7 @@ use crate::{
     mdq::Mdq,
     reply::{Call, Problem, Reply},
     report::{Finding, Holding, Probe, Survey},
+    upstream::Failure,
 };
 
 /// One protocol at one host and path.
@@ -128,6 +129,17 @@ impl Mount {
         survey
             .concerns
             .extend(holdings.iter().filter_map(Holding::concern));
+        if let Protocol::Mdq(mdq) = &self.protocol {
+            mdq.survey(survey);
+        }
+    }
+
+    /// Why the proxy should not be given clients yet, if this mount has a reason.
+    pub fn not_ready(&self) -> Option<Failure> {
+        match &self.protocol {
+            Protocol::Mdq(mdq) => mdq.not_ready(),
+            Protocol::Iiidap(_) | Protocol::Federation(_) => None,
+        }
     }
 
     pub fn holdings(&self) -> Vec<Holding> {

@@ -11,7 +11,7 @@ use http::{Response, StatusCode, request::Parts};
 use hyper::body::Incoming;
 
 use super::{Gateway, Handler, Peer};
-use crate::{cache::Cache, reply::Reply};
+use crate::{cache::Cache, reply::Reply, upstream::Failure};
 
 /// The cache and the gateway in force. A request keeps the gateway that it began with.
 pub struct Proxy {
@@ -29,11 +29,21 @@ impl Proxy {
         }
     }
 
+    /// Why it is not ready although its first loads have been tried, if there is a reason.
+    pub fn not_ready(&self) -> Option<Failure> {
+        let gateway = self.gateway.load();
+        gateway.mounts.iter().find_map(|mount| mount.not_ready())
+    }
+
     /// The answer if `path` is `/healthz` or `/readyz`.
     pub fn health(&self, path: &str) -> Option<Reply> {
         match path {
             "/readyz" if !self.is_ready.load(Relaxed) => {
-                Some(Reply::text(StatusCode::SERVICE_UNAVAILABLE, "not ready"))
+                let line = match self.not_ready() {
+                    Some(reason) => format!("not ready: {reason}"),
+                    None => "not ready".into(),
+                };
+                Some(Reply::text(StatusCode::SERVICE_UNAVAILABLE, &line))
             }
             "/readyz" | "/healthz" => Some(Reply::text(StatusCode::OK, "ok")),
             _ => None,

@@ -21,13 +21,6 @@ async fn merging(bodies: Vec<Vec<u8>>) -> (Proxy, Vec<Upstream>) {
     )
 }
 
-fn marked(pairs: &[(&str, &str)]) -> Vec<String> {
-    pairs
-        .iter()
-        .map(|(id, mark)| format!("{id} {mark}"))
-        .collect()
-}
-
 #[tokio::test]
 async fn one_upstreams_aggregate_passes_byte_for_byte_in_any_encoding() {
     let body = utf16(&aggregate("", &[entity(A, "é"), entity(B, "")]));

@@ -390,3 +390,38 @@ async fn a_lower_upstream_cannot_speak_in_another_type_for_a_higher_ones_entity(
         assert_eq!(ask(B).with("accept-charset", "utf-8").await.status, 406);
     }
 }
+
+#[tokio::test]
+async fn scripts_from_any_origin_may_read_an_open_mount() {
+    let upstream = responder(&[A], "");
+    let proxy = Proxy::start(&mount(&[&upstream.url])).await;
+    let preflight = proxy.entity(A).method(Method::OPTIONS);
+    let preflight = preflight.with("access-control-request-method", "GET");
+    for (ask, status) in [
+        (proxy.entity(A), 200),
+        (proxy.entity(B), 404),
+        (preflight, 204),
+    ] {
+        let got = ask.await;
+        assert_eq!(got.status, status);
+        assert_eq!(got.header("access-control-allow-origin"), "*");
+    }
+    assert_eq!(proxy.entity(A).method(Method::OPTIONS).await.status, 405);
+}
+
+#[tokio::test]
+async fn scripts_from_other_origins_may_not_read_a_restricted_mount() {
+    let upstream = responder(&[A], "");
+    let folder = Folder::new();
+    folder.write(
+        "users",
+        format!("app:{}", bcrypt::hash("secret", 4).unwrap()),
+    );
+    let restricted = mount_of("access.htpasswd = 'users'", &[&trusted(&upstream)]);
+    let toml = format!("trusted_proxies = ['127.0.0.1']\n{restricted}");
+    let proxy = Proxy::start_in(&folder, &toml).await;
+    let ask = proxy.entity(A).with("x-forwarded-proto", "https");
+    let got = ask.login("app:secret").await;
+    assert_eq!(got.status, 200);
+    assert_eq!(got.header("access-control-allow-origin"), "");
+}

@@ -253,3 +253,79 @@ async fn a_signing_mount_does_not_pass_over_a_failing_upstream() {
     .await;
     assert_eq!((proxy.entity(A).await.status, lower.count()), (502, 0));
 }
+
+fn with_key_id(id: &str) -> String {
+    let key = r#"<KeyInfo xmlns="http://www.w3.org/2000/09/xmldsig#" Id="key1"/>"#;
+    with_first_child(&entity(id, ""), key)
+}
+
+#[tokio::test]
+async fn our_own_merge_passes_our_own_check_although_it_repeats_an_id() {
+    let folder = Folder::new();
+    let (ours, signs) = signing(&folder);
+    folder.write("a.xml", aggregate("", &[with_key_id(A), with_key_id(B)]));
+    let toml = mount_of(&signs, &["aggregate = 'a.xml', trusted = true"]);
+    let first = Proxy::start_in(&folder, &toml).await;
+    let url = format!("http://{}/mdq/entities", first.address);
+    let upstream = format!("aggregate = '{url}', certificate = 'signer.pem'");
+    let second = Proxy::start_in(&pinning(&ours), &mount_of("", &[&upstream])).await;
+    second.entity(B).await.expect(200, r#"Id="key1""#);
+}
+
+#[tokio::test]
+async fn an_entity_at_the_limit_of_nesting_does_not_spoil_our_own_merge() {
+    let folder = Folder::new();
+    let nested = "<a>".repeat(15) + &"</a>".repeat(15);
+    folder.write("deep.xml", with_first_child(&entity(A, ""), &nested));
+    let lower = responder(&[B], "");
+    let upstreams = ["aggregate = 'deep.xml', trusted = true", &trusted(&lower)];
+    let toml = "limits.nesting = 16\n".to_owned() + &mount_of(&signing(&folder).1, &upstreams);
+    let proxy = Proxy::start_in(&folder, &toml).await;
+    assert_eq!(listed(&proxy, "").await, marked(&[(B, "")]));
+}
+
+#[tokio::test]
+async fn a_second_element_with_the_referenced_id_is_refused_even_where_no_digest_covers_it() {
+    let ours = signer();
+    let good = signed_entity("", &ours);
+    for twin in ["ID", "Id", "id", "xml:id"] {
+        let key_info = format!("<KeyInfo {twin}='root'/></Signature>");
+        let upstream = Upstream::always(metadata(good.replace("</Signature>", &key_info)));
+        let toml = mount(&[&upstream.url]) + "certificate = 'signer.pem'";
+        let proxy = Proxy::start_in(&pinning(&ours), &toml).await;
+        proxy.entity(A).await.expect(502, "referenced ID");
+    }
+}
+
+#[tokio::test]
+async fn a_digest_that_is_made_to_fit_a_forgery_is_refused() {
+    let ours = signer();
+    let genuine = signed_entity("genuine", &ours);
+    let forged = signed_entity("forged", &signer());
+    let digest_of = |xml: &str| xml.split("DigestValue>").nth(1).unwrap().to_owned();
+    let genuine_digest = digest_of(&genuine);
+    let forged_digest = digest_of(&forged);
+    let behind_a_comment = forged_digest.replace("</", "<!---->") + &genuine_digest;
+    for digest in [forged_digest, behind_a_comment] {
+        let body = genuine.replace("genuine", "forged");
+        let upstream = Upstream::always(metadata(body.replace(&genuine_digest, &digest)));
+        let toml = mount(&[&upstream.url]) + "certificate = 'signer.pem'";
+        let proxy = Proxy::start_in(&pinning(&ours), &toml).await;
+        proxy.entity(A).await.expect(502, "bad signature");
+    }
+}
+
+#[tokio::test]
+async fn a_file_of_one_signed_entity_keeps_its_signature_unless_the_mount_signs() {
+    let theirs = signer();
+    let folder = Folder::new();
+    let document = signed_entity("", &theirs);
+    folder.write("vendor.xml", &document);
+    let vendor = "aggregate = 'vendor.xml', trusted = true";
+    let proxy = Proxy::start_in(&folder, &mount_of("", &[vendor])).await;
+    assert_eq!(proxy.entity(&hashed(A)).await.text(), document);
+
+    let (ours, signs) = signing(&folder);
+    proxy.reload(&mount_of(&signs, &[vendor]));
+    assert!(verifies(proxy.entity(A).await.text(), &ours));
+}

@@ -1,13 +1,10 @@
-//! Writing entities out of their documents: one alone, or many as a flat aggregate.
-//!
-//! An entity's text is copied as it stands. It takes along every namespace declaration that it
-//! inherited, because a prefix may be used where only a schema would see it, as in `xsi:type`.
+//! New documents from upstreams' entities: one alone, or many as a flat aggregate.
 
-use std::{collections::HashSet, fmt::Write, ops::Range, sync::Arc, time::Duration};
+use std::{fmt::Write, sync::Arc, time::Duration};
 
 use aws_lc_rs::digest::{Context, SHA256};
 
-use super::{Entity, METADATA, Outline, Signer, sign::canonical};
+use super::{METADATA, Member, Signer, sign::canonical};
 use crate::{cache::Bounds, clock::Timestamp, digest::Digest, upstream::Failure};
 
 const DECLARATION: &[u8] = b"<?xml version=\"1.0\" encoding=\"UTF-8\"?>\n";
@@ -18,18 +15,16 @@ pub struct Composer {
     pub signer: Option<Arc<Signer>>,
     /// What is written expires then at the latest.
     pub not_after: Timestamp,
-    /// Entities that have expired by then are left out.
-    pub now: Timestamp,
     /// The digest of all that the output depends on. It becomes the `ID` that a signature refers to.
     pub inputs: Digest,
     pub size_limit: (usize, &'static str),
 }
 
 impl Composer {
-    pub fn entity(&self, outline: &Outline, entity: &Entity) -> Result<Vec<u8>, Failure> {
+    pub fn entity(&self, member: Member<'_>) -> Result<Vec<u8>, Failure> {
         let mut out = DECLARATION.to_vec();
-        let attributes = self.root_attributes(entity.bounds);
-        let content = write_entity(&mut out, outline, entity, &attributes);
+        let attributes = self.root_attributes(member.entity.bounds);
+        let content = self.write(&mut out, member, &attributes);
         if let Some(signer) = &self.signer {
             let signature = signer.signature(&self.id(), Digest::of(&canonical(&out)?).as_ref())?;
             out.splice(content..content, signature.into_bytes());
@@ -37,11 +32,8 @@ impl Composer {
         Ok(out)
     }
 
-    /// Each entityID stands once, from the first of `sources` that has it.
-    pub fn aggregate(&self, sources: &[&Outline]) -> Result<Vec<u8>, Failure> {
-        let bounds = sources
-            .iter()
-            .fold(Bounds::NONE, |bounds, source| bounds.and(source.bounds));
+    /// An `EntitiesDescriptor` of these `members`, which has these `bounds` of its own.
+    pub fn aggregate(&self, members: &[Member<'_>], bounds: Bounds) -> Result<Vec<u8>, Failure> {
         // In canonical form, like everything that is written between the entities.
         let start_tag = format!(
             "<md:EntitiesDescriptor xmlns:md=\"{METADATA}\"{}>",
@@ -51,21 +43,23 @@ impl Composer {
         let content = out.len();
         let mut digest = Context::new(&SHA256);
         digest.update(start_tag.as_bytes());
-        let mut seen = HashSet::new();
-        for outline in sources {
-            for entity in outline.entities() {
-                if entity.bounds.expiry <= self.now || !seen.insert(&entity.id) {
-                    continue;
-                }
-                let start = out.len();
-                write_entity(&mut out, outline, entity, &bounds_attributes(entity.bounds));
-                out.push(b'\n');
-                if out.len() > self.size_limit.0 {
-                    return Err(Failure::too_large(self.size_limit).of("the merged aggregate"));
-                }
-                if self.signer.is_some() {
-                    let member = out.get(start..).unwrap_or_default();
-                    digest.update(&canonical_member(&start_tag, member)?);
+        for member in members {
+            let start = out.len();
+            self.write(&mut out, *member, &bounds_attributes(member.entity.bounds));
+            out.push(b'\n');
+            if out.len() > self.size_limit.0 {
+                return Err(Failure::too_large(self.size_limit).of("the merged aggregate"));
+            }
+            if self.signer.is_none() {
+                continue;
+            }
+            match canonical_member(&start_tag, out.get(start..).unwrap_or_default()) {
+                Ok(form) => digest.update(&form),
+                // The signature library's parser is stricter than ours in a few corners.
+                Err(failure) => {
+                    out.truncate(start);
+                    let error = failure.of(&member.entity.id).to_string();
+                    tracing::warn!(error, "an entity is left out of a signed aggregate");
                 }
             }
         }
@@ -76,6 +70,11 @@ impl Composer {
             out.splice(content..content, signature.into_bytes());
         }
         Ok(out)
+    }
+
+    /// Returns the position in `out` at which the entity's content starts.
+    fn write(&self, out: &mut Vec<u8>, member: Member<'_>, attributes: &str) -> usize {
+        member.writer(self.signer.is_some()).write(out, attributes)
     }
 
     fn id(&self) -> String {
@@ -114,35 +113,4 @@ fn bounds_attributes(bounds: Bounds) -> String {
         let _ = write!(text, " validUntil=\"{}\"", bounds.expiry);
     }
     text
-}
-
-/// Returns the position in `out` at which the entity's content starts.
-fn write_entity(out: &mut Vec<u8>, outline: &Outline, entity: &Entity, attributes: &str) -> usize {
-    copy_without_cuts(out, outline, entity, entity.span.start..entity.tag_end);
-    for declaration in entity.inherited.iter() {
-        if !entity.own_prefixes.contains(&declaration.prefix) {
-            out.push(b' ');
-            out.extend_from_slice(outline.bytes(declaration.span.clone()));
-        }
-    }
-    out.extend_from_slice(attributes.as_bytes());
-    out.push(b'>');
-    let content = out.len();
-    if outline.bytes(entity.tag_end..entity.span.end) == b"/>" {
-        let name = outline.bytes(entity.span.start + "<".len()..entity.name_end);
-        out.extend_from_slice(&[b"</", name, b">"].concat());
-    } else {
-        let rest = entity.tag_end + ">".len()..entity.span.end;
-        copy_without_cuts(out, outline, entity, rest);
-    }
-    content
-}
-
-fn copy_without_cuts(out: &mut Vec<u8>, outline: &Outline, entity: &Entity, range: Range<usize>) {
-    let mut position = range.start;
-    for cut in entity.cuts.iter().filter(|cut| range.contains(&cut.start)) {
-        out.extend_from_slice(outline.bytes(position..cut.start));
-        position = cut.end;
-    }
-    out.extend_from_slice(outline.bytes(position..range.end));
 }

@@ -4,6 +4,7 @@ use std::{ops::Range, sync::Arc};
 
 use aws_lc_rs::digest::{SHA1_FOR_LEGACY_USE_ONLY, digest};
 
+use super::reader::{Declaration, StartTag};
 use crate::{
     cache::{Bounds, Subject},
     digest::leading,
@@ -15,24 +16,45 @@ pub struct Entity {
     pub hash: Subject,
     /// With what it inherits.
     pub bounds: Bounds,
-    pub(super) span: Range<usize>,
-    /// The end of the element's name in its start tag.
-    pub(super) name_end: usize,
-    /// The position of the `>` or `/>` that ends its start tag.
-    pub(super) tag_end: usize,
+    /// Why it is not valid metadata, if it is not.
+    pub malformed: Option<&'static str>,
+    /// Why others could not verify a signature that we put on it, if they could not.
+    pub unsignable: Option<&'static str>,
+    pub(super) tag: StartTag,
+    pub(super) end: usize,
     /// What goes when it is written out: signatures, `ID` attributes and its own bounds.
     pub(super) cuts: Vec<Range<usize>>,
-    /// The declarations of the groups around it.
-    pub(super) inherited: Arc<[Declaration]>,
+    pub(super) heritage: Arc<Heritage>,
     /// The prefixes that its own start tag declares.
     pub(super) own_prefixes: Vec<Box<str>>,
+    pub(super) extensions: Option<Extensions>,
 }
 
-/// A namespace declaration.
+/// An entity's own `Extensions`, into which those of its groups are merged.
+pub struct Extensions {
+    pub tag: StartTag,
+    pub has_registration: bool,
+    pub entity_attributes: Option<StartTag>,
+}
+
+/// What the groups around an entity hand down to it, beside their bounds.
+#[derive(Clone, Default)]
+pub struct Heritage {
+    pub declarations: Arc<[Declaration]>,
+    /// The `RegistrationInfo` of the innermost group that has one.
+    pub registration: Option<Fragment>,
+    /// Each `Attribute` in the groups' `EntityAttributes`.
+    pub attributes: Vec<Fragment>,
+}
+
+/// An element of a group that is copied into the group's entities.
 #[derive(Clone)]
-pub struct Declaration {
-    pub prefix: Box<str>,
-    pub span: Range<usize>,
+pub struct Fragment {
+    pub tag: StartTag,
+    pub end: usize,
+    /// Those in force where it stands, other than its own.
+    pub declarations: Arc<[Declaration]>,
+    pub has_default_namespace: bool,
 }
 
 /// The hash by which the SAML profile of MDQ names an entity, and by which the cache files it.
@@ -50,4 +72,9 @@ impl Entity {
             + 16 * self.cuts.capacity()
             + 24 * self.own_prefixes.capacity()
     }
+}
+
+impl Heritage {
+    /// Each is copied into every entity and nested group, so their number must be bounded.
+    pub const MOST_ATTRIBUTES: usize = 64;
 }

@@ -1,22 +1,33 @@
 //! SAML metadata as XML: reading its outline, writing entities out again, and signatures.
+//!
+//! [`Outline::read`] makes one pass over a document, and keeps only positions in its text. A
+//! [`Verifier`] checks the signature of its root element. A [`Composer`] copies [`Member`]s of
+//! outlines into a new document, which its [`Signer`] signs.
 
 mod compose;
 mod entity;
 mod outline;
+mod profile;
 mod reader;
+mod reason;
 mod scan;
 mod sign;
 mod syntax;
 mod time;
 mod verify;
+mod write;
 
 pub use self::{
     compose::Composer,
     entity::{Entity, sha1},
-    outline::Outline,
+    outline::{Expiries, Member, Outline},
+    reason::{LeftOut, Reason},
     sign::Signer,
     verify::Verifier,
 };
 
-const METADATA: &str = "urn:oasis:names:tc:SAML:2.0:metadata";
+pub const METADATA: &str = "urn:oasis:names:tc:SAML:2.0:metadata";
+const ASSERTION: &str = "urn:oasis:names:tc:SAML:2.0:assertion";
+const ENTITY_ATTRIBUTES: &str = "urn:oasis:names:tc:SAML:metadata:attribute";
+const REGISTRATION: &str = "urn:oasis:names:tc:SAML:metadata:rpi";
 const SIGNATURE: &str = "http://www.w3.org/2000/09/xmldsig#";

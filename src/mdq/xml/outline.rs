@@ -1,13 +1,14 @@
-//! Where the entities of a document lie, and what each inherits. No tree is kept.
+//! Where the entities of a document lie, and which of them count. No tree is kept.
 
-use std::{borrow::Cow, ops::Range};
+use std::{borrow::Cow, sync::Arc};
 
 use bytes::Bytes;
 
-use super::{Entity, scan::scan, syntax};
+use super::{Entity, LeftOut, Reason, scan::scan, syntax, verify::Pinned, write::Writer};
 use crate::{
     cache::{Bounds, Subject, Weigh},
     clock::Timestamp,
+    reply::Representation,
     upstream::Failure,
 };
 
@@ -17,106 +18,199 @@ pub struct Outline {
     text: Bytes,
     transcoded: bool,
     pub charset: &'static str,
-    /// Those of the root element.
+    /// Those of the root element, if that is a group.
     pub bounds: Bounds,
-    /// Whether [`Self::retain`] took entities out, so that the document's bytes must not be served.
-    pub is_filtered: bool,
+    /// Whether the root element is an `EntitiesDescriptor`.
+    pub is_group: bool,
+    /// Whether the root element carries a signature, which need not have been checked.
+    pub is_signed: bool,
+    /// The certificate whose key made that signature, if it was checked.
+    pub verified_by: Option<Arc<Pinned>>,
+    /// The document as clients get it, if it arrived as a gzip file.
+    pub unpacked: Option<Arc<Representation>>,
     entities: Vec<Entity>,
-    /// Indices into `entities`, ordered by hash.
+    /// Positions in `entities`, ordered by hash.
     index: Vec<usize>,
-    /// The entities' distinct expiries, in order.
-    expiries: Vec<Timestamp>,
+    expiries: Expiries,
+    /// Ordered by hash.
+    left_out: Vec<LeftOut>,
+}
+
+/// The moments at which entities expire, and so at which a merge of them changes.
+#[derive(Default)]
+pub struct Expiries(Vec<Timestamp>);
+
+/// An entity with the document that it stands in.
+#[derive(Clone, Copy)]
+pub struct Member<'a> {
+    pub outline: &'a Outline,
+    pub entity: &'a Entity,
 }
 
 impl Outline {
-    /// Fails unless `body` is well-formed SAML metadata.
+    /// Fails unless `body` is well-formed SAML metadata. Entities cannot be found in it until
+    /// [`Self::leave_out`] has settled which of them count.
     pub fn read(body: &Bytes, nesting: usize) -> Result<Self, Failure> {
         let (text, charset) = syntax::decode(body).map_err(not_metadata)?;
-        let (bounds, entities) = scan(&text, nesting).map_err(not_metadata)?;
+        let found = scan(&text, nesting).map_err(not_metadata)?;
         let transcoded = matches!(text, Cow::Owned(_));
         let text = match text {
             Cow::Borrowed(text) => body.slice_ref(text.as_bytes()),
             Cow::Owned(text) => text.into(),
         };
-        let mut outline = Self {
+        Ok(Self {
             text,
             transcoded,
             charset,
-            bounds,
-            is_filtered: false,
-            entities,
+            bounds: found.bounds,
+            is_group: found.is_group,
+            is_signed: found.is_signed,
+            verified_by: None,
+            unpacked: None,
+            entities: found.entities,
             index: Vec::new(),
-            expiries: Vec::new(),
-        };
-        outline.reindex();
-        Ok(outline)
+            expiries: Expiries::default(),
+            left_out: Vec::new(),
+        })
     }
 
-    pub(super) fn text(&self) -> &str {
+    pub fn text(&self) -> &str {
         std::str::from_utf8(&self.text).unwrap_or_default()
     }
 
-    pub(super) fn bytes(&self, range: Range<usize>) -> &[u8] {
-        self.text.get(range).unwrap_or_default()
-    }
-
+    /// The entities that count, in document order.
     pub fn entities(&self) -> &[Entity] {
         &self.entities
     }
 
-    pub fn retain(&mut self, keep: impl Fn(&Entity) -> bool) {
-        let before = self.entities.len();
-        self.entities.retain(keep);
-        if self.entities.len() < before {
-            self.is_filtered = true;
-            self.reindex();
-        }
+    /// The same, each with this outline.
+    pub fn members(&self) -> impl Iterator<Item = Member<'_>> {
+        (0..self.entities.len()).filter_map(|position| self.member(position))
     }
 
-    fn reindex(&mut self) {
+    pub fn member(&self, position: usize) -> Option<Member<'_>> {
+        Some(Member {
+            outline: self,
+            entity: self.entities.get(position)?,
+        })
+    }
+
+    pub fn left_out(&self) -> &[LeftOut] {
+        &self.left_out
+    }
+
+    /// The entities that are left out by a fault of their own.
+    pub fn faulty(&self) -> impl Iterator<Item = &LeftOut> {
+        self.left_out.iter().filter(|each| each.reason.is_fault())
+    }
+
+    /// How many entities the document holds, whether they count or not.
+    pub fn size(&self) -> usize {
+        self.entities.len() + self.left_out.len()
+    }
+
+    /// Leaves out each entity for which `objection` gives a reason, and indexes the rest.
+    pub fn leave_out(&mut self, objection: impl FnMut(Member<'_>) -> Option<Reason>) {
+        let reasons: Vec<_> = self.members().map(objection).collect();
+        let mut reasons = reasons.into_iter();
+        self.entities.retain_mut(|entity| {
+            let Some(reason) = reasons.next().flatten() else {
+                return true;
+            };
+            self.left_out.push(LeftOut {
+                id: std::mem::take(&mut entity.id),
+                hash: entity.hash,
+                reason,
+            });
+            false
+        });
         self.entities.shrink_to_fit();
+        self.left_out.sort_by_key(|each| each.hash.0);
         self.index = (0..self.entities.len()).collect();
         self.index
-            .sort_by_key(|index| self.entities.get(*index).map(|entity| entity.hash.0));
-        self.expiries = self
-            .entities
-            .iter()
-            .map(|entity| entity.bounds.expiry)
-            .collect();
-        self.expiries.sort_unstable();
-        self.expiries.dedup();
+            .sort_by_key(|position| self.entities.get(*position).map(|entity| entity.hash.0));
+        self.expiries = Expiries::of(&self.entities);
     }
 
     /// The position of the first unexpired entity with this hash.
     pub fn find(&self, hash: &Subject, now: Timestamp) -> Option<usize> {
+        let mut namesakes = self.namesakes(hash);
+        let (position, _) = namesakes.find(|(_, entity)| now < entity.bounds.expiry)?;
+        Some(position)
+    }
+
+    /// Whether an entity with this hash counts, or did until it expired.
+    pub fn holds(&self, hash: &Subject) -> bool {
+        self.namesakes(hash).next().is_some()
+    }
+
+    /// Why [`Self::find`] does not find an entity. None if the document does not hold it at all.
+    pub fn why_missing(&self, hash: &Subject) -> Option<Reason> {
+        let search = self
+            .left_out
+            .binary_search_by_key(&hash.0, |each| each.hash.0);
+        if let Ok(position) = search {
+            return Some(self.left_out.get(position)?.reason.clone());
+        }
+        let (_, entity) = self.namesakes(hash).next()?;
+        Some(Reason::Expired(entity.bounds.expiry))
+    }
+
+    pub fn expiries(&self) -> &Expiries {
+        &self.expiries
+    }
+
+    /// The entities with this hash, in document order, and their positions.
+    fn namesakes(&self, hash: &Subject) -> impl Iterator<Item = (usize, &Entity)> {
         let first = self.index.partition_point(|position| {
             let entity = self.entities.get(*position);
             entity.is_some_and(|entity| entity.hash.0 < hash.0)
         });
-        for position in self.index.get(first..)? {
-            let entity = self.entities.get(*position)?;
-            if entity.hash != *hash {
-                break;
-            }
-            if now < entity.bounds.expiry {
-                return Some(*position);
-            }
-        }
-        None
+        let positions = self.index.iter().skip(first);
+        positions
+            .filter_map(|position| Some((*position, self.entities.get(*position)?)))
+            .take_while(move |(_, entity)| entity.hash == *hash)
+    }
+}
+
+impl Expiries {
+    pub fn of<'a>(entities: impl IntoIterator<Item = &'a Entity>) -> Self {
+        let expiries = entities.into_iter().map(|entity| entity.bounds.expiry);
+        let mut expiries: Vec<_> = expiries.collect();
+        expiries.sort_unstable();
+        expiries.dedup();
+        Self(expiries)
     }
 
-    /// When the next entity expires, and so when a merge changes. None if all have.
-    pub fn next_expiry(&self, now: Timestamp) -> Option<Timestamp> {
-        let expired = self.expiries.partition_point(|expiry| *expiry <= now);
-        self.expiries.get(expired).copied()
+    /// When the next entity expires. None if all have.
+    pub fn next(&self, now: Timestamp) -> Option<Timestamp> {
+        let passed = self.0.partition_point(|expiry| *expiry <= now);
+        self.0.get(passed).copied()
+    }
+
+    pub fn has_any_passed(&self, now: Timestamp) -> bool {
+        self.0.first().is_some_and(|expiry| *expiry <= now)
+    }
+}
+
+impl<'a> Member<'a> {
+    pub(super) fn writer(self, is_for_signing: bool) -> Writer<'a> {
+        Writer {
+            text: &self.outline.text,
+            entity: self.entity,
+            is_for_signing,
+        }
     }
 }
 
 impl Weigh for Outline {
     fn weight(&self) -> usize {
         let entities: usize = self.entities.iter().map(Entity::weight).sum();
+        let names: usize = self.left_out.iter().map(|each| each.id.len()).sum();
+        let left_out = names + self.left_out.capacity() * size_of::<LeftOut>();
         let own_text = if self.transcoded { self.text.len() } else { 0 };
-        entities + own_text
+        let unpacked = self.unpacked.as_deref().map_or(0, Representation::weight);
+        entities + left_out + own_text + unpacked
     }
 }
 

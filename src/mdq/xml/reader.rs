@@ -1,6 +1,6 @@
 //! A reader that accepts only well-formed XML with namespaces, and tells where each part lies.
 
-use std::{borrow::Cow, ops::Range, sync::Arc};
+use std::{borrow::Cow, ops::Range};
 
 use quick_xml::{
     XmlVersion,
@@ -10,7 +10,7 @@ use quick_xml::{
     },
 };
 
-use super::{METADATA, SIGNATURE, entity::Declaration, syntax};
+use super::{ASSERTION, ENTITY_ATTRIBUTES, METADATA, REGISTRATION, SIGNATURE, syntax};
 
 /// Lookups among these are linear, so their number must be bounded.
 const MOST_ATTRIBUTES: usize = 256;
@@ -23,30 +23,52 @@ pub type Flaw = Cow<'static, str>;
 #[derive(Clone, Copy, PartialEq)]
 pub enum Vocabulary {
     Metadata,
+    Assertion,
+    EntityAttributes,
+    Registration,
     Signature,
+    /// Its name is no absolute URI, which Canonical XML forbids (section 2.1).
+    Relative,
     Other,
 }
 
 /// One step through a document.
 pub enum Node<'a> {
     /// An element begins. The reader has its attributes.
-    Start(Tag<'a>),
+    Start(Element<'a>),
     /// An element ends at this position. An empty element has an end too.
     End(usize),
     /// The document is complete.
     Finished,
 }
 
-/// A start tag.
-pub struct Tag<'a> {
+/// An element that has just begun.
+pub struct Element<'a> {
     pub vocabulary: Vocabulary,
     /// With its prefix.
     pub name: &'a str,
     pub local_name: &'a str,
+    pub tag: StartTag,
+    /// Whether its start tag declares or uses a [relative](Vocabulary::Relative) namespace.
+    pub has_relative_namespace: bool,
+}
+
+/// Where a start tag lies.
+#[derive(Clone, Copy)]
+pub struct StartTag {
     /// The position of its `<`.
     pub start: usize,
+    pub name_end: usize,
     /// The position of its `>` or `/>`.
     pub end: usize,
+}
+
+/// A namespace declaration.
+#[derive(Clone)]
+pub struct Declaration {
+    pub prefix: Box<str>,
+    pub span: Range<usize>,
+    pub is_relative: bool,
 }
 
 /// Walks through a document's elements, and checks all that it passes.
@@ -70,8 +92,12 @@ impl Vocabulary {
     fn of(namespace: &str) -> Self {
         match namespace {
             METADATA => Self::Metadata,
+            ASSERTION => Self::Assertion,
+            ENTITY_ATTRIBUTES => Self::EntityAttributes,
+            REGISTRATION => Self::Registration,
             SIGNATURE => Self::Signature,
-            _ => Self::Other,
+            _ if namespace.is_empty() || syntax::is_absolute_uri(namespace) => Self::Other,
+            _ => Self::Relative,
         }
     }
 }
@@ -153,7 +179,7 @@ impl<'a> Reader<'a> {
     }
 
     /// The declarations in force, without those that a later one hides.
-    pub fn declarations(&self) -> Arc<[Declaration]> {
+    pub fn declarations(&self) -> Vec<Declaration> {
         let mut visible: Vec<Declaration> = self
             .bindings
             .iter()
@@ -162,7 +188,15 @@ impl<'a> Reader<'a> {
             .collect();
         visible.sort_by(|a, b| a.prefix.cmp(&b.prefix));
         visible.dedup_by(|a, b| a.prefix == b.prefix);
-        visible.into()
+        visible
+    }
+
+    /// Whether a copy of the latest element could pass one of our limits. A merge nests it one
+    /// deeper, and a copy gains the declarations in force and a few attributes.
+    pub fn is_near_a_limit(&self) -> bool {
+        const ADDED: usize = 4;
+        self.open.len() >= self.nesting
+            || self.attributes.len() + self.bindings.len() + ADDED > MOST_ATTRIBUTES
     }
 
     fn check_content(&self, event: &Event<'_>) -> Result<(), &'static str> {
@@ -195,18 +229,22 @@ impl<'a> Reader<'a> {
         let inside = self.text.get(start + "<".len()..end).unwrap_or_default();
         let name = inside.get(..tag.name().0.len()).unwrap_or_default();
         self.read_attributes(inside, name)?;
-        self.bind_prefixes()?;
+        let has_relative_attribute = self.bind_prefixes()?;
         let (prefix, local_name) = syntax::split_name(name)?;
         let vocabulary = self.vocabulary(prefix)?;
         if is_second_root {
             return Err("it has several root elements".into());
         }
-        Ok(Node::Start(Tag {
+        Ok(Node::Start(Element {
             vocabulary,
             name,
             local_name,
-            start,
-            end,
+            tag: StartTag {
+                start,
+                name_end: start + "<".len() + name.len(),
+                end,
+            },
+            has_relative_namespace: has_relative_attribute || vocabulary == Vocabulary::Relative,
         }))
     }
 
@@ -234,7 +272,9 @@ impl<'a> Reader<'a> {
     }
 
     /// Checks the attributes of the latest start tag, and binds the prefixes that they declare.
-    fn bind_prefixes(&mut self) -> Result<(), Flaw> {
+    /// Returns whether any of them declares or uses a relative namespace.
+    fn bind_prefixes(&mut self) -> Result<bool, Flaw> {
+        let mut has_relative = false;
         let mut used_prefixes = Vec::new();
         for attribute in &self.attributes {
             syntax::check_attribute_value(&attribute.value)?;
@@ -255,11 +295,13 @@ impl<'a> Reader<'a> {
                     continue;
                 }
             };
+            let vocabulary = Vocabulary::of(&value(attribute)?);
             let declaration = Declaration {
                 prefix: prefix.into(),
                 span,
+                is_relative: vocabulary == Vocabulary::Relative,
             };
-            let vocabulary = Vocabulary::of(&value(attribute)?);
+            has_relative |= declaration.is_relative;
             self.bindings.push((declaration, vocabulary));
         }
         if self.attributes.len() > MOST_ATTRIBUTES || self.bindings.len() > MOST_BINDINGS {
@@ -267,9 +309,9 @@ impl<'a> Reader<'a> {
             return Err(format!("an element has over {most}").into());
         }
         for prefix in used_prefixes {
-            self.vocabulary(prefix)?;
+            has_relative |= self.vocabulary(prefix)? == Vocabulary::Relative;
         }
-        Ok(())
+        Ok(has_relative)
     }
 
     fn vocabulary(&self, prefix: &str) -> Result<Vocabulary, Flaw> {

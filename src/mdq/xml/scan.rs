@@ -1,26 +1,57 @@
 //! One pass over a document that finds its entities, and what each inherits.
+//!
+//! Only a fault of the XML or of the root element fails the pass. A fault within an entity is
+//! noted on that entity.
 
 use std::sync::Arc;
 
 use super::{
-    entity::{Declaration, Entity, sha1},
-    reader::{Flaw, Node, Reader, Tag, Vocabulary},
+    entity::{Entity, Extensions, Fragment, Heritage, sha1},
+    reader::{Element, Flaw, Node, Reader, Vocabulary},
     time,
 };
-use crate::cache::Bounds;
+use crate::{cache::Bounds, clock::Timestamp};
+
+const NO_ENTITY_ID: &str = "it has no entityID";
+const BAD_VALID_UNTIL: &str = "a validUntil is no date and time";
+const BAD_CACHE_DURATION: &str = "a cacheDuration is no duration";
+const RELATIVE_NAMESPACE: &str = "a namespace name is not an absolute URI";
+const NO_ROOM: &str = "it is at a limit on nesting, attributes or namespaces";
+
+/// What a pass has found.
+pub struct Scan {
+    /// Those of the root element if that is a group. An entity's own bind nothing but itself.
+    pub bounds: Bounds,
+    /// Whether the root element is an `EntitiesDescriptor`.
+    pub is_group: bool,
+    /// Whether the root element carries a signature, good or bad.
+    pub is_signed: bool,
+    /// In document order.
+    pub entities: Vec<Entity>,
+}
 
 /// What an `EntitiesDescriptor` hands down to its members.
 #[derive(Clone)]
 struct Group {
     bounds: Bounds,
-    declarations: Arc<[Declaration]>,
+    heritage: Arc<Heritage>,
+    malformed: Option<&'static str>,
+    unsignable: Option<&'static str>,
 }
 
 /// What an open element is to us.
+#[derive(Clone, Copy, PartialEq)]
 enum Frame {
     /// An `EntitiesDescriptor` with nothing but others of its kind above it.
-    Group(Group),
+    Group,
+    GroupExtensions,
+    GroupAttributes,
+    /// A group's `RegistrationInfo`.
+    Registration,
+    /// One of a group's entity attributes.
+    Attribute,
     Entity,
+    EntityExtensions,
     /// Another element of the metadata vocabulary, within an entity.
     Part,
     /// A signature over an entity or a part, which starts at this position.
@@ -30,26 +61,34 @@ enum Frame {
 
 struct Scanner<'a> {
     reader: Reader<'a>,
+    found: Scan,
     open: Vec<Frame>,
-    /// The bounds of the root element.
-    root: Bounds,
-    entities: Vec<Entity>,
-    in_entity: bool,
+    /// The open groups, the innermost last.
+    groups: Vec<Group>,
+    /// The open entity.
+    entity: Option<Entity>,
+    /// The open element that a group hands down.
+    fragment: Option<Fragment>,
     in_signature: bool,
 }
 
-/// The bounds of the root element, and the entities in document order.
-pub fn scan(text: &str, nesting: usize) -> Result<(Bounds, Vec<Entity>), String> {
+pub fn scan(text: &str, nesting: usize) -> Result<Scan, String> {
     let mut scanner = Scanner {
         reader: Reader::new(text, nesting)?,
+        found: Scan {
+            bounds: Bounds::NONE,
+            is_group: false,
+            is_signed: false,
+            entities: Vec::new(),
+        },
         open: Vec::with_capacity(16),
-        root: Bounds::NONE,
-        entities: Vec::new(),
-        in_entity: false,
+        groups: Vec::new(),
+        entity: None,
+        fragment: None,
         in_signature: false,
     };
     match scanner.run() {
-        Ok(()) => Ok((scanner.root, scanner.entities)),
+        Ok(()) => Ok(scanner.found),
         Err(flaw) => Err(format!("{flaw} (line {})", scanner.reader.line())),
     }
 }
@@ -58,9 +97,10 @@ impl Scanner<'_> {
     fn run(&mut self) -> Result<(), Flaw> {
         loop {
             match self.reader.next()? {
-                Node::Start(tag) => {
-                    let frame = self.enter(&tag)?;
+                Node::Start(element) => {
+                    let frame = self.enter(&element)?;
                     self.open.push(frame);
+                    self.note_obstacles(&element);
                 }
                 Node::End(end) => self.leave(end),
                 Node::Finished => return Ok(()),
@@ -68,104 +108,221 @@ impl Scanner<'_> {
         }
     }
 
-    fn enter(&mut self, tag: &Tag<'_>) -> Result<Frame, Flaw> {
-        let group = match self.open.last() {
-            Some(Frame::Group(group)) => Some(group.clone()),
-            Some(_) => None,
-            None => Some(Group {
-                bounds: Bounds::NONE,
-                declarations: Arc::default(),
-            }),
-        };
-        match (tag.vocabulary, tag.local_name, group) {
-            (Vocabulary::Metadata, "EntitiesDescriptor", Some(outer)) => self.enter_group(outer),
-            (Vocabulary::Metadata, "EntityDescriptor", Some(group)) => {
-                self.enter_entity(tag, group)
-            }
-            _ if self.open.is_empty() => Err(format!("its root element is {}", tag.name).into()),
-            (Vocabulary::Metadata, ..) if self.in_entity && !self.in_signature => {
-                self.cut(&["ID"]);
-                Ok(Frame::Part)
-            }
-            (Vocabulary::Signature, "Signature", _)
-                if matches!(self.open.last(), Some(Frame::Entity | Frame::Part)) =>
-            {
-                self.in_signature = true;
-                Ok(Frame::Signature(tag.start))
-            }
-            _ => Ok(Frame::Other),
+    fn enter(&mut self, element: &Element<'_>) -> Result<Frame, Flaw> {
+        use Vocabulary::{Assertion, EntityAttributes, Metadata, Registration, Signature};
+
+        let parent = self.open.last().copied();
+        let name = (element.vocabulary, element.local_name);
+        if self.open.len() == 1 && name == (Signature, "Signature") {
+            self.found.is_signed = true;
         }
+        Ok(match (parent, name) {
+            (None | Some(Frame::Group), (Metadata, "EntitiesDescriptor")) => self.enter_group()?,
+            (None | Some(Frame::Group), (Metadata, "EntityDescriptor")) => {
+                self.enter_entity(element)?
+            }
+            (None, _) => return Err(format!("its root element is {}", element.name).into()),
+            (Some(parent), _) if self.entity.is_some() => self.enter_part(parent, element),
+            (Some(Frame::Group), (Metadata, "Extensions")) => Frame::GroupExtensions,
+            (Some(Frame::GroupExtensions), (EntityAttributes, "EntityAttributes")) => {
+                Frame::GroupAttributes
+            }
+            (Some(Frame::GroupExtensions), (Registration, "RegistrationInfo")) => {
+                self.begin_fragment(element);
+                Frame::Registration
+            }
+            (Some(Frame::GroupAttributes), (Assertion, "Attribute")) => {
+                self.begin_fragment(element);
+                Frame::Attribute
+            }
+            _ => Frame::Other,
+        })
     }
 
-    fn enter_group(&mut self, outer: Group) -> Result<Frame, Flaw> {
-        let bounds = self.bounds_within(&outer)?;
-        let declarations = match self.reader.own_declarations().next() {
-            Some(_) => self.reader.declarations(),
-            None => outer.declarations,
-        };
-        Ok(Frame::Group(Group {
-            bounds,
-            declarations,
-        }))
+    fn enter_group(&mut self) -> Result<Frame, Flaw> {
+        let mut group = self.outer_group();
+        match self.valid_until()? {
+            Some(expiry) => group.bounds.expiry = group.bounds.expiry.min(expiry),
+            None if self.open.is_empty() => return Err(BAD_VALID_UNTIL.into()),
+            None => group.malformed = Some(BAD_VALID_UNTIL),
+        }
+        // It only advises on caching, so one that cannot be read must not cost a whole group.
+        let own = self.cache_duration()?.unwrap_or(Bounds::NONE);
+        group.bounds = group.bounds.and(own);
+        if self.reader.own_declarations().next().is_some() {
+            Arc::make_mut(&mut group.heritage).declarations = self.reader.declarations().into();
+        }
+        if self.open.is_empty() {
+            self.found.bounds = group.bounds;
+            self.found.is_group = true;
+        }
+        self.groups.push(group);
+        Ok(Frame::Group)
     }
 
-    fn enter_entity(&mut self, tag: &Tag<'_>, group: Group) -> Result<Frame, Flaw> {
+    fn enter_entity(&mut self, element: &Element<'_>) -> Result<Frame, Flaw> {
+        let group = self.outer_group();
         let id = self.reader.attribute("entityID")?.unwrap_or_default();
         let id = id.trim();
-        if id.is_empty() {
-            return Err("an EntityDescriptor has no entityID".into());
-        }
-        let bounds = self.bounds_within(&group)?;
         let own_declarations = self.reader.own_declarations();
-        self.entities.push(Entity {
+        let own_attributes = ["ID", "validUntil", "cacheDuration"];
+        let mut entity = Entity {
             id: id.into(),
             hash: sha1(id.as_bytes()),
-            bounds,
-            span: tag.start..tag.start,
-            name_end: tag.start + "<".len() + tag.name.len(),
-            tag_end: tag.end,
-            cuts: Vec::new(),
-            inherited: group.declarations,
+            bounds: group.bounds,
+            malformed: group.malformed,
+            unsignable: group.unsignable,
+            tag: element.tag,
+            end: element.tag.end,
+            cuts: self.reader.attribute_spans(&own_attributes).collect(),
+            heritage: group.heritage,
             own_prefixes: own_declarations.map(|own| own.prefix.clone()).collect(),
-        });
-        self.in_entity = true;
-        self.cut(&["ID", "validUntil", "cacheDuration"]);
+            extensions: None,
+        };
+        match self.cache_duration()? {
+            Some(own) => entity.bounds = entity.bounds.and(own),
+            None => entity.malformed = Some(BAD_CACHE_DURATION),
+        }
+        match self.valid_until()? {
+            Some(expiry) => entity.bounds.expiry = entity.bounds.expiry.min(expiry),
+            None => entity.malformed = Some(BAD_VALID_UNTIL),
+        }
+        if id.is_empty() {
+            entity.malformed = Some(NO_ENTITY_ID);
+            let number = self.found.entities.len() + 1;
+            entity.id = format!("EntityDescriptor number {number}").into();
+        }
+        self.entity = Some(entity);
         Ok(Frame::Entity)
     }
 
-    fn leave(&mut self, end: usize) {
-        match (self.open.pop(), self.entities.last_mut()) {
-            (Some(Frame::Entity), Some(entity)) => {
-                entity.span.end = end;
-                self.in_entity = false;
+    /// An element within an entity.
+    fn enter_part(&mut self, parent: Frame, element: &Element<'_>) -> Frame {
+        let Some(entity) = self.entity.as_mut().filter(|_| !self.in_signature) else {
+            return Frame::Other;
+        };
+        let name = (element.vocabulary, element.local_name);
+        if element.vocabulary == Vocabulary::Metadata {
+            entity.cuts.extend(self.reader.attribute_spans(&["ID"]));
+        }
+        match (parent, name, &mut entity.extensions) {
+            (Frame::Entity, (Vocabulary::Metadata, "Extensions"), extensions @ None) => {
+                *extensions = Some(Extensions {
+                    tag: element.tag,
+                    has_registration: false,
+                    entity_attributes: None,
+                });
+                return Frame::EntityExtensions;
             }
-            (Some(Frame::Signature(start)), Some(entity)) => {
-                entity.cuts.push(start..end);
-                self.in_signature = false;
+            (_, (Vocabulary::Metadata, _), _) => return Frame::Part,
+            (Frame::Entity | Frame::Part, (Vocabulary::Signature, "Signature"), _) => {
+                self.in_signature = true;
+                return Frame::Signature(element.tag.start);
             }
+            (
+                Frame::EntityExtensions,
+                (Vocabulary::Registration, "RegistrationInfo"),
+                Some(own),
+            ) => {
+                own.has_registration = true;
+            }
+            (
+                Frame::EntityExtensions,
+                (Vocabulary::EntityAttributes, "EntityAttributes"),
+                Some(own),
+            ) => own.entity_attributes = Some(element.tag),
+            _ => {}
+        }
+        Frame::Other
+    }
+
+    fn begin_fragment(&mut self, element: &Element<'_>) {
+        let mut declarations = self.reader.declarations();
+        let has_default_namespace = declarations.iter().any(|each| each.prefix.is_empty());
+        declarations.retain(|each| each.span.start < element.tag.start);
+        self.fragment = Some(Fragment {
+            tag: element.tag,
+            end: element.tag.end,
+            declarations: declarations.into(),
+            has_default_namespace,
+        });
+    }
+
+    /// Notes what would keep others from verifying our signature over an `element` that we copy.
+    fn note_obstacles(&mut self, element: &Element<'_>) {
+        let obstacle = if element.has_relative_namespace {
+            RELATIVE_NAMESPACE
+        } else if self.reader.is_near_a_limit() {
+            NO_ROOM
+        } else {
+            return;
+        };
+        match (&mut self.entity, self.groups.last_mut()) {
+            (Some(entity), _) if !self.in_signature => entity.unsignable = Some(obstacle),
+            (None, Some(group)) if self.fragment.is_some() => group.unsignable = Some(obstacle),
             _ => {}
         }
     }
 
-    /// The bounds of the element that has just begun, with those of its `group`.
-    fn bounds_within(&mut self, group: &Group) -> Result<Bounds, Flaw> {
-        let mut own = Bounds::NONE;
-        if let Some(text) = self.reader.attribute("validUntil")? {
-            own.expiry = time::instant(&text).ok_or("a validUntil is no date and time")?;
+    fn leave(&mut self, end: usize) {
+        match self.open.pop() {
+            Some(Frame::Group) => drop(self.groups.pop()),
+            Some(Frame::Entity) => {
+                let entity = self.entity.take().map(|entity| Entity { end, ..entity });
+                self.found.entities.extend(entity);
+            }
+            Some(Frame::Signature(start)) => {
+                self.in_signature = false;
+                if let Some(entity) = &mut self.entity {
+                    entity.cuts.push(start..end);
+                }
+            }
+            Some(frame @ (Frame::Registration | Frame::Attribute)) => self.hand_down(frame, end),
+            _ => {}
         }
-        if let Some(text) = self.reader.attribute("cacheDuration")? {
-            own.max_lifetime = time::duration(&text).ok_or("a cacheDuration is no duration")?;
-        }
-        if self.open.is_empty() {
-            self.root = own;
-        }
-        Ok(group.bounds.and(own))
     }
 
-    /// Marks attributes of the latest start tag as left out when the entity is written.
-    fn cut(&mut self, names: &[&str]) {
-        if let Some(entity) = self.entities.last_mut() {
-            entity.cuts.extend(self.reader.attribute_spans(names));
+    /// Adds the fragment that ends at `end` to what its group's entities inherit.
+    fn hand_down(&mut self, frame: Frame, end: usize) {
+        let (Some(fragment), Some(group)) = (self.fragment.take(), self.groups.last_mut()) else {
+            return;
+        };
+        let fragment = Fragment { end, ..fragment };
+        let heritage = Arc::make_mut(&mut group.heritage);
+        if frame == Frame::Registration {
+            heritage.registration = Some(fragment);
+        } else if heritage.attributes.len() < Heritage::MOST_ATTRIBUTES {
+            heritage.attributes.push(fragment);
+        } else {
+            group.malformed = Some("its groups have over 64 entity attributes");
         }
+    }
+
+    fn outer_group(&self) -> Group {
+        self.groups.last().cloned().unwrap_or_else(|| Group {
+            bounds: Bounds::NONE,
+            heritage: Arc::default(),
+            malformed: None,
+            unsignable: None,
+        })
+    }
+
+    /// The expiry that the latest start tag sets. None if it cannot be read.
+    fn valid_until(&self) -> Result<Option<Timestamp>, Flaw> {
+        Ok(match self.reader.attribute("validUntil")? {
+            Some(text) => time::instant(&text),
+            None => Some(Timestamp::NEVER),
+        })
+    }
+
+    /// The bounds on caching that the latest start tag sets. None if they cannot be read.
+    fn cache_duration(&self) -> Result<Option<Bounds>, Flaw> {
+        let Some(text) = self.reader.attribute("cacheDuration")? else {
+            return Ok(Some(Bounds::NONE));
+        };
+        Ok(time::duration(&text).map(|max_lifetime| Bounds {
+            max_lifetime,
+            ..Bounds::NONE
+        }))
     }
 }

@@ -164,6 +164,28 @@ pub fn check_attribute_value(raw: &str) -> Result<(), &'static str> {
     Ok(())
 }
 
+/// Whether `text` has a scheme, and only the characters of RFC 3986. libxml2 and Santuario refuse
+/// to canonicalise a namespace of any other name.
+pub fn is_absolute_uri(text: &str) -> bool {
+    let Some((scheme, rest)) = text.split_once(':') else {
+        return false;
+    };
+    let mut escapes = rest.as_bytes().split(|byte| *byte == b'%').skip(1);
+    scheme.starts_with(|c: char| c.is_ascii_alphabetic())
+        && is_made_of(scheme, b"+-.")
+        && is_made_of(rest, b"-._~:/?#@!$&'()*+,;=%")
+        && rest.matches('#').count() <= 1
+        && escapes.all(|escape| {
+            matches!(escape, [high, low, ..] if high.is_ascii_hexdigit() && low.is_ascii_hexdigit())
+        })
+}
+
+/// Whether `text` holds nothing but letters, digits and this `punctuation`.
+fn is_made_of(text: &str, punctuation: &[u8]) -> bool {
+    text.bytes()
+        .all(|byte| byte.is_ascii_alphanumeric() || punctuation.contains(&byte))
+}
+
 /// Line ends and the white space in attribute values, as XML 1.0 says that a parser reports them
 /// (sections 2.11 and 3.3.3). The signature library's parser leaves them as they are, and so would
 /// compute digests that no one else does.
@@ -252,6 +274,18 @@ mod tests {
             verdicts.map(|verdict| verdict.is_ok()),
             [true, true, false, false, false]
         );
+    }
+
+    #[test]
+    fn a_namespace_name_needs_a_scheme_and_the_characters_of_a_uri() {
+        for name in ["urn:x", "http://a.example/b%20c?d#", "tag:a,2001:b"] {
+            assert!(is_absolute_uri(name), "{name}");
+        }
+        for name in [
+            "x", "/a:b", "#a", "1a:b", "urn:a b", "urn:é", "urn:%zz", "a:#b#",
+        ] {
+            assert!(!is_absolute_uri(name), "{name}");
+        }
     }
 
     #[test]

@@ -5,7 +5,7 @@ use std::time::{Duration, SystemTime};
 use bergshamra_dsig::DsigContext;
 use bergshamra_keys::{KeysManager, loader};
 
-use super::{Answer, Identity, Proxy, Seen, Upstream};
+use super::{Answer, Folder, Identity, Proxy, Seen, Upstream};
 
 pub const SAML: &str = "application/samlmetadata+xml";
 pub const MD: &str = "urn:oasis:names:tc:SAML:2.0:metadata";
@@ -135,4 +135,43 @@ pub fn verifies(xml: &str, signer: &Identity) -> bool {
     keys.add_key(loader::load_x509_cert_der(signer.certificate.der()).unwrap());
     bergshamra_dsig::verify::verify(&DsigContext::new(keys), xml)
         .is_ok_and(|result| result.is_valid())
+}
+
+/// A mount at `/mdq/` with these keys, and these upstreams as the insides of inline tables.
+pub fn mount_of(keys: &str, upstreams: &[&str]) -> String {
+    let tables: Vec<_> = upstreams
+        .iter()
+        .map(|keys| format!("{{ {keys} }}"))
+        .collect();
+    format!("[[mdq]]\n{keys}\nupstream = [{}]\n", tables.join(", "))
+}
+
+/// The keys of an upstream at `url` that a signing mount trusts.
+pub fn trusted(upstream: &Upstream) -> String {
+    format!("url = '{}', trusted = true", upstream.url)
+}
+
+/// A new key pair in `folder`, and the mount's key that makes it sign with that.
+pub fn signing(folder: &Folder) -> (Identity, String) {
+    let identity = Identity::self_signed(&rcgen::PKCS_ECDSA_P256_SHA256);
+    let key = format!("signing = {}", identity.save(folder, "own"));
+    (identity, key)
+}
+
+/// `xml` with `child` as the first child of its root.
+pub fn with_first_child(xml: &str, child: &str) -> String {
+    xml.replacen('>', &format!(">{child}"), 1)
+}
+
+/// What [`contents`] gives for these entityIDs and marks.
+pub fn marked(pairs: &[(&str, &str)]) -> Vec<String> {
+    let lines = pairs.iter().map(|(id, mark)| format!("{id} {mark}"));
+    lines.collect()
+}
+
+/// The contents of the document at `entities`, followed by `rest`.
+pub async fn listed(proxy: &Proxy, rest: &str) -> Vec<String> {
+    let got = proxy.get(&format!("/mdq/entities{rest}")).await;
+    got.expect(200, "");
+    contents(got.text())
 }
