@@ -11,74 +11,24 @@ use std::{
     time::{Duration, Instant},
 };
 
-use parking_lot::Mutex;
 use redis::{FromRedisValue, Value};
 use tokio::time::timeout;
 use tokio_util::task::AbortOnDropHandle;
 
 use super::{
     commands,
-    link::Link,
+    fleet::Fleet,
+    offer::Offer,
     probe,
-    records::Remote,
     session::{Fault, Session},
 };
-use crate::{
-    cache::{
-        Purge,
-        contents::Contents,
-        store::{disk::Disk, record::Record},
-    },
-    clock::LogicalTime,
-};
+use crate::cache::Purge;
 
 const TICK: Duration = Duration::from_millis(500);
 const ASK_SENTINELS_EVERY: Duration = Duration::from_secs(2);
 
 /// An eviction or the loss of one shard goes unnoticed, so residents are also offered this often.
 const OFFER_EVERY: Duration = Duration::from_secs(60);
-
-/// What the store and its follower share. The follower ends when the store is dropped.
-pub struct Fleet {
-    pub link: Arc<Link>,
-    pub contents: Arc<Contents>,
-    pub disk: Option<Disk>,
-    /// The ID of the last entry that was read from the stream of purges.
-    position: Mutex<Option<String>>,
-}
-
-impl Fleet {
-    pub fn new(link: Link, contents: &Arc<Contents>, disk: Option<Disk>) -> Self {
-        Self {
-            link: Arc::new(link),
-            contents: Arc::clone(contents),
-            disk,
-            position: Mutex::default(),
-        }
-    }
-
-    /// Brings this replica's logical clock and the fleet's up to the later of them. Returns the epoch.
-    pub async fn meet(&self, session: &Session) -> Result<String, Fault> {
-        let clock = &self.contents.clock;
-        let meet = commands::meet(self.link.prefix(), clock.logical());
-        let (epoch, latest): (String, String) = session.query(&meet, 0).await?;
-        clock.observe(LogicalTime::from_micros(latest.parse().unwrap_or(0)));
-        Ok(epoch)
-    }
-
-    /// Gives up the session if the sentinels have chosen another master.
-    pub async fn check_master(&self, session: &Arc<Session>) {
-        if session.is_deposed(&self.link.settings).await {
-            let fault = Fault::Closed("the sentinels name another master".into());
-            self.link.give_up(session, &fault, None);
-        }
-    }
-
-    pub fn announcement(&self, purge: &Purge) -> redis::Cmd {
-        let bytes = postcard::to_stdvec(purge).unwrap_or_default();
-        commands::add_purge(self.link.prefix(), &bytes, self.position.lock().as_deref())
-    }
-}
 
 /// What the task knows of the server's contents.
 pub struct Follower {
@@ -208,35 +158,6 @@ impl Follower {
         let task = offer.make(Arc::clone(&fleet.link), Arc::clone(&fleet.contents));
         self.offered = Instant::now();
         self.offering = Some(AbortOnDropHandle::new(tokio::spawn(task)));
-    }
-}
-
-/// What Redis is given again, where it lacks it.
-#[derive(PartialEq)]
-enum Offer {
-    Residents,
-    /// The withdrawals too.
-    Everything,
-}
-
-impl Offer {
-    async fn make(self, link: Arc<Link>, contents: Arc<Contents>) {
-        let clock = &contents.clock;
-        if self == Self::Everything {
-            for (key, at) in contents.withdrawals.all() {
-                if let Some(record) = Record::withdrawal(at, clock.now()) {
-                    Remote::new(&link, &key).put(&record, clock).await;
-                }
-            }
-        }
-        for (key, entry) in contents.slots.values() {
-            let remote = Remote::new(&link, &key);
-            if remote.outranked_by(&entry.filing()).await.is_some()
-                && let Some(record) = Record::encode(entry, LogicalTime::ZERO).await
-            {
-                remote.put(&record, clock).await;
-            }
-        }
     }
 }
 

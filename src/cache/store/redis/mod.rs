@@ -5,19 +5,17 @@
 
 mod commands;
 mod connection;
+mod fleet;
 mod follower;
 mod link;
+mod offer;
 mod probe;
 mod records;
 mod session;
 
 use std::sync::Arc;
 
-use self::{
-    follower::{Fleet, Follower},
-    link::Link,
-    records::Remote,
-};
+use self::{fleet::Fleet, follower::Follower, link::Link, records::Remote};
 use super::{claim::Claim, condition::StoreReport, disk::Disk, record::Encoded};
 use crate::{
     cache::{Key, Purge, contents::Contents},

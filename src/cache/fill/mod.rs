@@ -1,0 +1,112 @@
+//! Replacing one entry: with a later copy that `search` finds, or else with what `load` fetches.
+
+mod load;
+mod search;
+
+use std::{
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use super::{
+    Cache, Entry, Key, Source,
+    contents::Admission,
+    filing::Filing,
+    flight::{Flight, Progress, Reporter},
+    placement::Placement,
+    store::{Lease, Record},
+};
+use crate::upstream::Failure;
+
+/// The work of one flight.
+struct Fill<S: Source> {
+    cache: Arc<Cache>,
+    key: Key,
+    placement: Placement<S::Value>,
+    source: Arc<S>,
+    started: Instant,
+    /// The best that is known so far.
+    copy: Option<Arc<Entry<S::Value>>>,
+    /// How many of the stores, from the first, lack `copy` in its present form.
+    stores_lacking_copy: usize,
+    /// Whether a store was down or too slow, and so may hold a copy that was not seen.
+    missed_a_store: bool,
+    /// The latest copy that today's rules have refused.
+    refused: Filing,
+    lease: Option<Lease>,
+    /// How long it took until the upstream timed out on the replica that this one waited for.
+    others_timeout: Option<Duration>,
+}
+
+impl Cache {
+    /// Starts to replace `copy`, unless that is under way or has failed a moment ago.
+    pub(super) fn fill<S: Source>(
+        self: &Arc<Self>,
+        key: &Key,
+        placement: Placement<S::Value>,
+        source: Arc<S>,
+        copy: Option<Arc<Entry<S::Value>>>,
+    ) -> Result<Flight<S::Value>, Failure> {
+        if let Some(setback) = copy.as_ref().and_then(|copy| copy.setback())
+            && self.network.clock.uptime() < setback.until
+        {
+            return Err(setback.failure);
+        }
+        self.contents.flights.join(key, |reporter| {
+            let fill = Fill {
+                cache: Arc::clone(self),
+                key: *key,
+                placement,
+                source,
+                started: Instant::now(),
+                copy: copy.filter(|copy| !copy.is_vacant()),
+                stores_lacking_copy: 0,
+                missed_a_store: false,
+                refused: Filing::default(),
+                lease: None,
+                others_timeout: None,
+            };
+            fill.run(reporter)
+        })
+    }
+}
+
+impl<S: Source> Fill<S> {
+    async fn run(mut self, reporter: Reporter<S::Value>) {
+        let recovered = self.recover(&reporter).await;
+        self.placement.settle_inheritance(self.refused.asked);
+        let Some((entry, outcome)) = recovered else {
+            return self.fetch(reporter).await;
+        };
+        let _writing = self.cache.writes.token();
+        reporter.finish(Progress::Done(entry, outcome));
+        self.write_copy().await;
+    }
+
+    /// Puts `entry` into memory, unless it is void or a later one is there.
+    fn admit(&self, entry: &Arc<Entry<S::Value>>) -> bool {
+        let admission = self.cache.contents.admit(&self.key, &self.placement, entry);
+        let Admission::Admitted(previous) = admission else {
+            return false;
+        };
+        if let Some(previous) = previous
+            && previous.digest() != entry.digest()
+        {
+            self.source
+                .note_change(previous.value.as_ref(), entry.value.as_ref());
+        }
+        true
+    }
+
+    async fn write_copy(&self) {
+        if let Some(copy) = &self.copy
+            && self.stores_lacking_copy > 0
+        {
+            let withdrawn = self.cache.contents.withdrawals.last(&self.key);
+            let record = Record::encode(copy.erased(), withdrawn).await;
+            self.cache
+                .write(&self.key, record, self.stores_lacking_copy)
+                .await;
+        }
+    }
+}

@@ -1,0 +1,196 @@
+//! The first half of a fill: looking for a later copy, under other rules and in the stores.
+
+use std::{sync::Arc, time::Duration};
+
+use super::Fill;
+use crate::{
+    cache::{
+        Entry, Source,
+        filing::Filing,
+        flight::{Progress, Reporter},
+        recover,
+        store::{Content, Format, Newer, Patience, Store, Turn},
+    },
+    clock::LogicalTime,
+    reply::Outcome,
+    upstream::Failure,
+};
+
+/// How often a replica looks whether the holder of a lease is done, at first.
+const LEASE_POLL: Duration = Duration::from_millis(20);
+
+impl<S: Source> Fill<S> {
+    /// Looks for an entry that makes the fetch needless. Else it may leave a better copy, and a lease.
+    pub(super) async fn recover(
+        &mut self,
+        reporter: &Reporter<S::Value>,
+    ) -> Option<(Arc<Entry<S::Value>>, Outcome)> {
+        // Another flight may have ended since the caller looked.
+        if let Some(current) = self.placement.get(&self.cache.contents.memory, &self.key) {
+            let seen = self.copy.replace(Arc::clone(&current));
+            let is_new = seen.is_none_or(|seen| !Arc::ptr_eq(&seen, &current));
+            if is_new && self.is_fresh(&current) {
+                return Some((current, Outcome::Hit));
+            }
+        }
+        if let Some(entry) = self.inherit().await {
+            if self.is_fresh(&entry) && !self.source.has_changed(&entry).await {
+                return Some((entry, Outcome::Hit));
+            }
+            reporter.announce(Progress::Recovered(entry));
+        }
+        // A local file is read first, since it may have changed while the proxy was not running.
+        if self.source.is_local() {
+            return None;
+        }
+        let cache = Arc::clone(&self.cache);
+        for (index, store) in cache.stores.iter().enumerate() {
+            if let Some(entry) = self.consult(index, store, reporter).await {
+                return Some((entry, Outcome::Stored));
+            }
+        }
+        None
+    }
+
+    /// Takes up the latest copy under other rules that today's rules accept.
+    async fn inherit(&mut self) -> Option<Arc<Entry<S::Value>>> {
+        for sibling in self.cache.contents.siblings(&self.key, &self.placement) {
+            let filing = sibling.entry.filing();
+            if filing.asked <= self.known() {
+                break;
+            }
+            let recovered = recover::from_sibling(&*self.source, &self.key, &sibling).await;
+            if let Some(entry) = self.adopt(filing, recovered) {
+                return Some(entry);
+            }
+        }
+        None
+    }
+
+    /// Returns an entry from `store` that will do. While another replica fetches one, it waits.
+    async fn consult(
+        &mut self,
+        index: usize,
+        store: &Store,
+        reporter: &Reporter<S::Value>,
+    ) -> Option<Arc<Entry<S::Value>>> {
+        let patience = if self.source.is_bulk() {
+            Patience::Bulk
+        } else {
+            Patience::Brief
+        };
+        let mut known = self.known();
+        let mut awaited = None;
+        loop {
+            let Some(claim) = store.claim(&self.key, known, patience).await else {
+                self.missed_a_store = true;
+                return None;
+            };
+            if let Some(newer) = claim.newer {
+                known = newer.asked;
+                if let Some(entry) = self.adopt_record(index, newer).await {
+                    // What the holder of a lease has just fetched will do, even if it has no lifetime.
+                    if self.is_fresh(&entry) || awaited.is_some() {
+                        return Some(entry);
+                    }
+                    reporter.announce(Progress::Recovered(entry));
+                }
+            }
+            if awaited.is_some() {
+                self.others_timeout = claim.recent_timeout;
+            }
+            match claim.turn {
+                Turn::AskAgain => {}
+                Turn::Granted(lease) => {
+                    self.lease = lease;
+                    return None;
+                }
+                // If the first holder left no record, its waiters do not queue behind the next one.
+                Turn::Leased(holder) if awaited.as_ref().is_some_and(|first| *first != holder) => {
+                    return None;
+                }
+                Turn::Leased(holder) => {
+                    if awaited.replace(holder).is_none() {
+                        tracing::debug!("waiting for another replica's fetch");
+                    }
+                    let pause = self.started.elapsed() / 10;
+                    tokio::time::sleep(pause.clamp(LEASE_POLL, 10 * LEASE_POLL)).await;
+                }
+            }
+        }
+    }
+
+    /// The last resort after a failure: the stores that were not asked, or not waited for.
+    pub(super) async fn search_stores(&mut self) {
+        if !self.source.is_local() && !self.missed_a_store {
+            return;
+        }
+        let cache = Arc::clone(&self.cache);
+        for (index, store) in cache.stores.iter().enumerate() {
+            let claim = store.claim(&self.key, self.known(), Patience::Full).await;
+            if let Some(newer) = claim.and_then(|claim| claim.newer) {
+                self.adopt_record(index, newer).await;
+            }
+        }
+        self.placement.settle_inheritance(self.refused.asked);
+    }
+
+    /// `index` is the position of the store that it comes from.
+    async fn adopt_record(&mut self, index: usize, newer: Newer) -> Option<Arc<Entry<S::Value>>> {
+        let record = newer.record?;
+        let filing = record.filing;
+        self.cache.network.clock.observe(filing.asked);
+        if filing.withdrawn > LogicalTime::ZERO {
+            self.cache
+                .contents
+                .withdraw::<S::Value>(&self.key, filing.withdrawn);
+        }
+        let is_of_no_use = match record.head.content {
+            Content::Value(_) => false,
+            Content::Absence => filing.form != self.key.form,
+            Content::Withdrawal => true,
+        };
+        if is_of_no_use || self.cache.contents.is_void(&self.key, filing.asked) {
+            return None;
+        }
+        let is_migrated = record.format == Format::One;
+        let known = self.copy.as_ref().and_then(|copy| copy.value.as_ref());
+        let recovered = recover::from_record(&*self.source, *record, known).await;
+        let entry = self.adopt(filing, recovered)?;
+        tracing::debug!("a store has a later copy");
+        self.stores_lacking_copy = index + usize::from(is_migrated);
+        Some(entry)
+    }
+
+    fn adopt(
+        &mut self,
+        filing: Filing,
+        recovered: Result<Entry<S::Value>, Failure>,
+    ) -> Option<Arc<Entry<S::Value>>> {
+        let entry = match recovered {
+            Ok(entry) => Arc::new(entry),
+            Err(failure) => {
+                tracing::debug!(error = failure.to_string(), "a kept copy is refused");
+                if failure.is_bad_document() && filing.asked > self.refused.asked {
+                    self.refused = filing;
+                }
+                return None;
+            }
+        };
+        if entry.freshness.keep_until < self.cache.now() || !self.admit(&entry) {
+            return None;
+        }
+        self.copy = Some(Arc::clone(&entry));
+        Some(entry)
+    }
+
+    /// No copy that was asked for up to this moment is worth a look.
+    fn known(&self) -> LogicalTime {
+        let own = self.copy.as_ref().map(|copy| copy.provenance.asked);
+        own.unwrap_or_default().max(self.placement.refused())
+    }
+
+    fn is_fresh(&self, entry: &Entry<S::Value>) -> bool {
+        entry.freshness.is_fresh(self.cache.now())
+    }
+}

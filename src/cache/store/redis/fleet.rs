@@ -1,0 +1,57 @@
+//! What concerns all replicas at once: the logical clock, the master, and purges.
+
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+
+use super::{
+    commands,
+    link::Link,
+    session::{Fault, Session},
+};
+use crate::{
+    cache::{Purge, contents::Contents, store::disk::Disk},
+    clock::LogicalTime,
+};
+
+/// What the store and its follower share. The follower ends when the store is dropped.
+pub struct Fleet {
+    pub link: Arc<Link>,
+    pub contents: Arc<Contents>,
+    pub disk: Option<Disk>,
+    /// The ID of the last entry that was read from the stream of purges.
+    pub position: Mutex<Option<String>>,
+}
+
+impl Fleet {
+    pub fn new(link: Link, contents: &Arc<Contents>, disk: Option<Disk>) -> Self {
+        Self {
+            link: Arc::new(link),
+            contents: Arc::clone(contents),
+            disk,
+            position: Mutex::default(),
+        }
+    }
+
+    /// Brings this replica's logical clock and the fleet's up to the later of them. Returns the epoch.
+    pub async fn meet(&self, session: &Session) -> Result<String, Fault> {
+        let clock = &self.contents.clock;
+        let meet = commands::meet(self.link.prefix(), clock.logical());
+        let (epoch, latest): (String, String) = session.query(&meet, 0).await?;
+        clock.observe(LogicalTime::from_micros(latest.parse().unwrap_or(0)));
+        Ok(epoch)
+    }
+
+    /// Gives up the session if the sentinels have chosen another master.
+    pub async fn check_master(&self, session: &Arc<Session>) {
+        if session.is_deposed(&self.link.settings).await {
+            let fault = Fault::Closed("the sentinels name another master".into());
+            self.link.give_up(session, &fault, None);
+        }
+    }
+
+    pub fn announcement(&self, purge: &Purge) -> redis::Cmd {
+        let bytes = postcard::to_stdvec(purge).unwrap_or_default();
+        commands::add_purge(self.link.prefix(), &bytes, self.position.lock().as_deref())
+    }
+}
