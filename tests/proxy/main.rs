@@ -31,6 +31,7 @@ mod mdq_lookups;
 mod mdq_trust;
 mod operation;
 mod replies;
+mod revalidation;
 mod statements;
 mod tls;
 mod upstream_faults;

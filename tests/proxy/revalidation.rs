@@ -8,7 +8,9 @@ const DATE: &str = "Sun, 06 Nov 1994 08:49:37 GMT";
 fn versioned(redirect: Answer, mark: &str) -> impl Fn(&Seen) -> Answer + use<> {
     let redirect = redirect.with("location", &format!("/version/{mark}"));
     move |seen| match seen.path().strip_prefix("/version/") {
-        Some(mark) => metadata(entity(A, mark)).with("etag", "\"same\"").control("max-age=9000"),
+        Some(mark) => metadata(entity(A, mark))
+            .with("etag", "\"same\"")
+            .control("max-age=9000"),
         None => redirect.clone(),
     }
 }
@@ -34,7 +36,10 @@ async fn a_redirects_own_lifetime_bounds_the_answers() {
         let upstream = Upstream::new(versioned(redirect.clone(), "v1"));
         let proxy = Proxy::start(&mount(&[&upstream.url])).await;
         let got = proxy.entity(A).await;
-        assert!((lifetime - 5..=lifetime).contains(&got.freshness_left()), "{got:?}");
+        assert!(
+            (lifetime - 5..=lifetime).contains(&got.freshness_left()),
+            "{got:?}"
+        );
         upstream.script(versioned(redirect, "v2"));
         proxy.advance(lifetime.unsigned_abs());
         proxy.entity(A).await.expect(200, "v2");
@@ -48,7 +53,10 @@ async fn a_copy_from_behind_an_uncacheable_redirect_is_revalidated_and_stands_in
     proxy.entity(A).await;
     proxy.entity(A).await.expect(200, "v1");
     let seen = upstream.seen();
-    let conditions: Vec<_> = seen.iter().map(|seen| seen.header("if-none-match")).collect();
+    let conditions: Vec<_> = seen
+        .iter()
+        .map(|seen| seen.header("if-none-match"))
+        .collect();
     assert_eq!(conditions, [None, None, None, Some("\"same\"")]);
     upstream.break_down();
     proxy.entity(A).await.expect(200, "v1");
@@ -56,10 +64,19 @@ async fn a_copy_from_behind_an_uncacheable_redirect_is_revalidated_and_stands_in
 
 #[tokio::test]
 async fn a_mirror_does_not_get_anothers_validator() {
-    let version = |mark| metadata(entity(A, mark)).without("etag").with("last-modified", DATE);
+    let version = |mark| {
+        metadata(entity(A, mark))
+            .without("etag")
+            .with("last-modified", DATE)
+    };
     let first = Upstream::always(version("v1"));
     let second = Upstream::always(version("v2"));
-    let proxy = Proxy::start(&format!("{}mirrors = '{}'", mount(&[&first.url]), second.url)).await;
+    let proxy = Proxy::start(&format!(
+        "{}mirrors = '{}'",
+        mount(&[&first.url]),
+        second.url
+    ))
+    .await;
     proxy.entity(A).await;
     first.break_down();
     proxy.advance(101);
@@ -83,12 +100,18 @@ async fn a_304_that_was_not_asked_for_renews_nothing() {
     proxy.entity(A).await;
     upstream.answer(Answer::status(304));
     proxy.advance(101);
-    assert_eq!(proxy.entity(A).await.header("cache-status"), "metagate; hit; detail=stale");
+    assert_eq!(
+        proxy.entity(A).await.header("cache-status"),
+        "metagate; hit; detail=stale"
+    );
 }
 
 #[tokio::test]
 async fn a_tag_that_compression_has_marked_still_earns_a_304() {
-    for (given, sent) in [(r#""1-gzip""#, r#""1-gzip", "1""#), (r#"W/"1""#, r#"W/"1""#)] {
+    for (given, sent) in [
+        (r#""1-gzip""#, r#""1-gzip", "1""#),
+        (r#"W/"1""#, r#"W/"1""#),
+    ] {
         let document = metadata(entity(A, "v1")).with("etag", given);
         let upstream = Upstream::new(unmodified_as("\"1\"", document));
         let proxy = Proxy::start(&mount(&[&upstream.url])).await;
@@ -126,7 +149,9 @@ async fn time_in_transit_counts_as_age() {
 
 #[tokio::test]
 async fn the_pages_of_a_crawl_follow_the_same_rules() {
-    let moved = Answer::status(302).control("no-store").with("location", "/pages/1");
+    let moved = Answer::status(302)
+        .control("no-store")
+        .with("location", "/pages/1");
     let anchor = anchor::Anchor::new([], anchor::Dialect::Opaque);
     let proxy = Proxy::start(&anchor::mount("", &[&anchor])).await;
     for number in [1, 2] {
