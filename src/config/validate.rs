@@ -2,7 +2,7 @@
 
 use std::collections::HashSet;
 
-use super::{Access, Config, MountPoint};
+use super::{Access, Config, MountPoint, UpstreamSettings};
 
 const SMALLEST_STORE: usize = 4_000_000;
 
@@ -47,22 +47,28 @@ impl Config {
         Ok(())
     }
 
-    /// `proxy` may come from the defaults, so a table cannot check this by itself.
-    fn validate_upstreams(&self) -> Result<(), String> {
+    /// The settings of each upstream, and those that a bootstrap table's nodes have in common.
+    pub(crate) fn upstream_settings(&self) -> Vec<UpstreamSettings> {
         let defaults = &self.upstream_defaults;
         let mut all = Vec::new();
         for mount in &self.mdq {
-            all.extend(mount.upstream.iter().map(|table| table.over(defaults)));
-        }
-        for mount in &self.federation {
             all.extend(mount.upstream.iter().map(|table| table.over(defaults)));
         }
         for mount in &self.iiidap {
             let of_nodes = mount.nodes.over(defaults);
             all.push(mount.tln.over(defaults));
             all.extend(mount.node.iter().map(|table| table.over(&of_nodes)));
+            all.push(of_nodes);
         }
-        for settings in all {
+        for mount in &self.federation {
+            all.extend(mount.upstream.iter().map(|table| table.over(defaults)));
+        }
+        all
+    }
+
+    /// `proxy` may come from the defaults, so a table cannot check this by itself.
+    fn validate_upstreams(&self) -> Result<(), String> {
+        for settings in self.upstream_settings() {
             if let (Some((host, port)), Some(_)) = (settings.connect_to, settings.proxy) {
                 return Err(format!(
                     "connect_to = \"{host}:{port}\" cannot hold behind an egress proxy, which \

@@ -1,7 +1,7 @@
 //! The ends of the certificates that a configuration names.
 
 use crate::{
-    config::{Certificates, Config, KeyPair, UpstreamSettings},
+    config::{Certificates, Config, KeyPair},
     report::{CertificateSummary, Expiry, Perishable},
 };
 
@@ -15,7 +15,7 @@ pub fn expiries(config: &Config) -> Vec<Expiry> {
             found.extend(of_pinned(&upstream.certificate.0));
         }
     }
-    for settings in upstream_settings(config) {
+    for settings in config.upstream_settings() {
         found.extend(of_client(settings.identity.as_ref(), settings.ca.as_ref()));
     }
     if let Some(redis) = &config.redis {
@@ -26,23 +26,6 @@ pub fn expiries(config: &Config) -> Vec<Expiry> {
         found.extend(ca.and_then(|ca| of_longest(Perishable::CaCertificate, ca)));
     }
     found
-}
-
-fn upstream_settings(config: &Config) -> Vec<UpstreamSettings> {
-    let defaults = &config.upstream_defaults;
-    let mut all = Vec::new();
-    for mount in &config.mdq {
-        all.extend(mount.upstream.iter().map(|own| own.over(defaults)));
-    }
-    for mount in &config.iiidap {
-        all.push(mount.tln.over(defaults));
-        all.push(mount.nodes.over(defaults));
-        all.extend(mount.node.iter().map(|own| own.over(defaults)));
-    }
-    for mount in &config.federation {
-        all.extend(mount.upstream.iter().map(|own| own.over(defaults)));
-    }
-    all
 }
 
 /// The certificate that the key belongs to, which is the first of its chain.
