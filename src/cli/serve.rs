@@ -1,7 +1,8 @@
-//! `metagate serve`: a server under the control of signals.
+//! `metagate serve`: a server under the control of signals, which keeps systemd informed.
 
 use std::{fmt::Write, io, net::SocketAddr};
 
+use sd_notify::NotifyState;
 use tokio::signal::unix::{Signal, SignalKind, signal};
 
 use super::{CommandError, print};
@@ -26,18 +27,44 @@ pub(super) async fn run(
         summary(&server),
         epilogue(&server)
     ));
+    let mut is_ready = false;
     loop {
         tokio::select! {
             () = stop.received() => break,
-            _ = hangup.recv() => server.reload_from(&flags),
+            () = server.ready(), if !is_ready => {
+                is_ready = true;
+                tell_systemd(&[NotifyState::Ready]);
+            }
+            _ = hangup.recv() => reload(&server, &flags, is_ready),
         }
     }
+    tell_systemd(&[NotifyState::Stopping]);
     tracing::info!("stopping");
     tokio::select! {
         () = server.stop() => {}
         () = stop.received() => tracing::warn!("stopping at once"),
     }
     Ok(())
+}
+
+/// To systemd, the end of a reload looks like the end of the start. So a reload before the server
+/// `is_ready` is not announced.
+fn reload(server: &Server, flags: &Flags, is_ready: bool) {
+    if !is_ready {
+        return server.reload_from(flags);
+    }
+    let mut reloading = vec![NotifyState::Reloading];
+    reloading.extend(NotifyState::monotonic_usec_now());
+    tell_systemd(&reloading);
+    server.reload_from(flags);
+    tell_systemd(&[NotifyState::Ready]);
+}
+
+/// It does nothing unless `NOTIFY_SOCKET` is set.
+fn tell_systemd(state: &[NotifyState<'_>]) {
+    if let Err(error) = sd_notify::notify(state) {
+        tracing::warn!(error = error.to_string(), "cannot notify systemd");
+    }
 }
 
 /// SIGTERM and SIGINT.

@@ -203,7 +203,8 @@ impl FromStr for HttpUrl {
     }
 }
 
-/// An OpenID Federation entity identifier, kept exactly as written.
+/// An OpenID Federation entity identifier, kept exactly as written. The URL of its configuration
+/// stands for it too.
 #[derive(Clone, Debug)]
 pub struct EntityId {
     pub text: String,
@@ -214,8 +215,13 @@ impl FromStr for EntityId {
     type Err = BadUrl;
 
     fn from_str(text: &str) -> Result<Self, BadUrl> {
+        let text = text.trim();
+        let configured_at = text
+            .trim_end_matches('/')
+            .strip_suffix("/.well-known/openid-federation");
+        let text = configured_at.unwrap_or(text);
         Ok(Self {
-            text: text.trim().into(),
+            text: text.into(),
             base: text.parse()?,
         })
     }

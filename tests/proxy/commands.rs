@@ -1,6 +1,8 @@
 //! The command line.
 
-use std::process::Command;
+use std::{process::Command, time::Duration};
+
+use tokio::net::UnixDatagram;
 
 use crate::harness::{
     anchor::{Anchor, Dialect},
@@ -137,6 +139,61 @@ async fn healthcheck_succeeds_only_against_a_healthy_proxy() {
             "{url}"
         );
     }
+}
+
+#[tokio::test]
+async fn healthcheck_follows_the_listen_variable() {
+    let (proxy, _upstream) = before(Answer::status(404)).await;
+    let dead = DeadPort::new();
+    let wildcard = format!("0.0.0.0:{}", proxy.address.port());
+    for (listen, expected) in [(&*wildcard, true), (dead.host(), false)] {
+        let mut command = proxy.folder.command(&["healthcheck"]);
+        command.env("METAGATE_LISTEN", listen);
+        assert_eq!(run(command).await.0, expected, "{listen}");
+    }
+}
+
+#[tokio::test]
+async fn an_anchor_may_be_given_by_the_url_of_its_configuration() {
+    let anchor = Anchor::new(0..5, Dialect::Opaque);
+    let flag = format!("--federation={}/.well-known/openid-federation", anchor.id);
+    let (success, output) = run(Folder::new().command(&["check", "--probe", &flag])).await;
+    assert!(success && output.contains("5 subordinates"), "{output}");
+}
+
+async fn next_notice(systemd: &UnixDatagram) -> String {
+    let mut buffer = [0; 256];
+    let received = tokio::time::timeout(Duration::from_secs(60), systemd.recv(&mut buffer));
+    let length = received.await.unwrap().unwrap();
+    String::from_utf8_lossy(&buffer[..length]).into()
+}
+
+#[tokio::test]
+async fn systemd_is_told_of_readiness_after_the_first_loads_and_of_reloads_and_the_stop() {
+    let gate = Gate::new();
+    let tln = Upstream::always(Answer::status(500).after(&gate));
+    let folder = Folder::new();
+    let systemd = UnixDatagram::bind(folder.path().join("notify")).unwrap();
+    let table = format!("--iiidap-bootstrap={}", tln.url);
+    let mut command = folder.command(&["serve", FREE_PORTS[0], FREE_PORTS[1], &table]);
+    command.env("NOTIFY_SOCKET", folder.path().join("notify"));
+    let loading = async {
+        eventually(async || tln.count() == 1).await;
+        assert!(systemd.try_recv(&mut [0; 256]).is_err());
+        gate.cancel();
+    };
+    let (proxy, ()) = tokio::join!(Binary::spawn(&folder, command), loading);
+
+    assert_eq!(next_notice(&systemd).await, "READY=1\n");
+    proxy.signal("HUP");
+    assert!(
+        next_notice(&systemd)
+            .await
+            .starts_with("RELOADING=1\nMONOTONIC_USEC=")
+    );
+    assert_eq!(next_notice(&systemd).await, "READY=1\n");
+    proxy.signal("TERM");
+    assert_eq!(next_notice(&systemd).await, "STOPPING=1\n");
 }
 
 #[tokio::test]
