@@ -34,6 +34,8 @@ enum Condition {
     Throttling,
     Garbling,
     Denying,
+    /// It says nothing until the client has an answer, and then fails.
+    Hanging,
 }
 
 #[derive(Clone, Copy, Debug, Default)]
@@ -48,14 +50,14 @@ struct Settings {
 
 #[derive(Clone, Copy, Debug)]
 enum Step {
-    Ask(usize),
-    AskWhileHanging(usize),
+    Ask(usize, Condition),
+
     Publish {
         entity: usize,
         signer: usize,
     },
     Remove(usize),
-    Turn(Condition),
+
     Wait(u64),
     Reload(Settings),
     Purge {
@@ -94,7 +96,6 @@ impl Copy {
 struct Model {
     now: u64,
     settings: Settings,
-    condition: Condition,
     published: [Option<Document>; 2],
     /// For each entity, what has been neither purged nor withdrawn, the latest last.
     copies: [Vec<Copy>; 2],
@@ -169,7 +170,7 @@ impl Model {
             document: self.published[entity].clone(),
             fetched: self.now,
         };
-        self.is_outage_known = condition == Condition::ServerError;
+        self.is_outage_known = matches!(condition, Condition::ServerError | Condition::Hanging);
         match condition {
             Condition::Healthy if self.is_fresh(&current) => {
                 let is_current = current.is(got);
@@ -203,27 +204,20 @@ impl Model {
     fn pick_step(&self, random: &mut Rng) -> Step {
         let entity = random.usize(..IDS.len());
         match random.u8(..30) {
-            0..10 => Step::Ask(entity),
-            10..13 if self.owes_without_waiting(entity) => Step::AskWhileHanging(entity),
-            10..13 => Step::Ask(entity),
-            13..15 => Step::Publish {
+            0..5 => Step::Ask(entity, Condition::Healthy),
+            5..7 if self.owes_without_waiting(entity) => Step::Ask(entity, Condition::Hanging),
+            5..10 => Step::Ask(entity, Condition::ServerError),
+            10 => Step::Ask(entity, Condition::Throttling),
+            11 => Step::Ask(entity, Condition::Garbling),
+            12..14 => Step::Ask(entity, Condition::Denying),
+            14..16 => Step::Publish {
                 entity,
                 signer: random.usize(..SIGNERS.len()),
             },
-            15 => Step::Remove(entity),
-            16..18 => Step::Turn(Condition::Healthy),
-            18 => Step::Turn(Condition::ServerError),
-            19 => {
-                let faults = [
-                    Condition::Throttling,
-                    Condition::Garbling,
-                    Condition::Denying,
-                ];
-                Step::Turn(random.choice(faults).unwrap())
-            }
-            20..24 => Step::Wait(STRIDE * random.u64(1..4)),
-            24..27 => Step::Reload(self.pick_settings(random)),
-            27 => Step::Purge {
+            16 => Step::Remove(entity),
+            17..22 => Step::Wait(STRIDE * random.u64(1..5)),
+            22..26 => Step::Reload(self.pick_settings(random)),
+            26 => Step::Purge {
                 entity,
                 clock_steps_back: random.bool(),
             },
@@ -237,8 +231,11 @@ impl Model {
     fn pick_settings(&self, random: &mut Rng) -> Settings {
         let mut settings = self.settings;
         match random.u8(..9) {
-            0..3 => settings.trust = random.usize(..TRUST.len()),
-            3..5 => settings.stale_if_error = random.choice(STALE_WINDOWS).unwrap(),
+            0..2 => settings.trust = random.usize(..TRUST.len()),
+            2..5 if settings.stale_if_error == STALE_WINDOWS[0] => {
+                settings.stale_if_error = STALE_WINDOWS[1]
+            }
+            2..5 => settings.stale_if_error = STALE_WINDOWS[0],
             5 => settings.has_mirror = !settings.has_mirror,
             6 => settings.password += 1,
             7 => settings.user += 1,
@@ -313,29 +310,23 @@ impl World<'_> {
         }
     }
 
-    /// A hanging upstream fails once the client has its answer.
     async fn ask(
         &self,
         proxy: &Proxy,
         model: &mut Model,
         entity: usize,
-        hangs: bool,
+        condition: Condition,
     ) -> Result<(), &'static str> {
-        let condition = if hangs {
-            Condition::ServerError
-        } else {
-            model.condition
-        };
         let answer = match (condition, &model.published[entity]) {
             (Condition::Healthy, Some(document)) => metadata(document.xml.clone()),
             (Condition::Healthy, None) => Answer::status(404),
-            (Condition::ServerError, _) => Answer::status(500),
+            (Condition::ServerError | Condition::Hanging, _) => Answer::status(500),
             (Condition::Throttling, _) => Answer::status(429),
             (Condition::Garbling, _) => metadata("<html/>"),
             (Condition::Denying, _) => Answer::status(403),
         };
         let gate = Gate::new();
-        if !hangs {
+        if condition != Condition::Hanging {
             gate.cancel();
         }
         self.upstream
@@ -367,7 +358,7 @@ async fn run(seed: u64, redis: Option<&Redis>) {
             stale_if_error: STALE_WINDOWS[1],
             ..Settings::default()
         },
-        condition: Condition::Healthy,
+
         published: [0, 1].map(|entity| Some(world.document(entity, entity, 0))),
         copies: Default::default(),
         is_outage_known: false,
@@ -380,15 +371,14 @@ async fn run(seed: u64, redis: Option<&Redis>) {
         steps.push(step);
         let mut verdict = Ok(());
         match step {
-            Step::Ask(entity) => verdict = world.ask(&proxy, &mut model, entity, false).await,
-            Step::AskWhileHanging(entity) => {
-                verdict = world.ask(&proxy, &mut model, entity, true).await
+            Step::Ask(entity, condition) => {
+                verdict = world.ask(&proxy, &mut model, entity, condition).await
             }
             Step::Publish { entity, signer } => {
                 model.published[entity] = Some(world.document(entity, signer, steps.len()))
             }
             Step::Remove(entity) => model.published[entity] = None,
-            Step::Turn(condition) => model.condition = condition,
+
             Step::Wait(seconds) => {
                 proxy.advance(seconds);
                 model.now += seconds;
