@@ -1,61 +1,99 @@
 //! `fetch`: the subordinate statement about an entity, from the highest upstream that has one.
+//!
+//! An entity that its owner has revoked has no statement, whatever a lower upstream says.
 
-use http::StatusCode;
+use std::sync::Arc;
 
-use super::{member::Member, parameters::Parameters, wire::relay_refusal};
+use super::{crawl::Listing, entity::About, member::Member, wire::relay_refusal};
 use crate::{
-    reply::{Call, Outcome, Precedence, Problem, Reply, Validity},
+    cache::{Answer, Document},
+    reply::{Call, Outcome, Precedence, Problem, Validity},
     upstream::Failure,
 };
 
-/// What an upstream's listing says about the subject, as far as that is known without asking.
+/// A statement, and how long the choice of it holds.
+pub struct Found {
+    pub statement: Arc<Document<()>>,
+    pub validity: Validity,
+}
+
+/// What an upstream's listing says about the subject.
 #[derive(Clone, Copy)]
 enum Standing {
     /// There is no usable copy of its listing.
     Unknown,
     Listed,
+    Revoked,
     /// With the validity of the listing that lacks the subject.
     Unlisted(Validity),
 }
 
 impl Standing {
-    fn at(member: &Member, subject: &str) -> Self {
-        let Some(answer) = member.everyone.peek() else {
+    fn of(subject: &str, answer: &Answer<Listing>) -> Self {
+        let Some(listing) = answer.value() else {
             return Self::Unknown;
         };
-        match answer.value() {
-            None => Self::Unknown,
-            Some(listing) if listing.index.contains(subject) => Self::Listed,
-            Some(_) => Self::Unlisted(answer.validity()),
+        match listing.index.find(subject) {
+            Some(row) if row.is_revoked() => Self::Revoked,
+            Some(_) => Self::Listed,
+            None => Self::Unlisted(answer.validity()),
         }
+    }
+
+    /// As far as that is known without asking.
+    fn at(member: &Member, subject: &str) -> Self {
+        let listing = member.everyone.peek();
+        listing.map_or(Self::Unknown, |listing| Self::of(subject, &listing))
+    }
+
+    fn is_owner(self) -> bool {
+        matches!(self, Self::Listed | Self::Revoked)
     }
 }
 
-/// `is_sole` says that the mount has one upstream, whose `Last-Modified` can then be passed on.
-pub async fn answer(call: &Call<'_>, members: &[Member], is_sole: bool) -> Result<Reply, Problem> {
-    let parameters = Parameters(call.query());
-    let subject = parameters.required("sub")?;
-    let members = named_by_iss(members, parameters)?;
+/// Asks `members` in order of priority.
+pub async fn find(call: &Call<'_>, members: &[Member], about: About<'_>) -> Result<Found, Problem> {
+    let subject = about.subject;
+    if let [only] = members {
+        refuse_own(&only.entity.id, subject)?;
+    }
     let standings: Vec<_> = members
         .iter()
-        .map(|member| Standing::at(member, &subject))
+        .map(|member| Standing::at(member, subject))
         .collect();
-    let owner = standings
-        .iter()
-        .position(|standing| matches!(standing, Standing::Listed));
+    let owner = standings.iter().position(|standing| standing.is_owner());
 
     let mut precedence = Precedence::new(call);
+    // Those that said 404, which an upstream also says about an entity that it has revoked.
+    let mut deniers = Vec::new();
     for (rank, (member, standing)) in members.iter().zip(standings).enumerate() {
-        let name = member.anchor.name();
-        // Above a known owner, a fresh listing that lacks the subject saves the request.
-        if let Standing::Unlisted(listing) = standing
-            && listing.outcome == Outcome::Hit
-            && owner.is_some_and(|owner| rank < owner)
-        {
-            precedence.absent(name, listing);
+        let name = member.name();
+        if *member.entity.id == *subject {
+            precedence.out_of_scope(name);
             continue;
         }
-        let answer = match (member.anchor.statement(&subject).await, standing) {
+        match standing {
+            // Above a known owner, a fresh listing that lacks the subject saves the request.
+            Standing::Unlisted(listing)
+                if listing.outcome == Outcome::Hit && owner.is_some_and(|owner| rank < owner) =>
+            {
+                precedence.absent(name, listing);
+                continue;
+            }
+            Standing::Revoked => {
+                if let Ok(listing) = member.everyone.get().await
+                    && matches!(Standing::of(subject, &listing), Standing::Revoked)
+                {
+                    precedence.absent(name, listing.validity());
+                    return Err(absent(
+                        precedence,
+                        &format!("{name} has revoked this subject"),
+                    ));
+                }
+            }
+            _ => {}
+        }
+        let answer = match (ask(member, about).await, standing) {
             (Ok(answer), _) => answer,
             (Err(failure), Standing::Unlisted(_)) => {
                 precedence.pass_over(name, failure);
@@ -64,38 +102,77 @@ pub async fn answer(call: &Call<'_>, members: &[Member], is_sole: bool) -> Resul
             // It owns the subject, or may own it, so no lower upstream may speak in its place.
             (Err(failure), _) => return Err(problem(precedence.blocked(name, failure))),
         };
-        let Some(statement) = answer.value() else {
-            precedence.absent(name, answer.validity());
+        let (statement, mut validity) = answer;
+        let Some(statement) = statement else {
+            precedence.absent(name, validity);
+            deniers.push(member);
             continue;
         };
-        let validity = precedence.answered(name, answer.validity());
-        let last_modified = statement.last_modified.as_ref().filter(|_| is_sole);
-        return Ok(call.found(statement, validity, last_modified).await);
+        for denier in deniers
+            .into_iter()
+            .filter(|denier| denier.may_list_revoked())
+        {
+            let Ok(listing) = denier.everyone.get().await else {
+                validity = validity.provisional_if(true);
+                continue;
+            };
+            if Standing::of(subject, &listing).is_owner() {
+                let reason = format!(
+                    "{} lists this subject, but has withdrawn its statement",
+                    denier.name()
+                );
+                return Err(absent(precedence, &reason));
+            }
+        }
+        let validity = precedence.answered(name, validity);
+        return Ok(Found {
+            statement,
+            validity,
+        });
     }
-    let validity = precedence.exhausted().map_err(problem)?;
-    Err(Problem::absent(
+    Err(absent(
+        precedence,
         "no upstream has a statement about this subject",
-        validity,
     ))
 }
 
-/// The one of `members` that the parameter `iss` names, or all of them if there is none.
-fn named_by_iss<'a>(
-    members: &'a [Member],
-    parameters: Parameters<'_>,
-) -> Result<&'a [Member], Problem> {
-    let Some(issuer) = parameters.first("iss") else {
-        return Ok(members);
-    };
-    match members.iter().find(|member| member.anchor.id == issuer) {
-        Some(member) => Ok(std::slice::from_ref(member)),
-        None => Err(
-            Problem::new(StatusCode::NOT_FOUND, "iss names none of the upstreams")
-                .coded("invalid_issuer"),
-        ),
+/// An entity's statement about itself is its configuration, and no subordinate statement
+/// (Federation 1.0, section 8.1.2).
+pub fn refuse_own(issuer: &str, subject: &str) -> Result<(), Problem> {
+    if issuer == subject {
+        return Err(Problem::bad_request("sub is the issuer itself"));
     }
+    Ok(())
 }
 
-fn problem(failure: Failure) -> Problem {
+/// The 5xx for `failure`, unless it is an upstream's refusal of the client's parameters.
+pub fn problem(failure: Failure) -> Problem {
     relay_refusal(&failure).unwrap_or_else(|| failure.into())
+}
+
+/// The statement of one upstream if it has one, and how long that answer holds.
+async fn ask(
+    member: &Member,
+    about: About<'_>,
+) -> Result<(Option<Arc<Document<()>>>, Validity), Failure> {
+    let entity = &member.entity;
+    let answer = match entity.statement(about).await {
+        Ok(answer) => answer,
+        Err(_)
+            if member
+                .known_endpoints()
+                .is_some_and(|known| known.is_leaf()) =>
+        {
+            return Ok((None, entity.configuration().await?.validity()));
+        }
+        Err(failure) => return Err(failure),
+    };
+    Ok((answer.value().cloned(), answer.validity()))
+}
+
+fn absent(precedence: Precedence<'_>, reason: &str) -> Problem {
+    match precedence.exhausted() {
+        Ok(validity) => Problem::absent(reason.to_owned(), validity),
+        Err(failure) => problem(failure),
+    }
 }

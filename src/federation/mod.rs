@@ -1,7 +1,7 @@
 //! OpenID Federation: the merged listings of several anchors, their subordinate statements, and
 //! standing in for an anchor under its own host name.
 //!
-//! A [`Federation`] is one mount. Each of its upstreams is a [`Member`]: an `Anchor`, which fetches
+//! A [`Federation`] is one mount. Each of its upstreams is a [`Member`]: an `Entity`, which fetches
 //! and verifies that upstream's configuration and statements, and the unfiltered listing of its
 //! subordinates. The modules stand in layers, and imports point down:
 //!
@@ -10,13 +10,15 @@
 //! | `stand_in`, `probe` | Requests to an upstream's own URLs; `metagate check` |
 //! | `merged`, `fetch` | What clients get: `list` and `list_extended`; `fetch` |
 //! | `member`, `crawl` | What is held of one upstream: its listing, read to the end |
-//! | `anchor` | Asking one upstream for its configuration and statements |
-//! | `configuration`, `statement`, `jws` | Checking signed documents |
+//! | `entity`, `configured` | Asking one entity for its configuration and statements |
+//! | `configuration`, `endpoints`, `statement`, `jws` | Checking signed documents |
 //! | `parameters`, `wire` | Query parameters, and error objects |
 
-mod anchor;
 mod configuration;
+mod configured;
 mod crawl;
+mod endpoints;
+mod entity;
 mod fetch;
 mod jws;
 mod member;
@@ -34,7 +36,10 @@ use futures_util::future::join_all;
 use http::{StatusCode, Uri, uri::Authority};
 
 pub use self::stand_in::Role;
-use self::{member::Member, merged::Merger, stand_in::StandIn};
+use self::{
+    endpoints::Address, entity::About, fetch::Found, member::Member, merged::Merger,
+    parameters::Parameters, stand_in::StandIn,
+};
 use crate::{
     cache::{Cache, Subject},
     config::{ConfigError, FederationMount, UpstreamSettings},
@@ -70,11 +75,14 @@ impl Federation {
     /// Answers a request below the mount's own path.
     pub async fn handle(&self, call: &Call<'_>) -> Result<Reply, Problem> {
         call.require_get()?;
-        let is_sole = self.members.len() == 1;
+
         match call.path.trim_matches('/') {
-            "list" => self.merger.list(call, &self.members).await,
+            "list" => {
+                let members = Member::named_by_iss(&self.members, Parameters(call.query()))?;
+                self.merger.list(call, members).await
+            }
             "list_extended" => self.merger.list_extended(call, &self.members).await,
-            "fetch" => fetch::answer(call, &self.members, is_sole).await,
+            "fetch" => self.fetch(call).await,
             _ => Err(Problem::new(
                 StatusCode::NOT_FOUND,
                 "the endpoints here are list, list_extended and fetch",
@@ -82,12 +90,36 @@ impl Federation {
         }
     }
 
-    /// None unless the request's host, port and path are those of an upstream's endpoint.
-    pub fn role(&self, authority: &Authority, target: &Uri) -> Option<Role> {
+    async fn fetch(&self, call: &Call<'_>) -> Result<Reply, Problem> {
+        let parameters = Parameters(call.query());
+        let subject = parameters.required("sub")?;
+        let members = Member::named_by_iss(&self.members, parameters)?;
+        let Found {
+            statement,
+            validity,
+        } = fetch::find(call, members, About::subject(&subject)).await?;
+        // Between several upstreams, dates can go backwards.
+        let last_modified = statement
+            .last_modified
+            .as_ref()
+            .filter(|_| self.members.len() == 1);
+        Ok(call.found(&statement, validity, last_modified).await)
+    }
+
+    /// None unless the request is, or may be, for the URL of an entity that the mount stands in for.
+    /// `below_mount` is the rest of its path, if it also lies below some mount.
+    pub fn role(
+        &self,
+        authority: &Authority,
+        target: &Uri,
+        below_mount: Option<&str>,
+    ) -> Option<Role> {
         if !self.stands_in {
             return None;
         }
-        Role::find(&self.members, authority, target)
+        let address = Address { authority, target };
+        Role::of_upstream(&self.members, address)
+            .or_else(|| Role::on_upstream_host(&self.members, address, below_mount))
     }
 
     /// Answers a request to an upstream's own URL, as that upstream alone would.
@@ -98,10 +130,11 @@ impl Federation {
         body: Bytes,
     ) -> Result<Reply, Problem> {
         let stand_in = StandIn {
+            call,
             members: &self.members,
             merger: &self.merger,
         };
-        stand_in.answer(call, role, body).await
+        stand_in.answer(role, body).await
     }
 
     pub fn refuse(call: &Call<'_>, problem: Problem) -> Reply {
@@ -129,7 +162,7 @@ impl Federation {
     pub fn upstreams(&self) -> Vec<String> {
         self.members
             .iter()
-            .map(|member| member.anchor.name().into())
+            .map(|member| member.name().into())
             .collect()
     }
 

@@ -1,18 +1,22 @@
 //! `metagate check` for federation upstreams.
 
+use std::sync::Arc;
+
 use super::{
-    anchor::Anchor,
     crawl::{Cursor, Listing},
+    entity::{About, Entity},
     member::Member,
 };
 use crate::{cache::Source, report::Finding};
 
 /// Tries the upstream's configuration, its listing and one statement, and stops at the first failure.
 pub async fn examine(member: &Member, findings: &mut Vec<Finding>) {
-    let anchor = &member.anchor;
+    let anchor = &member.entity;
     let name = anchor.name();
-    if anchor.advertises_endpoints() {
-        let entry = anchor.configuration.source().probe(findings).await;
+    if let Some(configured) = anchor.configured()
+        && configured.advertises_endpoints()
+    {
+        let entry = configured.configuration.source().probe(findings).await;
         let Some(configuration) = entry.and_then(|entry| entry.value) else {
             return;
         };
@@ -29,20 +33,20 @@ pub async fn examine(member: &Member, findings: &mut Vec<Finding>) {
         return;
     };
     let count = listing.index.len();
-    let dialect = dialect(anchor, &listing);
+    let dialect = dialect(member, &listing);
     let text = format!("listing: {count} subordinates, {dialect}");
     findings.push(Finding::good(name, text));
     if let Some(first) = listing.pages.first() {
         findings.extend(first.validators.findings(name, anchor.upstream.lifetimes()));
     }
-    if let Some(row) = listing.index.rows_from("").next() {
+    if let Some(row) = listing.index.rows_from("").find(|row| !row.is_revoked()) {
         findings.push(try_statement(anchor, row.id).await);
     }
 }
 
-async fn try_statement(anchor: &Anchor, subject: &str) -> Finding {
+async fn try_statement(anchor: &Arc<Entity>, subject: &str) -> Finding {
     let name = anchor.name();
-    match anchor.statement(subject).await {
+    match anchor.statement(About::subject(subject)).await {
         Ok(answer) if answer.value().is_some() => {
             let text = format!("statement about {subject}: signature verified");
             Finding::good(name, text)
@@ -55,8 +59,11 @@ async fn try_statement(anchor: &Anchor, subject: &str) -> Finding {
     }
 }
 
-fn dialect(anchor: &Anchor, listing: &Listing) -> &'static str {
-    if anchor.is_plain() {
+fn dialect(member: &Member, listing: &Listing) -> &'static str {
+    if listing.pages.is_empty() {
+        return "as it is a leaf";
+    }
+    if member.is_plain() {
         return "plain list only";
     }
     let first = listing.pages.first();

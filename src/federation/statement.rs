@@ -6,11 +6,11 @@ use http::HeaderValue;
 use serde::Deserialize;
 use serde_json::value::RawValue;
 
-use super::jws::{Keys, Token};
+use super::jws::{Keys, Token, check_unexpired};
 use crate::{
     cache::{Bounds, Checked},
     clock::Timestamp,
-    upstream::{Cause, Failure},
+    upstream::Failure,
 };
 
 pub const MEDIA_TYPE: HeaderValue = HeaderValue::from_static("application/entity-statement+jwt");
@@ -42,20 +42,10 @@ impl Expected<'_> {
     pub fn verify(&self, jwt: &str, keys: &Keys) -> Result<Timestamp, Failure> {
         let token = Token::parse(jwt, self.nesting)?;
         token.verify(keys)?;
-        // The same key signs trust marks, which have the same three claims.
-        if let Some(other) = token.kind().filter(|kind| *kind != KIND) {
-            return Err(Failure::invalid(format!(
-                "it is a JWT of type {other}, and no entity statement"
-            )));
-        }
+        token.refuse_other_kind(KIND, "entity statement")?;
         let RegisteredClaims { iss, sub, exp } = token.claims()?;
         self.check_parties(&iss, &sub)?;
-        let expiry = Timestamp::from_seconds(exp as u64);
-        if expiry <= self.now {
-            let problem = format!("the statement expired at {expiry}");
-            return Err(Failure::new(Cause::Expired, problem));
-        }
-        Ok(expiry)
+        check_unexpired(Some(exp), self.now)
     }
 
     fn check_parties(&self, iss: &str, sub: &str) -> Result<(), Failure> {

@@ -1,7 +1,7 @@
-//! How failures look on the wire: error objects (Federation 1.0, section 8.9), ours and the
-//! upstreams', and the header of a partial listing.
+//! What goes on the wire beside the documents: error objects (Federation 1.0, section 8.9), ours and the
+//! upstreams', and the headers of partial listings and of CORS.
 
-use http::{HeaderName, HeaderValue, StatusCode};
+use http::{HeaderName, HeaderValue, StatusCode, header};
 use serde_json::json;
 
 use crate::{
@@ -51,5 +51,18 @@ pub fn declare_partial(reply: Reply, missing: &[String]) -> Reply {
     match HeaderValue::try_from(missing.join(", ")) {
         Ok(names) if !missing.is_empty() => reply.with(PARTIAL, names),
         _ => reply,
+    }
+}
+
+/// Whether `failure` says nothing about the document: it may be there, and good.
+pub fn is_outage(failure: &Failure) -> bool {
+    !failure.is_bad_document() && !failure.is_refusal()
+}
+
+/// Lets a browser read `reply` if the upstream lets it.
+pub fn with_cors(reply: Reply, allow_origin: Option<&HeaderValue>) -> Reply {
+    match allow_origin {
+        Some(origin) => reply.with(header::ACCESS_CONTROL_ALLOW_ORIGIN, origin.clone()),
+        None => reply,
     }
 }

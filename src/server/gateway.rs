@@ -217,17 +217,20 @@ impl Gateway {
         }
     }
 
-    /// An upstream's own URL, for which a mount stands in, comes before any mount's path.
+    /// An entity's own URL, for which a mount stands in, comes before any mount's path.
     fn route<'a>(&'a self, head: &'a Parts) -> Option<Route<'a>> {
         let authority = self.reads_host.then(|| reply::authority(head)).flatten();
         let authority = authority.as_ref();
-        let mut mounts = self.mounts.iter();
-        authority
-            .and_then(|authority| mounts.find_map(|mount| Route::stand_in(mount, authority, head)))
-            .or_else(|| {
-                let mut mounts = self.mounts.iter();
-                mounts.find_map(|mount| Route::below(mount, authority, head))
-            })
+        let mounted = self
+            .mounts
+            .iter()
+            .find_map(|mount| Route::below(mount, authority, head));
+        let below_mount = mounted.as_ref().map(|route| route.path);
+        self.mounts
+            .iter()
+            .filter_map(|mount| Route::stand_in(mount, authority?, head, below_mount))
+            .min_by_key(|route| !route.role.as_deref().is_some_and(Role::is_certain))
+            .or(mounted)
     }
 
     fn check_limits(&self, head: &Parts, client: IpAddr) -> Result<(), Problem> {
@@ -259,11 +262,16 @@ impl Gateway {
 }
 
 impl<'a> Route<'a> {
-    fn stand_in(mount: &'a Mount, authority: &Authority, head: &Parts) -> Option<Self> {
+    fn stand_in(
+        mount: &'a Mount,
+        authority: &Authority,
+        head: &Parts,
+        below_mount: Option<&str>,
+    ) -> Option<Self> {
         let Protocol::Federation(federation) = &mount.protocol else {
             return None;
         };
-        let role = federation.role(authority, &head.uri)?;
+        let role = federation.role(authority, &head.uri, below_mount)?;
         Some(Self {
             mount,
             path: "",

@@ -9,12 +9,12 @@ TYPES = ["openid_relying_party", "openid_provider"]
 
 
 class Spid(Server):
-    """The leaves are at this server's own address, and so is the anchor unless `anchor` says otherwise."""
+    """The anchor and the leaves are at this server's own address, unless `anchor` or `leaves_at` names another."""
 
-    def __init__(self, case, count, anchor=None):
+    def __init__(self, case, count, anchor=None, leaves_at=None):
         super().__init__(case, "spid")
         self.anchor = anchor or self.url
-        self.types = {f"{self.url}/leaf{number}": TYPES[number % 2] for number in range(count)}
+        self.types = {f"{leaves_at or self.url}/leaf{number}": TYPES[number % 2] for number in range(count)}
         self.journal = self.folder / "journal"
         self.journal.touch()
         leaves = [f"{leaf}={kind}" for leaf, kind in self.types.items()]

@@ -7,13 +7,15 @@ from harness import Case, Metagate, installed, run
 from spid import TYPES, Spid, issuer_and_subject
 
 
-class StandIn(Case):
+class Fronted(Case):
+    FRONTS_LEAVES = False
+
     @classmethod
     def setUpClass(cls):
         super().setUpClass()
         cls.proxy = Metagate(cls)
         cls.anchor = cls.proxy.url
-        cls.spid = Spid(cls, 4, cls.anchor)
+        cls.spid = Spid(cls, 4, cls.anchor, cls.anchor if cls.FRONTS_LEAVES else None)
 
     def setUp(self):
         """Each test starts with an empty cache."""
@@ -41,11 +43,17 @@ class StandIn(Case):
         urls = [exchange["url"] for exchange in self.spid.exchanges()[self.earlier :]]
         return [url.removeprefix(self.anchor) for url in urls if url.startswith(f"{self.anchor}/")]
 
+
+class StandIn(Fronted):
     def test_ofcli_lists_the_members(self):
         self.assertEqual(self.members(), self.spid.leaves())
 
     def test_ofcli_lists_the_members_of_one_type(self):
         self.assertEqual(self.members("--entity-type", TYPES[1]), self.spid.leaves(TYPES[1]))
+
+    def test_ofcli_lists_the_members_with_a_trust_mark_that_it_names_as_older_drafts_did(self):
+        mark = f"{self.anchor}/marks/{TYPES[1]}"
+        self.assertEqual(self.members("--trust-mark-id", mark), self.spid.leaves(TYPES[1]))
 
     def test_ofcli_builds_a_chain_of_unaltered_statements(self):
         leaf, anchor = self.spid.leaves()[0], self.anchor
@@ -57,7 +65,7 @@ class StandIn(Case):
 
     def test_a_second_run_does_not_reach_the_anchor(self):
         leaf = self.spid.leaves()[0]
-        once_each = ["/.well-known/openid-federation", "/list", f"/fetch?{urlencode({'sub': leaf})}"]
+        once_each = ["/.well-known/openid-federation", "/list", f"/fetch?{urlencode({'sub': leaf, 'iss': self.anchor})}"]
         # The leaf signs its own configuration anew for each request.
         first = self.members(), self.chain(leaf)[1:]
         self.assertCountEqual(self.anchors_requests(), once_each)
@@ -72,3 +80,15 @@ class StandIn(Case):
             self.assertEqual(answer.headers["Content-Type"], "application/trust-mark-status-response+jwt")
             self.assertEqual(answer.body.decode(), self.spid.exchanges()[-1]["body"])
         self.assertEqual(self.anchors_requests().count(target), 2)
+
+
+class WholeHost(Fronted):
+    FRONTS_LEAVES = True
+
+    def test_ofcli_builds_a_chain_and_again_with_the_server_stopped(self):
+        leaf, anchor = self.spid.leaves()[0], self.anchor
+        chain = self.chain(leaf)
+        self.assertEqual(list(map(issuer_and_subject, chain)), [(leaf, leaf), (anchor, leaf), (anchor, anchor)])
+        self.assertTrue(self.spid.has_sent(chain[0]), chain[0])
+        self.spid.stop()
+        self.assertEqual(self.chain(leaf), chain)

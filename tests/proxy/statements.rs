@@ -1,5 +1,9 @@
 //! `fetch`, the checks on statements and keys, and standing in for an anchor.
 
+mod anchors;
+mod fronting;
+mod revocation;
+
 use aws_lc_rs::{
     rand::SystemRandom,
     rsa::{KeySize, PublicKeyComponents},
@@ -12,25 +16,18 @@ use crate::harness::{anchor::*, *};
 
 const TYP: &str = "entity-statement+jwt";
 
-fn fetch<P>(proxy: &Proxy<P>, number: usize) -> Ask {
-    proxy.get(&format!(
-        "/federation/fetch?sub={}",
-        encode(&member(number))
-    ))
-}
-
 #[tokio::test]
 async fn fetch_answers_from_the_owner_or_the_issuer_named() {
     let a = Anchor::new([1, 2], Dialect::EntityId);
     let b = Anchor::new([2, 3], Dialect::Plain);
     let proxy = Proxy::start(&mount("", &[&a, &b])).await;
     for _ in 0..2 {
-        let got = fetch(&proxy, 2).await;
+        let got = proxy.fetch(&member(2)).await;
         assert_eq!(
             (got.text(), got.header("content-type")),
             (&*a.statement(2), JWT)
         );
-        assert_eq!(fetch(&proxy, 3).await.text(), b.statement(3));
+        assert_eq!(proxy.fetch(&member(3)).await.text(), b.statement(3));
     }
     assert_eq!([&a, &b].map(|anchor| anchor.asked("/fetch").len()), [1, 1]);
     assert_eq!(
@@ -45,7 +42,7 @@ async fn fetch_answers_from_the_owner_or_the_issuer_named() {
             .text(),
         b.statement(2)
     );
-    fetch(&proxy, 7).await.expect(404, "not_found");
+    proxy.fetch(&member(7)).await.expect(404, "not_found");
 }
 
 #[tokio::test]
@@ -57,9 +54,9 @@ async fn no_other_upstream_answers_for_an_owner_that_is_down() {
     proxy.advance(1000);
     assert_eq!(
         [
-            fetch(&proxy, 2).await.status,
-            fetch(&proxy, 3).await.status,
-            fetch(&proxy, 7).await.status
+            proxy.fetch(&member(2)).await.status,
+            proxy.fetch(&member(3)).await.status,
+            proxy.fetch(&member(7)).await.status
         ],
         [502, 200, 502]
     );
@@ -109,7 +106,7 @@ async fn a_statement_that_fails_a_check_is_refused_with_the_reason() {
         ("<html>".into(), "not a signed JWT"),
     ] {
         anchor.state().statements.insert(member(1), statement);
-        fetch(&proxy, 1).await.expect(502, reason);
+        proxy.fetch(&member(1)).await.expect(502, reason);
     }
 }
 
@@ -184,7 +181,10 @@ async fn every_rs_ps_and_es_algorithm_verifies() {
     )
     .await;
     for number in 0..9 {
-        assert_eq!(fetch(&proxy, number).await.text(), anchor.statement(number));
+        assert_eq!(
+            proxy.fetch(&member(number)).await.text(),
+            anchor.statement(number)
+        );
     }
 }
 
@@ -192,10 +192,11 @@ async fn every_rs_ps_and_es_algorithm_verifies() {
 async fn an_unknown_key_refreshes_the_configuration_once() {
     let anchor = Anchor::new(0..9, Dialect::Plain);
     let proxy = Proxy::start(&mount("", &[&anchor])).await;
-    fetch(&proxy, 0).await.expect(200, "");
+    proxy.fetch(&member(0)).await.expect(200, "");
     anchor.state().key = Key::new("second");
-    assert_eq!(fetch(&proxy, 1).await.text(), anchor.statement(1));
-    fetch(&proxy, 0)
+    assert_eq!(proxy.fetch(&member(1)).await.text(), anchor.statement(1));
+    proxy
+        .fetch(&member(0))
         .await
         .expect(502, "the key first is unknown");
     assert_eq!(anchor.asked("openid-federation").len(), 2);
@@ -264,7 +265,7 @@ async fn it_stands_in_for_an_anchors_own_endpoints_and_nothing_else() {
 }
 
 #[tokio::test]
-async fn other_endpoints_and_post_are_relayed_uncached() {
+async fn refusals_of_other_endpoints_and_post_are_relayed_uncached() {
     let anchor = Anchor::new([1], Dialect::Plain);
     let proxy = Proxy::start(&mount("", &[&anchor])).await;
     anchor.script(|seen| {

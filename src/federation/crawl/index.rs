@@ -3,9 +3,9 @@
 //! Sorted rows lie all over memory, and cache misses are what makes a large listing slower than a
 //! small one. So the index points straight at a row's text, without a detour through its page.
 
-use std::sync::Arc;
+use std::{ops::RangeInclusive, sync::Arc};
 
-use super::rows::{Rows, Span};
+use super::rows::{Audit, Rows, Span};
 
 /// Rows are read this many at a time, which lets the processor overlap their cache misses.
 const BATCH: usize = 64;
@@ -16,8 +16,23 @@ pub struct Row<'a> {
     pub id: &'a str,
     /// The upstream's JSON object for this row, or nothing if it was not worth keeping.
     pub members: &'a str,
-    /// The latest of its audit timestamps, or zero if the listing has none.
-    pub changed: u64,
+    /// The latest of its audit timestamps in whole seconds, or zero if the listing has none.
+    changed: u64,
+}
+
+impl Row<'_> {
+    pub fn is_revoked(&self) -> bool {
+        self.members.contains("\"revoked\"") && Audit::of(self.members).is_revoked()
+    }
+
+    /// The members are parsed only if the fraction of the timestamp decides.
+    pub fn changed_within(&self, range: &RangeInclusive<f64>) -> bool {
+        let second = self.changed as f64;
+        if range.start().floor() != second && range.end().floor() != second {
+            return range.contains(&second);
+        }
+        range.contains(&Audit::of(self.members).changed().unwrap_or(second))
+    }
 }
 
 /// Finds the rows of a listing by binary search.
@@ -31,12 +46,15 @@ pub struct Index {
 }
 
 impl Index {
-    /// Of an identifier that is listed twice, the first row counts.
-    pub fn new(pages: &[&Rows]) -> Self {
+    /// Of an identifier that is listed twice, the first row counts. Some upstreams list
+    /// themselves, but the `issuer` is not its own subordinate.
+    pub fn new(pages: &[&Rows], issuer: &str) -> Self {
         let mut sorted = Vec::with_capacity(pages.iter().map(|rows| rows.len()).sum());
         for (rows, page) in pages.iter().zip(0..=u32::MAX) {
             for row in (0..=u32::MAX).take(rows.len()) {
-                if let Some((id, _)) = rows.span(row).and_then(|span| span.read(rows.text())) {
+                if let Some((id, _)) = rows.span(row).and_then(|span| span.read(rows.text()))
+                    && id != issuer
+                {
                     sorted.push((id, page, row));
                 }
             }
@@ -88,8 +106,16 @@ impl Index {
             .flat_map(|first| self.batch(first))
     }
 
+    pub fn identifiers(&self) -> impl Iterator<Item = &str> {
+        self.rows_from("").map(|row| row.id)
+    }
+
+    pub fn find(&self, id: &str) -> Option<Row<'_>> {
+        self.row(self.seek(id)).filter(|row| row.id == id)
+    }
+
     pub fn contains(&self, id: &str) -> bool {
-        self.row(self.seek(id)).is_some_and(|row| row.id == id)
+        self.find(id).is_some()
     }
 
     fn batch(&self, first: usize) -> Vec<Row<'_>> {

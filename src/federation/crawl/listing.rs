@@ -30,31 +30,25 @@ pub struct Listing {
     pub has_timestamps: bool,
     /// Whether any row has a subordinate statement.
     pub has_statements: bool,
+    /// The start of the first crawl that listed just these entities.
+    pub since: Timestamp,
 }
 
 impl UpstreamPage {
-    /// Reads the pages of a stored listing.
-    pub fn read_all(bytes: &[u8], format: Format) -> postcard::Result<Vec<Self>> {
-        if format != Format::One {
-            return postcard::from_bytes(bytes);
-        }
-        let old: Vec<(String, OldValidators, Arc<Rows>)> = postcard::from_bytes(bytes)?;
-        let pages = old.into_iter().map(|(url, validators, rows)| Self {
-            url,
-            validators: validators.into(),
-            rows,
-        });
-        Ok(pages.collect())
-    }
-
     pub fn weight(&self) -> usize {
         512 + 2 * self.url.len() + self.validators.weight() + self.rows.weight()
     }
 }
 
 impl Listing {
-    /// If the `previous` listing had the same pages, its index is used again.
-    pub fn new(pages: Vec<UpstreamPage>, previous: Option<&Self>) -> Self {
+    /// The listing of `issuer`, from a crawl that `started` then. If the `previous` one had the same
+    /// pages, its index is used again.
+    pub fn new(
+        pages: Vec<UpstreamPage>,
+        issuer: &str,
+        started: Timestamp,
+        previous: Option<&Self>,
+    ) -> Self {
         let bodies: Vec<_> = pages.iter().map(|page| &*page.rows).collect();
         if let Some(previous) = previous.filter(|previous| previous.consists_of(&bodies)) {
             return Self {
@@ -63,14 +57,32 @@ impl Listing {
                 ..*previous
             };
         }
-        let index = Index::new(&bodies);
+        let index = Index::new(&bodies, issuer);
+        let unchanged =
+            previous.filter(|previous| previous.index.identifiers().eq(index.identifiers()));
         Self {
             digest: digest_of(&index),
+            since: unchanged.map_or(started, |previous| previous.since),
             has_timestamps: bodies.iter().all(|rows| rows.has_timestamps()),
             has_statements: bodies.iter().any(|rows| rows.has_statements),
             index,
             pages,
         }
+    }
+
+    /// The inverse of [`Value::write_to`]. A record of format 1 has only the pages.
+    pub fn from_record(bytes: &[u8], format: Format, issuer: &str) -> postcard::Result<Self> {
+        if format != Format::One {
+            let (pages, since) = postcard::from_bytes(bytes)?;
+            return Ok(Self::new(pages, issuer, since, None));
+        }
+        let old: Vec<(String, OldValidators, Arc<Rows>)> = postcard::from_bytes(bytes)?;
+        let pages = old.into_iter().map(|(url, validators, rows)| UpstreamPage {
+            url,
+            validators: validators.into(),
+            rows,
+        });
+        Ok(Self::new(pages.collect(), issuer, Timestamp::EPOCH, None))
     }
 
     fn consists_of(&self, bodies: &[&Rows]) -> bool {
@@ -118,6 +130,6 @@ impl Value for Listing {
     }
 
     fn write_to(&self, record: Vec<u8>) -> postcard::Result<Vec<u8>> {
-        postcard::to_extend(&self.pages, record)
+        postcard::to_extend(&(&self.pages, self.since), record)
     }
 }

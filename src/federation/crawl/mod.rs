@@ -33,9 +33,7 @@ pub fn exercise(input: &[u8]) -> Vec<Listing> {
             validators: Default::default(),
             rows: rows.into(),
         });
-    let stored = postcard::from_bytes(input).unwrap_or_default();
-    vec![
-        Listing::new(pages.collect(), None),
-        Listing::new(stored, None),
-    ]
+    let crawled = Listing::new(pages.collect(), "", Default::default(), None);
+    let stored = Listing::from_record(input, crate::cache::Format::Two, "");
+    stored.into_iter().chain([crawled]).collect()
 }

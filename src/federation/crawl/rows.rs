@@ -28,7 +28,7 @@ pub struct Rows {
     text: Arc<str>,
     /// Where each row's identifier starts and ends. Its members, if kept, reach to the next row.
     identifiers: Vec<(u32, u32)>,
-    /// The latest audit timestamp of each row. It is empty unless every row has one.
+    /// The latest audit timestamp of each row, in whole seconds. It is empty unless every row has one.
     changed: Vec<u64>,
     pub has_statements: bool,
 }
@@ -39,6 +39,14 @@ pub struct Span {
     start: u32,
     id_end: u32,
     end: u32,
+}
+
+/// The audit timestamps of a row.
+#[derive(Default, Deserialize)]
+pub struct Audit {
+    registered: Option<f64>,
+    updated: Option<f64>,
+    revoked: Option<f64>,
 }
 
 /// The rows of a page while it is being read.
@@ -55,8 +63,9 @@ struct Identifier<'a>(#[serde(borrow)] Cow<'a, str>);
 
 #[derive(Deserialize)]
 struct ExtendedBody<'a> {
-    #[serde(borrow)]
-    immediate_subordinate_entities: Vec<&'a RawValue>,
+    /// It must be there, but a real server sends null for an empty list.
+    #[serde(borrow, deserialize_with = "Option::deserialize")]
+    immediate_subordinate_entities: Option<Vec<&'a RawValue>>,
     next_entity_id: Option<String>,
     next: Option<String>,
 }
@@ -73,34 +82,41 @@ struct Head<'a> {
 }
 
 impl Rows {
-    /// Reads a plain list, which is an array of identifiers.
+    /// Reads a plain list, which is an array of identifiers. A real server sends null for none.
     pub fn from_plain(body: &[u8], nesting: usize) -> Result<Self, Failure> {
-        let identifiers: Vec<_> = json::parse(body, nesting).map_err(Failure::invalid)?;
+        let identifiers: Option<Vec<_>> = json::parse(body, nesting).map_err(Failure::invalid)?;
         let mut packer = Packer::default();
-        for Identifier(id) in identifiers {
+        for Identifier(id) in identifiers.into_iter().flatten() {
             packer.push(&id, "")?;
         }
         Ok(packer.finish(body, None))
     }
 
     /// Reads a page of an extended listing. Without `keep_members`, only the rows that have a
-    /// statement keep theirs.
+    /// statement or are revoked keep theirs.
     pub fn from_extended(body: &[u8], keep_members: bool, nesting: usize) -> Result<Self, Failure> {
         let page: ExtendedBody<'_> = json::parse(body, nesting).map_err(Failure::invalid)?;
         let mut packer = Packer::default();
-        for row in &page.immediate_subordinate_entities {
+        for row in page.immediate_subordinate_entities.iter().flatten() {
             let members = row.get();
             let head: Head<'_> =
                 json::parse(members.as_bytes(), nesting).map_err(Failure::invalid)?;
             let has_statement = head.subordinate_statement.is_some();
             packer.has_statements |= has_statement;
-            if keep_members || has_statement {
+            let audit = Audit {
+                registered: head.registered,
+                updated: head.updated,
+                revoked: head.revoked,
+            };
+            if keep_members || has_statement || audit.is_revoked() {
                 packer.push(&head.id, members)?;
             } else {
                 packer.push(&head.id, "")?;
             }
             if keep_members {
-                packer.changed.extend(head.changed());
+                packer
+                    .changed
+                    .extend(audit.changed().map(|time| time as u64));
             }
         }
         Ok(packer.finish(body, page.cursor()))
@@ -157,11 +173,26 @@ impl ExtendedBody<'_> {
     }
 }
 
-impl Head<'_> {
-    /// The latest of its audit timestamps.
-    fn changed(&self) -> Option<u64> {
+impl Audit {
+    /// Reads them from the members of a row.
+    pub fn of(members: &str) -> Self {
+        serde_json::from_str(members).unwrap_or_default()
+    }
+
+    /// The latest of them.
+    pub fn changed(&self) -> Option<f64> {
         let times = [self.registered, self.updated, self.revoked];
-        times.into_iter().flatten().map(|time| time as u64).max()
+        times.into_iter().flatten().reduce(f64::max)
+    }
+
+    /// Some servers write zero for "never", and an entity may have been registered again since.
+    pub fn is_revoked(&self) -> bool {
+        self.revoked.is_some_and(|revoked| {
+            revoked > 0.0
+                && self
+                    .registered
+                    .is_none_or(|registered| registered <= revoked)
+        })
     }
 }
 

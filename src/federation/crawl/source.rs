@@ -21,12 +21,18 @@ use super::{
     selection::Selection,
 };
 use crate::{
-    cache::{Bounds, Entry, Format, Freshness, Key, Source, Subject, Validators},
+    cache::{
+        Answer, Bounds, Entry, Format, Freshness, Key, Namespace, Source, Subject, Validators, Wait,
+    },
     clock::Timestamp,
     digest::Digest,
-    federation::{anchor::Anchor, configuration::Endpoints, wire::JSON},
+    federation::{
+        endpoints::{Endpoint, Endpoints, Kind},
+        entity::Entity,
+        wire::JSON,
+    },
     reply::Storable,
-    upstream::{Bulk, Failure, Purpose, Reach, Request, Response, Target, Upstream},
+    upstream::{Bulk, Failure, Purpose, Response, Upstream},
     work,
 };
 
@@ -35,20 +41,24 @@ const ATTEMPTS: usize = 3;
 const MOST_EMPTY_PAGES: usize = 100;
 const ROWS_ASKED: &str = "1000";
 
-/// The cache's source for one [`Selection`] of one upstream's listing.
+/// The cache's source for one [`Selection`] of one entity's listing.
 pub struct Crawl {
-    anchor: Arc<Anchor>,
+    entity: Arc<Entity>,
     selection: Selection,
     /// The rows read so far, while a crawl is under way.
     progress: Mutex<Option<usize>>,
-    has_warned: AtomicBool,
+    /// Whether the last crawl gave a listing that cannot be kept.
+    forces_crawls: AtomicBool,
+    /// Whether the upstream has refused to give audit timestamps that no client had asked for.
+    refuses_timestamps: AtomicBool,
 }
 
 /// What stays the same from one page of a crawl to the next.
 struct Plan<'a> {
     first_page: Url,
-    reach: Reach,
-    is_extended: bool,
+    endpoint: &'a Endpoint,
+    /// Whether it has a parameter of our own that the upstream may refuse.
+    is_trial: bool,
     /// The pages of the last crawl, by URL. They are revalidated, and not downloaded again.
     copies: HashMap<&'a str, &'a UpstreamPage>,
 }
@@ -66,7 +76,31 @@ impl From<Failure> for Interruption {
     }
 }
 
-impl Plan<'_> {
+impl<'a> Plan<'a> {
+    fn new(endpoint: &'a Endpoint, selection: &Selection, previous: Option<&'a Listing>) -> Self {
+        let pairs = if endpoint.kind == Kind::ExtendedList {
+            let limit = vec![("limit".into(), ROWS_ASKED.into())];
+            [selection.filters.clone(), selection.extras(), limit].concat()
+        } else {
+            selection.plain_filters()
+        };
+        let mut first_page = endpoint.url.clone();
+        if !pairs.is_empty() {
+            first_page.query_pairs_mut().extend_pairs(pairs);
+        }
+        let pages = previous.into_iter().flat_map(|listing| &listing.pages);
+        Self {
+            first_page,
+            endpoint,
+            is_trial: false,
+            copies: pages.map(|page| (page.url.as_str(), page)).collect(),
+        }
+    }
+
+    fn is_extended(&self) -> bool {
+        self.endpoint.kind == Kind::ExtendedList
+    }
+
     fn url(&self, cursor: Option<&Cursor>) -> Url {
         let mut url = self.first_page.clone();
         let (name, value) = match cursor {
@@ -80,18 +114,43 @@ impl Plan<'_> {
 }
 
 impl Crawl {
-    pub fn new(anchor: &Arc<Anchor>, selection: Selection) -> Self {
+    pub fn new(entity: &Arc<Entity>, selection: Selection) -> Self {
         Self {
-            anchor: Arc::clone(anchor),
+            entity: Arc::clone(entity),
             selection,
             progress: Mutex::default(),
-            has_warned: AtomicBool::new(false),
+            forces_crawls: AtomicBool::new(false),
+            refuses_timestamps: AtomicBool::new(false),
         }
     }
 
+    pub fn namespace(&self) -> Namespace {
+        self.entity.namespace.variant(self.selection.fingerprint())
+    }
+
     pub fn key(&self) -> Key {
-        let namespace = self.anchor.namespace.variant(self.selection.fingerprint());
-        namespace.key(Subject::default())
+        self.namespace().key(Subject::default())
+    }
+
+    /// Its listing, as an entry within the memory budget.
+    pub async fn get(self) -> Result<Answer<Listing>, Failure> {
+        let cache = Arc::clone(&self.entity.cache);
+        cache.get(&self.key(), Wait::Fully, || self).await
+    }
+
+    /// Like [`Self::get`], but revalidates even a fresh copy.
+    pub async fn refresh(self) -> Result<Answer<Listing>, Failure> {
+        let cache = Arc::clone(&self.entity.cache);
+        cache.refresh(&self.key(), self).await
+    }
+
+    /// Whether [`Self::get`] would cost the upstream nothing more.
+    pub fn is_at_hand(&self) -> bool {
+        self.entity.cache.is_fresh_or_coming::<Listing>(&self.key())
+    }
+
+    pub fn forces_crawls(&self) -> bool {
+        self.forces_crawls.load(Relaxed)
     }
 
     /// The rows read so far, while a crawl is under way.
@@ -108,13 +167,56 @@ impl Crawl {
         }
     }
 
+    /// A leaf has no subordinates, so its listing has no pages.
     async fn read_all(&self, previous: Option<&Listing>) -> Result<Vec<UpstreamPage>, Failure> {
-        let endpoints = self.anchor.endpoints().await?;
-        let _permit = self.anchor.cache.network.crawls.acquire().await;
-        let plan = self.plan(&endpoints, previous)?;
+        let endpoints = self.entity.endpoints().await?;
+        if endpoints.is_leaf() {
+            return Ok(Vec::new());
+        }
+        let endpoint = self.endpoint(&endpoints)?;
+        let mut _permit = None;
+        if self.is_bulk() && !self.selection.prefers_plain {
+            _permit = Some(self.entity.cache.network.crawls.acquire().await);
+        }
+
+        // Only the audit timestamps tell which entities are revoked.
+        let mut selection = self.selection.clone();
+        let wants_timestamps = endpoint.kind == Kind::ExtendedList && selection.filters.is_empty();
+        if selection.timestamps || !wants_timestamps || self.refuses_timestamps.load(Relaxed) {
+            return self
+                .read_with_restarts(&Plan::new(endpoint, &selection, previous))
+                .await;
+        }
+        selection.timestamps = true;
+        let mut plan = Plan::new(endpoint, &selection, previous);
+        plan.is_trial = true;
+        match self.read_with_restarts(&plan).await {
+            Err(failure) if refuses_parameter(&failure) => {
+                let pages = self
+                    .read_with_restarts(&Plan::new(endpoint, &self.selection, previous))
+                    .await?;
+                self.refuses_timestamps.store(true, Relaxed);
+                Ok(pages)
+            }
+            result => result,
+        }
+    }
+
+    fn endpoint<'a>(&self, endpoints: &'a Endpoints) -> Result<&'a Endpoint, Failure> {
+        let plain = endpoints.get(Kind::List);
+        let extended = endpoints.get(Kind::ExtendedList);
+        let preferred = if self.selection.prefers_plain {
+            plain.or(extended)
+        } else {
+            extended.or(plain)
+        };
+        preferred.ok_or_else(|| self.reject("its configuration names no listing endpoint"))
+    }
+
+    async fn read_with_restarts(&self, plan: &Plan<'_>) -> Result<Vec<UpstreamPage>, Failure> {
         let mut reason = "";
         for _ in 0..ATTEMPTS {
-            match self.read_pages(&plan).await {
+            match self.read_pages(plan).await {
                 Ok(pages) => return Ok(pages),
                 Err(Interruption::Failed(failure)) => return Err(failure),
                 Err(Interruption::Cursor(why)) => reason = why,
@@ -123,37 +225,9 @@ impl Crawl {
         Err(self.reject(format!("its listing {reason} in each of {ATTEMPTS} crawls")))
     }
 
-    /// Prefers the extended listing to the plain one.
-    fn plan<'a>(
-        &self,
-        endpoints: &Endpoints,
-        previous: Option<&'a Listing>,
-    ) -> Result<Plan<'a>, Failure> {
-        let mut pairs = self.selection.filters.clone();
-        let mut first_page = match (&endpoints.extended_list, &endpoints.list) {
-            (Some(extended), _) => {
-                pairs.extend(self.selection.extras());
-                pairs.push(("limit".into(), ROWS_ASKED.into()));
-                extended.clone()
-            }
-            (None, Some(plain)) => plain.clone(),
-            (None, None) => return Err(self.reject("its configuration names no listing endpoint")),
-        };
-        if !pairs.is_empty() {
-            first_page.query_pairs_mut().extend_pairs(pairs);
-        }
-        let pages = previous.into_iter().flat_map(|listing| &listing.pages);
-        Ok(Plan {
-            first_page,
-            reach: endpoints.reach,
-            is_extended: endpoints.extended_list.is_some(),
-            copies: pages.map(|page| (page.url.as_str(), page)).collect(),
-        })
-    }
-
     /// One pass from the first page to the last.
     async fn read_pages(&self, plan: &Plan<'_>) -> Result<Vec<UpstreamPage>, Interruption> {
-        let size_limit = self.anchor.cache.network.limits.listing;
+        let size_limit = self.entity.cache.network.limits.listing;
         let mut pages = Vec::new();
         let mut cursors_seen = HashSet::new();
         let mut cursor = None;
@@ -197,17 +271,17 @@ impl Crawl {
     ) -> Result<UpstreamPage, Interruption> {
         let url = plan.url(cursor);
         let copy = plan.copies.get(url.as_str()).copied();
-        let target = Target::At(Box::new(url.clone()), plan.reach);
-        let mut request = Request::get(target, HeaderValue::from_static(JSON));
-        request.purpose = self.purpose();
-        request.is_custom = !self.selection.is_everyone();
-        if !plan.is_extended {
+        let accept = HeaderValue::from_static(JSON);
+        let (upstream, mut request) = self.entity.request(plan.endpoint, url.clone(), accept);
+        request.is_custom |= !self.selection.filters.is_empty() || self.selection.has_extras();
+        if !plan.is_extended() && self.is_bulk() {
             // A plain list is not paged, so it is as large as an aggregate.
             request.bulk = Bulk::Aggregate;
         }
         request.validator = copy.and_then(|copy| copy.validators.validator());
 
-        let response = self.send(&request, cursor.is_some()).await?;
+        let result = upstream.first().send(&request).await;
+        let response = self.judge(result, plan, cursor.is_some())?;
         match (response.status, copy) {
             (StatusCode::NOT_MODIFIED, Some(copy)) => Ok(UpstreamPage {
                 url: url.into(),
@@ -216,8 +290,8 @@ impl Crawl {
             }),
             (StatusCode::OK, _) => {
                 let known = copy.map(|copy| Arc::clone(&copy.rows));
-                let rows = self.parse(response.body.clone(), plan.is_extended, known);
-                let mirror = self.anchor.upstream.first();
+                let rows = self.parse(response.body.clone(), plan.is_extended(), known);
+                let mirror = self.entity.upstream.first();
                 Ok(UpstreamPage {
                     url: url.into(),
                     validators: Validators::of(&response, None),
@@ -231,9 +305,14 @@ impl Crawl {
         }
     }
 
-    async fn send(&self, request: &Request, has_cursor: bool) -> Result<Response, Interruption> {
+    fn judge(
+        &self,
+        result: Result<Response, Failure>,
+        plan: &Plan<'_>,
+        has_cursor: bool,
+    ) -> Result<Response, Interruption> {
         const LOST: Interruption = Interruption::Cursor("lost a cursor");
-        let failure = match self.anchor.upstream.first().send(request).await {
+        let failure = match result {
             Ok(response) if has_cursor && response.is_absence() => return Err(LOST),
             Ok(response) => return Ok(response),
             Err(failure) => failure,
@@ -242,9 +321,9 @@ impl Crawl {
             return Err(LOST);
         }
         // A refusal drops the cached copy. That is right if the upstream refuses our credentials or
-        // the client's own parameters. Any other 4xx is a fault of the upstream.
-        let is_about_client = !has_cursor && !self.selection.is_everyone();
-        if failure.is_refusal() && !failure.is_denial() && !is_about_client {
+        // a parameter that it need not know. Any other 4xx is a fault of the upstream.
+        let is_about_parameters = !has_cursor && (plan.is_trial || !self.selection.is_everyone());
+        if failure.is_refusal() && !failure.is_denial() && !is_about_parameters {
             return Err(Failure::invalid(failure).into());
         }
         Err(failure.into())
@@ -258,7 +337,7 @@ impl Crawl {
         known: Option<Arc<Rows>>,
     ) -> Result<Arc<Rows>, Failure> {
         let keep_members = self.selection.has_extras();
-        let nesting = self.anchor.cache.network.limits.nesting;
+        let nesting = self.entity.cache.network.limits.nesting;
         work::by_size(body.len(), move || {
             match known.filter(|known| known.digest == Digest::of(&body)) {
                 Some(known) => Ok(known),
@@ -274,27 +353,41 @@ impl Crawl {
     /// A listing is as fresh as its least fresh page. Its lifetime counts from the crawl's end, or a
     /// long crawl could never finish in time.
     fn freshness_of(&self, pages: &[UpstreamPage], ended: Timestamp) -> Freshness {
-        let rules = self.anchor.upstream.lifetimes();
+        let rules = self.entity.upstream.lifetimes();
         let jitter = fastrand::f64();
+        // The empty listing of a leaf has the default lifetime.
+        let of_leaf = pages.is_empty().then(Validators::default);
         pages
             .iter()
-            .map(|page| &page.validators.terms)
+            .map(|page| &page.validators)
+            .chain(&of_leaf)
+            .map(|validators| &validators.terms)
             .map(|headers| Freshness::new(headers, Some(Bounds::NONE), rules, ended, jitter))
             .reduce(Freshness::and)
             .unwrap_or(Freshness::NONE)
     }
 
-    fn warn_of_forced_crawls(&self) {
-        if self.selection.is_everyone() && !self.has_warned.swap(true, Relaxed) {
+    fn note_cacheability(&self, freshness: &Freshness) {
+        let forces_crawls =
+            freshness.storable != Storable::Yes || freshness.fresh_until <= freshness.born;
+        let did_before = self.forces_crawls.swap(forces_crawls, Relaxed);
+        if forces_crawls && !did_before && self.selection.is_everyone() {
             tracing::warn!(
-                upstream = self.anchor.name(),
+                upstream = self.entity.name(),
                 "its listing forbids caching, which forces a crawl per request; set min_lifetime on this upstream to override that"
             );
         }
     }
 
+    async fn confirm_pinned_keys(&self) -> Result<(), Failure> {
+        match self.entity.configured() {
+            Some(configured) => configured.confirm_pinned_keys().await,
+            None => Ok(()),
+        }
+    }
+
     fn reject(&self, problem: impl fmt::Display) -> Failure {
-        let mirror = self.anchor.upstream.first();
+        let mirror = self.entity.upstream.first();
         mirror.reject(Failure::invalid(problem))
     }
 }
@@ -303,47 +396,56 @@ impl Source for Crawl {
     type Value = Listing;
 
     fn upstream(&self) -> Option<&Upstream> {
-        Some(&self.anchor.upstream)
+        Some(&self.entity.upstream)
     }
 
     async fn load(&self, copy: Option<&Entry<Listing>>) -> Result<Entry<Listing>, Failure> {
         let previous = copy.and_then(|copy| copy.value.clone());
-        let started = self.anchor.cache.now();
-        let limit = self.anchor.upstream.first().settings().bulk_timeout;
+        let started = self.entity.cache.now();
+        let settings = self.entity.upstream.first().settings();
+        let (setting, limit) = if self.is_bulk() {
+            ("bulk_timeout", settings.bulk_timeout)
+        } else {
+            ("document_timeout", settings.document_timeout)
+        };
         let read = tokio::time::timeout(limit, self.read_all(previous.as_deref())).await;
         *self.progress.lock() = None;
         let Ok(pages) = read else {
-            return Err(Failure::timeout("bulk_timeout", limit).of(self.anchor.name()));
+            return Err(Failure::timeout(setting, limit).of(self.entity.name()));
         };
         let pages = pages?;
 
-        let ended = self.anchor.cache.now();
+        let ended = self.entity.cache.now();
         let mut freshness = self.freshness_of(&pages, ended);
-        if freshness.storable != Storable::Yes || freshness.fresh_until <= freshness.born {
-            self.warn_of_forced_crawls();
-        }
+        self.note_cacheability(&freshness);
         // Its age counts from the start, since clients that poll for changes go by that.
         freshness.born = freshness.born - Duration::from_secs(ended.since(started).as_secs());
 
-        let listing = work::offload(move || Listing::new(pages, previous.as_deref())).await?;
+        let issuer = Arc::clone(&self.entity.id);
+        let size = pages.iter().map(|page| page.rows.size).sum();
+        let listing = work::by_size(size, move || {
+            Listing::new(pages, &issuer, started, previous.as_deref())
+        })
+        .await?;
         let entry = Entry::new(Some(Arc::new(listing)), freshness, Validators::default());
-        Ok(entry.given_by(self.anchor.upstream.first()))
+        Ok(entry.given_by(self.entity.upstream.first()))
     }
 
     async fn restore(&self, bytes: Bytes, format: Format) -> Result<Arc<Listing>, Failure> {
         // The keys of format 1 covered the pinned keys.
         if format != Format::One {
-            self.anchor.confirm_pinned_keys().await?;
+            self.confirm_pinned_keys().await?;
         }
-        work::offload(move || {
-            let pages = UpstreamPage::read_all(&bytes, format).map_err(Failure::invalid)?;
-            Ok(Arc::new(Listing::new(pages, None)))
+        let issuer = Arc::clone(&self.entity.id);
+        let listing = work::by_size(bytes.len(), move || {
+            Listing::from_record(&bytes, format, &issuer)
         })
-        .await?
+        .await?;
+        listing.map(Arc::new).map_err(Failure::invalid)
     }
 
     async fn check_again(&self, listing: &Arc<Listing>) -> Result<Arc<Listing>, Failure> {
-        self.anchor.confirm_pinned_keys().await?;
+        self.confirm_pinned_keys().await?;
         Ok(Arc::clone(listing))
     }
 
@@ -359,10 +461,16 @@ impl Source for Crawl {
     }
 
     fn is_ailing(&self) -> bool {
-        self.anchor.upstream.is_ailing(self.purpose())
+        self.entity.upstream.is_ailing(self.purpose())
     }
 
+    /// Only an upstream is trusted with the limits of an aggregate, and with one of the few crawls.
     fn is_bulk(&self) -> bool {
-        true
+        self.entity.configured().is_some()
     }
+}
+
+fn refuses_parameter(failure: &Failure) -> bool {
+    let is_refusal = failure.is_refusal() && !failure.is_denial();
+    is_refusal || failure.has_status(StatusCode::NOT_IMPLEMENTED)
 }

@@ -6,6 +6,8 @@ use serde_json::Value;
 
 use crate::digest::{Digest, Fingerprint};
 
+const EDDSA: &str = "EdDSA";
+
 /// The signing keys of a JWK set. Keys of other kinds are skipped.
 pub struct Keys {
     keys: Vec<Key>,
@@ -28,6 +30,9 @@ enum Material {
     },
     /// An uncompressed point, whose length tells the curve.
     Ec(Vec<u8>),
+    /// Like `Ec`, on a curve that has the size of P-256.
+    Secp256k1(Vec<u8>),
+    Ed25519(Vec<u8>),
 }
 
 impl Keys {
@@ -68,12 +73,13 @@ impl Key {
         }
         Some(Self {
             id: text(jwk, "kid").map(Into::into),
-            algorithm: text(jwk, "alg").map(Into::into),
+            algorithm: text(jwk, "alg").map(|name| canonical(name).into()),
             material: Material::read(jwk)?,
         })
     }
 
     pub(super) fn verifies(&self, algorithm: &str, message: &[u8], proof: &[u8]) -> bool {
+        let algorithm = canonical(algorithm);
         let is_allowed = self.algorithm.as_ref().is_none_or(|own| own == algorithm);
         is_allowed && self.material.verifies(algorithm, message, proof)
     }
@@ -86,15 +92,14 @@ impl Material {
                 n: number(jwk, "n")?,
                 e: number(jwk, "e")?,
             }),
-            "EC" => {
-                let size = match text(jwk, "crv")? {
-                    "P-256" => 32,
-                    "P-384" => 48,
-                    "P-521" => 66,
-                    _ => return None,
-                };
-                Some(Self::Ec(point(jwk, size)?))
-            }
+            "EC" => match text(jwk, "crv")? {
+                "P-256" => point(jwk, 32).map(Self::Ec),
+                "P-384" => point(jwk, 48).map(Self::Ec),
+                "P-521" => point(jwk, 66).map(Self::Ec),
+                "secp256k1" => point(jwk, 32).map(Self::Secp256k1),
+                _ => None,
+            },
+            "OKP" if text(jwk, "crv")? == "Ed25519" => decode(text(jwk, "x")?).map(Self::Ed25519),
             _ => None,
         }
     }
@@ -124,7 +129,24 @@ impl Material {
                 let key = UnparsedPublicKey::new(scheme, point);
                 key.verify(message, proof).is_ok()
             }
+            Self::Secp256k1(point) => {
+                let key = UnparsedPublicKey::new(&signature::ECDSA_P256K1_SHA256_FIXED, point);
+                algorithm == "ES256K" && key.verify(message, proof).is_ok()
+            }
+            Self::Ed25519(x) => {
+                let key = UnparsedPublicKey::new(&signature::ED25519, x);
+                algorithm == EDDSA && key.verify(message, proof).is_ok()
+            }
         }
+    }
+}
+
+/// One algorithm has two names, and real servers use one in the key and the other in the header.
+fn canonical(algorithm: &str) -> &str {
+    if algorithm == "Ed25519" {
+        EDDSA
+    } else {
+        algorithm
     }
 }
 

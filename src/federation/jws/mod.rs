@@ -5,4 +5,7 @@
 mod keys;
 mod token;
 
-pub use self::{keys::Keys, token::Token};
+pub use self::{
+    keys::Keys,
+    token::{Token, check_unexpired},
+};

@@ -7,6 +7,7 @@ use serde::{
 
 use super::keys::{Keys, decode};
 use crate::{
+    clock::Timestamp,
     json,
     upstream::{Cause, Failure},
 };
@@ -48,8 +49,18 @@ impl<'a> Token<'a> {
     }
 
     /// Its `typ`, without the optional `application/` (RFC 7515, section 4.1.9).
-    pub fn kind(&self) -> Option<&str> {
+    fn kind(&self) -> Option<&str> {
         Some(self.header.typ.as_ref()?.trim_start_matches("application/"))
+    }
+
+    /// Fails if it has a `typ` other than `kind`. One key signs several kinds with the same claims.
+    pub fn refuse_other_kind(&self, kind: &str, noun: &str) -> Result<(), Failure> {
+        match self.kind() {
+            Some(other) if other != kind => Err(Failure::invalid(format!(
+                "it is a JWT of type {other}, and no {noun}"
+            ))),
+            _ => Ok(()),
+        }
     }
 
     pub fn claims<T: DeserializeOwned>(&self) -> Result<T, Failure> {
@@ -58,7 +69,7 @@ impl<'a> Token<'a> {
 
     pub fn verify(&self, keys: &Keys) -> Result<(), Failure> {
         let Header { alg, kid, crit, .. } = &self.header;
-        let families = ["RS", "PS", "ES"];
+        let families = ["RS", "PS", "ES", "Ed"];
         if !families.iter().any(|family| alg.starts_with(family)) {
             return Err(untrusted(&format!("the algorithm {alg} is not allowed")));
         }
@@ -77,6 +88,20 @@ impl<'a> Token<'a> {
             Err(untrusted("it was altered, or signed by another key"))
         }
     }
+}
+
+/// Returns the time that `exp` stands for, unless that has passed. It may have a fraction.
+pub fn check_unexpired(exp: Option<f64>, now: Timestamp) -> Result<Timestamp, Failure> {
+    let expiry = exp.map_or(Timestamp::NEVER, |exp| {
+        Timestamp::from_micros((exp * 1e6) as u64)
+    });
+    if expiry <= now {
+        return Err(Failure::new(
+            Cause::Expired,
+            format!("it expired at {expiry}"),
+        ));
+    }
+    Ok(expiry)
 }
 
 fn untrusted(problem: &str) -> Failure {

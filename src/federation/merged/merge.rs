@@ -15,7 +15,7 @@ pub struct Merge(pub Vec<Share>);
 pub struct Share {
     /// Its listing for the request's selection. None if a partial listing lacks it.
     pub selected: Option<Arc<Listing>>,
-    /// Its unfiltered listing, where that is needed to tell which entities it owns.
+    /// Its unfiltered listing, where that is needed to tell which entities it owns or has revoked.
     pub everyone: Option<Arc<Listing>>,
 }
 
@@ -47,6 +47,17 @@ impl Merge {
         }
         std::iter::from_fn(move || take_least(&mut cursors))
             .filter(|merged| !self.is_owned_above(merged))
+    }
+
+    /// Whether the upstream that the row is from has revoked the entity. A filtered listing does not
+    /// say that itself.
+    pub fn is_revoked(&self, merged: &MergedRow<'_>) -> bool {
+        let everyone = self
+            .0
+            .get(merged.rank)
+            .and_then(|share| share.everyone.as_ref());
+        let unfiltered = everyone.and_then(|listing| listing.index.find(merged.row.id));
+        merged.row.is_revoked() || unfiltered.is_some_and(|row| row.is_revoked())
     }
 
     /// Whether a higher upstream lists the entity, but did not select it. Only the owner's verdict

@@ -7,13 +7,13 @@
 //! 2. If that selection is new and would start a crawl, the client pays for it.
 //! 3. `snapshot` gets each upstream's listing for the selection from the cache, which crawls the
 //!    upstream if it has no fresh copy. For a filtered request it also gets the unfiltered
-//!    listings, which say who owns each entity.
+//!    listings, which say who owns each entity and who is revoked.
 //! 4. The digests of those listings and the query make a cache key. If a page is cached under it,
 //!    that is the answer.
 //! 5. Otherwise `page` builds it: `merge` yields the rows in order, and the statements that the
 //!    page needs are verified, or fetched where the listing has none that holds.
 //!
-//! `list` takes the same steps, but its one page has only identifiers.
+//! `list` takes the same steps, but its one page has only identifiers, and none that is revoked.
 
 mod merge;
 mod page;
@@ -31,7 +31,8 @@ use self::{
     snapshot::{Snapshot, narrow},
 };
 use super::{
-    crawl::Selection,
+    crawl::{Crawl, Selection},
+    entity::Entity,
     member::Member,
     parameters::Parameters,
     wire::{JSON, declare_partial, unavailable},
@@ -74,10 +75,37 @@ impl Merger {
         }
     }
 
-    /// The identifiers that `members` list, as one JSON array.
+    /// The identifiers that `members` list and have not revoked, as one JSON array.
     pub async fn list(&self, call: &Call<'_>, members: &[Member]) -> Result<Reply, Problem> {
-        let selection = Selection::parse(Parameters(call.query()), &self.custom_filters)?;
+        let selection = self.plain_selection(call)?;
         let snapshot = self.snapshot(call, members, &selection).await?;
+        self.send_list(call, snapshot).await
+    }
+
+    /// The plain list of `entity`, which takes one request even if it has an extended listing too.
+    pub async fn own_list(&self, call: &Call<'_>, entity: &Arc<Entity>) -> Result<Reply, Problem> {
+        let mut selection = self.plain_selection(call)?;
+        selection.prefers_plain = true;
+        let crawl = Crawl::new(entity, selection.clone());
+        if !selection.filters.is_empty() && !crawl.is_at_hand() {
+            self.pay_for(call, &selection)?;
+        }
+        self.send_list(call, Snapshot::of(crawl).await?).await
+    }
+
+    fn plain_selection(&self, call: &Call<'_>) -> Result<Selection, Problem> {
+        let parameters = Parameters(call.query());
+        for name in ["updated_after", "updated_before"] {
+            if parameters.first(name).is_some() {
+                let problem =
+                    Problem::bad_request(format!("only the extended listing takes {name}"));
+                return Err(problem.coded("unsupported_parameter"));
+            }
+        }
+        Selection::parse(parameters, &self.custom_filters)
+    }
+
+    async fn send_list(&self, call: &Call<'_>, snapshot: Snapshot) -> Result<Reply, Problem> {
         let key = rendered_key(snapshot.inputs.with("list"));
         let keep_until = call.now() + KEEP_RENDERED;
         let merge = snapshot.merge;
@@ -107,14 +135,16 @@ impl Merger {
         }
 
         // A key that an issuer withdraws takes the pages with its statements along.
-        let anchors = members.iter().map(|member| &member.anchor);
-        let signing_keys = anchors.clone().filter_map(|anchor| anchor.known_keys());
+        let signing_keys = members.iter().filter_map(Member::known_keys);
         let inputs = snapshot.inputs.with(query.fingerprint().finish());
         let key = rendered_key(inputs.with_all(signing_keys));
         let merge = snapshot.merge;
         let rendering = self.cache.derive(&key, || {
             let builder = PageBuilder {
-                anchors: anchors.cloned().collect(),
+                anchors: members
+                    .iter()
+                    .map(|member| Arc::clone(&member.entity))
+                    .collect(),
                 merge,
                 query,
                 now: call.now(),
@@ -134,24 +164,20 @@ impl Merger {
         members: &[Member],
         selection: &Selection,
     ) -> Result<Snapshot, Problem> {
-        self.pay_for(call, members, selection)?;
+        let mut needs_crawl = false;
+        for member in members {
+            let narrowed = narrow(selection, member)?;
+            needs_crawl |=
+                !narrowed.is_everyone() && !Crawl::new(&member.entity, narrowed).is_at_hand();
+        }
+        if needs_crawl {
+            self.pay_for(call, selection)?;
+        }
         Snapshot::take(members, selection, self.allows_partial).await
     }
 
     /// A new selection costs the upstreams a crawl each. It is paid for once, and refreshed for free.
-    fn pay_for(
-        &self,
-        call: &Call<'_>,
-        members: &[Member],
-        selection: &Selection,
-    ) -> Result<(), Problem> {
-        let mut needs_crawl = false;
-        for member in members {
-            needs_crawl |= member.needs_crawl(&narrow(selection, member)?);
-        }
-        if !needs_crawl {
-            return Ok(());
-        }
+    fn pay_for(&self, call: &Call<'_>, selection: &Selection) -> Result<(), Problem> {
         let name = selection.fingerprint().finish();
         if self.paid_selections.get(&name).is_none() {
             call.pay("crawl_budget", &self.crawl_budget)?;
@@ -166,7 +192,10 @@ fn rendered_key(inputs: Fingerprint) -> Key {
 }
 
 fn render_list(merge: &Merge) -> Result<Representation, Failure> {
-    let identifiers = merge.rows_from("").map(|merged| merged.row.id);
+    let rows = merge
+        .rows_from("")
+        .filter(|merged| !merge.is_revoked(merged));
+    let identifiers = rows.map(|merged| merged.row.id);
     let mut body = Vec::new();
     serde_json::Serializer::new(&mut body)
         .collect_seq(identifiers)

@@ -15,15 +15,16 @@ use crate::{
     cache::{Value, Weigh},
     clock::Timestamp,
     federation::{
-        anchor::Anchor,
         crawl::STATEMENT,
+        endpoints::Kind,
+        entity::{About, Entity},
         jws::{Keys, Token},
         parameters::encode_cursor,
         statement::{self, Expected, RawClaims},
         wire::JSON,
     },
     reply::{Outcome, Representation, Storable, Validity},
-    upstream::Failure,
+    upstream::{Cause, Failure},
     work,
 };
 
@@ -37,7 +38,7 @@ const FETCHES_AT_A_TIME: usize = 8;
 /// All that goes into one page.
 pub struct PageBuilder {
     /// The upstreams, in the order of `merge`.
-    pub anchors: Vec<Arc<Anchor>>,
+    pub anchors: Vec<Arc<Entity>>,
     pub merge: Merge,
     pub query: PageQuery,
     pub now: Timestamp,
@@ -76,10 +77,10 @@ struct Item {
 
 /// Where a row stands with its subordinate statement.
 enum Statement {
-    /// The request needs nothing from it.
+    /// The request needs nothing from it, or the entity is revoked and has none that holds.
     Unneeded,
-    /// The listing has none, so it has to be fetched.
-    Unlisted,
+    /// The listing has none, or one that has expired, so it has to be fetched.
+    Lacking,
     /// The listing has one that does not verify, so it has to be fetched.
     Rejected,
     Verified {
@@ -90,7 +91,7 @@ enum Statement {
 
 #[derive(Serialize)]
 struct Body {
-    immediate_subordinate_entities: Vec<Entity>,
+    immediate_subordinate_entities: Vec<Subordinate>,
     // A real client rejects a null here.
     #[serde(skip_serializing_if = "Option::is_none")]
     next_entity_id: Option<String>,
@@ -99,7 +100,7 @@ struct Body {
 }
 
 #[derive(Serialize)]
-struct Entity {
+struct Subordinate {
     id: String,
     #[serde(flatten)]
     claims: RawClaims,
@@ -107,7 +108,7 @@ struct Entity {
 
 impl Statement {
     fn needs_fetch(&self) -> bool {
-        matches!(self, Self::Unlisted | Self::Rejected)
+        matches!(self, Self::Lacking | Self::Rejected)
     }
 }
 
@@ -137,7 +138,9 @@ impl PageBuilder {
         let mut keys = Vec::new();
         for (anchor, share) in self.anchors.iter().zip(&self.merge.0) {
             keys.push(match &share.selected {
-                Some(listing) if listing.has_statements => anchor.keys().await.ok(),
+                Some(listing) if listing.has_statements => {
+                    anchor.in_force().await.ok().map(|issuer| issuer.keys)
+                }
                 _ => None,
             });
         }
@@ -148,7 +151,7 @@ impl PageBuilder {
         let mut items = Vec::new();
         let mut limit = self.query.limit;
         for merged in self.merge.rows_from(&self.query.from) {
-            if !self.query.changed.contains(&merged.row.changed) {
+            if !merged.row.changed_within(&self.query.changed) {
                 continue;
             }
             if items.len() < limit {
@@ -181,13 +184,16 @@ impl PageBuilder {
         } else {
             listed.is_some()
         };
-        let statement = match listed {
+        let mut statement = match listed {
             _ if !is_needed => Statement::Unneeded,
-            None => Statement::Unlisted,
+            None => Statement::Lacking,
             Some(listed) => self
                 .verify(&listed, merged, keys)
                 .unwrap_or(Statement::Rejected),
         };
+        if statement.needs_fetch() && self.merge.is_revoked(&merged) {
+            statement = Statement::Unneeded;
+        }
         Item {
             rank: merged.rank,
             id: merged.row.id.into(),
@@ -209,8 +215,10 @@ impl PageBuilder {
             now: self.now,
             nesting: self.nesting,
         };
-        let expiry = expected.verify(&jwt, keys?).ok()?;
-        Some(Statement::Verified { jwt, expiry })
+        match expected.verify(&jwt, keys?) {
+            Ok(expiry) => Some(Statement::Verified { jwt, expiry }),
+            Err(failure) => matches!(failure.cause, Cause::Expired).then_some(Statement::Lacking),
+        }
     }
 
     /// Fetches the statements that `items` lack, and returns the validity of all their statements.
@@ -234,7 +242,7 @@ impl PageBuilder {
     }
 
     fn render(&self, chosen: Chosen) -> Result<Representation, Failure> {
-        let entities = chosen.items.into_iter().map(|item| self.entity(item));
+        let entities = chosen.items.into_iter().map(|item| self.subordinate(item));
         let body = Body {
             immediate_subordinate_entities: entities.collect::<Result<_, _>>()?,
             next: chosen.next.as_deref().map(encode_cursor),
@@ -245,7 +253,7 @@ impl PageBuilder {
     }
 
     /// A claim comes from the upstream's row if that has it, else from the statement.
-    fn entity(&self, item: Item) -> Result<Entity, Failure> {
+    fn subordinate(&self, item: Item) -> Result<Subordinate, Failure> {
         let wanted = &self.query.selection.claims;
         let mut claims = item.members;
         claims.retain(|name, _| {
@@ -267,15 +275,13 @@ impl PageBuilder {
             }
         }
         let id = item.id;
-        Ok(Entity { id, claims })
+        Ok(Subordinate { id, claims })
     }
 }
 
 impl Item {
-    async fn fetch_statement(&mut self, anchor: &Anchor) -> Result<Validity, Failure> {
-        let answer = anchor.statement(&self.id).await?;
-        // An extended listing keeps revoked entities, for which there is no statement any more.
-        let may_be_revoked = matches!(self.statement, Statement::Unlisted) && !anchor.is_plain();
+    async fn fetch_statement(&mut self, anchor: &Arc<Entity>) -> Result<Validity, Failure> {
+        let answer = anchor.statement(About::subject(&self.id)).await?;
         match answer.value() {
             Some(document) => {
                 self.statement = Statement::Verified {
@@ -283,7 +289,9 @@ impl Item {
                     expiry: document.expiry(),
                 };
             }
-            None if may_be_revoked => {}
+            // An extended listing keeps revoked entities, and need not say that they are.
+            None if matches!(self.statement, Statement::Lacking)
+                && anchor.endpoints().await?.get(Kind::ExtendedList).is_some() => {}
             None => {
                 let problem = format!("it lists {} but has no statement about it", self.id);
                 return Err(Failure::invalid(problem).of(anchor.name()));

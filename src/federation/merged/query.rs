@@ -19,7 +19,7 @@ pub struct PageQuery {
     pub chooses_claims: bool,
     pub shows_timestamps: bool,
     /// The range in which a row's latest audit timestamp must lie.
-    pub changed: RangeInclusive<u64>,
+    pub changed: RangeInclusive<f64>,
     pub limit: usize,
     /// The page starts at the first identifier not below this one.
     pub from: String,
@@ -36,8 +36,8 @@ impl PageQuery {
         let after = parameters.time("updated_after")?;
         let before = parameters.time("updated_before")?;
         let is_timed = after.is_some() || before.is_some();
-        let earliest = after.map_or(0, |time| time.ceil() as u64);
-        let latest = before.map_or(u64::MAX, |time| time as u64);
+        let earliest = after.unwrap_or(f64::NEG_INFINITY);
+        let latest = before.unwrap_or(f64::INFINITY);
         let shows_timestamps = parameters.boolean("audit_timestamps")?.unwrap_or(is_timed);
         let limit = parameters.limit(page_size)?;
 
@@ -73,8 +73,8 @@ impl PageQuery {
             .fingerprint()
             .with(flags.map(u8::from))
             .with(&self.from)
-            .with_number(*self.changed.start())
-            .with_number(*self.changed.end())
+            .with_number(self.changed.start().to_bits())
+            .with_number(self.changed.end().to_bits())
             .with_number(self.limit as u64)
     }
 }

@@ -14,7 +14,7 @@ use aws_lc_rs::{
 use base64::{Engine, prelude::BASE64_URL_SAFE_NO_PAD as BASE64};
 use serde_json::{Value, json};
 
-use super::{Answer, Proxy, Seen, Upstream, encode};
+use super::{Answer, Ask, Proxy, Seen, Upstream, encode};
 
 pub const JWT: &str = "application/entity-statement+jwt";
 
@@ -70,6 +70,12 @@ pub fn jwt(header: &Value, claims: &Value, sign: impl FnOnce(&[u8]) -> Vec<u8>) 
     format!("{signed}.{}", BASE64.encode(sign(signed.as_bytes())))
 }
 
+/// The header (part 0) or the claims (part 1) of a JWT.
+pub fn part(jwt: &str, index: usize) -> Value {
+    let encoded = jwt.split('.').nth(index).unwrap();
+    serde_json::from_slice(&BASE64.decode(encoded).unwrap()).unwrap()
+}
+
 type Hook = Box<dyn FnMut(&Seen) -> Option<Answer> + Send>;
 
 /// A member's `updated` is 2000 plus its number. Those with odd numbers are providers.
@@ -77,6 +83,8 @@ pub struct State {
     pub id: String,
     /// In listing order.
     pub numbers: Vec<usize>,
+    /// These stay in the extended listing, but are gone from `list` and `fetch`.
+    pub revoked: Vec<usize>,
     pub dialect: Dialect,
     pub page_size: usize,
     pub key: Key,
@@ -109,6 +117,7 @@ impl Anchor {
         let state = State {
             id: id.clone(),
             numbers: numbers.into_iter().collect(),
+            revoked: Vec::new(),
             dialect,
             page_size: 3,
             key: Key::new("first"),
@@ -142,6 +151,11 @@ impl Anchor {
 
     pub fn statement(&self, number: usize) -> String {
         self.state().statement(&member(number))
+    }
+
+    /// Answers requests for `path` with `answer`, and all others as usual.
+    pub fn answer_at(&self, path: &'static str, answer: Answer) {
+        self.hook(move |seen| (seen.path() == path).then(|| answer.clone()));
     }
 
     pub fn asked(&self, path: &str) -> Vec<Seen> {
@@ -186,6 +200,8 @@ impl State {
             kinds.is_empty() || kinds.iter().any(|kind| kind == ["rp", "op"][number % 2])
         };
         let numbers: Vec<_> = self.numbers.iter().copied().filter(is_wanted).collect();
+        let mut active = numbers.clone();
+        active.retain(|number| !self.revoked.contains(number));
         match seen.path().as_str() {
             "/.well-known/openid-federation" => {
                 Answer::new(200, JWT, self.configuration()).control("max-age=86400")
@@ -193,18 +209,18 @@ impl State {
             "/fetch" => match seen
                 .values("sub")
                 .pop()
-                .filter(|subject| members(numbers).contains(subject))
+                .filter(|subject| members(active).contains(subject))
             {
                 Some(subject) => Answer::new(200, JWT, self.statement(&subject)),
                 None => error(404, "not_found"),
             },
-            "/list" => Answer::json(200, &json!(members(numbers))).control(self.listing_control),
+            "/list" => Answer::json(200, &json!(members(active))).control(self.listing_control),
             "/extended_list" => self.page(seen, &numbers).control(self.listing_control),
             _ => error(404, "not_found"),
         }
     }
 
-    fn configuration(&self) -> String {
+    pub fn configuration(&self) -> String {
         let mut claims = self.claims(&self.id, 30 * 86_400);
         let names = ["list", "fetch", "resolve"]
             .into_iter()
@@ -245,6 +261,9 @@ impl State {
             if seen.values("audit_timestamps") == ["true"] {
                 row["registered"] = json!(1000);
                 row["updated"] = json!(2000 + number);
+                if self.revoked.contains(number) {
+                    row["revoked"] = json!(3000);
+                }
             }
             page["immediate_subordinate_entities"]
                 .as_array_mut()
@@ -273,6 +292,11 @@ pub fn mount(keys: &str, anchors: &[&Anchor]) -> String {
 }
 
 impl<P> Proxy<P> {
+    /// Asks the mount's own `fetch`.
+    pub fn fetch(&self, subject: &str) -> Ask {
+        self.get(&format!("/federation/fetch?sub={}", encode(subject)))
+    }
+
     /// Every row of the merged extended listing, page by page.
     pub async fn walk_by(&self, query: &str, (parameter, next): (&str, &str)) -> Vec<Value> {
         let mut rows = Vec::new();

@@ -1,0 +1,316 @@
+//! Asking one entity, through the cache, for its configuration and its subordinate statements.
+
+use std::{sync::Arc, time::Duration};
+
+use http::HeaderValue;
+use url::Url;
+
+use super::{
+    configuration::{Configuration, Owner},
+    configured::Configured,
+    endpoints::{Endpoint, Endpoints, Kind, WELL_KNOWN},
+    statement::{self, Expected, MEDIA_TYPE},
+};
+use crate::{
+    base_url::BaseUrl,
+    cache::{Answer, Cache, Document, Fetch, Key, Namespace, Origin, Subject, Wait},
+    config::{ConfigError, FederationUpstream, UpstreamSettings},
+    digest::Fingerprint,
+    upstream::{Cause, Failure, Reach, Request, Target, Upstream},
+};
+
+/// Bad signatures make us refresh their issuer's configuration at most this often.
+const KEY_REFRESH_INTERVAL: Duration = Duration::from_secs(10);
+
+/// An entity that the mount may contact. It holds no document itself, so it is cheap to make.
+pub struct Entity {
+    pub id: Arc<str>,
+    /// Its identifier as a URL.
+    pub base: BaseUrl,
+    pub cache: Arc<Cache>,
+    /// The server at `base`.
+    pub upstream: Arc<Upstream>,
+    pub namespace: Namespace,
+    provenance: Provenance,
+}
+
+/// How the mount came to know an entity.
+enum Provenance {
+    /// The operator has named it as an upstream.
+    Configured(Box<Configured>),
+    /// It lives under the host of an upstream, and a client has asked for it there.
+    Hosted,
+}
+
+/// What is asked of a fetch endpoint.
+#[derive(Clone, Copy)]
+pub struct About<'a> {
+    pub subject: &'a str,
+    /// The `aud` that some anchors take, and put into the statement.
+    pub audience: Option<&'a str>,
+}
+
+impl<'a> About<'a> {
+    pub fn subject(subject: &'a str) -> Self {
+        Self {
+            subject,
+            audience: None,
+        }
+    }
+}
+
+impl Entity {
+    pub fn upstream(
+        config: &FederationUpstream,
+        defaults: &UpstreamSettings,
+        cache: &Arc<Cache>,
+    ) -> Result<Arc<Self>, ConfigError> {
+        let Some(id) = &config.entity_id else {
+            return Err(ConfigError::new(
+                "[[federation.upstream]]",
+                "expected an entity_id",
+            ));
+        };
+        let url = id.base.url().clone();
+        let upstream = Upstream::configured(&cache.network, config.over(defaults), url, []);
+        let configured = Configured::new(config, id, &upstream, cache)?;
+        Ok(Arc::new(Self {
+            id: id.text.as_str().into(),
+            base: id.base.clone(),
+            cache: Arc::clone(cache),
+            upstream,
+            namespace: configured.namespace,
+            provenance: Provenance::Configured(Box::new(configured)),
+        }))
+    }
+
+    /// The entity that may live at `path` on this one's host. None if no identifier has such a path.
+    pub fn hosted(&self, path: &str) -> Option<Arc<Self>> {
+        let mut url = self.base.url().clone();
+        url.set_path(&format!("{path}/"));
+        // Dot segments would give one entity many names.
+        if url.path().strip_suffix('/') != Some(path) {
+            return None;
+        }
+        let id = url.as_str().strip_suffix('/')?;
+        Some(Arc::new(Self {
+            id: id.into(),
+            base: id.parse().ok()?,
+            cache: Arc::clone(&self.cache),
+            upstream: Arc::clone(&self.upstream),
+            namespace: self.namespace.variant(Fingerprint::new("hosted").with(id)),
+            provenance: Provenance::Hosted,
+        }))
+    }
+
+    /// The name of its server in logs and on the status page.
+    pub fn name(&self) -> &str {
+        self.upstream.name()
+    }
+
+    /// None unless it is an upstream.
+    pub fn configured(&self) -> Option<&Configured> {
+        match &self.provenance {
+            Provenance::Configured(configured) => Some(configured),
+            _ => None,
+        }
+    }
+
+    /// Its entity configuration, verified.
+    pub async fn configuration(&self) -> Result<Answer<Document<Configuration>>, Failure> {
+        match self.configured() {
+            Some(configured) => configured.configuration.get().await,
+            None => {
+                let source = || self.fetch_configuration();
+                self.cache
+                    .get(&self.configuration_key(), Wait::Fully, source)
+                    .await
+            }
+        }
+    }
+
+    fn configuration_key(&self) -> Key {
+        self.namespace.key(Subject::of(&*self.id))
+    }
+
+    fn fetch_configuration(&self) -> Fetch<Configuration> {
+        let endpoint = self.configuration_endpoint();
+        let (upstream, request) = self.request(&endpoint, endpoint.url.clone(), MEDIA_TYPE);
+        Owner::At(self.base.clone()).fetch(&self.cache, &upstream, request)
+    }
+
+    pub fn configuration_endpoint(&self) -> Endpoint {
+        let mut url = self.base.url().clone();
+        url.set_path(&format!("{}{WELL_KNOWN}", self.base.url().path()));
+        Endpoint {
+            kind: Kind::Other,
+            url,
+            reach: Reach::Anywhere,
+        }
+    }
+
+    /// The keys and endpoints that count for it now.
+    pub async fn in_force(&self) -> Result<Configuration, Failure> {
+        match self.configured() {
+            Some(configured) => configured.in_force().await,
+            None => Ok(self.configuration().await?.required()?.parsed.clone()),
+        }
+    }
+
+    pub async fn endpoints(&self) -> Result<Arc<Endpoints>, Failure> {
+        match self.configured() {
+            Some(configured) => configured.endpoints().await,
+            None => Ok(self.in_force().await?.endpoints),
+        }
+    }
+
+    /// The request for `url`, which is that of `endpoint` with its parameters, and whom to send it to.
+    pub fn request(
+        &self,
+        endpoint: &Endpoint,
+        url: Url,
+        accept: HeaderValue,
+    ) -> (Arc<Upstream>, Request) {
+        let mut request = Request::get(Target::At(Box::new(url), endpoint.reach), accept);
+        // One entity's 5xx says little about a server that hosts many.
+        request.is_custom = self.configured().is_none();
+        (Arc::clone(&self.upstream), request)
+    }
+
+    /// Its statement about a subordinate, verified. The subject must not be the entity itself.
+    pub async fn statement(
+        self: &Arc<Self>,
+        about: About<'_>,
+    ) -> Result<Answer<Document<()>>, Failure> {
+        self.with_current_keys(|configuration| async move {
+            self.statement_under(&configuration, about).await
+        })
+        .await
+    }
+
+    /// Runs `ask`, which gets something that this entity signs. If the signature is bad, the entity may
+    /// have a key that our copy of its configuration lacks, under a new `kid` or an old one. The copy
+    /// is then refreshed, and `ask` is run again.
+    pub async fn with_current_keys<V, F>(
+        self: &Arc<Self>,
+        ask: impl Fn(Configuration) -> F,
+    ) -> Result<Answer<V>, Failure>
+    where
+        F: Future<Output = Result<Answer<V>, Failure>>,
+    {
+        let configuration = self.in_force().await?;
+        let keys = configuration.keys.digest;
+        let result = ask(configuration).await;
+        let failure = match &result {
+            Ok(answer) => answer.failure.as_ref(),
+            Err(failure) => Some(failure),
+        };
+        if failure
+            .is_some_and(|failure| matches!(failure.cause, Cause::UnknownKey | Cause::Untrusted))
+        {
+            Box::pin(self.refresh_keys()).await;
+            if let Ok(renewed) = self.in_force().await
+                && renewed.keys.digest != keys
+            {
+                return Box::pin(ask(renewed)).await;
+            }
+        }
+        result
+    }
+
+    /// The cache keeps a note of the refresh for as long as no other may follow.
+    pub async fn refresh_keys(self: &Arc<Self>) {
+        let note = self.namespace.derived(Fingerprint::new("key refresh"));
+        let entity = Arc::clone(self);
+        let refresh = async move {
+            entity.refresh_configuration().await;
+            Ok(((), entity.cache.now() + KEY_REFRESH_INTERVAL))
+        };
+        let _ = self
+            .cache
+            .derive(&note.key(Subject::of(&*self.id)), || refresh)
+            .await;
+    }
+
+    /// A failure shows in the next use of the configuration.
+    async fn refresh_configuration(&self) {
+        let _ = match self.configured() {
+            Some(configured) if !configured.uses_configuration() => return,
+            Some(configured) => configured.configuration.refresh().await,
+            None => {
+                self.cache
+                    .refresh(&self.configuration_key(), self.fetch_configuration())
+                    .await
+            }
+        };
+    }
+
+    async fn statement_under(
+        &self,
+        configuration: &Configuration,
+        about: About<'_>,
+    ) -> Result<Answer<Document<()>>, Failure> {
+        let Some(endpoint) = configuration.endpoints.get(Kind::Fetch) else {
+            return Err(Failure::invalid("it has no fetch endpoint").of(self.name()));
+        };
+        let source = || self.fetch_statement(endpoint, configuration, about);
+        self.cache
+            .get(
+                &self.statement_key(configuration, about),
+                Wait::Fully,
+                source,
+            )
+            .await
+    }
+
+    /// A key that the issuer withdraws takes the statements that it signed along.
+    fn statement_key(&self, configuration: &Configuration, about: About<'_>) -> Key {
+        let kind = match about.audience {
+            None => Fingerprint::new("statement"),
+            Some(audience) => Fingerprint::new("statement for").with(audience),
+        };
+        let statements = self
+            .namespace
+            .variant_verified_by(kind, configuration.keys.digest);
+        statements.key(Subject::of(about.subject))
+    }
+
+    fn fetch_statement(
+        &self,
+        endpoint: &Endpoint,
+        configuration: &Configuration,
+        about: About<'_>,
+    ) -> Fetch<()> {
+        let mut url = endpoint.url.clone();
+        url.query_pairs_mut().append_pair("sub", about.subject);
+        // Older drafts demand `iss`, and later ones must ignore it.
+        if !endpoint.url.query_pairs().any(|(name, _)| name == "iss") {
+            url.query_pairs_mut().append_pair("iss", &configuration.id);
+        }
+        if let Some(audience) = about.audience {
+            url.query_pairs_mut().append_pair("aud", audience);
+        }
+        let (upstream, mut request) = self.request(endpoint, url, MEDIA_TYPE);
+        request.is_custom |= about.audience.is_some();
+
+        let issuer = configuration.clone();
+        let subject = about.subject.to_owned();
+        let network = &self.cache.network;
+        let nesting = network.limits.nesting;
+        Fetch::new(
+            network,
+            Origin::Upstream(upstream),
+            request,
+            move |payload, now| {
+                let expected = Expected {
+                    issuer: &issuer.id,
+                    subject: &subject,
+                    now,
+                    nesting,
+                };
+                let expiry = expected.verify(statement::text(&payload.body), &issuer.keys)?;
+                Ok(Some(statement::checked((), expiry)))
+            },
+        )
+    }
+}
