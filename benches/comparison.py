@@ -52,7 +52,7 @@ def _yardsticks(metagate: Server, work: Work, origin: Server | None = None) -> I
             yield [replay, floor]
 
 
-def _round(contenders: list[Server], work: Work, origin: Server, reaching_origin: bool) -> Round:
+def one_round(contenders: list[Server], work: Work, origin: Server, reaching_origin: bool) -> Round:
     """Short turns for the rates, and then runs without a break for the p99."""
 
     def counted(load: Callable[[], Round]) -> Round:
@@ -87,7 +87,7 @@ def _compare_hits(results: Results, name: str, work: Work, origin: Server) -> No
             check_bodies(server, work)
         if not work.tls:
             contenders += stack.enter_context(_yardsticks(contenders[0], work))
-        results.compare(name, quiet_rounds(lambda: _round(contenders, work, origin, reaching_origin=False)))
+        results.compare(name, quiet_rounds(lambda: one_round(contenders, work, origin, reaching_origin=False)))
 
 
 def hits(results: Results, origin: Server, _: Path) -> None:
@@ -116,7 +116,7 @@ def misses(results: Results, origin: Server, _: Path) -> None:
         with ExitStack() as stack:
             caches: list[Server] = [stack.enter_context(start(origin.port)) for start in starters]
             replay = stack.enter_context(_yardsticks(caches[0], cold, origin))
-            samples = _round(caches + replay, cold, origin, reaching_origin=True)
+            samples = one_round(caches + replay, cold, origin, reaching_origin=True)
             for server in caches:
                 check_bodies(server, replace(cold, count=200))
             return samples
@@ -131,4 +131,6 @@ def misses(results: Results, origin: Server, _: Path) -> None:
             check_bodies(server, brief)
         contenders += stack.enter_context(_yardsticks(contenders[0], brief, origin))
         time.sleep(2)
-        results.compare("Revalidations", quiet_rounds(lambda: _round(contenders, brief, origin, reaching_origin=True)))
+        results.compare(
+            "Revalidations", quiet_rounds(lambda: one_round(contenders, brief, origin, reaching_origin=True))
+        )

@@ -8,6 +8,7 @@ import sys
 
 from comparison import connections, hits, misses
 from footprint import memory
+from gateway import gateway
 from harness import servers
 from harness.process import LOAD_CORE, ROOT
 from report import Results
@@ -17,7 +18,7 @@ from stampede import stampede
 
 GROUPS = {
     group.__name__: group
-    for group in (hits, connections, misses, stampede, listings, aggregates, interference, memory, soak)
+    for group in (gateway, hits, connections, misses, stampede, listings, aggregates, interference, memory, soak)
 }
 
 

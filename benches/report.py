@@ -67,6 +67,8 @@ class Results:
                 "nginx's p99": medians["metagate"].p99_millis <= medians["nginx"].p99_millis,
             }
             target = "; ".join(_judged(*verdict) for verdict in targets.items())
+        elif work.startswith("Gateway"):
+            target = _judged("1.25× nginx", ratio["nginx"] >= 1.25)
         elif work == "Cold misses":
             target = _judged("0.7× nginx", ratio["nginx"] >= 0.7)
         else:
@@ -79,15 +81,18 @@ class Results:
         return [work, *times, *shares, target]
 
     def publish(self, groups: list[str]) -> None:
-        """Rewrites the chart, and each table of the page that stands between two comments."""
+        """Rewrites the chart, and each table of the page that stands between two comments.
+
+        Targets are only printed during a run. The page has the figures alone.
+        """
         columns = ["Work", "Server", "Requests/s", "CPU µs/request", "p99 ms", "Memory MB", "Load's core", "Host took"]
         tables = {
             "ratios": [
-                ["Work", "Of nginx", "Of Varnish", "Of the replay", "Of the floor", "Target"],
-                *map(self._ratios, self.comparisons),
+                ["Work", "Of nginx", "Of Varnish", "Of the replay", "Of the floor"],
+                *(self._ratios(work)[:-1] for work in self.comparisons),
             ],
             "samples": [columns, *(row for work in self.comparisons for row in self._samples(work))],
-            "figures": [["What", "Measured", "Target"], *(row for group in groups for row in self.figures[group])],
+            "figures": [["What", "Measured"], *(row[:-1] for group in groups for row in self.figures[group])],
         }
         page = PAGE.read_text()
         for name, (head, *rows) in tables.items():

@@ -69,6 +69,11 @@ def key_pair(folder: Path, name: str, kind: str) -> None:
     )
 
 
+def write_aggregate(path: Path, identifiers: list[str]) -> None:
+    entities = b"\n".join(filled(ENTITY, identifier) for identifier in identifiers)
+    path.write_bytes(f'<EntitiesDescriptor xmlns="{METADATA}">'.encode() + entities + b"</EntitiesDescriptor>")
+
+
 def signed_aggregate(folder: Path, count: int) -> Path:
     """Entities `urn:bench:0` and up, signed by xmlsec1 under federation.pem."""
     path = folder / "aggregate.xml"

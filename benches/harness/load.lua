@@ -1,7 +1,8 @@
 -- For wrk. Arguments: a path that ends before a number, how many numbers there are, the first of
--- them, and "once" if no number is to be asked for twice.
+-- them, and their order: "cycle", "zipf", or "once" if no number is to be asked for twice.
 local prefix, count, first, once
 local made, sent = {}, 0
+local zipf
 local head, tail
 
 function init(args)
@@ -11,6 +12,12 @@ function init(args)
     -- A stride that shares no factor with the count visits every number, far from the last one.
     made[index] = head .. (first + index * 7919 % count) .. tail
   end
+  zipf = args[4] == "zipf"
+end
+
+-- A rank whose logarithm is evenly spread comes up about 1/n times as often as the first.
+local function next_index()
+  return zipf and math.floor((count + 1) ^ math.random()) - 1 or sent % count
 end
 
 function request()
@@ -20,7 +27,7 @@ function request()
     print("under way")
     io.flush()
   end
-  return once and head .. (first + sent) .. tail or made[sent % count]
+  return once and head .. (first + sent) .. tail or made[next_index()]
 end
 
 function done(summary, latency)

@@ -29,6 +29,8 @@ class Work:
     count: int = 10_000
     first: int = 0
     once: bool = False
+    # Whether the number of rank n is asked for 1/n times as often as the first, and not all in turn.
+    zipf: bool = False
     status: int = 200
     headers: dict[str, str] = field(default_factory=dict)
     tls: Path | None = None
@@ -90,6 +92,7 @@ class _Load:
         requests, micros, p99, refused, broken = map(int, output.partition("result")[2].split())
         expected = 0 if self.work.status == 200 else requests
         require(requests and (refused, broken) == (expected, 0), f"{self.server.name} on {self.work.prefix}: {output}")
+        self.server.empty_log()
         idle, total, stolen = self.ticks
         rate, memory = requests / (micros / 1e6 - self.paused_seconds), self.server.resident_megabytes()
         return Sample(requests, rate, cpu / requests * 1e6, p99 / 1e3, memory, 1 - idle / total, stolen / total / 2)
@@ -98,11 +101,12 @@ class _Load:
 @contextmanager
 def _under_way(server: Server, work: Work) -> Iterator[_Load]:
     url = f"{'https' if work.tls else 'http'}://127.0.0.1:{server.port}"
+    order = "once" if work.once else "zipf" if work.zipf else "cycle"
     command = [
         *f"taskset --cpu-list {LOAD_CORE} wrk -t1 -c{CONNECTIONS} -d60s --timeout 30s -s".split(),
         str(Path(__file__).with_name("load.lua")),
         *(f"-H{name}: {value}" for name, value in work.headers.items()),
-        *(url, "--", work.prefix, str(work.count), str(work.first), "once" if work.once else "cycle"),
+        *(url, "--", work.prefix, str(work.count), str(work.first), order),
     ]
     environment = os.environ | {"OPENSSL_CONF": str(Path(__file__).with_suffix(".cnf"))}
     cpu_before = server.cpu_seconds()

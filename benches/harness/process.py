@@ -82,7 +82,7 @@ class Server:
         self.name, self.port, self.folder = name, port, folder
         pinned = ["taskset", "--cpu-list", ",".join(map(str, cores)), *map(str, command)]
         self.started = time.monotonic()
-        with (folder / "log").open("w") as log:
+        with (folder / "log").open("a") as log:
             self.process = subprocess.Popen(pinned, cwd=folder, stdout=log, stderr=log, start_new_session=True)
 
     def __enter__(self) -> Self:
@@ -120,6 +120,10 @@ class Server:
     def resident_megabytes(self) -> float:
         """With the files of a cache on tmpfs, which are memory too."""
         return (self._kibibytes("status", "VmRSS:") * 1024 + file_bytes(self.folder / "cache")) / 1e6
+
+    def empty_log(self) -> None:
+        """An access log grows by 20 MB a second, and lies in memory."""
+        os.truncate(self.folder / "log", 0)
 
     def peak_megabytes(self) -> float:
         return self._kibibytes("status", "VmHWM:") * 1024 / 1e6

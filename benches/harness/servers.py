@@ -12,6 +12,10 @@ from .documents import ENTITY, LOOKUP, PLACEHOLDER
 from .process import LOAD_CORE, ROOT, SERVER_CORE, Client, Server, free_port, wait_until
 
 RELEASE = ROOT / "target/release"
+ACCESS_LINE = (
+    '{"timestamp":"$time_iso8601","client":"$remote_addr","method":"$request_method","target":"$request_uri",'
+    '"status":$status,"bytes":$body_bytes_sent,"outcome":"$upstream_cache_status","seconds":$request_time}'
+)
 
 
 @contextmanager
@@ -76,14 +80,17 @@ def requests_served(server: Server) -> int:
 
 
 @contextmanager
-def nginx(upstream: int, tls: Path | None = None) -> Iterator[Server]:
+def nginx(upstream: int, tls: Path | None = None, as_gateway: bool = False) -> Iterator[Server]:
     port = free_port()
+    limit = "limit_req zone=clients burst=1000000 nodelay;"
+    gateway = f"access_log log json buffer=64k flush=1s; {limit}" if as_gateway else ""
     keys = f"ssl_certificate {tls}/tls.pem; ssl_certificate_key {tls}/tls.key; ssl_protocols TLSv1.3;" if tls else ""
     http = f"""
+        limit_req_zone $binary_remote_addr zone=clients:1m rate=1000000r/s; log_format json escape=json '{ACCESS_LINE}';
         sendfile on; tcp_nopush on; open_file_cache max=15000 inactive=1h; open_file_cache_valid 1h;
         proxy_cache_path cache levels=1 keys_zone=all:64m inactive=1h use_temp_path=off;
         upstream origin {{ server 127.0.0.1:{upstream}; keepalive 64; keepalive_requests 1000000000; }}
-        server {{ listen 127.0.0.1:{port} backlog=4096 {"ssl" if tls else ""}; {keys}
+        server {{ listen 127.0.0.1:{port} backlog=4096 {"ssl" if tls else ""}; {keys} {gateway}
             proxy_cache all; proxy_cache_key $request_uri$http_accept_encoding; proxy_ignore_headers Vary;
             proxy_cache_lock on; proxy_cache_revalidate on; proxy_http_version 1.1; proxy_set_header Connection "";
             proxy_buffer_size 16k; proxy_buffers 8 16k;
