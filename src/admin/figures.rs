@@ -9,7 +9,7 @@ use crate::{
     cache::{CacheReport, StaleUse},
     logging,
     reply::Outcome,
-    report::{Date, Holding},
+    report::{Coverage, Date, Holding},
     server::{Mount, Proxy, Totals},
     upstream::HealthReport,
 };
@@ -42,6 +42,8 @@ pub struct MountStatus {
     /// Of the requests that needed the cache, the share that it answered without a new body.
     pub hit_ratio: Option<f64>,
     pub holdings: Vec<Holding>,
+    /// One for each upstream that is preloaded.
+    pub reserves: Vec<Coverage>,
     #[serde(skip)]
     pub totals: Totals,
     /// The monitor fills it in.
@@ -114,6 +116,7 @@ impl MountStatus {
             requests: requests.into(),
             hit_ratio: (lookups > 0).then(|| hits as f64 / lookups as f64),
             holdings: mount.holdings(),
+            reserves: mount.reserves(),
             totals,
             history: History::default(),
         }

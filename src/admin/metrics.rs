@@ -40,6 +40,7 @@ impl Collector for Status {
         cache(out, &self.figures)?;
         upstreams(out, &self.figures)?;
         nodes(out, &self.figures)?;
+        reserves(out, &self.figures)?;
         holdings(out, &self.figures)
     }
 }
@@ -239,6 +240,30 @@ fn nodes(out: &mut Exposition<'_>, figures: &Figures) -> fmt::Result {
         "Servers that bootstrap tables name, by condition.",
         counts,
     )
+}
+
+fn reserves(out: &mut Exposition<'_>, figures: &Figures) -> fmt::Result {
+    let mut samples: Vec<(Labels<'_>, f64)> = Vec::new();
+    for mount in &figures.mounts {
+        for reserve in &mount.reserves {
+            for (state, count) in [
+                ("held", reserve.held),
+                ("pending", reserve.pending),
+                ("missing", reserve.missing),
+            ] {
+                let labels = vec![
+                    ("mount", mount.name.as_str()),
+                    ("upstream", &reserve.upstream),
+                    ("state", state),
+                ];
+                match samples.iter_mut().find(|(known, _)| *known == labels) {
+                    Some((_, sum)) => *sum += count as f64,
+                    None => samples.push((labels, count as f64)),
+                }
+            }
+        }
+    }
+    out.family("reserve_items", "Entities to preload, by state.", samples)
 }
 
 fn holdings(out: &mut Exposition<'_>, figures: &Figures) -> fmt::Result {

@@ -27,6 +27,7 @@ pub fn keep_fresh(proxy: &Arc<Proxy>, admin: &Arc<Admin>, ready: &CancellationTo
     for mount in &proxy.gateway.load().mounts {
         let first_load = load(Arc::clone(mount)).shared();
         first_loads.push(first_load.clone());
+        spawn_until(&ended, work_ahead(Arc::clone(mount)));
         let mount = Arc::clone(mount);
         spawn_until(&ended, first_load.then(|()| refresh(mount)));
     }
@@ -73,6 +74,10 @@ fn spawn_until(end: &CancellationToken, task: impl Future<Output = ()> + Send + 
 
 async fn load(mount: Arc<Mount>) {
     mount.keep_fresh().await;
+}
+
+async fn work_ahead(mount: Arc<Mount>) {
+    mount.work_ahead().await;
 }
 
 async fn refresh(mount: Arc<Mount>) {

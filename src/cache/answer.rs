@@ -35,6 +35,10 @@ impl<V> Answer<V> {
         Self::new(Guard::from_inner(Arc::new(entry)), Outcome::Bypass)
     }
 
+    pub(super) fn entry(&self) -> &Entry<V> {
+        &self.entry
+    }
+
     /// None for an absence.
     pub fn value(&self) -> Option<&Arc<V>> {
         self.entry.value.as_ref()

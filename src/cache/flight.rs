@@ -83,6 +83,13 @@ impl Flights {
         self.under_way.lock().len()
     }
 
+    /// Whether anything is being fetched from the upstream of `key`.
+    pub fn has_any_beside(&self, key: &Key) -> bool {
+        let under_way = self.under_way.lock();
+        let mut keys = under_way.keys();
+        keys.any(|other| other.namespace.upstream == key.namespace.upstream)
+    }
+
     pub fn has(&self, key: &Key) -> bool {
         self.under_way.lock().contains_key(key)
     }

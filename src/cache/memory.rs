@@ -70,6 +70,15 @@ impl Memory {
         document.or_else(|| self.absences.map.get(key))
     }
 
+    /// Unlike [`Self::get`], it does not count as a use.
+    pub fn has_document(&self, key: &Key) -> bool {
+        self.documents.map.contains_key(&key.in_form(0))
+    }
+
+    pub fn document_budget(&self) -> usize {
+        self.documents.budget
+    }
+
     pub fn insert<V: Weigh>(&self, key: &Key, entry: Arc<Entry<V>>) {
         let ends_generation = if entry.value.is_some() {
             let ends_generation = self.documents.insert(key.in_form(0), entry);
@@ -157,7 +166,7 @@ impl Partition {
     }
 }
 
-fn cost(entry: &dyn AnyEntry) -> usize {
+pub fn cost(entry: &dyn AnyEntry) -> usize {
     OVERHEAD + entry.weight()
 }
 

@@ -31,6 +31,7 @@ mod origin;
 mod placement;
 mod purge;
 mod recover;
+mod reserve;
 mod resident;
 mod shortcuts;
 mod source;
@@ -59,6 +60,7 @@ pub use self::{
     memory::Usage,
     origin::Origin,
     purge::Purge,
+    reserve::{Order, Reserve},
     resident::Resident,
     source::Source,
     stale::StaleUse,

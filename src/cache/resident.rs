@@ -82,6 +82,12 @@ impl<S: Source> Resident<S> {
         }
     }
 
+    /// Takes up the copy that a store has, however stale. Nothing is fetched.
+    pub async fn recall(&self) {
+        let placement = self.placement();
+        self.cache.recall(&self.key, placement, &self.source).await;
+    }
+
     /// Revalidates it, even if it is fresh.
     pub async fn refresh(&self) -> Result<Answer<S::Value>, Failure> {
         let source = Arc::clone(&self.source);

@@ -3,8 +3,8 @@
 use std::path::PathBuf;
 
 use super::{
-    Config, ConfigError, EntityId, FederationMount, IiidapMount, Location, LogFormat, LogLevel,
-    MdqMount, MdqUpstream, MountPoint, Redis, Secret, TextFile,
+    Certificates, Config, ConfigError, EntityId, FederationMount, IiidapMount, Location, LogFormat,
+    LogLevel, MdqMount, MdqUpstream, MountPoint, Redis, Secret, TextFile,
     values::{Address, Size},
 };
 use crate::base_url::BaseUrl;
@@ -35,6 +35,24 @@ pub struct Flags {
         hide_env_values = true
     )]
     pub mdq: Vec<String>,
+
+    /// Certificate that must have signed what the --mdq responders say; repeat for a rollover
+    #[arg(
+        long,
+        env = "METAGATE_MDQ_CERTIFICATE",
+        value_name = "FILE",
+        value_delimiter = ','
+    )]
+    pub mdq_certificate: Vec<String>,
+
+    /// EntityID or pattern to keep in reserve from the --mdq responders; "*" is everything
+    #[arg(
+        long,
+        env = "METAGATE_MDQ_PRELOAD",
+        value_name = "PATTERN",
+        value_delimiter = ','
+    )]
+    pub mdq_preload: Vec<String>,
 
     /// IIIDAP bootstrap table whose nodes to serve under /iiidap/
     #[arg(
@@ -129,17 +147,31 @@ impl Flags {
         Ok(())
     }
 
-    fn override_mounts(&self, config: &mut Config) -> Result<(), ConfigError> {
+    fn override_mdq(&self, config: &mut Config) -> Result<(), ConfigError> {
         let responders: Vec<BaseUrl> = parse_all("--mdq", &self.mdq)?;
-        if !responders.is_empty() {
-            replace(
-                "--mdq",
-                &mut config.mdq,
-                MdqMount::of(&responders),
-                MdqMount::point,
-                |old| old.signing.is_some() || old.upstream.iter().any(MdqUpstream::is_checked),
-            )?;
+        let paths: Vec<PathBuf> = parse_all("--mdq-certificate", &self.mdq_certificate)?;
+        let preload: Vec<String> = parse_all("--mdq-preload", &self.mdq_preload)?;
+        if responders.is_empty() {
+            let problem = "it applies to the responders of --mdq, and there are none";
+            return match (paths.is_empty(), preload.is_empty()) {
+                (false, _) => Err(ConfigError::new("--mdq-certificate", problem)),
+                (_, false) => Err(ConfigError::new("--mdq-preload", problem)),
+                _ => Ok(()),
+            };
         }
+        let certificates = paths.into_iter().map(Certificates::read);
+        let certificates: Vec<_> = certificates.collect::<Result<_, _>>()?;
+        replace(
+            "--mdq",
+            &mut config.mdq,
+            MdqMount::of(&responders, &certificates, &preload),
+            MdqMount::point,
+            |old| old.signing.is_some() || old.upstream.iter().any(MdqUpstream::is_checked),
+        )
+    }
+
+    fn override_mounts(&self, config: &mut Config) -> Result<(), ConfigError> {
+        self.override_mdq(config)?;
         let tables: Vec<Location> = parse_all("--iiidap-bootstrap", &self.iiidap_bootstrap)?;
         if let Some(table) = tables.first() {
             replace(

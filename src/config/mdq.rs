@@ -5,7 +5,7 @@ use std::{num::NonZeroU16, path::PathBuf, str::FromStr, time::Duration};
 use serde::{Deserialize, Deserializer};
 
 use super::{
-    Certificates, KeyPair, Location,
+    Certificates, KeyPair, Location, Rate,
     files::resolve,
     mounts::mount_table,
     upstream::upstream_table,
@@ -34,6 +34,8 @@ MdqUpstream {
     scope: OneOrMany<String>,
     allow_unchecked_types: bool,
     omit_from_entities: bool,
+    preload: OneOrMany<String>,
+    preload_rate: Option<Rate>,
 });
 
 /// Where an `aggregate` lies.
@@ -63,10 +65,12 @@ impl<'de> Deserialize<'de> for AggregateLocation {
 }
 
 impl MdqMount {
-    /// The mount that `--mdq` stands for.
-    pub(super) fn of(urls: &[BaseUrl]) -> Self {
+    /// The mount that `--mdq` stands for, with `--mdq-certificate` and `--mdq-preload`.
+    pub(super) fn of(urls: &[BaseUrl], certificates: &[Certificates], preload: &[String]) -> Self {
         let upstreams = urls.iter().map(|url| MdqUpstream {
             url: Some(url.clone()),
+            certificate: OneOrMany(certificates.to_vec()),
+            preload: OneOrMany(preload.to_vec()),
             ..Default::default()
         });
         Self {
@@ -128,6 +132,18 @@ impl MdqUpstream {
         require(
             !self.allow_unchecked_types || self.is_checked(),
             "allow_unchecked_types needs a certificate or a scope",
+        )?;
+        require(
+            self.preload.0.is_empty() || self.url.is_some(),
+            "preload is for a responder: an aggregate is held whole already",
+        )?;
+        require(
+            self.preload.0.iter().all(|text| !text.trim().is_empty()),
+            "expected an entityID or a pattern in preload",
+        )?;
+        require(
+            self.preload_rate.is_none() || !self.preload.0.is_empty(),
+            "preload_rate needs preload",
         )?;
         require(
             !self.allow_sha1 || !self.certificate.0.is_empty(),

@@ -41,7 +41,7 @@ pub struct Certificates {
 }
 
 impl Certificates {
-    fn read(path: PathBuf) -> Result<Self, ConfigError> {
+    pub(super) fn read(path: PathBuf) -> Result<Self, ConfigError> {
         let mistake = |problem: &str| ConfigError::new(path.display(), problem);
         let bytes = read(&path)?;
         let all = match tidy_pem(&bytes) {

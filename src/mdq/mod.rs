@@ -17,6 +17,7 @@ mod folder;
 mod lookup;
 mod merge;
 mod other_types;
+mod preload;
 mod probe;
 mod provider;
 mod publish;
@@ -35,6 +36,7 @@ use http::{HeaderValue, StatusCode, Version, header};
 use self::{
     accept::{Accepted, SAML},
     collection::Composed,
+    preload::Preload,
     provider::Provider,
     wanted::Wanted,
     xml::Signer,
@@ -44,7 +46,7 @@ use crate::{
     cache::{Cache, Memo, Subject},
     config::{ConfigError, MdqMount, UpstreamSettings},
     reply::{Call, Problem, Reply},
-    report::Holding,
+    report::{Coverage, Holding},
     upstream::Failure,
 };
 
@@ -135,6 +137,19 @@ impl Mdq {
     /// Loads or refreshes its aggregates where that is due.
     pub async fn keep_fresh(&self) {
         join_all(self.providers.iter().map(Provider::keep_fresh)).await;
+    }
+
+    /// Preloads entities. It runs for as long as the mount is in force, and nothing waits for it.
+    pub async fn work_ahead(&self) {
+        let preloads = self.providers.iter().flat_map(|each| &each.preload);
+        join_all(preloads.map(Preload::run)).await;
+    }
+
+    pub fn reserves(&self) -> Vec<Coverage> {
+        let providers = self.providers.iter();
+        providers
+            .filter_map(|each| Some(each.preload.as_ref()?.coverage(&each.name)))
+            .collect()
     }
 
     /// Why the proxy should not be given clients yet, if there is a reason.

@@ -6,6 +6,7 @@ use super::{
     check::{Metadata, Rules},
     feed::Feed,
     folder::Folder,
+    preload::Preload,
     responder::Responder,
     wanted::Wanted,
     word::{Found, Stock, Word, at_hand},
@@ -29,11 +30,12 @@ pub struct Provider {
     pub rules: Arc<Rules>,
     pub omit_from_entities: bool,
     pub kind: Kind,
+    pub preload: Option<Preload>,
 }
 
 /// How an upstream offers its entities.
 pub enum Kind {
-    Responder(Responder),
+    Responder(Arc<Responder>),
     /// An aggregate at a URL or in a file.
     Aggregate(Feed),
     Folder(Folder),
@@ -47,17 +49,24 @@ impl Provider {
         cache: &Arc<Cache>,
     ) -> Result<Self, ConfigError> {
         let rules = Arc::new(Rules::new(config, mount_signs, &cache.network.limits)?);
-        let origin = origin(config, defaults, cache)?;
+        let settings = config.over(defaults);
+        let budget = settings.budget;
+        let origin = origin(config, settings, cache)?;
         let name = origin.name();
         let namespace = namespace(&origin, config, &rules);
         let kind = match (origin, &config.aggregate) {
             (Origin::Upstream(upstream), None) => {
-                Kind::Responder(Responder::new(config, upstream, namespace, &rules, cache))
+                let responder = Responder::new(config, upstream, namespace, &rules, cache);
+                Kind::Responder(Arc::new(responder))
             }
             (Origin::File(path, lifetimes), Some(AggregateLocation::Folder(_))) => {
                 Kind::Folder(Folder::new(path, lifetimes, namespace, &rules, cache))
             }
             (origin, _) => Kind::Aggregate(Feed::new(origin, &namespace, &rules, cache)),
+        };
+        let preload = match &kind {
+            Kind::Responder(responder) => Preload::new(config, budget, responder),
+            Kind::Aggregate(_) | Kind::Folder(_) => None,
         };
         Ok(Self {
             name,
@@ -65,6 +74,7 @@ impl Provider {
             rules,
             omit_from_entities: config.omit_from_entities,
             kind,
+            preload,
         })
     }
 
@@ -186,11 +196,10 @@ impl Provider {
 
 fn origin(
     config: &MdqUpstream,
-    defaults: &UpstreamSettings,
+    mut settings: UpstreamSettings,
     cache: &Cache,
 ) -> Result<Origin, ConfigError> {
     let network = &cache.network;
-    let mut settings = config.over(defaults);
     settings.lifetimes.is_subscription = config.aggregate.is_some();
     let mirrors = config.mirrors.0.iter().map(|mirror| mirror.0.clone());
     match (&config.url, &config.aggregate) {

@@ -9,7 +9,7 @@ use super::{
     xml::Outline,
 };
 use crate::{
-    cache::{Answer, Cache, Fetch, Namespace, Origin, Resident, Wait},
+    cache::{Answer, Cache, Fetch, Key, Namespace, Origin, Resident, Wait},
     config::MdqUpstream,
     report::Holding,
     upstream::{Failure, Upstream},
@@ -22,9 +22,9 @@ pub struct Responder {
     pub all: Resident<Fetch<Outline>>,
     /// Whether it may be asked for media types that cannot be checked.
     pub gives_unchecked_types: bool,
+    pub rules: Arc<Rules>,
+    pub cache: Arc<Cache>,
     namespace: Namespace,
-    rules: Arc<Rules>,
-    cache: Arc<Cache>,
 }
 
 impl Responder {
@@ -47,13 +47,17 @@ impl Responder {
         }
     }
 
+    pub fn key(&self, wanted: &Wanted<'_>) -> Key {
+        wanted.key(&self.namespace)
+    }
+
     pub fn fetch(&self, wanted: &Wanted<'_>) -> Fetch<Outline> {
         let origin = Origin::Upstream(Arc::clone(&self.upstream));
         self.rules.ask(&self.cache, origin, wanted)
     }
 
     pub async fn get(&self, wanted: &Wanted<'_>, wait: Wait) -> Result<Answer<Metadata>, Failure> {
-        let key = wanted.key(&self.namespace);
+        let key = self.key(wanted);
         self.cache.get(&key, wait, || self.fetch(wanted)).await
     }
 
@@ -77,7 +81,7 @@ impl Responder {
 
     /// Whether its last answer for what is `wanted` was a 404, or nothing that counts.
     pub fn lacked(&self, wanted: &Wanted<'_>) -> bool {
-        let key = wanted.key(&self.namespace);
+        let key = self.key(wanted);
         let Some(entry) = self.cache.peek::<Metadata>(&key) else {
             return false;
         };

@@ -38,13 +38,14 @@ pub enum Trouble {
     ServedStale,
     Expiry,
     EntitiesLeftOut,
+    ReserveIncomplete,
     StoreDown,
     ConfigurationNotInForce,
     LimitReached,
 }
 
 impl Trouble {
-    pub const ALL: [Self; 10] = [
+    pub const ALL: [Self; 11] = [
         Self::RequestsFailing,
         Self::DocumentsRejected,
         Self::UpstreamFailing,
@@ -52,6 +53,7 @@ impl Trouble {
         Self::ServedStale,
         Self::Expiry,
         Self::EntitiesLeftOut,
+        Self::ReserveIncomplete,
         Self::StoreDown,
         Self::ConfigurationNotInForce,
         Self::LimitReached,
@@ -75,6 +77,7 @@ impl Trouble {
             Self::ServedStale => ("served_stale", "Upstreams served stale"),
             Self::Expiry => ("expiry", "Expiring or expired"),
             Self::EntitiesLeftOut => ("entities_left_out", "Upstreams with entities left out"),
+            Self::ReserveIncomplete => ("reserve_incomplete", "Incomplete reserves"),
             Self::StoreDown => ("store_down", "Stores down"),
             Self::ConfigurationNotInForce => ("configuration_not_in_force", "Changes not in force"),
             Self::LimitReached => ("limit_reached", "Limits reached"),

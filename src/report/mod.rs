@@ -6,6 +6,7 @@
 
 mod certificate;
 mod concern;
+mod coverage;
 #[allow(dead_code, reason = "the protocols are about to use it")]
 mod expiry;
 mod time;
@@ -15,6 +16,7 @@ use serde::Serialize;
 pub use self::{
     certificate::{CertificateSummary, parse_certificate},
     concern::{Concern, Survey, Trouble, Verdict},
+    coverage::Coverage,
     expiry::{Expiry, Perishable},
     time::{Date, roughly},
 };

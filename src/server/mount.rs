@@ -14,7 +14,7 @@ use crate::{
     iiidap::Iiidap,
     mdq::Mdq,
     reply::{Call, Problem, Reply},
-    report::{Finding, Holding, Probe, Survey},
+    report::{Coverage, Finding, Holding, Probe, Survey},
     upstream::Failure,
 };
 
@@ -129,6 +129,10 @@ impl Mount {
         survey
             .concerns
             .extend(holdings.iter().filter_map(Holding::concern));
+        let reserves = self.reserves();
+        survey
+            .concerns
+            .extend(reserves.iter().filter_map(Coverage::concern));
         if let Protocol::Mdq(mdq) = &self.protocol {
             mdq.survey(survey);
         }
@@ -139,6 +143,22 @@ impl Mount {
         match &self.protocol {
             Protocol::Mdq(mdq) => mdq.not_ready(),
             Protocol::Iiidap(_) | Protocol::Federation(_) => None,
+        }
+    }
+
+    /// Work for clients that have not asked yet. It runs while the mount is in force, and readiness
+    /// does not wait for it.
+    pub async fn work_ahead(&self) {
+        if let Protocol::Mdq(mdq) = &self.protocol {
+            mdq.work_ahead().await;
+        }
+    }
+
+    /// How far each upstream's preloading has come.
+    pub fn reserves(&self) -> Vec<Coverage> {
+        match &self.protocol {
+            Protocol::Mdq(mdq) => mdq.reserves(),
+            Protocol::Iiidap(_) | Protocol::Federation(_) => Vec::new(),
         }
     }
 

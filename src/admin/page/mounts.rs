@@ -18,7 +18,7 @@ use crate::{
         monitor::is_in_trouble,
     },
     clock::Timestamp,
-    report::{Holding, HoldingState, roughly},
+    report::{Coverage, Holding, HoldingState, roughly},
     upstream::Condition,
 };
 
@@ -44,7 +44,7 @@ pub fn mounts(figures: &Figures, now: Timestamp) -> Markup {
         @for own in &figures.mounts { (mount(own, &servers, now)) }
         @if !others.is_empty() {
             h2 { "Mirrors and other servers" }
-            section.card { (upstreams(others, &[], &servers, now)) }
+            section.card { (upstreams(others, None, &servers, now)) }
         }
     }
 }
@@ -63,7 +63,7 @@ fn mount(mount: &MountStatus, servers: &Servers<'_>, now: Timestamp) -> Markup {
                 }
                 (plot(&mount.history))
             }
-            div { (upstreams(mount.upstreams.iter().collect(), &mount.holdings, servers, now)) }
+            div { (upstreams(mount.upstreams.iter().collect(), Some(mount), servers, now)) }
         }
     }
 }
@@ -71,7 +71,7 @@ fn mount(mount: &MountStatus, servers: &Servers<'_>, now: Timestamp) -> Markup {
 /// Those that the operator has named keep their order. Of a table's nodes, the troubled come first.
 fn upstreams(
     mut names: Vec<&String>,
-    holdings: &[Holding],
+    mount: Option<&MountStatus>,
     servers: &Servers<'_>,
     now: Timestamp,
 ) -> Markup {
@@ -86,8 +86,13 @@ fn upstreams(
                 li {
                     code { (name) } " "
                     @if let Some(server) = servers.get(name.as_str()) { (health(server, now)) }
-                    @for own in holdings.iter().filter(|own| own.upstream == **name) {
-                        (holding(own))
+                    @if let Some(mount) = mount {
+                        @for own in mount.holdings.iter().filter(|own| own.upstream == **name) {
+                            (holding(own))
+                        }
+                        @for own in mount.reserves.iter().filter(|own| own.upstream == **name) {
+                            (reserve(own))
+                        }
                     }
                 }
             }
@@ -121,6 +126,23 @@ fn health(server: &UpstreamStatus, now: Timestamp) -> Markup {
         }
         @if let Some((error, age)) = last_error {
             p.faint { "Last error, " (roughly(Duration::from_secs(age))) " ago: " (error) }
+        }
+    }
+}
+
+fn reserve(coverage: &Coverage) -> Markup {
+    let state = match coverage.concern() {
+        Some(_) => badge(Tone::Warn, "incomplete"),
+        None if coverage.pending > 0 || coverage.wanted == 0 => badge(Tone::Idle, "filling"),
+        None => badge(Tone::Good, "complete"),
+    };
+    html! {
+        p {
+            "reserve " (state)
+            span.faint {
+                " " (coverage.held) " of " (coverage.wanted) " entities, "
+                (ByteSize(coverage.bytes as u64)) " in all."
+            }
         }
     }
 }

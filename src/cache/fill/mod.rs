@@ -53,25 +53,50 @@ impl Cache {
             return Err(setback.failure);
         }
         self.contents.flights.join(key, |reporter| {
-            let fill = Fill {
-                cache: Arc::clone(self),
-                key: *key,
-                placement,
-                source,
-                started: Instant::now(),
-                copy: copy.filter(|copy| !copy.is_vacant()),
-                stores_lacking_copy: 0,
-                missed_a_store: false,
-                refused: Filing::default(),
-                lease: None,
-                others_timeout: None,
-            };
-            fill.run(reporter)
+            Fill::new(self, key, placement, source, copy).run(reporter)
         })
+    }
+
+    /// The latest copy in memory, from before a reload or in a store, however stale. Nothing is fetched.
+    pub(super) async fn recall<S: Source>(
+        self: &Arc<Self>,
+        key: &Key,
+        placement: Placement<S::Value>,
+        source: &Arc<S>,
+    ) -> Option<Arc<Entry<S::Value>>> {
+        let copy = placement.get(&self.contents.memory, key);
+        let mut fill = Fill::new(self, key, placement, Arc::clone(source), copy);
+        fill.inherit().await;
+        fill.read_stores().await;
+        let _writing = self.writes.token();
+        fill.write_copy().await;
+        fill.copy
     }
 }
 
 impl<S: Source> Fill<S> {
+    fn new(
+        cache: &Arc<Cache>,
+        key: &Key,
+        placement: Placement<S::Value>,
+        source: Arc<S>,
+        copy: Option<Arc<Entry<S::Value>>>,
+    ) -> Self {
+        Self {
+            cache: Arc::clone(cache),
+            key: *key,
+            placement,
+            source,
+            started: Instant::now(),
+            copy: copy.filter(|copy| !copy.is_vacant()),
+            stores_lacking_copy: 0,
+            missed_a_store: false,
+            refused: Filing::default(),
+            lease: None,
+            others_timeout: None,
+        }
+    }
+
     async fn run(mut self, reporter: Reporter<S::Value>) {
         let recovered = self.recover(&reporter).await;
         self.placement.settle_inheritance(self.refused.asked);

@@ -53,7 +53,7 @@ impl<S: Source> Fill<S> {
     }
 
     /// Takes up the latest copy under other rules that today's rules accept.
-    async fn inherit(&mut self) -> Option<Arc<Entry<S::Value>>> {
+    pub(super) async fn inherit(&mut self) -> Option<Arc<Entry<S::Value>>> {
         for sibling in self.cache.contents.siblings(&self.key, &self.placement) {
             let filing = sibling.entry.filing();
             if filing.asked <= self.known() {
@@ -122,9 +122,13 @@ impl<S: Source> Fill<S> {
 
     /// The last resort after a failure: the stores that were not asked, or not waited for.
     pub(super) async fn search_stores(&mut self) {
-        if !self.source.is_local() && !self.missed_a_store {
-            return;
+        if self.source.is_local() || self.missed_a_store {
+            self.read_stores().await;
         }
+    }
+
+    /// Takes up any later copy that a store has, and waits for no other replica.
+    pub(super) async fn read_stores(&mut self) {
         let cache = Arc::clone(&self.cache);
         for (index, store) in cache.stores.iter().enumerate() {
             let claim = store.claim(&self.key, self.known(), Patience::Full).await;

@@ -14,7 +14,7 @@ pub enum Patience {
     Brief,
     /// The same, for a record that may be large.
     Bulk,
-    /// The upstream has failed, so the store is the last hope.
+    /// The store is the last hope, or no client is waiting. No fetch follows, so no lease is taken.
     Full,
 }
 

@@ -62,7 +62,7 @@ impl Store {
     pub async fn claim(&self, key: &Key, known: LogicalTime, patience: Patience) -> Option<Claim> {
         match self {
             Self::Disk(disk) => disk.claim(key, known, patience).await,
-            Self::Redis(redis) => redis.claim(key, known).await,
+            Self::Redis(redis) => redis.claim(key, known, patience).await,
         }
     }
 

@@ -194,6 +194,14 @@ impl Expiries {
 }
 
 impl<'a> Member<'a> {
+    /// The entity as a document of its own, with what it inherits, but without signatures, IDs or
+    /// bounds. It stays the same when its feed is merely signed anew.
+    pub fn standalone(self) -> Vec<u8> {
+        let mut out = Vec::with_capacity(self.entity.end - self.entity.tag.start + 512);
+        self.writer(false).write(&mut out, "");
+        out
+    }
+
     pub(super) fn writer(self, is_for_signing: bool) -> Writer<'a> {
         Writer {
             text: &self.outline.text,

@@ -34,8 +34,8 @@ pub const LARGE_RECORD: usize = 256 * 1024;
 /// Long enough for each waiting replica to see it.
 const TIMEOUT_NOTICE: Duration = Duration::from_secs(2);
 
-/// Keys: record, lease, timeout. Arguments: the caller's `asked`, its token, the lease's time to
-/// live, [`OUTLASTING`], [`LARGE_RECORD`].
+/// Keys: record, lease, timeout. Arguments: the caller's `asked`, its token or nothing if it wants
+/// no lease, the lease's time to live, [`OUTLASTING`], [`LARGE_RECORD`].
 const CLAIM: &str = "
     local asked = redis.call('HGET', KEYS[1], 'asked')
     local size = redis.call('HSTRLEN', KEYS[1], 'record')
@@ -43,6 +43,7 @@ const CLAIM: &str = "
         local is_small = size <= tonumber(ARGV[5])
         return {'newer', asked, size, is_small and redis.call('HGET', KEYS[1], 'record') or '', 0}
     end
+    if ARGV[2] == '' then return {'none', '', size, '', 0} end
     local timeout = tonumber(redis.call('GET', KEYS[3])) or 0
     local is_running = redis.call('PTTL', KEYS[2]) > tonumber(ARGV[4])
     local holder = redis.call('GET', KEYS[2])

@@ -16,7 +16,12 @@ mod session;
 use std::sync::Arc;
 
 use self::{fleet::Fleet, follower::Follower, link::Link, records::Remote};
-use super::{claim::Claim, condition::StoreReport, disk::Disk, record::Encoded};
+use super::{
+    claim::{Claim, Patience},
+    condition::StoreReport,
+    disk::Disk,
+    record::Encoded,
+};
 use crate::{
     cache::{Key, Purge, contents::Contents},
     clock::LogicalTime,
@@ -38,9 +43,11 @@ impl RedisStore {
         self.0.link.condition.report()
     }
 
-    pub async fn claim(&self, key: &Key, known: LogicalTime) -> Option<Claim> {
+    pub async fn claim(&self, key: &Key, known: LogicalTime, patience: Patience) -> Option<Claim> {
         let now = self.0.contents.clock.logical();
-        Remote::new(&self.0.link, key).claim(known, now).await
+        let wants_turn = patience != Patience::Full;
+        let remote = Remote::new(&self.0.link, key);
+        remote.claim(known, now, wants_turn).await
     }
 
     pub async fn put(&self, key: &Key, record: &Encoded) {

@@ -50,11 +50,16 @@ impl<'a> Remote<'a> {
         }
     }
 
-    pub async fn claim(&self, known: LogicalTime, now: LogicalTime) -> Option<Claim> {
+    pub async fn claim(
+        &self,
+        known: LogicalTime,
+        now: LogicalTime,
+        wants_turn: bool,
+    ) -> Option<Claim> {
         let has_copy = known > LogicalTime::ZERO;
         // A purge of anything older may have been forgotten.
         let known = known.max(now - MEMORY_SPAN);
-        let token = commands::token();
+        let token = wants_turn.then(commands::token).unwrap_or_default();
         let reply: ClaimReply = self.run(&self.keys.claim(known, &token), 0).await?;
         let (verdict, detail, size, bytes, timeout) = reply;
         let mut claim = Claim {
@@ -78,7 +83,8 @@ impl<'a> Remote<'a> {
                 });
             }
             "leased" => claim.turn = Turn::Leased(detail),
-            _ => claim.turn = Turn::Granted(Some(self.hold(token))),
+            "granted" => claim.turn = Turn::Granted(Some(self.hold(token))),
+            _ => claim.turn = Turn::Granted(None),
         }
         if size == 0 && !has_copy && claim.newer.is_none() {
             claim.newer = self.read_format_1(known).await;

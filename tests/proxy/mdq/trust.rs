@@ -117,9 +117,9 @@ async fn a_bad_signature_is_refused_logged_and_ends_the_search() {
 
 #[tokio::test]
 async fn sha1_needs_its_setting_and_a_certificates_dates_do_not_count() {
-    let upstream = Upstream::always(metadata(include_str!("../fixtures/sha1-signed.xml")));
+    let upstream = Upstream::always(metadata(include_str!("../../fixtures/sha1-signed.xml")));
     let folder = Folder::new()
-        .write("signer.pem", include_str!("../fixtures/sha1-signer.pem"))
+        .write("signer.pem", include_str!("../../fixtures/sha1-signer.pem"))
         .clone();
     let toml = mount(&[&upstream.url]) + "certificate = 'signer.pem'\n";
     Proxy::start_in(&folder, &toml)

@@ -1,0 +1,121 @@
+//! A folder of files as one upstream.
+
+use std::fs;
+
+use crate::harness::{saml::*, *};
+
+const LOCAL: &str = "aggregate = 'local', trusted = true";
+
+fn with_files(files: &[(&str, &str)]) -> Folder {
+    let folder = Folder::new();
+    fs::create_dir(folder.path().join("local")).unwrap();
+    for (name, contents) in files {
+        folder.write(&format!("local/{name}"), contents);
+    }
+    folder
+}
+
+async fn last_error(proxy: &Proxy) -> String {
+    proxy.status().await["mounts"][0]["holdings"][0]["last_error"].to_string()
+}
+
+#[tokio::test]
+async fn only_visible_xml_files_count_and_the_first_by_name_wins() {
+    let folder = with_files(&[
+        ("2.xml", &aggregate("", &[entity(A, "2"), entity(B, "2")])),
+        ("1.XML", &entity(A, "1")),
+        (".hidden.xml", &entity(C, "")),
+        ("old.xml.bak", &entity(C, "")),
+    ]);
+    fs::create_dir(folder.path().join("local/sub.xml")).unwrap();
+    let proxy = Proxy::start_in(&folder, &mount_of("", &[LOCAL])).await;
+    assert_eq!(
+        contents(proxy.entity(&hashed(A)).await.text()),
+        marked(&[(A, "1")])
+    );
+    assert_eq!(proxy.entity(C).await.status, 404);
+    assert_eq!(listed(&proxy, "").await, marked(&[(A, "1"), (B, "2")]));
+    assert_eq!(last_error(&proxy).await, "null");
+}
+
+#[tokio::test]
+async fn files_that_come_change_and_go_are_taken_up() {
+    let folder = with_files(&[]);
+    let proxy = Proxy::start_in(&folder, &mount_of("", &[LOCAL])).await;
+    assert_eq!(proxy.get("/mdq/entities").await.status, 404);
+    folder.write("local/a.xml", entity(A, "v1"));
+    eventually(async || proxy.entity(A).await.status == 200).await;
+    folder.write("local/a.xml", entity(B, "v2"));
+    eventually(async || proxy.entity(B).await.status == 200).await;
+    assert_eq!(proxy.entity(A).await.status, 404);
+    assert_eq!(listed(&proxy, "").await, marked(&[(B, "v2")]));
+    fs::remove_file(folder.path().join("local/a.xml")).unwrap();
+    eventually(async || proxy.entity(B).await.status == 404).await;
+}
+
+#[tokio::test]
+async fn each_file_stands_and_falls_alone() {
+    let folder = with_files(&[
+        ("a.xml", &entity(A, "own")),
+        ("b.xml", &entity_with(B, "own", &valid_for(50))),
+        ("never-good.xml", "<EntityDescriptor"),
+    ]);
+    let lower = responder(&[B, C], "lower");
+    let toml = mount_of(&signing(&folder).1, &[LOCAL, &trusted(&lower)]);
+    let proxy = Proxy::start_in(&folder, &toml).await;
+    assert_eq!(proxy.get("/readyz").await.status, 200);
+    assert!(last_error(&proxy).await.contains("never-good.xml"));
+
+    folder.write("local/a.xml", "<EntityDescriptor");
+    proxy.advance(51);
+    eventually(async || last_error(&proxy).await.contains("2 more")).await;
+    proxy.entity(A).await.expect(200, "own");
+    proxy.entity(B).await.expect(502, "expired");
+    proxy.entity(C).await.expect(200, "lower");
+    assert_eq!(
+        listed(&proxy, "").await,
+        marked(&[(A, "own"), (C, "lower")])
+    );
+
+    folder.write("local/renewed.xml", entity(B, "renewed"));
+    eventually(async || proxy.entity(B).await.status == 200).await;
+    assert!(listed(&proxy, "").await.contains(&format!("{B} renewed")));
+}
+
+#[tokio::test]
+async fn a_broken_file_keeps_its_last_good_copy_across_a_reload_and_a_restart() {
+    let folder = with_files(&[("a.xml", &entity(A, "good"))]);
+    let toml = mount_of("", &[LOCAL]) + "[cache]\ndir = 'cache'";
+    let proxy = Proxy::start_in(&folder, &toml).await;
+    folder.write("local/a.xml", "<EntityDescriptor");
+    proxy.reload(&toml);
+    proxy.entity(A).await.expect(200, "good");
+    let proxy = Proxy::start_at(&folder, &toml, proxy.stop().await).await;
+    proxy.entity(A).await.expect(200, "good");
+}
+
+#[tokio::test]
+async fn a_folder_that_goes_missing_keeps_its_entities() {
+    let folder = with_files(&[("a.xml", &entity(A, "good"))]);
+    let proxy = Proxy::start_in(&folder, &mount_of("", &[LOCAL])).await;
+    fs::rename(folder.path().join("local"), folder.path().join("gone")).unwrap();
+    eventually(async || last_error(&proxy).await.contains("cannot read the folder")).await;
+    proxy.advance(1000);
+    proxy.entity(A).await.expect(200, "good");
+}
+
+#[test]
+fn check_names_a_broken_file_without_refusing_the_folder() {
+    let folder = with_files(&[("a.xml", &entity(A, "")), ("b.xml", "<")]);
+    folder.write("a.toml", mount_of("", &[LOCAL]));
+    let output = folder
+        .command(&["check", "--config", "a.toml"])
+        .output()
+        .unwrap();
+    let text = String::from_utf8(output.stdout).unwrap();
+    assert!(output.status.success(), "{text}");
+    assert!(
+        text.contains("1 entity in 1 of") && text.contains("b.xml"),
+        "{text}"
+    );
+}
