@@ -19,7 +19,6 @@ use super::{
 use crate::{
     clock::{Clock, LogicalTime, Timestamp},
     config::CacheSettings,
-    work,
 };
 
 const LOCKS: usize = 64;
@@ -51,7 +50,7 @@ pub enum Admission<V> {
     /// It is in, in place of this entry if there was one.
     Admitted(Option<Arc<Entry<V>>>),
     /// It is purged or withdrawn already, or a later one is there.
-    Refused,
+    Declined,
 }
 
 impl Contents {
@@ -87,7 +86,7 @@ impl Contents {
             .as_ref()
             .is_some_and(|previous| !filing.replaces(&previous.filing()));
         if is_outranked || filing.asked < self.withdrawals.last(key) {
-            return Admission::Refused;
+            return Admission::Declined;
         }
         let is_admitted = self.purges.unless_covered(key, filing.asked, || {
             if filing.is_absence
@@ -100,7 +99,7 @@ impl Contents {
             placement.put(&self.memory, key, Arc::clone(entry));
         });
         if !is_admitted {
-            return Admission::Refused;
+            return Admission::Declined;
         }
         if !placement.is_resident() {
             self.note_rules(key, entry.freshness.keep_until);
@@ -144,6 +143,16 @@ impl Contents {
 
     /// Drops what the purges cover. Returns those that were new, and the number of entries.
     pub async fn purge(self: &Arc<Self>, purges: Vec<Purge>) -> (Vec<Purge>, usize) {
+        if purges.is_empty() {
+            return (purges, 0);
+        }
+        let this = Arc::clone(self);
+        let purged = tokio::task::spawn_blocking(move || this.purge_blocking(purges));
+        purged.await.unwrap_or_default()
+    }
+
+    /// Like [`Self::purge`], on the caller's thread.
+    pub fn purge_blocking(&self, purges: Vec<Purge>) -> (Vec<Purge>, usize) {
         let new = self.purges.remember(purges);
         if new.is_empty() {
             return (new, 0);
@@ -151,10 +160,8 @@ impl Contents {
         for purge in &new {
             self.clock.observe(purge.at);
         }
-        let this = Arc::clone(self);
-        let purges = new.clone();
-        let dropped = work::offload(move || this.drop_covered(&purges)).await;
-        (new, dropped.unwrap_or_default())
+        let dropped = self.drop_covered(&new);
+        (new, dropped)
     }
 
     fn drop_covered(&self, purges: &[Purge]) -> usize {

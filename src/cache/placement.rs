@@ -64,6 +64,14 @@ impl<V: Value> Placement<V> {
 
     pub fn note_uncacheable(&self) {
         if let Self::Resident(slot) = self {
+            // A new vacant entry has no setback.
+            slot.entry.rcu(|entry| {
+                if entry.is_vacant() {
+                    Entry::vacant()
+                } else {
+                    Arc::clone(entry)
+                }
+            });
             slot.uncacheable.store(true, Relaxed);
         }
     }

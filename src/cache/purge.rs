@@ -60,7 +60,7 @@ pub struct Purges(RwLock<Vec<Purge>>);
 
 impl Purges {
     pub fn cover(&self, key: &Key, asked: LogicalTime) -> bool {
-        !self.unless_covered(key, asked, || ())
+        self.0.read().iter().any(|purge| purge.covers(key, asked))
     }
 
     /// Runs `install` unless a purge covers the entry, and says whether it did. No purge can come in

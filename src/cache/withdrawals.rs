@@ -8,43 +8,72 @@ use moka::policy::EvictionPolicy;
 use super::{Key, key::StoredKey, purge::MEMORY_SPAN};
 use crate::clock::LogicalTime;
 
-/// Past this number, the least recently needed are left to the stores' own records of them.
-const MOST_REMEMBERED: u64 = 50_000;
+/// Past these numbers, the least recently needed are left to the stores' own records of them.
+const MOST_CERTAIN: u64 = 50_000;
+const MOST_PRESUMED: u64 = 10_000;
+
+type Table = moka::sync::Cache<StoredKey, (Key, LogicalTime)>;
 
 /// The moment of the last withdrawal under each key, for all its forms and rules.
-pub struct Withdrawals(moka::sync::Cache<StoredKey, (Key, LogicalTime)>);
+pub struct Withdrawals {
+    certain: Table,
+    /// Denials of what a store that was down may hold. Clients can cause any number of these, so they
+    /// must not push out the others.
+    presumed: Table,
+}
 
 impl Default for Withdrawals {
     fn default() -> Self {
-        let cache = moka::sync::Cache::builder()
-            .max_capacity(MOST_REMEMBERED)
-            .eviction_policy(EvictionPolicy::lru());
-        Self(cache.build())
+        Self {
+            certain: table(MOST_CERTAIN),
+            presumed: table(MOST_PRESUMED),
+        }
     }
 }
 
 impl Withdrawals {
     /// What was asked for before this moment is withdrawn.
     pub fn last(&self, key: &Key) -> LogicalTime {
-        let withdrawal = self.0.get(&key.stored());
-        withdrawal.map_or(LogicalTime::ZERO, |(_, at)| at)
+        let stored = key.stored();
+        let found = self.tables().filter_map(|table| table.get(&stored));
+        found.map(|(_, at)| at).max().unwrap_or_default()
     }
 
     pub fn note(&self, key: &Key, at: LogicalTime) {
         if at > self.last(key) {
-            self.0.insert(key.stored(), (*key, at));
+            self.certain.insert(key.stored(), (*key, at));
         }
+    }
+
+    pub fn presume(&self, key: &Key, at: LogicalTime) {
+        self.presumed.insert(key.stored(), (*key, at));
     }
 
     pub fn all(&self) -> Vec<(Key, LogicalTime)> {
-        self.0.iter().map(|(_, withdrawal)| withdrawal).collect()
+        self.tables()
+            .flatten()
+            .map(|(_, withdrawal)| withdrawal)
+            .collect()
     }
 
     pub fn forget_old(&self, now: LogicalTime) {
-        for (stored, (_, at)) in &self.0 {
-            if now.since(at) > MEMORY_SPAN {
-                self.0.invalidate(&*stored);
+        for table in self.tables() {
+            for (stored, (_, at)) in table {
+                if now.since(at) > MEMORY_SPAN {
+                    table.invalidate(&*stored);
+                }
             }
         }
     }
+
+    fn tables(&self) -> impl Iterator<Item = &Table> {
+        [&self.certain, &self.presumed].into_iter()
+    }
+}
+
+fn table(capacity: u64) -> Table {
+    Table::builder()
+        .max_capacity(capacity)
+        .eviction_policy(EvictionPolicy::lru())
+        .build()
 }

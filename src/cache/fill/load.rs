@@ -34,6 +34,8 @@ impl<S: Source> Fill<S> {
         let is_withdrawn = self.is_withdrawn(&loaded);
         if is_withdrawn {
             self.cache.contents.withdraw::<S::Value>(&self.key, asked);
+        } else if self.may_deny_unseen_copy(&loaded) {
+            self.cache.contents.withdrawals.presume(&self.key, asked);
         }
         match loaded {
             Ok(entry) if entry.freshness.storable == Storable::Yes => {
@@ -89,7 +91,7 @@ impl<S: Source> Fill<S> {
     }
 
     /// Whether the upstream has said that a copy must not be used again. That includes one which only
-    /// other rules accept, or which a store that is down may hold.
+    /// other rules accept.
     fn is_withdrawn(&self, loaded: &Result<Entry<S::Value>, Failure>) -> bool {
         let has_refused_document =
             self.refused.asked > LogicalTime::ZERO && !self.refused.is_absence;
@@ -101,11 +103,26 @@ impl<S: Source> Fill<S> {
                 let is_removed = entry.value.is_none() && copy.value.is_some();
                 is_removed || entry.freshness.storable != Storable::Yes
             }
-            (Err(failure), None) => {
-                failure.is_denial() && (has_refused_document || self.missed_a_store)
-            }
-            (Err(failure), Some(copy)) => failure.is_denial() && !copy.is_permanent(),
+            (Err(failure), None) => has_refused_document && self.is_denial(failure),
+            (Err(failure), Some(_)) => self.is_denial(failure),
         }
+    }
+
+    /// Whether the upstream has denied what a store that is down may hold.
+    fn may_deny_unseen_copy(&self, loaded: &Result<Entry<S::Value>, Failure>) -> bool {
+        self.missed_a_store
+            && loaded
+                .as_ref()
+                .is_err_and(|failure| self.is_denial(failure))
+    }
+
+    /// Not even a 401 or a 403 takes away a last good copy that is always kept.
+    fn is_denial(&self, failure: &Failure) -> bool {
+        let is_always_kept = self
+            .source
+            .upstream()
+            .is_none_or(|upstream| upstream.lifetimes().keep_last_good);
+        failure.is_denial() && !is_always_kept
     }
 
     async fn keep(

@@ -98,7 +98,7 @@ impl<S: Source> Fill<S> {
     }
 
     async fn run(mut self, reporter: Reporter<S::Value>) {
-        let recovered = self.recover(&reporter).await;
+        let recovered = self.search(&reporter).await;
         self.placement.settle_inheritance(self.refused.asked);
         let Some((entry, outcome)) = recovered else {
             return self.fetch(reporter).await;

@@ -5,11 +5,11 @@ use std::{sync::Arc, time::Duration};
 use super::Fill;
 use crate::{
     cache::{
-        Entry, Source,
+        Entry, Source, Value,
         filing::Filing,
         flight::{Progress, Reporter},
         recover,
-        store::{Content, Format, Newer, Patience, Store, Turn},
+        store::{Content, Format, Newer, Store, TimeLimit, Turn},
     },
     clock::LogicalTime,
     reply::Outcome,
@@ -19,9 +19,12 @@ use crate::{
 /// How often a replica looks whether the holder of a lease is done, at first.
 const LEASE_POLL: Duration = Duration::from_millis(20);
 
+/// How far the clock of a lease's holder may lag before its waiters fetch again.
+const CLOCK_SKEW: Duration = Duration::from_secs(2);
+
 impl<S: Source> Fill<S> {
     /// Looks for an entry that makes the fetch needless. Else it may leave a better copy, and a lease.
-    pub(super) async fn recover(
+    pub(super) async fn search(
         &mut self,
         reporter: &Reporter<S::Value>,
     ) -> Option<(Arc<Entry<S::Value>>, Outcome)> {
@@ -74,23 +77,23 @@ impl<S: Source> Fill<S> {
         store: &Store,
         reporter: &Reporter<S::Value>,
     ) -> Option<Arc<Entry<S::Value>>> {
-        let patience = if self.source.is_bulk() {
-            Patience::Bulk
+        let time_limit = if self.source.is_bulk() {
+            TimeLimit::Bulk
         } else {
-            Patience::Brief
+            TimeLimit::Brief
         };
         let mut known = self.known();
         let mut awaited = None;
         loop {
-            let Some(claim) = store.claim(&self.key, known, patience).await else {
+            let Some(claim) = store.claim(&self.key, known, time_limit).await else {
                 self.missed_a_store = true;
                 return None;
             };
             if let Some(newer) = claim.newer {
                 known = newer.asked;
                 if let Some(entry) = self.adopt_record(index, newer).await {
-                    // What the holder of a lease has just fetched will do, even if it has no lifetime.
-                    if self.is_fresh(&entry) || awaited.is_some() {
+                    if self.is_fresh(&entry) || (awaited.is_some() && self.is_just_fetched(&entry))
+                    {
                         return Some(entry);
                     }
                     reporter.announce(Progress::Recovered(entry));
@@ -131,7 +134,7 @@ impl<S: Source> Fill<S> {
     pub(super) async fn read_stores(&mut self) {
         let cache = Arc::clone(&self.cache);
         for (index, store) in cache.stores.iter().enumerate() {
-            let claim = store.claim(&self.key, self.known(), Patience::Full).await;
+            let claim = store.claim(&self.key, self.known(), TimeLimit::Full).await;
             if let Some(newer) = claim.and_then(|claim| claim.newer) {
                 self.adopt_record(index, newer).await;
             }
@@ -162,7 +165,8 @@ impl<S: Source> Fill<S> {
         let recovered = recover::from_record(&*self.source, *record, known).await;
         let entry = self.adopt(filing, recovered)?;
         tracing::debug!("a store has a later copy");
-        self.stores_lacking_copy = index + usize::from(is_migrated);
+        // The stores before this one lack it, and so does this one if it has it in the old format.
+        self.stores_lacking_copy = if is_migrated { index + 1 } else { index };
         Some(entry)
     }
 
@@ -192,6 +196,17 @@ impl<S: Source> Fill<S> {
     fn known(&self) -> LogicalTime {
         let own = self.copy.as_ref().map(|copy| copy.provenance.asked);
         own.unwrap_or_default().max(self.placement.refused())
+    }
+
+    /// What the holder of a lease has fetched during this fill will do, even if it has no lifetime. An
+    /// old record that turns up meanwhile will not.
+    fn is_just_fetched(&self, entry: &Entry<S::Value>) -> bool {
+        let now = self.cache.now();
+        let has_expired = entry
+            .value
+            .as_ref()
+            .is_some_and(|value| value.expiry() <= now);
+        !has_expired && now.since(entry.freshness.received) <= self.started.elapsed() + CLOCK_SKEW
     }
 
     fn is_fresh(&self, entry: &Entry<S::Value>) -> bool {

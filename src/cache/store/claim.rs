@@ -9,7 +9,7 @@ use crate::clock::LogicalTime;
 
 /// How long a store may take to answer.
 #[derive(Clone, Copy, PartialEq)]
-pub enum Patience {
+pub enum TimeLimit {
     /// A client is waiting, and the upstream could be asked instead.
     Brief,
     /// The same, for a record that may be large.

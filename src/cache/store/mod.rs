@@ -14,7 +14,7 @@ mod redis;
 use std::sync::Arc;
 
 pub use self::{
-    claim::{Claim, Lease, Newer, Patience, Turn},
+    claim::{Claim, Lease, Newer, TimeLimit, Turn},
     condition::StoreReport,
     record::{Content, Encoded, Format, OldValidators, Record},
 };
@@ -59,10 +59,15 @@ impl Store {
     }
 
     /// `known` is when the caller's copy was asked for. None if the store is down or too slow.
-    pub async fn claim(&self, key: &Key, known: LogicalTime, patience: Patience) -> Option<Claim> {
+    pub async fn claim(
+        &self,
+        key: &Key,
+        known: LogicalTime,
+        time_limit: TimeLimit,
+    ) -> Option<Claim> {
         match self {
-            Self::Disk(disk) => disk.claim(key, known, patience).await,
-            Self::Redis(redis) => redis.claim(key, known, patience).await,
+            Self::Disk(disk) => disk.claim(key, known, time_limit).await,
+            Self::Redis(redis) => redis.claim(key, known, time_limit).await,
         }
     }
 

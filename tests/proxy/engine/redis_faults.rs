@@ -293,6 +293,48 @@ async fn an_emptied_redis_is_given_the_tables_aggregates_and_listings_again() {
     );
 }
 
+#[tokio::test]
+#[ignore = "needs redis-server; run with --ignored"]
+async fn an_aggregate_that_redis_will_not_take_is_not_offered_again_and_again() {
+    let redis = Redis::start("proto-max-bulk-len 1mb").await;
+    let feed = Upstream::always(metadata(aggregate(
+        "",
+        &[entity(A, &"x".repeat(1_100_000))],
+    )));
+    let mdq = format!("[[mdq]]\nupstream = [{{ aggregate = '{}' }}]\n", feed.url);
+    let proxy = Proxy::start(&(sharing(&redis.host()) + &mdq)).await;
+    // A session that lasts for some ticks has made its offer, and is still there.
+    eventually(async || redis.cli("client list").contains(" age=3 ")).await;
+    assert!(is_store_up(&proxy).await);
+}
+
+#[tokio::test]
+#[ignore = "needs redis-server; run with --ignored"]
+async fn an_old_record_that_turns_up_during_a_lease_does_not_pass_for_its_result() {
+    let redis = Redis::start("").await;
+    let upstream = Upstream::always(document("old").control("max-age=100, must-revalidate"));
+    let toml = sharing(&redis.host()) + &mount(&[&upstream.url]) + IMPATIENT;
+    let first = Proxy::start(&toml).await;
+    first.entity(A).await;
+    let clock = first.stop().await;
+    let record = records(&redis).remove(0);
+    redis.cli(&format!("rename {record} aside"));
+    clock.advance(std::time::Duration::from_secs(1000));
+
+    let gate = Gate::new();
+    upstream.answer(document("new").after(&gate));
+    let holder = Proxy::start_at(&Folder::new(), &toml, clock.clone()).await;
+    let waiter = Proxy::start_at(&Folder::new(), &toml, clock).await;
+    let _holding = tokio::spawn(holder.entity(A).into_future());
+    eventually(async || upstream.count() == 2).await;
+    let waiting = tokio::spawn(waiter.entity(A).into_future());
+    eventually(async || waiter.status().await["cache"]["fetches_under_way"] == 1).await;
+    redis.cli(&format!("rename aside {record}"));
+    eventually(async || waiter.status().await["cache"]["documents"]["entries"] == 1).await;
+    gate.cancel();
+    waiting.await.unwrap().expect(200, "new");
+}
+
 /// Asks for entities while the proxy tries three times to connect again.
 async fn expect_one_warning(proxy: &Binary, redis: &Redis) {
     let mut connections = std::collections::HashSet::new();

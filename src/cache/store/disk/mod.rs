@@ -28,7 +28,7 @@ use self::{
     writer::{Order, State, Writer},
 };
 use super::{
-    claim::{Claim, Newer, Patience, Turn},
+    claim::{Claim, Newer, TimeLimit, Turn},
     condition::StoreReport,
     record::{Encoded, Record},
 };
@@ -93,14 +93,19 @@ impl Disk {
         self.state.condition.report()
     }
 
-    pub async fn claim(&self, key: &Key, known: LogicalTime, patience: Patience) -> Option<Claim> {
+    pub async fn claim(
+        &self,
+        key: &Key,
+        known: LogicalTime,
+        time_limit: TimeLimit,
+    ) -> Option<Claim> {
         if self.state.look_for_stall() && self.state.reads.is_stalled() {
             return None;
         }
-        let limit = match patience {
-            Patience::Brief => BRIEF_READ,
-            Patience::Bulk => BULK_READ,
-            Patience::Full => self.state.reads.limit,
+        let limit = match time_limit {
+            TimeLimit::Brief => BRIEF_READ,
+            TimeLimit::Bulk => BULK_READ,
+            TimeLimit::Full => self.state.reads.limit,
         };
         let record = timeout(limit, self.read(*key, known)).await.ok()?.ok()?;
         let newer = record.map(|record| Newer {

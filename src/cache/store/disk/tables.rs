@@ -91,7 +91,8 @@ pub fn space_of(record: &Encoded) -> u64 {
     (record.bytes.len() as u64 + 64).next_power_of_two() + 256
 }
 
-/// The record under `key`, or else under its key of format 1, if it was asked for after `known`.
+/// The record under `key`, if it was asked for after `known`. After a rollback and a second upgrade,
+/// the one in format 1 may be the later.
 pub fn read(
     reading: &ReadTransaction,
     key: &Key,
@@ -101,21 +102,27 @@ pub fn read(
         Err(TableError::TableDoesNotExist(_)) => return Ok(None),
         labels => labels?,
     };
+    let mut latest = known;
+    let mut chosen = None;
     for key in [Some(key.stored()), key.stored_in_format_1()]
-        .iter()
+        .into_iter()
         .flatten()
     {
-        let Some(label) = labels.get(key)? else {
+        let Some(label) = labels.get(&key)? else {
             continue;
         };
-        if Label::from_row(label.value()).asked <= known {
-            break;
+        let asked = Label::from_row(label.value()).asked;
+        if asked > latest {
+            latest = asked;
+            chosen = Some(key);
         }
-        let records = reading.open_table(RECORDS)?;
-        let record = records.get(key)?;
-        return Ok(record.map(|record| Bytes::copy_from_slice(record.value())));
     }
-    Ok(None)
+    let Some(key) = chosen else {
+        return Ok(None);
+    };
+    let records = reading.open_table(RECORDS)?;
+    let record = records.get(&key)?;
+    Ok(record.map(|record| Bytes::copy_from_slice(record.value())))
 }
 
 /// What a process takes up from the one before it.

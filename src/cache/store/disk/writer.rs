@@ -102,7 +102,7 @@ impl Writer {
             .history()
             .map_err(|error| OpenError::Passing(error.to_string()))?;
         self.contents.clock.observe(history.latest);
-        self.contents.purges.remember(history.purges);
+        self.contents.purge_blocking(history.purges);
         self.state.file.store(Some(Arc::new(file)));
         Ok(())
     }

@@ -18,7 +18,7 @@ use tokio_util::task::AbortOnDropHandle;
 use super::{
     commands,
     fleet::Fleet,
-    offer::Offer,
+    offer::{Attempts, Offer},
     probe,
     session::{Fault, Session},
 };
@@ -40,6 +40,7 @@ pub struct Follower {
     sentinels_asked: Instant,
     offered: Instant,
     offering: Option<AbortOnDropHandle<()>>,
+    attempts: Arc<Attempts>,
 }
 
 impl Follower {
@@ -52,6 +53,7 @@ impl Follower {
             sentinels_asked: Instant::now(),
             offered: Instant::now(),
             offering: None,
+            attempts: Arc::default(),
         };
         follower.tick(fleet).await;
         tokio::spawn(follower.run(Arc::downgrade(fleet)));
@@ -126,14 +128,20 @@ impl Follower {
         let read = commands::read_purges(fleet.link.prefix(), start.as_deref());
         let entries: Vec<Value> = session.query(&read, 0).await?;
         let entries: Vec<_> = entries.into_iter().filter_map(StreamEntry::read).collect();
-        match start {
-            None => self.seen.clear(),
-            Some(start) if entries.first().is_some_and(|first| first.id == start) => {}
+        let known = match start {
+            None => {
+                self.seen.clear();
+                0
+            }
+            Some(start) if entries.first().is_some_and(|first| first.id == start) => 1,
             Some(_) => return Ok(false),
-        }
+        };
         *fleet.position.lock() = entries.last().map(|last| last.id.clone());
 
-        let purges = entries.into_iter().filter_map(|entry| entry.purge);
+        let purges = entries
+            .into_iter()
+            .skip(known)
+            .filter_map(|entry| entry.purge);
         let unseen = purges
             .filter(|purge| self.seen.insert(purge.clone()))
             .collect();
@@ -155,7 +163,11 @@ impl Follower {
 
     /// Runs beside the ticks, since an aggregate takes long to write.
     fn offer(&mut self, fleet: &Fleet, offer: Offer) {
-        let task = offer.make(Arc::clone(&fleet.link), Arc::clone(&fleet.contents));
+        let task = offer.make(
+            Arc::clone(&fleet.link),
+            Arc::clone(&fleet.contents),
+            Arc::clone(&self.attempts),
+        );
         self.offered = Instant::now();
         self.offering = Some(AbortOnDropHandle::new(tokio::spawn(task)));
     }

@@ -71,7 +71,7 @@ impl Link {
             let session = self.await_session().await?;
             let fault = match session.query(command, size).await {
                 Ok(reply) => return Some(reply),
-                Err(Fault::Closed(error)) if is_second_try => Fault::Refused(error),
+                Err(Fault::Closed(error)) if is_second_try => Fault::Error(error),
                 Err(fault) => fault,
             };
             self.give_up(&session, &fault, tag);
@@ -100,7 +100,7 @@ impl Link {
             }
             *state = match fault {
                 Fault::Closed(_) => State::Replacing(Instant::now() + self.settings.timeout),
-                Fault::Silent(_) | Fault::Refused(_) => State::Down,
+                Fault::Silent(_) | Fault::Error(_) => State::Down,
             };
             *self.suspect.lock() = tag.map(Into::into);
             self.report(fault);
@@ -112,7 +112,7 @@ impl Link {
     fn report(&self, fault: &Fault) {
         match fault {
             Fault::Closed(_) => {}
-            Fault::Refused(error) => self.condition.set_down(error),
+            Fault::Error(error) => self.condition.set_down(error),
             Fault::Silent(_) => match self.last_silence.lock().replace(Instant::now()) {
                 Some(last) if last.elapsed() < REPEATED_SILENCE => {
                     self.condition.set_down(&fault.to_string())

@@ -13,11 +13,13 @@ mod probe;
 mod records;
 mod session;
 
-use std::sync::Arc;
+use std::{sync::Arc, time::Duration};
+
+use tokio::time::timeout;
 
 use self::{fleet::Fleet, follower::Follower, link::Link, records::Remote};
 use super::{
-    claim::{Claim, Patience},
+    claim::{Claim, TimeLimit},
     condition::StoreReport,
     disk::Disk,
     record::Encoded,
@@ -27,6 +29,9 @@ use crate::{
     clock::LogicalTime,
     config::Redis,
 };
+
+/// How long reading an aggregate or a listing may delay its fetch.
+const LARGE_READ: Duration = Duration::from_secs(10);
 
 /// The records that replicas share.
 pub struct RedisStore(Arc<Fleet>);
@@ -43,11 +48,24 @@ impl RedisStore {
         self.0.link.condition.report()
     }
 
-    pub async fn claim(&self, key: &Key, known: LogicalTime, patience: Patience) -> Option<Claim> {
+    pub async fn claim(
+        &self,
+        key: &Key,
+        known: LogicalTime,
+        time_limit: TimeLimit,
+    ) -> Option<Claim> {
         let now = self.0.contents.clock.logical();
-        let wants_turn = patience != Patience::Full;
+        let wants_turn = time_limit != TimeLimit::Full;
         let remote = Remote::new(&self.0.link, key);
-        remote.claim(known, now, wants_turn).await
+        // Each command has a limit of its own, but a large record may also wait behind another.
+        let commands = 3 * self.0.link.settings.timeout;
+        let limit = match time_limit {
+            TimeLimit::Brief => commands,
+            TimeLimit::Bulk | TimeLimit::Full => commands + LARGE_READ,
+        };
+        timeout(limit, remote.claim(known, now, wants_turn))
+            .await
+            .ok()?
     }
 
     pub async fn put(&self, key: &Key, record: &Encoded) {

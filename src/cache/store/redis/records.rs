@@ -31,6 +31,9 @@ const LARGEST_RECORD: usize = 512 * 1024 * 1024;
 /// Absences expire soonest, so `maxmemory-policy volatile-ttl` evicts them before any document.
 const ABSENCE_KEEP: Duration = Duration::from_mins(30);
 
+/// An upload that is never renamed into its place goes after this long.
+const UPLOAD_LIFE: Duration = Duration::from_mins(10);
+
 /// A write is given up when other replicas' writes have come in between this often.
 const WRITE_TRIES: usize = 3;
 
@@ -130,8 +133,9 @@ impl<'a> Remote<'a> {
         Lease(lease)
     }
 
-    /// The filing that Redis holds, as bytes, if a record with `filing` would replace that one.
-    pub async fn outranked_by(&self, filing: &Filing) -> Option<Vec<u8>> {
+    /// The bytes of the filing that Redis holds, which are empty if it has none. None if a record with
+    /// `filing` is not to be written: Redis has a better one, or is down.
+    pub async fn filing_to_replace(&self, filing: &Filing) -> Option<Vec<u8>> {
         let seen: Option<Vec<u8>> = self.run(&self.keys.read("filing"), 0).await?;
         let seen = seen.unwrap_or_default();
         match postcard::from_bytes(&seen) {
@@ -140,24 +144,26 @@ impl<'a> Remote<'a> {
         }
     }
 
-    /// Writes `record`, unless Redis has one that outranks it.
+    /// Writes `record`, unless Redis has one that outranks it. None if it is not written.
     pub async fn put(&self, record: &Encoded, clock: &Clock) -> Option<()> {
-        if record.is_withdrawal()
+        let size = record.bytes.len();
+        let life = life_of(record, clock);
+        // The record of format 1 is left to replicas of 0.1.0, unless it could outlast this document.
+        let is_short_lived = !record.filing.is_absence && life < MEMORY_SPAN / 2;
+        if (record.is_withdrawal() || is_short_lived)
             && let Some(old) = self.in_format_1()
         {
             old.run::<()>(&old.keys.delete(), 0).await?;
         }
-        let size = record.bytes.len();
-        let life = life_of(record, clock);
         if size >= LARGEST_RECORD || life.is_zero() {
             return None;
         }
-        let seen = self.outranked_by(&record.filing).await?;
+        let seen = self.filing_to_replace(&record.filing).await?;
         if size <= LARGE_RECORD {
             return self.replace(seen, record, None, life).await;
         }
         let token = commands::token();
-        self.run::<()>(&self.keys.begin_upload(&token, life), 0)
+        self.run::<()>(&self.keys.begin_upload(&token, UPLOAD_LIFE), 0)
             .await?;
         if self
             .run::<()>(&self.keys.upload(&token, record), size)
@@ -170,7 +176,8 @@ impl<'a> Remote<'a> {
         {
             return Some(());
         }
-        self.run(&self.keys.cancel_upload(&token), 0).await
+        self.run::<()>(&self.keys.cancel_upload(&token), 0).await;
+        None
     }
 
     async fn replace(
@@ -187,7 +194,7 @@ impl<'a> Remote<'a> {
             {
                 return Some(());
             }
-            seen = self.outranked_by(&record.filing).await?;
+            seen = self.filing_to_replace(&record.filing).await?;
         }
         None
     }

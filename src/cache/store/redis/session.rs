@@ -25,7 +25,7 @@ pub enum Fault {
     Silent(Duration),
     /// Redis has answered with an error.
     #[error("{0}")]
-    Refused(String),
+    Error(String),
 }
 
 /// One connection for lookups, and one for large records, where they hold up no lookup.
@@ -95,7 +95,7 @@ async fn within<T>(
         Ok(Err(error)) if error.is_connection_dropped() || error.is_io_error() => {
             Err(Fault::Closed(error.to_string()))
         }
-        Ok(Err(error)) => Err(Fault::Refused(error.to_string())),
+        Ok(Err(error)) => Err(Fault::Error(error.to_string())),
         Err(_) => Err(Fault::Silent(limit)),
     }
 }
