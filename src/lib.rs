@@ -49,7 +49,7 @@ pub use crate::{
 pub mod fuzz {
     pub use crate::{
         cache::exercise as headers, config::exercise as config, federation::exercise as federation,
-        iiidap::exercise as iiidap, mdq::exercise as mdq,
+        federation::exercise_policy as policy, iiidap::exercise as iiidap, mdq::exercise as mdq,
     };
 }
 

@@ -3,6 +3,8 @@
 use std::borrow::Cow;
 
 use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE};
+use icu_casemap::CaseMapper;
+use icu_normalizer::{DecomposingNormalizer, properties::CanonicalCombiningClassMap};
 
 /// Bytes that are no text in the encoding that it names.
 #[derive(Debug, thiserror::Error)]
@@ -41,6 +43,20 @@ pub fn printable(text: &str) -> String {
         }
     }
     line
+}
+
+/// Without case and accents, for searching.
+pub fn fold(text: &str) -> String {
+    if text.is_ascii() {
+        return text.to_ascii_lowercase();
+    }
+    let decomposed = DecomposingNormalizer::new_nfkd().normalize(text);
+    let classes = CanonicalCombiningClassMap::new();
+    let folded = CaseMapper::new().fold_string(&decomposed);
+    folded
+        .chars()
+        .filter(|character| classes.get_u8(*character) == 0)
+        .collect()
 }
 
 #[cfg(test)]

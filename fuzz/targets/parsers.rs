@@ -10,9 +10,10 @@ static PARSER: LazyLock<fn(&[u8])> = LazyLock::new(|| match std::env::var("PARSE
     Ok("mdq") => fuzz::mdq,
     Ok("iiidap") => fuzz::iiidap,
     Ok("federation") => fuzz::federation,
+    Ok("policy") => fuzz::policy,
     Ok("headers") => fuzz::headers,
     Ok("config") => fuzz::config,
-    _ => panic!("PARSER must be mdq, iiidap, federation, headers or config"),
+    _ => panic!("PARSER must be mdq, iiidap, federation, policy, headers or config"),
 });
 
 libfuzzer_sys::fuzz_target!(|input: &[u8]| PARSER(input));

@@ -5,10 +5,15 @@
 use std::sync::Arc;
 
 use super::{
-    Cache, Entry, Freshness, Key, Validators, Weigh,
+    Cache, Entry, Freshness, Key, Namespace, Subject, Validators, Weigh,
     flight::{Progress, Reporter},
 };
-use crate::{clock::Timestamp, reply::Outcome, upstream::Failure, work::Aborted};
+use crate::{
+    clock::{LogicalTime, Timestamp},
+    reply::Outcome,
+    upstream::Failure,
+    work::Aborted,
+};
 
 impl Cache {
     /// The value under `key`. If there is none, `build` gives it, and the time to drop it.
@@ -32,6 +37,12 @@ impl Cache {
             }
         };
         entry.value.clone().ok_or_else(|| Aborted.into())
+    }
+
+    /// Whether a purge since that moment has dropped what was merged from the entries of that time.
+    pub fn is_purged_since(&self, moment: LogicalTime) -> bool {
+        let merged = Namespace::MERGED.key(Subject::default());
+        self.contents.purges.cover(&merged, moment)
     }
 
     fn derived<V: Weigh>(&self, key: &Key, now: Timestamp) -> Option<Arc<Entry<V>>> {

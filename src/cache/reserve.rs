@@ -90,7 +90,6 @@ impl Cache {
     /// The copy for `key` from memory or a store, however stale. The upstream is asked only if there
     /// is none or it is [due](Answer::renewal_due), and then not before `turn` has ended. If that
     /// fails, the answer is the old copy, with the failure.
-    #[allow(dead_code, reason = "for the resolver")]
     pub async fn reserve<S: Source>(
         self: &Arc<Self>,
         key: &Key,

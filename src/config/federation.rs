@@ -1,13 +1,18 @@
 //! `[[federation]]` and its upstreams.
 
-use std::num::{NonZeroU16, NonZeroUsize};
+use std::{
+    num::{NonZeroU16, NonZeroUsize},
+    time::Duration,
+};
+
+use serde::Deserialize;
 
 use super::{
     EntityId, Rate, TextFile,
     mounts::mount_table,
     sections::count,
     upstream::upstream_table,
-    values::{HttpUrl, OneOrMany, require, validated},
+    values::{HttpUrl, OneOrMany, Timeout, require, validated},
 };
 
 mount_table!(FederationMount at "/federation/" {
@@ -17,6 +22,7 @@ mount_table!(FederationMount at "/federation/" {
     partial_listings: bool = false,
     crawl_budget: Rate = Rate::per_minute(30),
     stand_in: bool = true,
+    resolver: Option<ResolverSettings> = None,
 });
 
 upstream_table!(
@@ -30,6 +36,35 @@ FederationUpstream {
     extended_list_endpoint: Option<HttpUrl>,
     fetch_endpoint: Option<HttpUrl>,
 });
+
+/// `resolver`: as whom the mount signs, and how far it walks.
+#[derive(Debug, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct ResolverSettings {
+    pub entity_id: EntityId,
+    pub key: TextFile,
+    /// It is published, and signs nothing yet.
+    pub next_key: Option<TextFile>,
+    max_depth: Option<NonZeroUsize>,
+    max_entities: Option<NonZeroUsize>,
+    walk_timeout: Option<Timeout>,
+}
+
+impl ResolverSettings {
+    pub fn max_depth(&self) -> usize {
+        self.max_depth.map_or(8, NonZeroUsize::get)
+    }
+
+    pub fn max_entities(&self) -> usize {
+        self.max_entities.map_or(100_000, NonZeroUsize::get)
+    }
+
+    pub fn walk_timeout(&self) -> Duration {
+        self.walk_timeout
+            .clone()
+            .map_or(Duration::from_secs(40), Into::into)
+    }
+}
 
 impl FederationMount {
     /// The mount that `--federation` flags describe.

@@ -97,6 +97,10 @@ impl Configured {
         })
     }
 
+    pub fn given_endpoints(&self) -> Option<&Arc<Endpoints>> {
+        self.given_endpoints.as_ref()
+    }
+
     /// None until its configuration has been seen for the first time.
     pub fn known_endpoints(&self) -> Guard<Option<Arc<Endpoints>>> {
         self.known_endpoints.load()

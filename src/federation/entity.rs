@@ -13,10 +13,10 @@ use super::{
 };
 use crate::{
     base_url::BaseUrl,
-    cache::{Answer, Cache, Document, Fetch, Key, Namespace, Origin, Subject, Wait},
+    cache::{Answer, Cache, Document, Fetch, Key, Namespace, Origin, Source, Subject, Wait},
     config::{ConfigError, FederationUpstream, UpstreamSettings},
     digest::Fingerprint,
-    upstream::{Cause, Failure, Reach, Request, Target, Upstream},
+    upstream::{Cause, Failure, Hosts, Reach, Request, Target, Upstream},
 };
 
 /// Bad signatures make us refresh their issuer's configuration at most this often.
@@ -40,6 +40,17 @@ enum Provenance {
     Configured(Box<Configured>),
     /// It lives under the host of an upstream, and a client has asked for it there.
     Hosted,
+    /// A verified superior has vouched for it, in a statement that may point as far as `reach`.
+    Discovered { hosts: Arc<Hosts>, reach: Reach },
+}
+
+/// How current a document has to be.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Need {
+    /// Fresh, as for a client.
+    Current,
+    /// Any copy will do that can still stand in for long enough.
+    Reserve,
 }
 
 /// What is asked of a fetch endpoint.
@@ -103,6 +114,40 @@ impl Entity {
         }))
     }
 
+    /// The entity `id` in the tree below this one, for which a superior has vouched.
+    pub fn discovered(
+        &self,
+        id: &str,
+        reach: Reach,
+        hosts: &Arc<Hosts>,
+    ) -> Result<Arc<Self>, Failure> {
+        let base: Option<BaseUrl> = id.parse().ok();
+        let Some(base) = base.filter(|base| base.is_https() || !self.base.is_https()) else {
+            return Err(Failure::invalid("its subject is no entity identifier"));
+        };
+        Ok(Arc::new(Self {
+            id: id.into(),
+            cache: Arc::clone(&self.cache),
+            upstream: hosts.get(base.url(), reach),
+            base,
+            namespace: self
+                .namespace
+                .variant(Fingerprint::new("discovered").with(id)),
+            provenance: Provenance::Discovered {
+                hosts: Arc::clone(hosts),
+                reach,
+            },
+        }))
+    }
+
+    /// How far its own URL, and so those that it names, may point.
+    pub fn reach(&self) -> Reach {
+        match self.provenance {
+            Provenance::Discovered { reach, .. } => reach,
+            _ => Reach::Anywhere,
+        }
+    }
+
     /// The name of its server in logs and on the status page.
     pub fn name(&self) -> &str {
         self.upstream.name()
@@ -116,17 +161,52 @@ impl Entity {
         }
     }
 
-    /// Its entity configuration, verified.
-    pub async fn configuration(&self) -> Result<Answer<Document<Configuration>>, Failure> {
+    /// One of its documents, from the cache.
+    pub async fn get<S: Source>(
+        &self,
+        key: &Key,
+        need: Need,
+        source: impl FnOnce() -> S,
+    ) -> Result<Answer<S::Value>, Failure> {
+        match need {
+            Need::Current => self.cache.get(key, Wait::Fully, source).await,
+            Need::Reserve => Box::pin(self.cache.reserve(key, source(), async {})).await,
+        }
+    }
+
+    /// Its entity configuration, verified. That of an upstream is always current.
+    pub async fn configuration(
+        &self,
+        need: Need,
+    ) -> Result<Answer<Document<Configuration>>, Failure> {
         match self.configured() {
             Some(configured) => configured.configuration.get().await,
             None => {
-                let source = || self.fetch_configuration();
-                self.cache
-                    .get(&self.configuration_key(), Wait::Fully, source)
-                    .await
+                self.get(&self.configuration_key(), need, || {
+                    self.fetch_configuration()
+                })
+                .await
             }
         }
+    }
+
+    /// Revalidates the expired copies of its configuration and of its statement about `subordinate`, both at once.
+    pub async fn revalidate_copies(&self, subordinate: Option<&str>) {
+        let copy = self
+            .cache
+            .peek::<Document<Configuration>>(&self.configuration_key());
+        let Some(document) = copy.and_then(|copy| copy.value.clone()) else {
+            return;
+        };
+        let statement = async {
+            let about = About::subject(subordinate?);
+            self.cache
+                .peek::<Document<()>>(&self.statement_key(&document.parsed, about))?;
+            self.statement_under(&document.parsed, about, Need::Current)
+                .await
+                .ok()
+        };
+        let _ = tokio::join!(self.configuration(Need::Current), statement);
     }
 
     fn configuration_key(&self) -> Key {
@@ -136,7 +216,14 @@ impl Entity {
     fn fetch_configuration(&self) -> Fetch<Configuration> {
         let endpoint = self.configuration_endpoint();
         let (upstream, request) = self.request(&endpoint, endpoint.url.clone(), MEDIA_TYPE);
-        Owner::At(self.base.clone()).fetch(&self.cache, &upstream, request)
+        let owner = match self.provenance {
+            Provenance::Hosted => Owner::At(self.base.clone()),
+            _ => Owner::Named {
+                id: Arc::clone(&self.id),
+                pinned: None,
+            },
+        };
+        owner.fetch(&self.cache, &upstream, request)
     }
 
     pub fn configuration_endpoint(&self) -> Endpoint {
@@ -153,7 +240,12 @@ impl Entity {
     pub async fn in_force(&self) -> Result<Configuration, Failure> {
         match self.configured() {
             Some(configured) => configured.in_force().await,
-            None => Ok(self.configuration().await?.required()?.parsed.clone()),
+            None => Ok(self
+                .configuration(Need::Current)
+                .await?
+                .required()?
+                .parsed
+                .clone()),
         }
     }
 
@@ -171,10 +263,15 @@ impl Entity {
         url: Url,
         accept: HeaderValue,
     ) -> (Arc<Upstream>, Request) {
-        let mut request = Request::get(Target::At(Box::new(url), endpoint.reach), accept);
+        let reach = endpoint.reach.min(self.reach());
+        let upstream = match &self.provenance {
+            Provenance::Discovered { hosts, .. } => hosts.get(&url, reach),
+            _ => Arc::clone(&self.upstream),
+        };
+        let mut request = Request::get(Target::At(Box::new(url), reach), accept);
         // One entity's 5xx says little about a server that hosts many.
         request.is_custom = self.configured().is_none();
-        (Arc::clone(&self.upstream), request)
+        (upstream, request)
     }
 
     /// Its statement about a subordinate, verified. The subject must not be the entity itself.
@@ -183,7 +280,8 @@ impl Entity {
         about: About<'_>,
     ) -> Result<Answer<Document<()>>, Failure> {
         self.with_current_keys(|configuration| async move {
-            self.statement_under(&configuration, about).await
+            self.statement_under(&configuration, about, Need::Current)
+                .await
         })
         .await
     }
@@ -201,13 +299,7 @@ impl Entity {
         let configuration = self.in_force().await?;
         let keys = configuration.keys.digest;
         let result = ask(configuration).await;
-        let failure = match &result {
-            Ok(answer) => answer.failure.as_ref(),
-            Err(failure) => Some(failure),
-        };
-        if failure
-            .is_some_and(|failure| matches!(failure.cause, Cause::UnknownKey | Cause::Untrusted))
-        {
+        if has_bad_signature(&result) {
             Box::pin(self.refresh_keys()).await;
             if let Ok(renewed) = self.in_force().await
                 && renewed.keys.digest != keys
@@ -245,21 +337,18 @@ impl Entity {
         };
     }
 
-    async fn statement_under(
+    /// Its statement, verified under the keys of just this `configuration`.
+    pub async fn statement_under(
         &self,
         configuration: &Configuration,
         about: About<'_>,
+        need: Need,
     ) -> Result<Answer<Document<()>>, Failure> {
         let Some(endpoint) = configuration.endpoints.get(Kind::Fetch) else {
             return Err(Failure::invalid("it has no fetch endpoint").of(self.name()));
         };
         let source = || self.fetch_statement(endpoint, configuration, about);
-        self.cache
-            .get(
-                &self.statement_key(configuration, about),
-                Wait::Fully,
-                source,
-            )
+        self.get(&self.statement_key(configuration, about), need, source)
             .await
     }
 
@@ -313,4 +402,13 @@ impl Entity {
             },
         )
     }
+}
+
+/// Whether the upstream's latest answer was refused for its signature, be there a copy or not.
+pub fn has_bad_signature<V>(result: &Result<Answer<V>, Failure>) -> bool {
+    let failure = match result {
+        Ok(answer) => answer.failure.as_ref(),
+        Err(failure) => Some(failure),
+    };
+    failure.is_some_and(|failure| matches!(failure.cause, Cause::UnknownKey | Cause::Untrusted))
 }

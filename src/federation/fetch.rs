@@ -4,7 +4,12 @@
 
 use std::sync::Arc;
 
-use super::{crawl::Listing, entity::About, member::Member, wire::relay_refusal};
+use super::{
+    crawl::Listing,
+    entity::{About, Need},
+    member::Member,
+    wire::relay_refusal,
+};
 use crate::{
     cache::{Answer, Document},
     reply::{Call, Outcome, Precedence, Problem, Validity},
@@ -158,12 +163,13 @@ async fn ask(
     let entity = &member.entity;
     let answer = match entity.statement(about).await {
         Ok(answer) => answer,
+        // A leaf has no fetch endpoint, and no statements for as long as its configuration holds.
         Err(_)
             if member
                 .known_endpoints()
                 .is_some_and(|known| known.is_leaf()) =>
         {
-            return Ok((None, entity.configuration().await?.validity()));
+            return Ok((None, entity.configuration(Need::Current).await?.validity()));
         }
         Err(failure) => return Err(failure),
     };

@@ -21,10 +21,11 @@ use crate::{
 };
 
 /// One upstream of the mount. It *owns* an entity if it is the highest upstream that lists it.
+#[derive(Clone)]
 pub struct Member {
     pub entity: Arc<Entity>,
     /// Its unfiltered listing, which is loaded at the start and kept fresh.
-    pub everyone: Resident<Crawl>,
+    pub everyone: Arc<Resident<Crawl>>,
 }
 
 impl Member {
@@ -35,7 +36,7 @@ impl Member {
     ) -> Result<Self, ConfigError> {
         let entity = Entity::upstream(config, defaults, cache)?;
         let crawl = Crawl::new(&entity, Selection::default());
-        let everyone = Resident::new(cache, crawl.key(), crawl);
+        let everyone = Arc::new(Resident::new(cache, crawl.key(), crawl));
         Ok(Self { entity, everyone })
     }
 

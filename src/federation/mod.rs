@@ -1,5 +1,5 @@
-//! OpenID Federation: the merged listings of several anchors, their subordinate statements, and
-//! standing in for an anchor under its own host name.
+//! OpenID Federation: the merged listings of several anchors, their subordinate statements, standing
+//! in for an anchor under its own host name, and resolving trust chains.
 //!
 //! A [`Federation`] is one mount. Each of its upstreams is a [`Member`]: an `Entity`, which fetches
 //! and verifies that upstream's configuration and statements, and the unfiltered listing of its
@@ -7,6 +7,7 @@
 //!
 //! | Modules | Job |
 //! |---|---|
+//! | `resolver` | The whole tree below each upstream; `resolve` and `collection` |
 //! | `stand_in`, `probe` | Requests to an upstream's own URLs; `metagate check` |
 //! | `merged`, `fetch` | What clients get: `list` and `list_extended`; `fetch` |
 //! | `member`, `crawl` | What is held of one upstream: its listing, read to the end |
@@ -25,6 +26,7 @@ mod member;
 mod merged;
 mod parameters;
 mod probe;
+mod resolver;
 mod stand_in;
 mod statement;
 mod wire;
@@ -35,16 +37,24 @@ use bytes::Bytes;
 use futures_util::future::join_all;
 use http::{StatusCode, Uri, uri::Authority};
 
+#[cfg(fuzzing)]
+pub use self::resolver::exercise as exercise_policy;
 pub use self::stand_in::Role;
 use self::{
-    endpoints::Address, entity::About, fetch::Found, member::Member, merged::Merger,
-    parameters::Parameters, stand_in::StandIn,
+    endpoints::{Address, WELL_KNOWN},
+    entity::About,
+    fetch::Found,
+    member::Member,
+    merged::Merger,
+    parameters::Parameters,
+    resolver::Resolver,
+    stand_in::StandIn,
 };
 use crate::{
     cache::{Cache, Subject},
     config::{ConfigError, FederationMount, UpstreamSettings},
     reply::{Call, Problem, Reply},
-    report::{Finding, Holding, Probe},
+    report::{Finding, Holding, Probe, Survey},
 };
 
 /// One `[[federation]]` mount.
@@ -52,6 +62,7 @@ pub struct Federation {
     /// In order of priority.
     members: Vec<Member>,
     merger: Merger,
+    resolver: Option<Resolver>,
     stands_in: bool,
 }
 
@@ -66,24 +77,39 @@ impl Federation {
             members.push(Member::new(upstream, defaults, cache)?);
         }
         Ok(Self {
+            resolver: Resolver::new(config, &members, cache)?,
             members,
             merger: Merger::new(config, cache),
             stands_in: config.stand_in,
         })
     }
 
+    /// Takes over what the mount of this name had found before a reload.
+    pub fn inherit(&self, previous: &Self) {
+        if let (Some(resolver), Some(previous)) = (&self.resolver, &previous.resolver) {
+            resolver.inherit(previous);
+        }
+    }
+
     /// Answers a request below the mount's own path.
     pub async fn handle(&self, call: &Call<'_>) -> Result<Reply, Problem> {
         call.require_get()?;
 
-        match call.path.trim_matches('/') {
-            "list" => {
+        match (call.path.trim_matches('/'), &self.resolver) {
+            ("resolve", Some(resolver)) => resolver.resolve(call).await,
+            ("collection", Some(resolver)) => resolver.collection(call).await,
+            (WELL_KNOWN, Some(resolver)) => resolver.configuration(call).await,
+            ("list", _) => {
                 let members = Member::named_by_iss(&self.members, Parameters(call.query()))?;
                 self.merger.list(call, members).await
             }
-            "list_extended" => self.merger.list_extended(call, &self.members).await,
-            "fetch" => self.fetch(call).await,
-            _ => Err(Problem::new(
+            ("list_extended", _) => self.merger.list_extended(call, &self.members).await,
+            ("fetch", _) => self.fetch(call).await,
+            (_, Some(_)) => Err(Problem::new(
+                StatusCode::NOT_FOUND,
+                "the endpoints here are list, list_extended, fetch, resolve and collection",
+            )),
+            (_, None) => Err(Problem::new(
                 StatusCode::NOT_FOUND,
                 "the endpoints here are list, list_extended and fetch",
             )),
@@ -118,8 +144,15 @@ impl Federation {
             return None;
         }
         let address = Address { authority, target };
+        let resolver = self.resolver.as_ref();
         Role::of_upstream(&self.members, address)
+            .or_else(|| resolver?.role(address, below_mount))
             .or_else(|| Role::on_upstream_host(&self.members, address, below_mount))
+            .or_else(|| {
+                resolver
+                    .filter(|_| below_mount.is_none())?
+                    .role_in_doubt(address)
+            })
     }
 
     /// Answers a request to an upstream's own URL, as that upstream alone would.
@@ -142,7 +175,19 @@ impl Federation {
     }
 
     pub async fn keep_fresh(&self) {
-        join_all(self.members.iter().map(Member::keep_fresh)).await;
+        join_all(self.members.iter().enumerate().map(async |(rank, member)| {
+            member.keep_fresh().await;
+            if let Some(resolver) = &self.resolver {
+                resolver.keep_fresh(rank).await;
+            }
+        }))
+        .await;
+    }
+
+    pub fn survey(&self, survey: &mut Survey) {
+        if let Some(resolver) = &self.resolver {
+            resolver.survey(survey);
+        }
     }
 
     pub async fn probe(&self, probe: &Probe) -> Vec<Finding> {
@@ -156,7 +201,10 @@ impl Federation {
     }
 
     pub fn holdings(&self) -> Vec<Holding> {
-        self.members.iter().flat_map(Member::holdings).collect()
+        let listings = self.members.iter().flat_map(Member::holdings);
+        listings
+            .chain(self.resolver.iter().flat_map(Resolver::holdings))
+            .collect()
     }
 
     pub fn upstreams(&self) -> Vec<String> {

@@ -37,7 +37,7 @@ pub enum Protocol {
 }
 
 impl Mount {
-    /// A mount takes over the counters of the `previous` one of its name.
+    /// A mount takes over the counters and the trees of the `previous` one of its name.
     pub fn all(
         config: &Config,
         cache: &Arc<Cache>,
@@ -69,6 +69,11 @@ impl Mount {
     ) -> Result<Arc<Self>, ConfigError> {
         let name = point.to_string();
         let predecessor = previous.iter().find(|old| old.name == name);
+        if let Protocol::Federation(federation) = &protocol
+            && let Some(Protocol::Federation(old)) = predecessor.map(|old| &old.protocol)
+        {
+            federation.inherit(old);
+        }
         let tally = predecessor.map(|old| Arc::clone(&old.tally));
         let access = point.access.map(|access| Access::new(access, clock));
         Ok(Arc::new(Self {
@@ -133,8 +138,10 @@ impl Mount {
         survey
             .concerns
             .extend(reserves.iter().filter_map(Coverage::concern));
-        if let Protocol::Mdq(mdq) = &self.protocol {
-            mdq.survey(survey);
+        match &self.protocol {
+            Protocol::Mdq(mdq) => mdq.survey(survey),
+            Protocol::Federation(federation) => federation.survey(survey),
+            Protocol::Iiidap(_) => {}
         }
     }
 

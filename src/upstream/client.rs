@@ -1,6 +1,6 @@
 //! The connection pools for one set of upstream settings.
 
-use std::{collections::HashMap, sync::Arc};
+use std::{collections::HashMap, sync::Arc, time::Duration};
 
 use http::{HeaderMap, HeaderValue, header};
 use parking_lot::Mutex;
@@ -40,11 +40,27 @@ pub struct Client {
     pub(super) network: Arc<Network>,
     pub(super) settings: UpstreamSettings,
     pools: Mutex<HashMap<Route, reqwest::Client>>,
+    /// How long an idle connection is kept.
+    idle_timeout: Duration,
 }
 
 impl Client {
     pub fn new(network: &Arc<Network>, settings: UpstreamSettings) -> Arc<Self> {
+        Self::with_idle_timeout(network, settings, Duration::from_secs(90))
+    }
+
+    /// For thousands of servers, whose idle connections would use up the file descriptors.
+    pub(super) fn for_many_hosts(network: &Arc<Network>, settings: UpstreamSettings) -> Arc<Self> {
+        Self::with_idle_timeout(network, settings, Duration::from_secs(2))
+    }
+
+    fn with_idle_timeout(
+        network: &Arc<Network>,
+        settings: UpstreamSettings,
+        idle_timeout: Duration,
+    ) -> Arc<Self> {
         Arc::new(Self {
+            idle_timeout,
             network: Arc::clone(network),
             settings,
             pools: Default::default(),
@@ -98,6 +114,7 @@ impl Client {
             .connect_timeout(settings.connect_timeout)
             .read_timeout(settings.silence_timeout)
             .pool_max_idle_per_host(idle_connections)
+            .pool_idle_timeout(self.idle_timeout)
             .http2_adaptive_window(true)
             .http2_keep_alive_interval(ping_wait)
             .http2_keep_alive_timeout(ping_wait)

@@ -250,6 +250,15 @@ impl Health {
         state.last_error = Some((failure.clone(), now));
     }
 
+    pub fn target_named(&self, name: &str) -> Option<Arc<Self>> {
+        let state = self.state.lock();
+        state
+            .targets
+            .iter()
+            .find(|target| target.name == name)
+            .cloned()
+    }
+
     /// Keeps the health of a server that this one redirects to. A target has no targets of its own.
     pub fn note_target(&self, target: &Arc<Self>) {
         let targets = &mut self.state.lock().targets;

@@ -31,6 +31,8 @@ pub struct Mirror {
     pub(super) health: Arc<Health>,
     admission: Arc<Admission>,
     grants: Grants,
+    /// Whether it is in the status report, and with it the servers that it redirects to.
+    is_listed: bool,
 }
 
 /// What a request needs before it may go to a server.
@@ -52,6 +54,15 @@ struct Permits<'a> {
 
 impl Mirror {
     pub fn new(client: &Arc<Client>, url: Url, reach: Reach) -> Self {
+        Self::build(client, url, reach, true)
+    }
+
+    /// A server whose health is its own, and in no report.
+    pub(super) fn unlisted(client: &Arc<Client>, url: Url, reach: Reach) -> Self {
+        Self::build(client, url, reach, false)
+    }
+
+    fn build(client: &Arc<Client>, url: Url, reach: Reach, is_listed: bool) -> Self {
         let network = &client.network;
         let settings = &client.settings;
         // A query may hold a token, so it is no part of the name.
@@ -65,8 +76,14 @@ impl Mirror {
                 .map(|rate| Budget::new(rate, &network.clock)),
             login: Login::default(),
         };
+        let health = if is_listed {
+            network.health_of(name, way_and_proxy(settings), is_learned)
+        } else {
+            Arc::new(Health::new(name, true, &network.clock))
+        };
         Self {
-            health: network.health_of(name, way_and_proxy(settings), is_learned),
+            health,
+            is_listed,
             admission: Arc::new(admission),
             grants: Grants::of(&url, settings),
             client: Arc::clone(client),
@@ -196,8 +213,13 @@ impl Mirror {
     /// The health of the server at `origin`, to which this one has redirected.
     pub(super) fn health_of_target(&self, origin: &str) -> Arc<Health> {
         let name = format!("{origin} (redirect target)");
-        let way = way_and_proxy(self.settings());
-        let target = self.client.network.health_of(&name, way, true);
+        let network = &self.client.network;
+        let target = if self.is_listed {
+            network.health_of(&name, way_and_proxy(self.settings()), true)
+        } else {
+            let known = self.health.target_named(&name);
+            known.unwrap_or_else(|| Arc::new(Health::new(&name, true, &network.clock)))
+        };
         self.health.note_target(&target);
         target
     }

@@ -15,6 +15,7 @@ mod error_answer;
 mod exchange;
 mod failure;
 mod health;
+mod hosts;
 #[allow(dead_code, reason = "the cache is about to use it")]
 mod identity;
 mod message;
@@ -34,6 +35,7 @@ pub use self::{
     error_answer::ErrorAnswer,
     failure::{Cause, Failure},
     health::{Condition, HealthReport},
+    hosts::Hosts,
     identity::Grants,
     message::{Bulk, Purpose, Redirect, Request, Response, Target, retry_after},
     mirror::Mirror,

@@ -1,5 +1,7 @@
 //! A signed JWT, and the check of its signature.
 
+use std::time::Duration;
+
 use serde::{
     Deserialize,
     de::{DeserializeOwned, IgnoredAny},
@@ -11,6 +13,9 @@ use crate::{
     json,
     upstream::{Cause, Failure},
 };
+
+/// An `iat` may lie this far ahead of our clock.
+const CLOCK_SKEW: Duration = Duration::from_secs(60);
 
 /// A JWT that is split and decoded, but not yet verified.
 pub struct Token<'a> {
@@ -63,6 +68,17 @@ impl<'a> Token<'a> {
         }
     }
 
+    /// Fails unless it has this `typ` and a `kid`, as all that goes into a trust chain must.
+    pub fn require_kind(&self, kind: &str) -> Result<(), Failure> {
+        if self.kind() != Some(kind) {
+            return Err(Failure::invalid(format!("its typ is not {kind}")));
+        }
+        if self.header.kid.as_ref().is_none_or(String::is_empty) {
+            return Err(Failure::invalid("its header has no kid"));
+        }
+        Ok(())
+    }
+
     pub fn claims<T: DeserializeOwned>(&self) -> Result<T, Failure> {
         json::parse(&self.payload, self.nesting).map_err(Failure::invalid)
     }
@@ -90,11 +106,26 @@ impl<'a> Token<'a> {
     }
 }
 
-/// Returns the time that `exp` stands for, unless that has passed. It may have a fraction.
+/// The time that a NumericDate stands for, with its fraction. None stands for never.
+pub fn numeric_date(seconds: Option<f64>) -> Timestamp {
+    seconds.map_or(Timestamp::NEVER, |seconds| {
+        Timestamp::from_micros((seconds * 1e6) as u64)
+    })
+}
+
+pub fn check_issued(iat: f64, now: Timestamp) -> Result<(), Failure> {
+    let issued = numeric_date(Some(iat));
+    if issued > now + CLOCK_SKEW {
+        return Err(Failure::invalid(format!(
+            "it was issued in the future, at {issued}"
+        )));
+    }
+    Ok(())
+}
+
+/// Returns the time that `exp` stands for, unless that has passed.
 pub fn check_unexpired(exp: Option<f64>, now: Timestamp) -> Result<Timestamp, Failure> {
-    let expiry = exp.map_or(Timestamp::NEVER, |exp| {
-        Timestamp::from_micros((exp * 1e6) as u64)
-    });
+    let expiry = numeric_date(exp);
     if expiry <= now {
         return Err(Failure::new(
             Cause::Expired,

@@ -17,12 +17,12 @@ pub use self::role::Role;
 use self::{relay::relay, role::Part};
 use super::{
     endpoints::{Address, Endpoint, Kind},
-    entity::{About, Entity},
+    entity::{About, Entity, Need},
     fetch::{self, Found},
     member::Member,
     merged::Merger,
     parameters::Parameters,
-    wire::{is_outage, with_cors},
+    wire::{is_outage, unavailable, with_cors},
 };
 use crate::{
     cache::Document,
@@ -41,6 +41,7 @@ impl StandIn<'_> {
         let (entity, endpoint) = match role.0 {
             Part::Configuration(entity) => return self.configuration(&entity, body).await,
             Part::Endpoint(entity, endpoint) => (entity, endpoint),
+            Part::InDoubt(failure) => return Err(unavailable(failure)),
             Part::Unrecognised(candidates) => self.recognise(candidates).await?,
         };
         if relay::is_needed(self.call.head) {
@@ -110,7 +111,7 @@ impl StandIn<'_> {
             return relay(self.call, entity, &entity.configuration_endpoint(), body).await;
         }
         self.require_get()?;
-        let answer = entity.configuration().await?;
+        let answer = entity.configuration(Need::Current).await?;
         match answer.value() {
             Some(document) => Ok(self.send(document, answer.validity()).await),
             None => Err(Problem::absent(

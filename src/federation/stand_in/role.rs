@@ -2,11 +2,14 @@
 
 use std::sync::Arc;
 
-use crate::federation::{
-    endpoints::{Address, Endpoint, WELL_KNOWN},
-    entity::Entity,
-    member::Member,
-    parameters::Parameters,
+use crate::{
+    federation::{
+        endpoints::{Address, Endpoint, WELL_KNOWN},
+        entity::Entity,
+        member::Member,
+        parameters::Parameters,
+    },
+    upstream::Failure,
 };
 
 /// An endpoint of a hosted entity is looked for under at most this many of a path's prefixes.
@@ -21,12 +24,29 @@ pub(super) enum Part {
     /// Some other path on the host of an upstream. It takes a configuration to tell whether that is an
     /// endpoint. These are the entities that it could belong to, the likeliest first.
     Unrecognised(Vec<Arc<Entity>>),
+    /// It may be for an entity that an incomplete walk has not found.
+    InDoubt(Failure),
 }
 
 impl Role {
     /// Whether the request is known to be for an entity's URL. Any other role yields to one that is.
     pub fn is_certain(&self) -> bool {
-        !matches!(self.0, Part::Unrecognised(_))
+        matches!(self.0, Part::Configuration(_) | Part::Endpoint(..))
+    }
+
+    /// For an `endpoint` of `entity`, or else its configuration.
+    pub(in crate::federation) fn of_entity(
+        entity: Arc<Entity>,
+        endpoint: Option<Endpoint>,
+    ) -> Self {
+        Self(match endpoint {
+            Some(endpoint) => Part::Endpoint(entity, endpoint),
+            None => Part::Configuration(entity),
+        })
+    }
+
+    pub(in crate::federation) fn in_doubt(failure: Failure) -> Self {
+        Self(Part::InDoubt(failure))
     }
 
     /// For the configuration of one of `members`, or an endpoint that it is known to have.

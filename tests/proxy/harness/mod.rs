@@ -7,6 +7,7 @@ mod pki;
 mod proxy;
 pub mod redis;
 pub mod saml;
+pub mod tree;
 mod upstream;
 
 use std::time::{Duration, Instant};

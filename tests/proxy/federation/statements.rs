@@ -1,9 +1,5 @@
 //! `fetch`, the checks on statements and keys, and standing in for an anchor.
 
-mod anchors;
-mod fronting;
-mod revocation;
-
 use aws_lc_rs::{
     rand::SystemRandom,
     rsa::{KeySize, PublicKeyComponents},

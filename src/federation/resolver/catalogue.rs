@@ -1,0 +1,194 @@
+//! The resolved entities of one tree, as the collection endpoint lists them.
+
+use std::{collections::BTreeMap, sync::Arc, time::Duration};
+
+use futures_util::{StreamExt, stream};
+use serde_json::{Map, Value};
+
+use super::{
+    chain::Break,
+    reader::{Fault, Reader},
+    resolution::{Resolution, Resolved, walked_fault},
+    tree::Tree,
+    trust_mark::TrustMark,
+};
+use crate::{clock::Timestamp, text::fold};
+
+/// The parameters that describe an entity to people (Federation 1.0, section 5.2.2).
+pub const UI_CLAIMS: [&str; 9] = [
+    "contacts",
+    "description",
+    "display_name",
+    "information_uri",
+    "keywords",
+    "logo_uri",
+    "organization_name",
+    "organization_uri",
+    "policy_uri",
+];
+
+/// Those of them in which `query` searches.
+const SEARCHED: [&str; 4] = [
+    "description",
+    "display_name",
+    "keywords",
+    "organization_name",
+];
+
+/// What stands in for a `display_name` that is missing.
+const OTHER_NAMES: [&str; 2] = ["client_name", "resource_name"];
+
+const RESOLUTIONS_AT_A_TIME: usize = 64;
+
+/// Every entity of a tree that has a valid chain.
+#[derive(Default)]
+pub struct Catalogue {
+    /// Sorted by identifier.
+    pub entries: Vec<Entry>,
+    /// The entities that may be missing, or may lack a trust mark, because of an outage.
+    pub doubtful: Vec<Arc<str>>,
+    /// The entities that are listed by a superior, but have no valid chain.
+    pub broken: Vec<(Arc<str>, Break)>,
+}
+
+/// One entity in a [`Catalogue`].
+pub struct Entry {
+    pub id: Arc<str>,
+    /// Each of its entity types, with those of [`UI_CLAIMS`] that it has, in every language.
+    pub ui_infos: BTreeMap<String, Map<String, Value>>,
+    pub trust_marks: Vec<TrustMark>,
+    /// Its identifier, names, descriptions and keywords, folded for searching.
+    pub words: String,
+    pub expiry: Timestamp,
+}
+
+impl Catalogue {
+    /// Resolves every entity of `tree`, for at most `limit`. A link that failed in the walk is not tried again.
+    pub async fn compile(tree: &Tree, reader: &Reader, limit: Duration) -> Self {
+        let mut ids: Vec<_> = tree.nodes.keys().cloned().collect();
+        ids.sort_unstable();
+        let resolution = Resolution::new(tree, reader);
+        let resolution = &resolution;
+        let mut results =
+            stream::iter(ids.clone().into_iter().enumerate())
+                .map(|(position, id)| async move {
+                    (position, Box::pin(entry(tree, resolution, id)).await)
+                })
+                .buffer_unordered(RESOLUTIONS_AT_A_TIME)
+                .take_until(Box::pin(tokio::time::sleep(limit)));
+        let mut verdicts: Vec<_> = ids.iter().map(|_| None).collect();
+        while let Some((position, verdict)) = results.next().await {
+            if let Some(slot) = verdicts.get_mut(position) {
+                *slot = Some(verdict);
+            }
+        }
+
+        let mut catalogue = Self::default();
+        for (id, verdict) in ids.into_iter().zip(verdicts) {
+            match verdict {
+                Some(Ok(Compiled { entry, lacks_marks })) => {
+                    catalogue.entries.push(entry);
+                    catalogue.doubtful.extend(lacks_marks.then_some(id));
+                }
+                Some(Err(Fault::Broken(broken))) => catalogue.broken.push((id, broken)),
+                Some(Err(Fault::Outage(_))) | None => catalogue.doubtful.push(id),
+            }
+        }
+        catalogue
+    }
+
+    /// Roughly the bytes that it takes.
+    pub fn weight(&self) -> usize {
+        self.entries.iter().map(Entry::weight).sum()
+    }
+}
+
+struct Compiled {
+    entry: Entry,
+    /// Whether one of its trust marks could not be checked.
+    lacks_marks: bool,
+}
+
+async fn entry(tree: &Tree, resolution: &Resolution<'_>, id: Arc<str>) -> Result<Compiled, Fault> {
+    let paths = tree.sound_paths(&id);
+    let fault = match resolution.resolve(&id, &paths).await {
+        Ok(resolved) => {
+            let mut dropped = resolved.dropped_marks.iter();
+            let lacks_marks = dropped.any(|mark| matches!(mark.fault, Fault::Outage(_)));
+            return Ok(Compiled {
+                entry: Entry::new(id, resolved),
+                lacks_marks,
+            });
+        }
+        Err(fault) => fault,
+    };
+    match walked_fault(tree, &id) {
+        Some(walked) if paths.is_empty() || matches!(walked, Fault::Outage(_)) => Err(walked),
+        _ => Err(fault),
+    }
+}
+
+impl Entry {
+    fn new(id: Arc<str>, resolved: Resolved) -> Self {
+        let expiry = resolved.expiry();
+        let mut words = id.to_string();
+        let mut ui_infos = BTreeMap::new();
+        for (entity_type, parameters) in resolved.metadata {
+            let info = ui_info(parameters);
+            let searched = info
+                .iter()
+                .filter(|(name, _)| SEARCHED.contains(&without_language(name)));
+            for (_, value) in searched {
+                let items = value
+                    .as_array()
+                    .map_or(std::slice::from_ref(value), Vec::as_slice);
+                for text in items.iter().filter_map(Value::as_str) {
+                    words.push('\n');
+                    words.push_str(text);
+                }
+            }
+            ui_infos.insert(entity_type, info);
+        }
+        Self {
+            id,
+            ui_infos,
+            trust_marks: resolved.trust_marks,
+            words: fold(&words),
+            expiry,
+        }
+    }
+
+    fn weight(&self) -> usize {
+        let claims: usize = self
+            .ui_infos
+            .values()
+            .map(|info| 768 + 96 * info.len())
+            .sum();
+        let marks: usize = self
+            .trust_marks
+            .iter()
+            .map(|mark| 256 + mark.trust_mark.len())
+            .sum();
+        size_of::<Self>() + 2 * self.words.len() + claims + marks
+    }
+}
+
+/// Picks the informational claims from the parameters of one entity type.
+fn ui_info(parameters: Map<String, Value>) -> Map<String, Value> {
+    let mut info = Map::new();
+    for (name, value) in parameters {
+        let claim = without_language(&name);
+        if UI_CLAIMS.contains(&claim) {
+            info.insert(name, value);
+        } else if OTHER_NAMES.contains(&claim) {
+            let display_name = name.replacen(claim, "display_name", 1);
+            info.entry(display_name).or_insert(value);
+        }
+    }
+    info
+}
+
+/// `display_name` for `display_name#de`.
+pub fn without_language(name: &str) -> &str {
+    name.split_once('#').map_or(name, |(claim, _)| claim)
+}

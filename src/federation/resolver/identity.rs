@@ -1,0 +1,101 @@
+//! The resolver as an entity: its identifier, its keys and its own configuration.
+
+use std::{sync::Arc, time::Duration};
+
+use rustls_pki_types::{PrivateKeyDer, pem::PemObject};
+use serde_json::{Value, json};
+
+use crate::{
+    cache::{Cache, Namespace, Subject},
+    clock::Timestamp,
+    config::{ConfigError, TextFile},
+    digest::Fingerprint,
+    federation::{jws::Signer, statement::KIND},
+    reply::{Call, Problem, Reply, Representation, Validity},
+    work,
+};
+
+/// The configuration is signed anew this often, in seconds, and clients may keep it until then.
+const PERIOD: u64 = 3600;
+
+/// How long each configuration is valid.
+const VALIDITY: Duration = Duration::from_hours(24);
+
+/// Who signs the resolver's answers.
+pub struct Identity {
+    pub id: String,
+    pub signer: Signer,
+    /// The public keys: that of `signer`, and the next one if there is one.
+    keys: Vec<Value>,
+    /// Tells what was decided under this configuration from what was decided before a reload.
+    pub instance: u64,
+}
+
+impl Identity {
+    pub fn new(id: &str, key: &TextFile, next_key: Option<&TextFile>) -> Result<Self, ConfigError> {
+        let signer = read(key)?;
+        let mut keys = vec![signer.jwk()];
+        if let Some(next_key) = next_key {
+            keys.push(read(next_key)?.jwk());
+            keys.dedup();
+        }
+        Ok(Self {
+            id: id.into(),
+            signer,
+            keys,
+            instance: fastrand::u64(..),
+        })
+    }
+
+    /// Answers at `.well-known/openid-federation`.
+    pub async fn configuration(
+        self: &Arc<Self>,
+        call: &Call<'_>,
+        cache: &Arc<Cache>,
+    ) -> Result<Reply, Problem> {
+        let issued = Timestamp::from_seconds(call.now().seconds() / PERIOD * PERIOD);
+        let validity = Validity::local(issued, Duration::from_secs(PERIOD));
+        let inputs = Fingerprint::new("own configuration")
+            .with_number(self.instance)
+            .with_number(issued.seconds());
+        let key = Namespace::MERGED.derived(inputs).key(Subject::default());
+        let signing = cache.derive(&key, || {
+            let identity = Arc::clone(self);
+            async move {
+                let jwt =
+                    work::offload(move || identity.signer.sign(KIND, &identity.claims(issued)))
+                        .await??;
+                Ok((
+                    Representation::made(jwt, "application/entity-statement+jwt"),
+                    validity.fresh_until,
+                ))
+            }
+        });
+        Ok(call.found(&signing.await?, validity, None).await)
+    }
+
+    fn claims(&self, issued: Timestamp) -> Value {
+        let base = self.id.trim_end_matches('/');
+        let endpoints = json!({
+            "federation_resolve_endpoint": format!("{base}/resolve"),
+            "federation_collection_endpoint": format!("{base}/collection"),
+        });
+        json!({
+            "iss": self.id,
+            "sub": self.id,
+            "iat": issued.seconds(),
+            "exp": (issued + VALIDITY).seconds(),
+            "jwks": {"keys": self.keys},
+            "metadata": {"federation_entity": endpoints},
+        })
+    }
+}
+
+fn read(file: &TextFile) -> Result<Signer, ConfigError> {
+    let key = PrivateKeyDer::from_pem_slice(file.text.as_bytes())
+        .map_err(|_| file.mistake("expected a private key in PEM, without a passphrase"))?;
+    Signer::from_der(key.secret_der()).ok_or_else(|| {
+let problem = "expected an EC key on P-256, P-384 or P-521, an Ed25519 key, or an RSA key of at least 2048 bits";
+        file.mistake(problem)
+    })
+}

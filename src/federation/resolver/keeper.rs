@@ -1,0 +1,256 @@
+//! Keeping the tree of one anchor: when it is walked again, and who waits for that.
+
+use std::{sync::Arc, time::Duration};
+
+use arc_swap::{ArcSwapOption, Guard};
+use parking_lot::Mutex;
+use tokio::{
+    sync::{self, OwnedMutexGuard},
+    time::{Instant, timeout_at},
+};
+
+use super::{
+    catalogue::Catalogue,
+    reader::{Occasion, Reader, Tally},
+    tree::Tree,
+    walk::{Walk, WalkLimits},
+};
+use crate::{
+    clock::{LogicalTime, Timestamp},
+    federation::{entity::Need, member::Member},
+    upstream::{Failure, Hosts},
+};
+
+/// After a walk there is a pause of this many times its duration, however often clients ask for one.
+const PAUSE_FACTOR: u32 = 4;
+const SHORTEST_PAUSE: Duration = Duration::from_secs(1);
+
+/// Lists with a shorter lifetime are walked again sooner only if a client needs that.
+const SHORTEST_IDLE: Duration = Duration::from_secs(60);
+
+/// The wait before a walk that had failures is repeated. It doubles from the one to the other.
+const FIRST_RETRY: Duration = Duration::from_secs(2);
+const LONGEST_RETRY: Duration = Duration::from_mins(5);
+
+/// How long a client waits for the very first walk.
+const FIRST_WALK_WAIT: Duration = Duration::from_secs(5);
+
+/// One upstream as a trust anchor, and the latest walk down from it.
+pub struct Keeper {
+    pub anchor: Member,
+    pub hosts: Arc<Hosts>,
+    limits: WalkLimits,
+    latest: ArcSwapOption<Walked>,
+    /// Held while a walk is under way.
+    walking: Arc<sync::Mutex<()>>,
+    schedule: Mutex<Schedule>,
+}
+
+/// The result of one walk.
+pub struct Walked {
+    pub tree: Arc<Tree>,
+    /// None if the walk was made under other settings, before a reload.
+    pub catalogue: Option<Catalogue>,
+    pub tally: Tally,
+    pub started: Timestamp,
+    /// When it began, for telling whether a purge came after it.
+    pub order: LogicalTime,
+    /// Tells it from every other walk, in the keys of what is made from it.
+    pub serial: u64,
+}
+
+struct Schedule {
+    /// When the next walk is due although no client needs it.
+    due: Timestamp,
+    /// No walk starts before this.
+    pause_until: Timestamp,
+    retry: Duration,
+    /// When the latest walk began.
+    started: Instant,
+}
+
+impl Keeper {
+    pub fn new(anchor: Member, hosts: Arc<Hosts>, limits: WalkLimits) -> Self {
+        let schedule = Schedule {
+            due: Timestamp::EPOCH,
+            pause_until: Timestamp::EPOCH,
+            retry: FIRST_RETRY,
+            started: Instant::now(),
+        };
+        Self {
+            anchor,
+            hosts,
+            limits,
+            latest: ArcSwapOption::empty(),
+            walking: Arc::default(),
+            schedule: Mutex::new(schedule),
+        }
+    }
+
+    /// Starts from the tree of the keeper before a reload, so that no client waits for a walk.
+    pub fn inherit(&self, previous: &Self) {
+        let Some(walked) = previous.latest.load_full() else {
+            return;
+        };
+        let rules = [self, previous].map(|keeper| keeper.anchor.entity.namespace.fingerprint());
+        if rules[0] == rules[1] {
+            return self.latest.store(Some(walked));
+        }
+        // Chains are checked on use, but the catalogue would show what only the old rules let in.
+        let tree = Arc::clone(&walked.tree);
+        self.latest.store(Some(Arc::new(Walked {
+            tree,
+            catalogue: None,
+            ..*walked
+        })));
+    }
+
+    /// None until the first walk has ended.
+    pub fn latest(&self) -> Guard<Option<Arc<Walked>>> {
+        self.latest.load()
+    }
+
+    pub fn reader(&self, occasion: Occasion) -> Reader {
+        Reader::new(&self.anchor.entity, &self.hosts, occasion)
+    }
+
+    /// The latest walk. If there is none yet, the client waits a little for the first.
+    pub async fn walked(self: &Arc<Self>) -> Result<Arc<Walked>, Failure> {
+        if let Some(walked) = self.latest.load_full() {
+            return Ok(walked);
+        }
+        self.start(Need::Reserve);
+        let _ = timeout_at(Instant::now() + FIRST_WALK_WAIT, self.walking.lock()).await;
+        self.latest.load_full().ok_or_else(|| self.still_walking())
+    }
+
+    /// For a client that finds the latest walk out of date. It waits for a new one as long as for any
+    /// revalidation with a copy at hand, and gets the old one if that is not enough.
+    pub async fn renewed(self: &Arc<Self>, need: Need) -> Result<Arc<Walked>, Failure> {
+        self.start(need);
+        let slow_wait = self.anchor.entity.upstream.lifetimes().slow_wait;
+        let started = self.schedule.lock().started;
+        if let Some(deadline) = started.checked_add(slow_wait) {
+            let _ = timeout_at(deadline, self.walking.lock()).await;
+        }
+        self.walked().await
+    }
+
+    pub fn still_walking(&self) -> Failure {
+        Failure::busy(format!(
+            "the walk down from {} has not ended yet",
+            self.anchor.entity.id
+        ))
+    }
+
+    /// Whether a purge has dropped documents since `walked` read them.
+    pub fn is_purged(&self, walked: &Walked) -> bool {
+        self.anchor.entity.cache.is_purged_since(walked.order)
+    }
+
+    /// Walks if that is due. To be called about once a second. The first call ends with the first walk.
+    pub async fn keep_fresh(&self) {
+        let is_first = self.schedule.lock().due == Timestamp::EPOCH;
+        let walking = match Arc::clone(&self.walking).try_lock_owned() {
+            Ok(walking) => walking,
+            Err(_) if is_first => Arc::clone(&self.walking).lock_owned().await,
+            Err(_) => return,
+        };
+        let now = self.anchor.entity.cache.now();
+        let is_purged = self
+            .latest()
+            .as_ref()
+            .is_some_and(|walked| self.is_purged(walked));
+        let is_due = is_purged || now >= self.schedule.lock().due;
+        if is_due && self.may_start() {
+            self.walk(Need::Reserve, walking).await;
+        }
+    }
+
+    fn start(self: &Arc<Self>, need: Need) {
+        if let Ok(walking) = Arc::clone(&self.walking).try_lock_owned()
+            && self.may_start()
+        {
+            let keeper = Arc::clone(self);
+            tokio::spawn(async move { keeper.walk(need, walking).await });
+        }
+    }
+
+    /// Notes the start of a walk, unless the pause after the last is still on.
+    fn may_start(&self) -> bool {
+        let mut schedule = self.schedule.lock();
+        let may_start = self.anchor.entity.cache.now() >= schedule.pause_until;
+        if may_start {
+            schedule.started = Instant::now();
+        }
+        may_start
+    }
+
+    async fn walk(&self, need: Need, _walking: OwnedMutexGuard<()>) {
+        let cache = &self.anchor.entity.cache;
+        let started = cache.now();
+        let order = cache.network.clock.logical();
+        let reader = self.reader(Occasion::Walk(need));
+        let previous = self.latest.load_full();
+        let previous_tree = previous.as_ref().map(|walked| &*walked.tree);
+        let Ok(tree) = Walk::new(&self.anchor, &reader, self.limits, previous_tree)
+            .run()
+            .await
+        else {
+            return;
+        };
+        let catalogue = Catalogue::compile(&tree, &reader, self.limits.timeout / 2).await;
+        if previous_tree.is_none_or(|previous| {
+            previous.nodes.len() != tree.nodes.len() || previous.gaps.len() != tree.gaps.len()
+        }) {
+            tracing::info!(
+                upstream = self.anchor.name(),
+                resolved = catalogue.entries.len(),
+                broken = catalogue.broken.len(),
+                gaps = tree.gaps.len(),
+                millis = cache.now().since(started).as_millis(),
+                "walked the tree"
+            );
+        }
+        let walked = Walked {
+            tree: Arc::new(tree),
+            catalogue: Some(catalogue),
+            tally: reader.tally(),
+            started,
+            order,
+            serial: fastrand::u64(..),
+        };
+        self.schedule.lock().plan(&walked, cache.now());
+        self.latest.store(Some(Arc::new(walked)));
+    }
+}
+
+impl Walked {
+    /// Whether an outage, a limit or a bad document has kept something out of it.
+    fn has_failures(&self) -> bool {
+        let is_doubtful = self
+            .catalogue
+            .as_ref()
+            .is_some_and(|catalogue| !catalogue.doubtful.is_empty());
+        self.tally.has_failures || is_doubtful || !self.tree.gaps.is_empty()
+    }
+}
+
+impl Schedule {
+    /// The next walk is due when a list expires, or a copy in reserve has to be renewed.
+    fn plan(&mut self, walked: &Walked, now: Timestamp) {
+        let pause = self.started.elapsed().saturating_mul(PAUSE_FACTOR);
+        self.pause_until = now + pause.max(SHORTEST_PAUSE);
+        self.due = walked.tree.lists.fresh_until.max(now + SHORTEST_IDLE);
+        if walked.has_failures() {
+            // A copy whose renewal has failed is overdue, and must not make the walks endless.
+            self.due = self.due.min(now + self.retry);
+            self.retry = (2 * self.retry).min(LONGEST_RETRY);
+        } else {
+            self.retry = FIRST_RETRY;
+        }
+        if walked.tally.renew_at > now || !walked.has_failures() {
+            self.due = self.due.min(walked.tally.renew_at.max(now));
+        }
+    }
+}

@@ -1,0 +1,214 @@
+//! The resolver: holding the whole tree below each upstream, and resolving trust chains for clients.
+//!
+//! A `Keeper` walks down from one upstream as a trust anchor. The walk leaves every list, statement
+//! and configuration in the cache, and gives a `Tree` of who lists whom. To resolve an entity, a
+//! `Resolution` takes its paths from the tree, and a `Reader` gets the documents along each from the
+//! cache, which revalidates them by their lifetimes. A `Chain` validates them. After each walk every
+//! entity is resolved once, which gives the `Catalogue` that `collection` pages through.
+//!
+//! | Modules | Job |
+//! |---|---|
+//! | `resolve`, `collection`, `identity` | The endpoints |
+//! | `survey` | What the operator is told |
+//! | `keeper`, `catalogue`, `walk` | Walking, and when to walk again |
+//! | `resolution`, `reader`, `tree` | Choosing a chain, and getting its documents |
+//! | `chain`, `trust_mark`, `claims`, `constraints`, `policy` | The rules. They fetch nothing. |
+
+mod catalogue;
+mod chain;
+mod claims;
+mod collection;
+mod constraints;
+mod identity;
+mod keeper;
+mod policy;
+mod reader;
+mod resolution;
+mod resolve;
+mod survey;
+mod tree;
+mod trust_mark;
+mod walk;
+
+use std::sync::Arc;
+
+use http::StatusCode;
+
+#[cfg(fuzzing)]
+pub use self::policy::exercise;
+use self::{identity::Identity, keeper::Keeper, resolution::doubt, walk::WalkLimits};
+use super::{
+    endpoints::{Address, WELL_KNOWN},
+    member::Member,
+    parameters::Parameters,
+    stand_in::Role,
+};
+use crate::{
+    cache::Cache,
+    config::{ConfigError, FederationMount},
+    reply::{Call, Problem, Reply},
+    report::{Holding, Survey},
+    upstream::Hosts,
+};
+
+/// What `resolver` adds to a mount.
+pub struct Resolver {
+    identity: Arc<Identity>,
+    cache: Arc<Cache>,
+    /// One for each upstream, in their order.
+    keepers: Vec<Arc<Keeper>>,
+    page_size: usize,
+}
+
+impl Resolver {
+    /// None if the mount has no `resolver`.
+    pub fn new(
+        config: &FederationMount,
+        members: &[Member],
+        cache: &Arc<Cache>,
+    ) -> Result<Option<Self>, ConfigError> {
+        let Some(settings) = &config.resolver else {
+            return Ok(None);
+        };
+        let identity = Identity::new(
+            &settings.entity_id.text,
+            &settings.key,
+            settings.next_key.as_ref(),
+        )?;
+        let limits = WalkLimits {
+            depth: settings.max_depth(),
+            entities: settings.max_entities(),
+            timeout: settings.walk_timeout(),
+        };
+        let upstreams: Vec<_> = members
+            .iter()
+            .map(|member| &*member.entity.upstream)
+            .collect();
+        let mut keepers = Vec::new();
+        for member in members {
+            let hosts = Hosts::new(&member.entity.upstream, &upstreams);
+            keepers.push(Arc::new(Keeper::new(member.clone(), hosts, limits)));
+        }
+        Ok(Some(Self {
+            identity: Arc::new(identity),
+            cache: Arc::clone(cache),
+            keepers,
+            page_size: config.page_size.get(),
+        }))
+    }
+
+    /// Takes over the trees of the resolver before a reload.
+    pub fn inherit(&self, previous: &Self) {
+        for keeper in &self.keepers {
+            if let Some(old) = previous.keeper_of(&keeper.anchor.entity.id) {
+                keeper.inherit(old);
+            }
+        }
+    }
+
+    pub async fn configuration(&self, call: &Call<'_>) -> Result<Reply, Problem> {
+        self.identity.configuration(call, &self.cache).await
+    }
+
+    pub async fn resolve(&self, call: &Call<'_>) -> Result<Reply, Problem> {
+        let parameters = Parameters(call.query());
+        let mut keepers: Vec<&Arc<Keeper>> = Vec::new();
+        let mut anchors = parameters.all("trust_anchor").peekable();
+        if anchors.peek().is_none() {
+            return Err(Problem::bad_request(
+                "the parameter trust_anchor is missing",
+            ));
+        }
+        for keeper in anchors.filter_map(|anchor| self.keeper_of(&anchor)) {
+            if !keepers.iter().any(|other| Arc::ptr_eq(other, keeper)) {
+                keepers.push(keeper);
+            }
+        }
+        if keepers.is_empty() {
+            return Err(unknown_anchor());
+        }
+        resolve::answer(call, &self.identity, &keepers).await
+    }
+
+    /// The resolver is no trust anchor itself, so `trust_anchor` may be left out only if there is one upstream.
+    pub async fn collection(&self, call: &Call<'_>) -> Result<Reply, Problem> {
+        let parameters = Parameters(call.query());
+        let keeper = match self.keepers.as_slice() {
+            [only] if parameters.first("trust_anchor").is_none() => only,
+            _ => self
+                .keeper_of(&parameters.required("trust_anchor")?)
+                .ok_or_else(unknown_anchor)?,
+        };
+        collection::answer(call, keeper, self.page_size).await
+    }
+
+    fn keeper_of(&self, anchor: &str) -> Option<&Arc<Keeper>> {
+        self.keepers
+            .iter()
+            .find(|keeper| *keeper.anchor.entity.id == *anchor)
+    }
+
+    /// For a URL of an entity that a walk has found. `below_mount` is the rest of the path, if a mount
+    /// lies there too.
+    pub fn role(&self, address: Address<'_>, below_mount: Option<&str>) -> Option<Role> {
+        self.keepers.iter().find_map(|keeper| {
+            let walked = keeper.latest();
+            let site = walked.as_ref()?.tree.site(address)?;
+            let entity = keeper
+                .anchor
+                .entity
+                .discovered(site.id, site.reach, &keeper.hosts)
+                .ok()?;
+            // An entity can advertise any URL, but must not take a mount's requests with that.
+            let is_own_host =
+                address.is_at_host_of(entity.base.url()) && site.id != self.identity.id;
+            if below_mount.is_some() && !is_own_host {
+                return None;
+            }
+            Some(Role::of_entity(entity, site.endpoint.cloned()))
+        })
+    }
+
+    /// For what looks like a request for a statement, while a tree may lack its issuer. A 404 would
+    /// tell the client that the subject is revoked.
+    pub fn role_in_doubt(&self, address: Address<'_>) -> Option<Role> {
+        if !address.path().ends_with(WELL_KNOWN)
+            && Parameters(address.query()).first("sub").is_none()
+        {
+            return None;
+        }
+        let failure = self
+            .keepers
+            .iter()
+            .find_map(|keeper| match &*keeper.latest() {
+                Some(walked) => doubt(&walked.tree),
+                None => Some(keeper.still_walking()),
+            });
+        failure.map(Role::in_doubt)
+    }
+
+    /// Walks down from the upstream at `rank` if that is due.
+    pub async fn keep_fresh(&self, rank: usize) {
+        if let Some(keeper) = self.keepers.get(rank) {
+            keeper.keep_fresh().await;
+        }
+    }
+
+    pub fn holdings(&self) -> impl Iterator<Item = Holding> {
+        self.keepers.iter().map(|keeper| survey::holding(keeper))
+    }
+
+    pub fn survey(&self, survey: &mut Survey) {
+        for keeper in &self.keepers {
+            survey::survey(keeper, survey);
+        }
+    }
+}
+
+fn unknown_anchor() -> Problem {
+    Problem::new(
+        StatusCode::NOT_FOUND,
+        "trust_anchor names none of the upstreams",
+    )
+    .coded("invalid_trust_anchor")
+}

@@ -1,0 +1,431 @@
+//! Getting the documents of chains from the cache, for one request or one walk.
+
+use std::{collections::HashMap, hash::Hash, sync::Arc, time::Duration};
+
+use futures_util::future::join_all;
+use http::{HeaderValue, Method, header};
+use parking_lot::Mutex;
+use tokio::sync::OnceCell;
+
+use super::{
+    chain::{Break, BreakKind, Chain, Link, Rules},
+    tree::{Path, Tree},
+    trust_mark::{Status, TrustMark},
+};
+use crate::{
+    cache::{Answer, Document, Fetch, Origin, Subject},
+    clock::Timestamp,
+    digest::Fingerprint,
+    federation::{
+        configuration::Configuration,
+        configured::Configured,
+        endpoints::{Endpoint, Kind},
+        entity::{About, Entity, Need, has_bad_signature},
+    },
+    reply::Validity,
+    upstream::{Failure, Hosts, Purpose, Reach},
+    work::{self, Aborted},
+};
+
+/// A document that fails its check is not cached. The verdict on it holds this long.
+const BAD_DOCUMENT_LIFETIME: Duration = Duration::from_secs(5);
+
+/// Why there is no chain.
+#[derive(Clone, Debug)]
+pub enum Fault {
+    /// The documents are there, or are said not to exist, and make no valid chain.
+    Broken(Break),
+    /// A document cannot be had, so nothing is known.
+    Outage(Failure),
+}
+
+/// An entity and a valid chain to it.
+#[derive(Clone)]
+pub struct Vouched {
+    pub entity: Arc<Entity>,
+    pub chain: Arc<Chain>,
+}
+
+/// A verified statement about an entity whose configuration has yet to be read.
+pub struct Voucher {
+    entity: Arc<Entity>,
+    /// How far the entity's URLs may point.
+    pub reach: Reach,
+    link: Link,
+    need: Need,
+}
+
+/// For whom a [`Reader`] works.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Occasion {
+    Request,
+    /// A walk, whose computing is kept off the threads that answer requests.
+    Walk(Need),
+}
+
+/// What all that a [`Reader`] has read adds up to.
+#[derive(Clone, Copy)]
+pub struct Tally {
+    pub validity: Validity,
+    /// When the first of the copies has to be renewed, so that it can go on standing in.
+    pub renew_at: Timestamp,
+    /// Whether a document was not to be had, or was bad.
+    pub has_failures: bool,
+    /// Whether a superior turned out to have other keys, so that reading again would go better.
+    pub has_new_keys: bool,
+}
+
+/// Reads the documents below one anchor. Those of superiors are read and checked once.
+pub struct Reader {
+    anchor: Arc<Entity>,
+    hosts: Arc<Hosts>,
+    occasion: Occasion,
+    superiors: Once<Path, Result<Vouched, Fault>>,
+    tally: Mutex<Tally>,
+}
+
+/// Results that are computed once for each key, however many wait for them.
+pub struct Once<K, V>(Mutex<HashMap<K, Arc<OnceCell<V>>>>);
+
+impl<K: Eq + Hash, V: Clone> Once<K, V> {
+    pub fn new() -> Self {
+        Self(Mutex::default())
+    }
+
+    pub async fn get(&self, key: K, compute: impl Future<Output = V>) -> V {
+        let cell = Arc::clone(self.0.lock().entry(key).or_default());
+        cell.get_or_init(|| compute).await.clone()
+    }
+}
+
+impl Fault {
+    pub fn into_failure(self) -> Failure {
+        match self {
+            Self::Broken(broken) => Failure::invalid(broken.reason),
+            Self::Outage(failure) => failure,
+        }
+    }
+
+    fn into_outage(self) -> Self {
+        Self::Outage(self.into_failure())
+    }
+}
+
+impl From<Break> for Fault {
+    fn from(broken: Break) -> Self {
+        Self::Broken(broken)
+    }
+}
+
+impl From<Aborted> for Fault {
+    fn from(aborted: Aborted) -> Self {
+        Self::Outage(aborted.into())
+    }
+}
+
+impl Reader {
+    pub fn new(anchor: &Arc<Entity>, hosts: &Arc<Hosts>, occasion: Occasion) -> Self {
+        let tally = Tally {
+            validity: Validity::NEUTRAL,
+            renew_at: Timestamp::NEVER,
+            has_failures: false,
+            has_new_keys: false,
+        };
+        Self {
+            anchor: Arc::clone(anchor),
+            hosts: Arc::clone(hosts),
+            occasion,
+            superiors: Once::new(),
+            tally: Mutex::new(tally),
+        }
+    }
+
+    pub fn tally(&self) -> Tally {
+        *self.tally.lock()
+    }
+
+    pub fn rules(&self) -> Rules {
+        let cache = &self.anchor.cache;
+        Rules {
+            now: cache.now(),
+            nesting: cache.network.limits.nesting,
+        }
+    }
+
+    /// Runs a job whose cost grows with the `size` of its input.
+    pub async fn compute<T: Send + 'static>(
+        &self,
+        size: usize,
+        job: impl FnOnce() -> T + Send + 'static,
+    ) -> Result<T, Aborted> {
+        match self.occasion {
+            Occasion::Request => work::by_size(size, job).await,
+            Occasion::Walk(_) => work::offload(job).await,
+        }
+    }
+
+    /// The chain along `path`, validated with the documents as they are now.
+    pub async fn chain(&self, tree: &Tree, path: &[Arc<str>]) -> Result<Vouched, Fault> {
+        if self.occasion != Occasion::Request {
+            return self.descend(path).await;
+        }
+        let (vouched, ()) = tokio::join!(self.descend(path), self.revalidate_ahead(tree, path));
+        vouched
+    }
+
+    /// A chain is read from the top, one document after another. This starts the revalidations of its
+    /// lower links at once, so that a client waits for several hosts no longer than for one.
+    async fn revalidate_ahead(&self, tree: &Tree, path: &[Arc<str>]) {
+        let mut revalidations = Vec::new();
+        for (position, id) in path.iter().enumerate().skip(1) {
+            if let Some(reach) = tree.nodes.get(id).and_then(|node| node.reach)
+                && let Ok(entity) = self.anchor.discovered(id, reach, &self.hosts)
+            {
+                let subordinate = path.get(position + 1);
+                revalidations.push(async move {
+                    entity.revalidate_copies(subordinate.map(|id| &**id)).await
+                });
+            }
+        }
+        join_all(revalidations).await;
+    }
+
+    async fn descend(&self, path: &[Arc<str>]) -> Result<Vouched, Fault> {
+        let mut vouched = self.anchor_chain().await?;
+        for (position, subject) in path.iter().enumerate().skip(1) {
+            let link = self.link(&vouched, subject);
+            vouched = match path.get(..=position) {
+                Some(superior) if superior.len() < path.len() => {
+                    self.superiors.get(superior.into(), link).await?
+                }
+                _ => link.await?,
+            };
+        }
+        Ok(vouched)
+    }
+
+    pub async fn anchor_chain(&self) -> Result<Vouched, Fault> {
+        let reading = async {
+            // A bad or missing configuration of the anchor says nothing against any subject.
+            let configuration = self
+                .configuration(&self.anchor, Need::Current)
+                .await
+                .map_err(Fault::into_outage)?;
+            let rules = self.rules();
+            let size = configuration.representation.body().len();
+            let chain = self
+                .compute(size, move || Chain::of_anchor(configuration, rules))
+                .await?;
+            let chain = chain.map_err(|broken| Fault::from(broken).into_outage())?;
+            Ok(Vouched {
+                entity: Arc::clone(&self.anchor),
+                chain: Arc::new(chain),
+            })
+        };
+        self.superiors.get(Path::new(), Box::pin(reading)).await
+    }
+
+    async fn link(&self, superior: &Vouched, subject: &str) -> Result<Vouched, Fault> {
+        let voucher = Box::pin(self.vouch(superior, subject, self.need())).await?;
+        Box::pin(self.complete(voucher)).await
+    }
+
+    /// The first half of a link: the superior's statement. Only then may the subject be contacted.
+    pub async fn vouch(
+        &self,
+        superior: &Vouched,
+        subject: &str,
+        need: Need,
+    ) -> Result<Voucher, Fault> {
+        let chain = Arc::clone(&superior.chain);
+        let issuer = chain.subject();
+        let locate = |kind, problem: &Failure| Break::in_statement(kind, issuer, subject, problem);
+        let answer = self.statement(superior, subject, need).await;
+        let statement = self.accept(answer, locate)?;
+
+        // A statement from a public address cannot send us to a private one.
+        let reach = statement.reach.min(superior.entity.reach());
+        let entity = self.anchor.discovered(subject, reach, &self.hosts);
+        let entity = entity.map_err(|failure| locate(BreakKind::InvalidTrustChain, &failure))?;
+        let rules = self.rules();
+        let size = statement.representation.body().len();
+        let subject = Arc::clone(&entity.id);
+        let link = self
+            .compute(size, move || chain.vouch(&subject, statement, rules))
+            .await??;
+        Ok(Voucher {
+            entity,
+            reach,
+            link,
+            need,
+        })
+    }
+
+    /// The second half of a link: the subject's configuration.
+    pub async fn complete(&self, voucher: Voucher) -> Result<Vouched, Fault> {
+        let Voucher {
+            entity, link, need, ..
+        } = voucher;
+        let configuration = self.configuration(&entity, need).await?;
+        let rules = self.rules();
+        let size = configuration.representation.body().len();
+        let chain = self
+            .compute(size, move || link.complete(configuration, rules))
+            .await??;
+        Ok(Vouched {
+            entity,
+            chain: Arc::new(chain),
+        })
+    }
+
+    /// It is verified under the very keys that the superior's chain has shown to be its own. If that
+    /// fails, the superior may have newer ones, which the next reader will find.
+    async fn statement(
+        &self,
+        superior: &Vouched,
+        subject: &str,
+        need: Need,
+    ) -> Result<Answer<Document<()>>, Failure> {
+        let entity = &superior.entity;
+        let mut configuration = superior.chain.configuration.parsed.clone();
+        if let Some(given) = entity.configured().and_then(Configured::given_endpoints) {
+            configuration.endpoints = Arc::clone(given);
+        }
+        let result = entity
+            .statement_under(&configuration, About::subject(subject), need)
+            .await;
+        if has_bad_signature(&result) {
+            Box::pin(entity.refresh_keys()).await;
+            let renewed = entity.in_force().await;
+            self.tally.lock().has_new_keys |=
+                renewed.is_ok_and(|renewed| renewed.keys.digest != configuration.keys.digest);
+        }
+        result
+    }
+
+    async fn configuration(
+        &self,
+        entity: &Entity,
+        need: Need,
+    ) -> Result<Arc<Document<Configuration>>, Fault> {
+        let answer = entity.configuration(need).await;
+        self.accept(answer, |kind, problem| {
+            Break::in_configuration(kind, &entity.id, problem)
+        })
+    }
+
+    /// What `issuer` says about `mark` now. A mark is active if its issuer has no status endpoint.
+    pub async fn status(
+        &self,
+        issuer: &Vouched,
+        holder: &str,
+        mark: &TrustMark,
+    ) -> Result<Status, Failure> {
+        let configuration = &issuer.chain.configuration.parsed;
+        let Some(endpoint) = configuration.endpoints.get(Kind::TrustMarkStatus) else {
+            return Ok(Status::Active);
+        };
+        let entity = &issuer.entity;
+        let question = Fingerprint::new("trust mark status").with(&mark.trust_mark);
+        let namespace = entity
+            .namespace
+            .variant_verified_by(question, configuration.keys.digest);
+        let source = || self.fetch_status(issuer, endpoint, mark);
+        let answer = entity
+            .get(&namespace.key(Subject::of(holder)), self.need(), source)
+            .await;
+        let answer = answer.inspect_err(|_| self.note_outage())?;
+        self.note(&answer);
+        // A 404 says that the issuer does not know the mark.
+        Ok(answer
+            .value()
+            .map_or(Status::Inactive, |status| status.parsed))
+    }
+
+    fn fetch_status(
+        &self,
+        issuer: &Vouched,
+        endpoint: &Endpoint,
+        mark: &TrustMark,
+    ) -> Fetch<Status> {
+        let accept = HeaderValue::from_static("application/trust-mark-status-response+jwt");
+        let (upstream, mut request) = issuer
+            .entity
+            .request(endpoint, endpoint.url.clone(), accept);
+        let mut form = form_urlencoded::Serializer::new(String::new());
+        request.body = form
+            .append_pair("trust_mark", &mark.trust_mark)
+            .finish()
+            .into();
+        request.method = Method::POST;
+        request.is_custom = true;
+        request.purpose = Purpose::Name;
+        let form_type = HeaderValue::from_static("application/x-www-form-urlencoded");
+        request.headers.push((header::CONTENT_TYPE, form_type));
+
+        let mark = mark.clone();
+        let keys = Arc::clone(&issuer.chain.configuration.parsed.keys);
+        let network = &self.anchor.cache.network;
+        let nesting = network.limits.nesting;
+        Fetch::new(
+            network,
+            Origin::Upstream(upstream),
+            request,
+            move |payload, now| {
+                mark.check_status(payload, &keys, Rules { now, nesting })
+                    .map(Some)
+            },
+        )
+    }
+
+    /// Takes the document out of an answer. `locate` says where in the chain a problem lies.
+    fn accept<P>(
+        &self,
+        answer: Result<Answer<Document<P>>, Failure>,
+        locate: impl Fn(BreakKind, &Failure) -> Break,
+    ) -> Result<Arc<Document<P>>, Fault> {
+        let answer = match answer {
+            Ok(answer) => answer,
+            Err(failure) if failure.is_bad_document() => {
+                self.note_failure(BAD_DOCUMENT_LIFETIME);
+                return Err(locate(BreakKind::InvalidTrustChain, &failure).into());
+            }
+            Err(failure) => {
+                self.note_outage();
+                let reason = locate(BreakKind::InvalidTrustChain, &failure).reason;
+                return Err(Fault::Outage(Failure::new(failure.cause, reason)));
+            }
+        };
+        self.note(&answer);
+        match answer.required() {
+            Ok(document) => Ok(Arc::clone(document)),
+            Err(failure) => Err(locate(BreakKind::NotFound, &failure).into()),
+        }
+    }
+
+    pub fn note<V>(&self, answer: &Answer<V>) {
+        let mut tally = self.tally.lock();
+        tally.validity = tally.validity.and(answer.validity());
+        tally.has_failures |= answer.failure.is_some();
+        tally.renew_at = tally.renew_at.min(answer.renewal_due());
+    }
+
+    /// What is made without a document that may exist is not to be kept.
+    pub fn note_outage(&self) {
+        self.note_failure(Duration::ZERO);
+    }
+
+    fn note_failure(&self, lifetime: Duration) {
+        let verdict = Validity::local(self.anchor.cache.now(), lifetime);
+        let mut tally = self.tally.lock();
+        tally.validity = tally.validity.and(verdict);
+        tally.has_failures = true;
+    }
+
+    pub fn need(&self) -> Need {
+        match self.occasion {
+            Occasion::Request => Need::Current,
+            Occasion::Walk(need) => need,
+        }
+    }
+}

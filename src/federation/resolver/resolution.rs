@@ -1,0 +1,201 @@
+//! Resolving one entity: choosing its chain, and sifting its trust marks.
+
+use std::sync::Arc;
+
+use futures_util::future::join_all;
+use serde_json::{Number, Value};
+
+use super::{
+    chain::{Break, BreakKind, Chain},
+    policy::Metadata,
+    reader::{Fault, Once, Reader, Vouched},
+    tree::{LinkState, Path, Tree},
+    trust_mark::{Status, TrustMark},
+};
+use crate::{clock::Timestamp, federation::jws::numeric_date, reply::Outcome, upstream::Failure};
+
+/// Of an entity's trust marks, only this many are looked at. Each may cost a request.
+const MOST_TRUST_MARKS: usize = 32;
+
+/// An entity with a valid chain.
+pub struct Resolved {
+    pub chain: Arc<Chain>,
+    pub metadata: Metadata,
+    pub trust_marks: Vec<TrustMark>,
+    /// The marks that it claims, but that do not count.
+    pub dropped_marks: Vec<DroppedMark>,
+}
+
+/// A trust mark that does not count.
+pub struct DroppedMark {
+    pub trust_mark_type: String,
+    pub fault: Fault,
+}
+
+/// Resolves entities of one tree with the documents of one [`Reader`].
+pub struct Resolution<'a> {
+    tree: &'a Tree,
+    reader: &'a Reader,
+    /// The chains of those who issue trust marks.
+    issuers: Once<String, Result<Vouched, Fault>>,
+}
+
+impl Resolved {
+    /// The least `exp` of the chain and of the trust marks, as it was written.
+    pub fn exp(&self) -> Option<&Number> {
+        let of_marks = self.trust_marks.iter().flat_map(|mark| &mark.expiries);
+        self.chain
+            .expiries()
+            .chain(of_marks)
+            .min_by_key(|exp| numeric_date(exp.as_f64()))
+    }
+
+    pub fn expiry(&self) -> Timestamp {
+        numeric_date(self.exp().and_then(Number::as_f64))
+    }
+}
+
+impl<'a> Resolution<'a> {
+    pub fn new(tree: &'a Tree, reader: &'a Reader) -> Self {
+        Self {
+            tree,
+            reader,
+            issuers: Once::new(),
+        }
+    }
+
+    /// Resolves `subject` along the first of `paths` that makes a valid chain.
+    pub async fn resolve(&self, subject: &str, paths: &[Path]) -> Result<Resolved, Fault> {
+        let (vouched, metadata) = self.choose(subject, paths).await?;
+        let chain = vouched.chain;
+        let claimed = chain
+            .claims
+            .trust_marks
+            .iter()
+            .flatten()
+            .take(MOST_TRUST_MARKS);
+        let checks: Vec<_> = claimed
+            .clone()
+            .map(|entry| self.check_mark(entry, &chain))
+            .collect();
+        let mut trust_marks = Vec::new();
+        let mut dropped_marks = Vec::new();
+        for (entry, verdict) in claimed.zip(join_all(checks).await) {
+            match verdict {
+                Ok(mark) => trust_marks.push(mark),
+                Err(fault) => {
+                    let kind = entry.get("trust_mark_type").and_then(Value::as_str);
+                    let trust_mark_type = kind.unwrap_or_default().into();
+                    dropped_marks.push(DroppedMark {
+                        trust_mark_type,
+                        fault,
+                    });
+                }
+            }
+        }
+        Ok(Resolved {
+            chain,
+            metadata,
+            trust_marks,
+            dropped_marks,
+        })
+    }
+
+    /// The chain along `path` and the metadata that it gives.
+    pub async fn try_path(&self, path: &[Arc<str>]) -> Result<(Vouched, Metadata), Fault> {
+        let vouched = self.reader.chain(self.tree, path).await?;
+        let chain = Arc::clone(&vouched.chain);
+        let metadata = self
+            .reader
+            .compute(chain.size(), move || chain.resolve())
+            .await??;
+        Ok((vouched, metadata))
+    }
+
+    /// If no chain is valid but one could not be read, that one may be valid: the outage is reported.
+    async fn choose(&self, subject: &str, paths: &[Path]) -> Result<(Vouched, Metadata), Fault> {
+        let mut outage = None;
+        let mut broken = None;
+        for path in paths {
+            match self.try_path(path).await {
+                Ok(valid) => return Ok(valid),
+                Err(Fault::Outage(failure)) => outage = outage.or(Some(failure)),
+                Err(Fault::Broken(found)) => broken = broken.or(Some(found)),
+            }
+        }
+        if let Some(failure) = outage.or_else(|| self.hidden_by_gap(subject)) {
+            self.reader.note_outage();
+            return Err(Fault::Outage(failure));
+        }
+        Err(broken.unwrap_or_else(|| self.not_found()).into())
+    }
+
+    /// Why `subject` may have a superior that the tree does not show.
+    fn hidden_by_gap(&self, subject: &str) -> Option<Failure> {
+        let Some(node) = self.tree.nodes.get(subject) else {
+            return doubt(self.tree);
+        };
+        let mut untried = node
+            .authority_hints
+            .iter()
+            .filter(|hint| node.links.iter().all(|link| link.superior != **hint));
+        untried.find_map(|hint| Some(incomplete(hint, self.tree.gap_at(hint)?)))
+    }
+
+    fn not_found(&self) -> Break {
+        let reason = format!(
+            "no valid chain of superiors up to {} lists this subject",
+            self.tree.anchor
+        );
+        Break::new(BreakKind::NotFound, reason)
+    }
+
+    async fn check_mark(&self, entry: &Value, holder: &Chain) -> Result<TrustMark, Fault> {
+        let rules = self.reader.rules();
+        let mark = TrustMark::read(entry, holder.subject(), &holder.anchor().claims, rules)
+            .map_err(invalid_mark)?;
+        let finding = Box::pin(async {
+            let paths = self.tree.paths(&mark.issuer);
+            Ok(self.choose(&mark.issuer, &paths).await?.0)
+        });
+        let issuer = self.issuers.get(mark.issuer.clone(), finding).await?;
+        mark.verify(&issuer.chain.configuration.parsed.keys, rules)
+            .map_err(invalid_mark)?;
+        match self.reader.status(&issuer, holder.subject(), &mark).await {
+            Ok(Status::Active) => Ok(mark),
+            Ok(Status::Inactive) => Err(invalid_mark("its issuer does not report it as active")),
+            Err(failure) => Err(Fault::Outage(failure.of("its status"))),
+        }
+    }
+}
+
+/// Why an entity that is not in `tree` may belong there all the same.
+pub fn doubt(tree: &Tree) -> Option<Failure> {
+    if let Some((superior, failure)) = tree.gaps.first() {
+        return Some(incomplete(superior, failure));
+    }
+    let is_stale = tree.lists.outcome == Outcome::Stale;
+    is_stale.then(|| Failure::busy("a list of subordinates cannot be revalidated"))
+}
+
+/// The fault of the first link to `subject` that did not hold in the walk. An outage goes first.
+pub fn walked_fault(tree: &Tree, subject: &str) -> Option<Fault> {
+    let mut broken = None;
+    for link in &tree.nodes.get(subject)?.links {
+        match &link.state {
+            LinkState::Holds => {}
+            LinkState::Unknown(failure) => return Some(Fault::Outage(failure.clone())),
+            LinkState::Broken(found) => broken = broken.or(Some(found.clone().into())),
+        }
+    }
+    broken
+}
+
+fn incomplete(superior: &str, failure: &Failure) -> Failure {
+    let reason = format!("the subordinates of {superior} are not known: {failure}");
+    Failure::new(failure.cause.clone(), reason)
+}
+
+fn invalid_mark(problem: impl std::fmt::Display) -> Fault {
+    Break::new(BreakKind::InvalidTrustChain, problem).into()
+}

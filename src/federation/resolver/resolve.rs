@@ -1,0 +1,267 @@
+//! `resolve`: an entity's metadata and trust marks, with their chain, in a JWT that we sign
+//! (Federation 1.0, section 8.3).
+//!
+//! Two things are kept in the cache. The signed response lies under the digest of its contents, so it
+//! is signed once per change. The verdict on a request lies under its parameters for as long as all
+//! the documents behind it are fresh, so a repeat takes one lookup.
+
+use std::{collections::BTreeSet, sync::Arc, time::Duration};
+
+use serde::Serialize;
+use serde_json::Number;
+
+use super::{
+    chain::{Break, BreakKind},
+    identity::Identity,
+    keeper::{Keeper, Walked},
+    policy::Metadata,
+    reader::{Fault, Occasion},
+    resolution::{Resolution, Resolved, doubt},
+    trust_mark::TrustMark,
+};
+use crate::{
+    cache::{Cache, Namespace, Subject, Weigh},
+    clock::Timestamp,
+    digest::Fingerprint,
+    federation::{entity::Need, parameters::Parameters, wire::unavailable},
+    reply::{Call, Outcome, Precedence, Problem, Reply, Representation, Storable, Validity},
+    text::printable,
+    upstream::Failure,
+    work,
+};
+
+/// A verdict from stale documents is kept this long, so that an outage does not cost each request
+/// a validation.
+const KEEP_STALE: Duration = Duration::from_secs(1);
+
+/// What a client wants resolved.
+#[derive(Clone)]
+struct Question {
+    subject: String,
+    /// Empty for all.
+    entity_types: BTreeSet<String>,
+}
+
+/// The answer to a [`Question`] under one anchor.
+struct Verdict {
+    response: Result<Arc<Representation>, Break>,
+    validity: Validity,
+}
+
+#[derive(Serialize)]
+struct ResponseClaims<'a> {
+    iss: &'a str,
+    sub: &'a str,
+    iat: u64,
+    exp: Option<&'a Number>,
+    metadata: &'a Metadata,
+    trust_chain: Vec<&'a str>,
+    #[serde(skip_serializing_if = "<[_]>::is_empty")]
+    trust_marks: &'a [TrustMark],
+}
+
+/// Answers with the first of `keepers` under whose anchor the subject resolves.
+pub async fn answer(
+    call: &Call<'_>,
+    identity: &Arc<Identity>,
+    keepers: &[&Arc<Keeper>],
+) -> Result<Reply, Problem> {
+    let parameters = Parameters(call.query());
+    let question = Question {
+        subject: parameters.required("sub")?,
+        entity_types: parameters.all("entity_type").map(Into::into).collect(),
+    };
+    let mut precedence = Precedence::new(call);
+    let mut refusal: Option<Break> = None;
+    for keeper in keepers {
+        let name = keeper.anchor.name();
+        let (verdict, validity) = match judge(identity, keeper, &question).await {
+            Ok(judged) => judged,
+            Err(failure) => {
+                precedence.pass_over(name, failure);
+                continue;
+            }
+        };
+        match &verdict.response {
+            Ok(response) => {
+                let validity = precedence.answered(name, validity);
+                return Ok(call.found(response, validity, None).await);
+            }
+            Err(broken) => {
+                precedence.absent(name, validity);
+                // A chain that is there and broken says more than one that is not there.
+                refusal = refusal
+                    .filter(|first| first.kind != BreakKind::NotFound)
+                    .or(Some(broken.clone()));
+            }
+        }
+    }
+    let validity = precedence.exhausted().map_err(unavailable)?;
+    Err(problem(refusal, validity))
+}
+
+fn problem(refusal: Option<Break>, validity: Validity) -> Problem {
+    let Some(Break { kind, reason }) = refusal else {
+        return Problem::absent("no anchor was named", validity);
+    };
+    match kind {
+        BreakKind::NotFound => Problem::absent(reason.to_string(), validity),
+        BreakKind::InvalidTrustChain => Problem::bad_request(reason).coded("invalid_trust_chain"),
+        BreakKind::InvalidMetadata => Problem::bad_request(reason).coded("invalid_metadata"),
+    }
+}
+
+/// Returns the verdict, and its validity for this client.
+async fn judge(
+    identity: &Arc<Identity>,
+    keeper: &Arc<Keeper>,
+    question: &Question,
+) -> Result<(Arc<Verdict>, Validity), Failure> {
+    let cache = &keeper.anchor.entity.cache;
+    let mut walked = keeper.walked().await?;
+    let subject = question.subject.as_str();
+    if !walked.tree.nodes.contains_key(subject) {
+        // It may have joined since the walk. Nothing is kept for a stranger, and nobody is asked about it.
+        let is_outdated = cache.now() >= walked.tree.lists.fresh_until || keeper.is_purged(&walked);
+        if is_outdated || doubt(&walked.tree).is_some() {
+            walked = Box::pin(keeper.renewed(Need::Reserve)).await?;
+        }
+        if !walked.tree.nodes.contains_key(subject) {
+            let (verdict, _) = Box::pin(question.clone().decide(
+                Arc::clone(identity),
+                Arc::clone(keeper),
+                walked,
+            ))
+            .await?;
+            let validity = verdict.validity;
+            return Ok((Arc::new(verdict), validity));
+        }
+    }
+
+    let request = Fingerprint::new("resolve")
+        .with_number(identity.instance)
+        .with_number(walked.serial)
+        .with(subject)
+        .with_all(&question.entity_types);
+    let key = Namespace::MERGED.derived(request).key(Subject::default());
+    let mut is_repeat = true;
+    let verdict = cache.derive(&key, || {
+        is_repeat = false;
+        question
+            .clone()
+            .decide(Arc::clone(identity), Arc::clone(keeper), walked)
+    });
+    let verdict = verdict.await?;
+    let mut validity = verdict.validity;
+    if is_repeat && validity.outcome != Outcome::Stale {
+        validity.outcome = Outcome::Hit;
+    }
+    Ok((verdict, validity))
+}
+
+impl Question {
+    /// The verdict, and how long it may be kept.
+    async fn decide(
+        self,
+        identity: Arc<Identity>,
+        keeper: Arc<Keeper>,
+        walked: Arc<Walked>,
+    ) -> Result<(Verdict, Timestamp), Failure> {
+        let cache = &keeper.anchor.entity.cache;
+        let tree = &walked.tree;
+        let paths = tree.paths(&self.subject);
+        let mut reader = keeper.reader(Occasion::Request);
+        let mut resolved =
+            Box::pin(Resolution::new(tree, &reader).resolve(&self.subject, &paths)).await;
+        if reader.tally().has_new_keys {
+            reader = keeper.reader(Occasion::Request);
+            resolved =
+                Box::pin(Resolution::new(tree, &reader).resolve(&self.subject, &paths)).await;
+        }
+        let mut validity = reader.tally().validity;
+        let mut expiry = Timestamp::NEVER;
+        let response = match resolved {
+            Ok(mut resolved) => {
+                if !self.entity_types.is_empty() {
+                    resolved
+                        .metadata
+                        .retain(|name, _| self.entity_types.contains(name));
+                }
+                for dropped in &resolved.dropped_marks {
+                    let reason = dropped.fault.clone().into_failure().to_string();
+                    tracing::debug!(
+                        kind = printable(&dropped.trust_mark_type),
+                        reason,
+                        "a trust mark is left out"
+                    );
+                }
+                expiry = resolved.expiry();
+                Ok(sign(cache, identity, resolved).await?)
+            }
+            Err(Fault::Broken(broken)) => {
+                // Another superior may list it as soon as the lists change.
+                let mut lists = tree.lists;
+                lists.outcome = Outcome::Hit;
+                validity = validity.and(lists);
+                Err(broken)
+            }
+            Err(Fault::Outage(failure)) => return Err(failure),
+        };
+        let validity = validity.until(expiry);
+        let keep_until = keep_until(validity, cache.now()).min(expiry);
+        Ok((Verdict { response, validity }, keep_until))
+    }
+}
+
+/// A verdict ends a little before its documents' freshness, so that a request gets to refresh them ahead.
+fn keep_until(validity: Validity, now: Timestamp) -> Timestamp {
+    let left = validity.fresh_until.since(now);
+    match validity.storable {
+        Storable::Yes if validity.outcome == Outcome::Stale => now + KEEP_STALE,
+        Storable::Yes => now + left.mul_f32(0.9).max(left.min(KEEP_STALE)),
+        Storable::Private | Storable::No => Timestamp::EPOCH,
+    }
+}
+
+async fn sign(
+    cache: &Arc<Cache>,
+    identity: Arc<Identity>,
+    resolved: Resolved,
+) -> Result<Arc<Representation>, Failure> {
+    let contents = Fingerprint::new("resolve response")
+        .with(&identity.id)
+        .with(identity.signer.kid())
+        .with_all(resolved.chain.statements())
+        .with_all(resolved.metadata.keys())
+        .with_all(resolved.trust_marks.iter().map(|mark| &mark.trust_mark));
+    let key = Namespace::MERGED.derived(contents).key(Subject::default());
+    let now = cache.now();
+    let signing = work::offload(move || {
+        let claims = ResponseClaims {
+            iss: &identity.id,
+            sub: resolved.chain.subject(),
+            iat: now.seconds(),
+            exp: resolved.exp(),
+            metadata: &resolved.metadata,
+            trust_chain: resolved.chain.statements(),
+            trust_marks: &resolved.trust_marks,
+        };
+        let jwt = identity.signer.sign("resolve-response+jwt", &claims)?;
+        Ok((
+            Representation::made(jwt, "application/resolve-response+jwt"),
+            resolved.expiry(),
+        ))
+    });
+    cache.derive(&key, || async { signing.await? }).await
+}
+
+impl Weigh for Verdict {
+    /// The response is counted here too, since this may outlast its own entry.
+    fn weight(&self) -> usize {
+        size_of::<Self>()
+            + match &self.response {
+                Ok(response) => response.weight(),
+                Err(broken) => broken.reason.len(),
+            }
+    }
+}

@@ -1,0 +1,61 @@
+//! What the operator is told about a tree.
+
+use super::{catalogue::Catalogue, keeper::Keeper, resolution::doubt, tree::Tree};
+use crate::{
+    reply::Outcome,
+    report::{Concern, Holding, HoldingState, Survey, Trouble},
+};
+
+/// Its row on the status page. An incomplete walk is its error, and so a problem.
+pub fn holding(keeper: &Keeper) -> Holding {
+    let now = keeper.anchor.entity.cache.now();
+    let latest = keeper.latest();
+    let walked = latest.as_deref();
+    let catalogue = walked.and_then(|walked| walked.catalogue.as_ref());
+    let tree = walked.map(|walked| &*walked.tree);
+    let state = match tree {
+        Some(tree) if tree.nodes.len() == 1 && !tree.gaps.is_empty() => HoldingState::Missing,
+        Some(tree) if tree.lists.outcome == Outcome::Stale => HoldingState::Stale,
+        Some(_) => HoldingState::Fresh,
+        None => HoldingState::Missing,
+    };
+    Holding {
+        kind: "tree",
+        upstream: keeper.anchor.name().into(),
+        state,
+        items: catalogue.map_or(0, |catalogue| catalogue.entries.len()),
+        bytes: tree.map_or(0, Tree::weight) + catalogue.map_or(0, Catalogue::weight),
+        age_seconds: walked.map(|walked| now.since(walked.started).as_secs()),
+        last_error: tree.and_then(incompleteness),
+        crawl_progress: None,
+    }
+}
+
+fn incompleteness(tree: &Tree) -> Option<String> {
+    let first = doubt(tree)?;
+    Some(match tree.gaps.len() {
+        0 | 1 => first.to_string(),
+        count => format!("{count} branches are not known, for example: {first}"),
+    })
+}
+
+pub fn survey(keeper: &Keeper, survey: &mut Survey) {
+    let latest = keeper.latest();
+    let catalogue = latest.as_ref().and_then(|walked| walked.catalogue.as_ref());
+    let broken = catalogue.map_or(&[][..], |catalogue| &catalogue.broken);
+    if let Some((_, first)) = broken.first() {
+        let cause = format!(
+            "listed entities without a valid trust chain: {}. The first fails at {}",
+            broken.len(),
+            first.reason
+        );
+        let remedy = "look the entity up with /explain, and tell its operator or its superior";
+        let concern = Concern::warning(
+            Trouble::EntitiesLeftOut,
+            keeper.anchor.name(),
+            cause,
+            remedy,
+        );
+        survey.concerns.push(concern);
+    }
+}

@@ -1,0 +1,246 @@
+//! What a walk has found below one trust anchor: who is listed by whom, and who answers where.
+//!
+//! A tree holds no statement, and grants no trust. It only says which chains are worth trying.
+
+use std::{
+    collections::{HashMap, VecDeque},
+    hash::{BuildHasher, Hasher},
+    sync::Arc,
+};
+
+use foldhash::fast::RandomState;
+use url::Url;
+
+use super::chain::Break;
+use crate::{
+    federation::endpoints::{Address, Endpoint, Endpoints},
+    reply::Validity,
+    upstream::{Failure, Reach},
+};
+
+/// Of the chains that an entity may have, at most this many are tried.
+const MOST_PATHS: usize = 16;
+
+/// The search for them looks at no more than this many beginnings.
+const MOST_STEPS: usize = 1000;
+
+/// The entities of a chain, from the anchor down to the subject.
+pub type Path = Vec<Arc<str>>;
+
+/// The entities below one anchor, and the anchor itself.
+pub struct Tree {
+    pub anchor: Arc<str>,
+    pub nodes: HashMap<Arc<str>, Node>,
+    /// The entities whose subordinates are not all known, sorted, each with the reason.
+    pub gaps: Vec<(Arc<str>, Failure)>,
+    /// The validity of all the lists together. While they are fresh, no entity is missing.
+    pub lists: Validity,
+    /// The entities that have a configuration or an endpoint at a host and path, by the hash of those.
+    sites: HashMap<u64, Vec<Arc<str>>>,
+    hasher: RandomState,
+}
+
+/// One entity.
+#[derive(Default)]
+pub struct Node {
+    /// One for each superior that lists it.
+    pub links: Vec<Link>,
+    /// How far its URLs may point. None until a superior has vouched for it: it must not be contacted.
+    pub reach: Option<Reach>,
+    /// None unless a link to it holds.
+    pub endpoints: Option<Arc<Endpoints>>,
+    /// The superiors that it names, if a link to it holds. They are never contacted for that.
+    pub authority_hints: Vec<Arc<str>>,
+}
+
+/// A superior's listing of an entity.
+pub struct Link {
+    pub superior: Arc<str>,
+    pub state: LinkState,
+}
+
+/// How a [`Link`] stood when it was walked. Policies and constraints are no part of this.
+pub enum LinkState {
+    /// The statement and the entity's configuration verify, and agree.
+    Holds,
+    Broken(Break),
+    /// One of the two could not be had.
+    Unknown(Failure),
+}
+
+/// The entity that answers at an address.
+pub struct Site<'a> {
+    pub id: &'a str,
+    pub reach: Reach,
+    /// None for its configuration.
+    pub endpoint: Option<&'a Endpoint>,
+}
+
+impl Tree {
+    pub fn new(
+        anchor: Arc<str>,
+        nodes: HashMap<Arc<str>, Node>,
+        mut gaps: Vec<(Arc<str>, Failure)>,
+        lists: Validity,
+    ) -> Self {
+        gaps.sort_by(|first, second| first.0.cmp(&second.0));
+        let hasher = RandomState::default();
+        let mut sites: HashMap<_, Vec<_>> = HashMap::new();
+        for (id, node) in &nodes {
+            let Some(base) = node.reach.and(Url::parse(id).ok()) else {
+                continue;
+            };
+            let endpoints = node.endpoints.iter().flat_map(|endpoints| &endpoints.all);
+            for url in endpoints.map(|endpoint| &endpoint.url).chain([&base]) {
+                let site = site_hash(&hasher, url.host_str().unwrap_or_default(), url.path());
+                sites.entry(site).or_default().push(Arc::clone(id));
+            }
+        }
+        Self {
+            anchor,
+            nodes,
+            gaps,
+            lists,
+            sites,
+            hasher,
+        }
+    }
+
+    /// Why not all the subordinates of `id` are known. None if they are, or if it is not in the tree.
+    pub fn gap_at(&self, id: &str) -> Option<&Failure> {
+        let position = self.gaps.binary_search_by(|(other, _)| (**other).cmp(id));
+        Some(&self.gaps.get(position.ok()?)?.1)
+    }
+
+    /// The entities that `superior` listed.
+    pub fn subordinates_of<'a>(&'a self, superior: &'a str) -> impl Iterator<Item = &'a str> {
+        let listed = self
+            .nodes
+            .iter()
+            .filter(move |(_, node)| node.links.iter().any(|link| *link.superior == *superior));
+        listed.map(|(id, _)| &**id)
+    }
+
+    /// The paths to `subject` whose links all held, the shortest first. After them come those whose last
+    /// link did not, which may have been mended since.
+    pub fn paths(&self, subject: &str) -> Vec<Path> {
+        let mut paths = self.sound_paths(subject);
+        let Some((subject, node)) = self.nodes.get_key_value(subject) else {
+            return paths;
+        };
+        let doubtful = node.links.iter().filter(|link| !link.holds());
+        for link in doubtful.take(MOST_PATHS) {
+            let to_superior = self.sound_paths(&link.superior).into_iter();
+            for mut path in to_superior.filter(|path| !path.contains(subject)).take(1) {
+                path.push(Arc::clone(subject));
+                paths.push(path);
+            }
+        }
+        paths
+    }
+
+    /// A search upward, breadth first. No path has an entity twice, so circles end.
+    pub fn sound_paths(&self, subject: &str) -> Vec<Path> {
+        let mut paths = Vec::new();
+        let start = self.nodes.get_key_value(subject);
+        let mut queue: VecDeque<_> = start
+            .map(|(id, _)| vec![Arc::clone(id)])
+            .into_iter()
+            .collect();
+        let mut steps = 0;
+        while let Some(path) = queue.pop_front()
+            && let Some(top) = path.first()
+            && paths.len() < MOST_PATHS
+        {
+            if *top == self.anchor {
+                paths.push(path);
+                continue;
+            }
+            // Links are sorted by their superior's depth. Following only the first of each still
+            // reaches the anchor, however many detours a hostile branch offers.
+            let most = MOST_STEPS.saturating_sub(steps).max(1);
+            let links = self.nodes.get(top).into_iter().flat_map(|node| &node.links);
+            for link in links
+                .filter(|link| link.holds() && !path.contains(&link.superior))
+                .take(most)
+            {
+                queue.push_back([std::slice::from_ref(&link.superior), &path].concat());
+                steps += 1;
+            }
+        }
+        paths
+    }
+
+    /// Whose URL `address` is. An entity can advertise any URL, so the one on whose host it lies is
+    /// preferred, and of those the one with the longest identifier that it starts with.
+    pub fn site(&self, address: Address<'_>) -> Option<Site<'_>> {
+        let path = address.configuration_owner().unwrap_or(address.path());
+        let site = site_hash(&self.hasher, address.authority.host(), path);
+        let mut best = None;
+        for id in self.sites.get(&site)? {
+            let node = self.nodes.get(id)?;
+            let base = Url::parse(id).ok()?;
+            let reach = node.reach?;
+            if address.is_configuration_of(&base) {
+                return Some(Site {
+                    id,
+                    reach,
+                    endpoint: None,
+                });
+            }
+            let Some(endpoint) = node.endpoints.as_ref().and_then(|known| known.at(address)) else {
+                continue;
+            };
+            let is_below = path.starts_with(base.path());
+            let claim = (address.is_at_host_of(&base), is_below, id.len());
+            if best.as_ref().is_none_or(|(other, _)| claim > *other) {
+                best = Some((
+                    claim,
+                    Site {
+                        id,
+                        reach,
+                        endpoint: Some(endpoint),
+                    },
+                ));
+            }
+        }
+        best.map(|(_, site)| site)
+    }
+
+    /// Roughly the bytes that it takes.
+    pub fn weight(&self) -> usize {
+        let nodes = self.nodes.iter();
+        nodes
+            .map(|(id, node)| 192 + id.len() + size_of_val(&*node.links))
+            .sum()
+    }
+}
+
+impl Node {
+    /// The outage that keeps it from having a link that holds.
+    pub fn unknown_because(&self) -> Option<&Failure> {
+        if self.links.iter().any(Link::holds) {
+            return None;
+        }
+        self.links.iter().find_map(|link| match &link.state {
+            LinkState::Unknown(failure) => Some(failure),
+            _ => None,
+        })
+    }
+}
+
+impl Link {
+    pub fn holds(&self) -> bool {
+        matches!(self.state, LinkState::Holds)
+    }
+}
+
+/// Every request that the proxy gets is looked up by this, so it allocates nothing.
+fn site_hash(hasher: &RandomState, host: &str, path: &str) -> u64 {
+    let mut state = hasher.build_hasher();
+    for byte in host.bytes() {
+        state.write_u8(byte.to_ascii_lowercase());
+    }
+    state.write(path.trim_end_matches('/').as_bytes());
+    state.finish()
+}

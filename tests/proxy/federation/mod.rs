@@ -1,0 +1,13 @@
+//! OpenID Federation: listings, statements, standing in, and the resolver.
+
+mod anchors;
+mod chains;
+mod collection;
+mod crawls;
+mod fronting;
+mod listings;
+mod paging;
+mod revocation;
+mod statements;
+mod trees;
+mod trust_marks;
