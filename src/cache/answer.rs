@@ -8,7 +8,7 @@ use super::Entry;
 use crate::{
     clock::Timestamp,
     reply::{Outcome, Storable, Validity},
-    upstream::Failure,
+    upstream::{ErrorAnswer, Failure},
 };
 
 /// A document or an absence that may be served now, and how the cache came by it.
@@ -42,6 +42,11 @@ impl<V> Answer<V> {
     /// None for an absence.
     pub fn value(&self) -> Option<&Arc<V>> {
         self.entry.value.as_ref()
+    }
+
+    /// For an absence: the upstream's answer, if that gave a reason or was a refusal.
+    pub fn reason(&self) -> Option<&ErrorAnswer> {
+        self.entry.validators.reason.as_deref()
     }
 
     /// The value of a source to which a 404 is a failure.

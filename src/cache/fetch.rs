@@ -9,6 +9,7 @@ use tokio::sync::Semaphore;
 
 use super::{
     Checked, Document, Entry, Format, Freshness, Origin, Payload, Source, Validators, Weigh,
+    headers::whole_seconds,
     origin::{file_version, read_file},
 };
 use crate::{
@@ -35,6 +36,7 @@ pub struct Fetch<F> {
     check: Arc<Check<F>>,
     /// Whether a 404 is a failure, and no absence.
     required: bool,
+    remembers_refusals: bool,
     on_change: Option<Box<OnChange<F>>>,
     /// The last document of a subscription, if that had expired when it came.
     expired: Mutex<Option<Arc<Document<F>>>>,
@@ -56,6 +58,7 @@ impl<F: Weigh> Fetch<F> {
             request,
             check: Arc::new(check),
             required: false,
+            remembers_refusals: false,
             on_change: None,
             expired: Mutex::default(),
         }
@@ -65,6 +68,15 @@ impl<F: Weigh> Fetch<F> {
     pub fn required(self) -> Self {
         Self {
             required: true,
+            ..self
+        }
+    }
+
+    /// Has a 4xx cached like a 404, for `negative_lifetime`. The caller must tell the two apart by
+    /// the answer's reason.
+    pub fn remembering_refusals(self) -> Self {
+        Self {
+            remembers_refusals: true,
             ..self
         }
     }
@@ -278,6 +290,30 @@ impl<F: Weigh> Fetch<F> {
         Ok(Entry::new(value, freshness, validators))
     }
 
+    /// The absence that stands for `failure`, if that is a refusal. A 429 is one only where no
+    /// `copy` can stand in.
+    fn refusal_entry(
+        &self,
+        failure: &Failure,
+        copy: Option<&Entry<Document<F>>>,
+    ) -> Option<Entry<Document<F>>> {
+        let now = self.network.clock.now();
+        let is_limited = failure.has_status(StatusCode::TOO_MANY_REQUESTS)
+            && !copy.is_some_and(|copy| copy.is_usable(now));
+        let answer = failure
+            .answer()
+            .filter(|_| failure.is_refusal() || is_limited)?;
+        let mut validators = Validators {
+            reason: Some(answer.clone().into()),
+            ..Validators::default()
+        };
+        if let Some(wait) = answer.retry_after {
+            let lifetime = wait.min(self.origin.lifetimes().negative);
+            validators.terms.control.max_age = Some(whole_seconds(lifetime));
+        }
+        self.entry(None, validators, now).ok()
+    }
+
     async fn check_copy(&self, payload: Payload) -> Result<Arc<Document<F>>, Failure> {
         let document = self.examine(payload, None).await?;
         document.ok_or_else(|| Failure::invalid("the copy holds no document"))
@@ -297,7 +333,13 @@ impl<F: Weigh> Source for Fetch<F> {
     async fn load(&self, copy: Option<&Entry<Document<F>>>) -> Result<Entry<Document<F>>, Failure> {
         let copy = copy.filter(|copy| copy.value.is_some());
         match &self.origin {
-            Origin::Upstream(upstream) => self.ask_mirrors(upstream, copy).await,
+            Origin::Upstream(upstream) => match self.ask_mirrors(upstream, copy).await {
+                Err(failure) if self.remembers_refusals => {
+                    let entry = self.refusal_entry(&failure, copy).ok_or(failure)?;
+                    Ok(entry.given_by(upstream.first()))
+                }
+                other => other,
+            },
             Origin::File(path, _) => {
                 let entry = Box::pin(self.read(path, copy)).await;
                 entry.map_err(|failure| failure.of(&self.origin.name()))

@@ -12,6 +12,9 @@ use crate::{
     reply::Problem,
 };
 
+/// What ends a prefix. The draft's prose has a backslash, and its examples and real nodes a slash.
+pub const SEPARATORS: [char; 2] = ['/', '\\'];
+
 /// Case-folded NFKC. Folding can undo the normalisation, so that is done on both sides of it.
 pub fn fold(text: &str) -> Cow<'_, str> {
     if text
@@ -28,7 +31,7 @@ pub fn fold(text: &str) -> Cow<'_, str> {
 
 /// The folded prefix of an identifier.
 pub fn prefix_of(identifier: &str) -> Cow<'_, str> {
-    fold(identifier.split('/').next().unwrap_or_default())
+    fold(identifier.split(SEPARATORS).next().unwrap_or_default())
 }
 
 fn nfc(text: &str) -> Cow<'_, str> {
@@ -58,7 +61,7 @@ fn check(what: &str, text: &str, length: RangeInclusive<usize>) -> Result<(), Pr
         .map_err(Problem::bad_request)
 }
 
-/// `<prefix>[/<suffix>]`.
+/// `<prefix>[/<suffix>]`, or the same with a backslash.
 pub struct Identifier<'a> {
     text: Cow<'a, str>,
     /// None if folding leaves the prefix as it is.
@@ -79,7 +82,7 @@ impl<'a> Identifier<'a> {
             Cow::Borrowed(_) => None,
             // A fullwidth slash or full stop may have become a real one.
             Cow::Owned(prefix)
-                if prefix.contains('/') || Segment::new(prefix.as_bytes()).is_err() =>
+                if prefix.contains(SEPARATORS) || Segment::new(prefix.as_bytes()).is_err() =>
             {
                 return Err(Problem::bad_request("the prefix is malformed"));
             }
@@ -91,11 +94,11 @@ impl<'a> Identifier<'a> {
         })
     }
 
-    /// The prefix as given, and the rest with its slash.
+    /// The prefix as given, and the rest with its separator.
     fn parts(&self) -> (&str, &str) {
         self.text
-            .find('/')
-            .and_then(|slash| self.text.split_at_checked(slash))
+            .find(SEPARATORS)
+            .and_then(|end| self.text.split_at_checked(end))
             .unwrap_or((&self.text, ""))
     }
 

@@ -7,11 +7,12 @@ use super::{
     directory::Directory,
     identifier::Identifier,
     node::{Node, Object, Question},
+    refusal,
 };
 use crate::{
     cache::Answer,
-    reply::{Call, Precedence, Problem, Reply},
-    upstream::{Cause, Failure},
+    reply::{Call, Problem, Reply},
+    upstream::Failure,
 };
 
 impl Iiidap {
@@ -20,18 +21,19 @@ impl Iiidap {
         call: &Call<'_>,
         identifier: Identifier<'_>,
     ) -> Result<Reply, Problem> {
-        let (directory, table_validity) = self.directory().await?;
-        let directory = directory.value()?;
-        let Some(node) = directory.route(identifier.prefix()) else {
-            return Err(Problem::absent(
-                "the bootstrap table has no route for this prefix",
-                table_validity,
-            ));
+        let prefix = identifier.prefix();
+        let routing = self.routing(Some(prefix)).await?;
+        let directory = routing.directory.value()?;
+        let no_table = routing.no_table.filter(|_| !self.planner.overrides(prefix));
+        let mut precedence = self.precedence(call, no_table);
+        let Some(node) = directory.route(prefix) else {
+            let validity = precedence.exhausted()?.and(routing.validity);
+            let reason = "the bootstrap table has no route for this prefix";
+            return Err(Problem::absent(reason, validity));
         };
-        let mut precedence = Precedence::new(call);
         let answer = match self.ask_owner(call, directory, node, &identifier).await {
             Ok(answer) => answer,
-            Err(failure) => return Err(relay(precedence.blocked(node.name(), failure))),
+            Err(failure) => return Err(refusal::relay(&precedence.blocked(node.name(), failure))),
         };
         let reply = match answer.value() {
             Some(object) => {
@@ -41,7 +43,8 @@ impl Iiidap {
             None => {
                 precedence.absent(node.name(), answer.validity());
                 let reason = "the node does not know this identifier";
-                Self::refuse(call, Problem::absent(reason, precedence.exhausted()?))
+                let absence = Problem::absent(reason, precedence.exhausted()?);
+                Self::refuse(call, refusal::with_reason(absence, answer.reason()))
             }
         };
         if !node.takes_authorization {
@@ -74,27 +77,4 @@ impl Iiidap {
         }
         Ok(answer)
     }
-}
-
-/// A node's refusal of a routed lookup is meant for the client. Any other failure is a 5xx.
-fn relay(failure: Failure) -> Problem {
-    let Cause::Status(answer) = failure.cause.clone() else {
-        return failure.into();
-    };
-    if !matches!(answer.status().as_u16(), 400 | 401 | 403 | 422 | 429) {
-        return failure.into();
-    }
-    let mut problem = Problem::from(failure).with_status(answer.status());
-    if let Some(description) = &answer.description {
-        problem.description = description.to_string().into();
-    }
-    if let Some(wait) = answer.retry_after {
-        problem = problem.retry_after(wait);
-    }
-    for challenge in &answer.challenges {
-        if let Ok(value) = HeaderValue::from_str(challenge) {
-            problem = problem.with(header::WWW_AUTHENTICATE, value);
-        }
-    }
-    problem
 }

@@ -1,6 +1,6 @@
 //! Joining the nodes' answers to a search into one.
 
-use std::{collections::HashSet, sync::Arc};
+use std::{borrow::Cow, collections::HashSet, sync::Arc};
 
 use serde_json::value::RawValue;
 
@@ -22,6 +22,8 @@ pub struct Merge {
     pub answers: Vec<(usize, Arc<Object>)>,
     /// How many nodes gave no answer.
     pub missing: usize,
+    /// Whether there is no bootstrap table, so that only the operator's nodes were asked.
+    pub lacks_table: bool,
     pub max_results: usize,
     pub nesting: usize,
 }
@@ -44,7 +46,8 @@ impl Merge {
     pub fn fingerprint(&self, directory: &Directory) -> Fingerprint {
         let mut inputs = Fingerprint::new("merged search")
             .with_number(directory.serial)
-            .with_number(self.missing as u64);
+            .with_number(self.missing as u64)
+            .with_number(self.lacks_table.into());
         for (node, object) in &self.answers {
             inputs = inputs.with_number(*node as u64).with(object.digest());
         }
@@ -61,13 +64,24 @@ impl Merge {
 
     /// Results stand in table order, and within a node in its own.
     pub fn run(&self, directory: &Directory) -> Result<Merged, Failure> {
-        let mut found = Found::default();
+        let mut answers = Vec::new();
         for (index, object) in &self.answers {
             if let Some(node) = directory.nodes().get(*index) {
-                self.add(&mut found, directory, node, object)?;
+                let members = Members::read(object.representation.body(), self.nesting)?;
+                answers.push((node, members));
             }
         }
-        let node_truncated = found.notices.iter().copied().any(message::is_truncation);
+        let mut found = Found {
+            lang: common_lang(answers.iter().map(|(_, answer)| answer)),
+            ..Found::default()
+        };
+        for (node, answer) in &answers {
+            self.add(&mut found, directory, node, answer)?;
+        }
+        let node_truncated = found
+            .notices
+            .iter()
+            .any(|notice| message::is_truncation(notice));
         let own_notices = self.own_notices(directory, found.results.len());
         let is_truncated = node_truncated || !own_notices.is_empty();
         if found.results.is_empty() && !node_truncated {
@@ -77,8 +91,10 @@ impl Merge {
             });
         }
         found.results.truncate(self.max_results);
-        found.notices.extend(own_notices.iter().map(Box::as_ref));
-        let body = message::search_results(&found.results, &found.notices);
+        found
+            .notices
+            .extend(own_notices.into_iter().map(Cow::Owned));
+        let body = message::search_results(found.lang.as_deref(), &found.results, &found.notices);
         Ok(Merged {
             body: Some(Representation::made(body, MEDIA_TYPE)),
             is_truncated,
@@ -91,12 +107,13 @@ impl Merge {
         found: &mut Found<'a>,
         directory: &Directory,
         node: &Node,
-        object: &'a Object,
+        answer: &Members<'a>,
     ) -> Result<(), Failure> {
-        let answer = Members::read(object.representation.body(), self.nesting)?;
+        // Where the nodes differ in language, each object has to name its own.
+        let lang = answer.lang().filter(|_| found.lang.is_none());
         for notice in answer.notices() {
             if found.known_notices.insert(notice.get()) {
-                found.notices.push(notice);
+                found.notices.push(in_lang(notice, lang.as_deref()));
             }
         }
         for result in answer.results() {
@@ -106,7 +123,7 @@ impl Merge {
             }
             let members = Members::read(result.get().as_bytes(), self.nesting)?;
             if directory.lets_speak(node, members.prefix().as_deref()) && found.is_new(&members) {
-                found.results.push(result);
+                found.results.push(in_lang(result, lang.as_deref()));
             }
         }
         Ok(())
@@ -115,6 +132,10 @@ impl Merge {
     /// The notices on what the proxy itself left out.
     fn own_notices(&self, directory: &Directory, results: usize) -> Vec<Box<RawValue>> {
         let mut notices = Vec::new();
+        if self.lacks_table {
+            let description = "There is no bootstrap table yet, so not all nodes were asked.";
+            notices.push(message::truncation("unexplainable reasons", description));
+        }
         if self.missing > 0 {
             let description = format!(
                 "{} of {} nodes failed, were too slow, or refused the pattern.",
@@ -131,11 +152,29 @@ impl Merge {
     }
 }
 
+/// The `lang` that all `answers` have.
+fn common_lang<'a>(answers: impl Iterator<Item = &'a Members<'a>>) -> Option<String> {
+    let mut langs = answers.map(Members::lang);
+    let first = langs.next()??;
+    langs
+        .all(|lang| lang.as_ref() == Some(&first))
+        .then_some(first)
+}
+
+fn in_lang<'a>(object: &'a RawValue, lang: Option<&str>) -> Cow<'a, RawValue> {
+    match lang.and_then(|lang| message::with_lang(object, lang)) {
+        Some(tagged) => Cow::Owned(tagged),
+        None => Cow::Borrowed(object),
+    }
+}
+
 /// What a merge has gathered so far.
 #[derive(Default)]
 struct Found<'a> {
-    results: Vec<&'a RawValue>,
-    notices: Vec<&'a RawValue>,
+    /// The language of the whole, if all nodes answer in the same.
+    lang: Option<String>,
+    results: Vec<Cow<'a, RawValue>>,
+    notices: Vec<Cow<'a, RawValue>>,
     known_identifiers: HashSet<String>,
     known_notices: HashSet<&'a str>,
 }

@@ -1,9 +1,12 @@
 //! The JSON objects of IIIDAP: reading a node's, and writing our own.
 
+use std::borrow::Cow;
+
+use http::header::CONTENT_LANGUAGE;
 use serde::{Deserialize, Serialize, de::IgnoredAny};
 use serde_json::{Value, json, value::RawValue};
 
-use super::identifier::prefix_of;
+use super::identifier::{SEPARATORS, prefix_of};
 use crate::{cache::Weigh, json, reply::Problem, upstream::Failure};
 
 pub const MEDIA_TYPE: &str = "application/iiidap+json";
@@ -27,12 +30,14 @@ impl Weigh for Parsed {
 pub struct Members<'a> {
     identifier: Option<String>,
     #[serde(borrow, rename = "NodeSearchResults")]
-    node_results: Option<Vec<&'a RawValue>>,
+    node_results: Option<&'a RawValue>,
     /// One figure of the draft uses this name.
     #[serde(borrow, rename = "domainSearchResults")]
-    domain_results: Option<Vec<&'a RawValue>>,
+    domain_results: Option<&'a RawValue>,
     #[serde(borrow)]
     notices: Option<&'a RawValue>,
+    #[serde(borrow)]
+    lang: Option<&'a RawValue>,
     #[serde(rename = "errorCode")]
     error_code: Option<IgnoredAny>,
 }
@@ -41,7 +46,7 @@ impl<'a> Members<'a> {
     pub fn read(bytes: &'a [u8], nesting: usize) -> Result<Self, Failure> {
         // serde would also fill a struct from an array.
         let object: &RawValue = json::parse(bytes, nesting).map_err(Failure::invalid)?;
-        if !object.get().starts_with('{') {
+        if !is_object(object) {
             return Err(Failure::invalid("it is not a JSON object"));
         }
         json::parse(object.get().as_bytes(), nesting).map_err(Failure::invalid)
@@ -73,40 +78,73 @@ impl<'a> Members<'a> {
     pub fn comparable_identifier(&self) -> Option<String> {
         let identifier = self.identifier.as_deref()?;
         let prefix = prefix_of(identifier);
-        Some(match identifier.split_once('/') {
+        Some(match identifier.split_once(SEPARATORS) {
             Some((_, suffix)) => format!("{prefix}/{suffix}"),
             None => prefix.into_owned(),
         })
     }
 
     pub fn results(&self) -> impl Iterator<Item = &'a RawValue> {
-        self.node_results
-            .iter()
-            .chain(&self.domain_results)
-            .flatten()
-            .copied()
+        let lists = self.node_results.into_iter().chain(self.domain_results);
+        lists.flat_map(items)
     }
 
     pub fn notices(&self) -> Vec<&'a RawValue> {
-        self.notices
-            .and_then(|notices| serde_json::from_str(notices.get()).ok())
-            .unwrap_or_default()
+        let mut notices = self.notices.map(items).unwrap_or_default();
+        notices.retain(|notice| is_object(notice));
+        notices
+    }
+
+    /// The language of its texts.
+    pub fn lang(&self) -> Option<String> {
+        serde_json::from_str(self.lang?.get()).ok()
     }
 }
 
+fn is_object(value: &RawValue) -> bool {
+    value.get().starts_with('{')
+}
+
+/// The items of a list. Some servers send a lone value where a list belongs.
+fn items(value: &RawValue) -> Vec<&RawValue> {
+    serde_json::from_str(value.get()).unwrap_or_else(|_| vec![value])
+}
+
+/// `object` with `lang` as its first member, unless it names a language itself.
+pub fn with_lang(object: &RawValue, lang: &str) -> Option<Box<RawValue>> {
+    #[derive(Deserialize)]
+    struct Tagged {
+        lang: Option<IgnoredAny>,
+    }
+    let tagged: Tagged = serde_json::from_str(object.get()).ok()?;
+    if tagged.lang.is_some() {
+        return None;
+    }
+    let members = object.get().strip_prefix('{')?;
+    let comma = if members.trim_start() == "}" { "" } else { "," };
+    RawValue::from_string(format!(r#"{{"lang":{}{comma}{members}"#, json!(lang))).ok()
+}
+
 /// The answer to a search.
-pub fn search_results(results: &[&RawValue], notices: &[&RawValue]) -> Vec<u8> {
+pub fn search_results(
+    lang: Option<&str>,
+    results: &[Cow<'_, RawValue>],
+    notices: &[Cow<'_, RawValue>],
+) -> Vec<u8> {
     #[derive(Serialize)]
     struct Answer<'a> {
         #[serde(rename = "iiidapConformance")]
         conformance: [&'a str; 1],
+        #[serde(skip_serializing_if = "Option::is_none")]
+        lang: Option<&'a str>,
         #[serde(skip_serializing_if = "<[_]>::is_empty")]
-        notices: &'a [&'a RawValue],
+        notices: &'a [Cow<'a, RawValue>],
         #[serde(rename = "NodeSearchResults")]
-        results: &'a [&'a RawValue],
+        results: &'a [Cow<'a, RawValue>],
     }
     serde_json::to_vec(&Answer {
         conformance: CONFORMANCE,
+        lang,
         notices,
         results,
     })
@@ -124,6 +162,7 @@ pub fn is_truncation(notice: &RawValue) -> bool {
 /// A notice that results were left out. `reason` completes the notice's type.
 pub fn truncation(reason: &str, description: &str) -> Box<RawValue> {
     let notice = json!({
+        "lang": "en",
         "title": "Incomplete results",
         "type": format!("{TRUNCATED} due to {reason}"),
         "description": [description],
@@ -137,12 +176,15 @@ pub fn error(problem: &Problem) -> Vec<u8> {
     #[serde(rename_all = "camelCase")]
     struct Error<'a> {
         iiidap_conformance: [&'a str; 1],
+        #[serde(skip_serializing_if = "Option::is_none")]
+        lang: Option<&'a str>,
         error_code: u16,
         title: &'a str,
         description: [&'a str; 1],
     }
     let error = Error {
         iiidap_conformance: CONFORMANCE,
+        lang: problem.header(&CONTENT_LANGUAGE),
         error_code: problem.status.as_u16(),
         title: problem.status.canonical_reason().unwrap_or("Error"),
         description: [&problem.description],

@@ -13,18 +13,21 @@ mod lookup;
 mod merge;
 mod message;
 mod node;
+mod planner;
 mod probe;
+mod refusal;
 mod search;
 mod table;
 
 use std::{sync::Arc, time::Duration};
 
-use http::StatusCode;
+use tokio::time::timeout;
 
 use self::{
-    directory::{Directory, Planner},
+    directory::Directory,
     identifier::{Identifier, Name},
     message::MEDIA_TYPE,
+    planner::Planner,
     search::Searches,
     table::Table,
 };
@@ -33,9 +36,9 @@ use crate::{
     cache::{Answer, Cache, Document, Fetch, Memo, Memoized, Resident, Subject, Value},
     config::{ConfigError, IiidapMount, UpstreamSettings},
     digest::Digest,
-    reply::{Call, Problem, Reply, Representation, Validity},
+    reply::{Call, Precedence, Problem, Reply, Representation, Validity},
     report::Holding,
-    upstream::Failure,
+    upstream::{Cause, Failure},
 };
 
 /// The lifetime of answers that are made from the configuration alone.
@@ -45,12 +48,23 @@ const OWN_LIFETIME: Duration = Duration::from_mins(5);
 pub struct Iiidap {
     cache: Arc<Cache>,
     table: Option<Resident<Fetch<Table>>>,
+    /// How long a lookup that the operator's routes cover waits for the first table.
+    table_wait: Duration,
     planner: Arc<Planner>,
     directory: Memo<Directory>,
     searches: Searches,
     public_url: Option<BaseUrl>,
     path: String,
     help: Representation,
+}
+
+/// The routes for one request.
+struct Routing {
+    directory: Memoized<Directory>,
+    /// How long these routes hold.
+    validity: Validity,
+    /// Set if there should be a table and is none. The directory then has only the operator's routes.
+    no_table: Option<Failure>,
 }
 
 impl Iiidap {
@@ -65,6 +79,7 @@ impl Iiidap {
                 .bootstrap
                 .as_ref()
                 .map(|location| table::resident(location, config, defaults, cache)),
+            table_wait: config.tln.over(defaults).lifetimes.slow_wait,
             planner: Arc::new(Planner::new(config, defaults, &cache.network)?),
             directory: Memo::default(),
             searches: Searches::new(config, &cache.network.clock),
@@ -100,15 +115,47 @@ impl Iiidap {
         call.open_to_browsers(call.refuse(problem, MEDIA_TYPE, body))
     }
 
-    /// The routes in force, and the validity of the table that they come from.
-    async fn directory(&self) -> Result<(Memoized<Directory>, Validity), Problem> {
-        let Some(table) = &self.table else {
-            let validity = Validity::local(self.cache.now(), OWN_LIFETIME);
-            return Ok((self.plan(None).await?, validity));
+    /// The routes in force. `prefix` is that of the lookup which needs them, if it is one.
+    async fn routing(&self, prefix: Option<&str>) -> Result<Routing, Failure> {
+        let answer = match &self.table {
+            Some(table) => self.await_table(table, prefix).await.map(Some),
+            None => Ok(None),
         };
-        let answer = table.get().await.map_err(no_table)?;
-        let table = answer.required().map_err(no_table)?;
-        Ok((self.plan(Some(table)).await?, answer.validity()))
+        if let Ok(Some(answer)) = &answer {
+            return Ok(Routing {
+                directory: self.plan(Some(answer.required()?)).await?,
+                validity: answer.validity(),
+                no_table: None,
+            });
+        }
+        Ok(Routing {
+            directory: self.plan(None).await?,
+            validity: Validity::local(self.cache.now(), OWN_LIFETIME),
+            no_table: answer.err().map(no_table),
+        })
+    }
+
+    /// A Top-Level Node that hangs must not hold up the operator's own routes.
+    async fn await_table(
+        &self,
+        table: &Resident<Fetch<Table>>,
+        prefix: Option<&str>,
+    ) -> Result<Answer<Document<Table>>, Failure> {
+        if prefix.is_some_and(|prefix| self.planner.covers(prefix)) && table.peek().is_none() {
+            let loading = Box::pin(timeout(self.table_wait, table.get())).await;
+            return loading.map_err(|_| Failure::new(Cause::Slow, "it is slow to answer"))?;
+        }
+        table.get().await
+    }
+
+    /// Starts a pass over the nodes. A missing table counts as an upstream that was passed over,
+    /// because it may name a node that has the answer.
+    fn precedence<'a>(&self, call: &Call<'a>, no_table: Option<Failure>) -> Precedence<'a> {
+        let mut precedence = Precedence::new(call);
+        if let (Some(failure), Some(table)) = (no_table, &self.table) {
+            precedence.pass_over(&table.source().origin().name(), failure);
+        }
+        precedence
     }
 
     /// The directory for `table`. It is made once for each version.
@@ -128,9 +175,13 @@ impl Iiidap {
     /// The table with this mount as every base URL, for clients that bootstrap themselves.
     async fn rewritten_table(&self, call: &Call<'_>) -> Result<Reply, Problem> {
         let base = self.own_url(call)?;
-        let (directory, validity) = self.directory().await?;
-        let table = Representation::made(directory.value()?.as_table(&base), "application/json");
-        Ok(call.found(&table, validity, None).await)
+        let routing = self.routing(None).await?;
+        if let Some(failure) = routing.no_table {
+            return Err(failure.into());
+        }
+        let table = routing.directory.value()?.as_table(&base);
+        let table = Representation::made(table, "application/json");
+        Ok(call.found(&table, routing.validity, None).await)
     }
 
     /// The URL at which the client reaches this mount.
@@ -197,8 +248,13 @@ impl Iiidap {
     }
 }
 
-fn no_table(failure: Failure) -> Problem {
-    Problem::from(failure.of("no bootstrap table yet")).with_status(StatusCode::SERVICE_UNAVAILABLE)
+/// Whatever the Top-Level Node did, clients are told with a 503 to try again.
+fn no_table(failure: Failure) -> Failure {
+    let failure = failure.of("no bootstrap table yet");
+    match failure.cause {
+        Cause::Withheld(_) => failure,
+        _ => Failure::busy(failure),
+    }
 }
 
 /// For the fuzzer: no table or request may cause a panic.

@@ -12,7 +12,7 @@ use crate::{
     cache::{
         Answer, Bounds, Cache, Checked, Document, Fetch, Key, Namespace, Origin, Source, Wait,
     },
-    upstream::{Failure, Request, Target, Upstream},
+    upstream::{Failure, Mirror, Purpose, Request, Target, Upstream},
 };
 
 /// A node's answer: a lookup object, or the results of a search.
@@ -26,7 +26,28 @@ pub enum Question<'a> {
     Help,
 }
 
+impl Question<'_> {
+    /// Its path below a node's base URL.
+    fn path(&self) -> String {
+        match self {
+            Self::Identifier(identifier) => identifier.path(),
+            Self::Name(name) => name.lookup_path(),
+            Self::Search(pattern) => pattern.search_path(),
+            Self::Help => "help".into(),
+        }
+    }
+
+    fn purpose(&self) -> Purpose {
+        match self {
+            Self::Identifier(_) | Self::Help => Purpose::Lookup,
+            Self::Name(_) => Purpose::Name,
+            Self::Search(_) => Purpose::Search,
+        }
+    }
+}
+
 /// A Second-Level Node, with the cache's namespace for each kind of question.
+#[derive(Clone)]
 pub struct Node {
     upstream: Arc<Upstream>,
     /// Made from the node's URLs, so a prefix that moves leaves the old node's answers behind.
@@ -55,6 +76,17 @@ impl Node {
         self.upstream.name()
     }
 
+    /// The names of its mirrors, in the order in which they are tried.
+    pub fn servers(&self) -> impl Iterator<Item = &str> {
+        self.upstream.mirrors().map(Mirror::name)
+    }
+
+    /// A server is the same node under any list of mirrors.
+    pub fn is_same_as(&self, other: &Self) -> bool {
+        self.servers()
+            .any(|server| other.servers().any(|theirs| theirs == server))
+    }
+
     fn key(&self, question: &Question<'_>) -> Key {
         match question {
             Question::Identifier(identifier) => self.identifiers.key(identifier.subject()),
@@ -69,11 +101,16 @@ impl Node {
         cache: &Arc<Cache>,
         question: &Question<'_>,
     ) -> Result<Answer<Object>, Failure> {
-        cache
-            .get(&self.key(question), Wait::Fully, || {
-                self.fetch(cache, question, None)
-            })
-            .await
+        let key = self.key(question);
+        let answer = cache
+            .get(&key, Wait::Fully, || self.fetch(cache, question, None))
+            .await?;
+        match answer.reason() {
+            Some(refusal) if !refusal.is_absence() => {
+                Err(Failure::from(refusal.clone()).of(self.name()))
+            }
+            _ => Ok(answer),
+        }
     }
 
     /// The answer may differ by caller, so it neither reads nor fills the cache.
@@ -94,31 +131,35 @@ impl Node {
         cache.is_fresh_or_coming::<Object>(&self.key(question))
     }
 
+    /// Whether it refused the question when it was last asked, and would now be asked again.
+    pub fn has_lapsed_refusal(&self, cache: &Cache, question: &Question<'_>) -> bool {
+        let entry = cache.peek::<Object>(&self.key(question));
+        let reason = entry
+            .as_ref()
+            .and_then(|entry| entry.validators.reason.as_ref());
+        reason.is_some_and(|reason| !reason.is_absence()) && !self.has_answered(cache, question)
+    }
+
     pub fn fetch(
         &self,
         cache: &Cache,
         question: &Question<'_>,
         on_behalf_of: Option<HeaderValue>,
     ) -> Fetch<Parsed> {
-        let path = match question {
-            Question::Identifier(identifier) => identifier.path(),
-            Question::Name(name) => name.lookup_path(),
-            Question::Search(pattern) => pattern.search_path(),
-            Question::Help => "help".into(),
-        };
         let accept = HeaderValue::from_static("application/iiidap+json, application/json;q=0.9");
         let is_search = matches!(question, Question::Search(_));
         let request = Request {
             is_custom: is_search || on_behalf_of.is_some(),
             on_behalf_of,
-            ..Request::get(Target::Below(path), accept)
+            purpose: question.purpose(),
+            ..Request::get(Target::Below(question.path()), accept)
         };
         let routed_by = match question {
             Question::Identifier(identifier) => Some(identifier.prefix().into()),
             _ => None,
         };
         let nesting = cache.network.limits.nesting;
-        Fetch::new(
+        let fetch = Fetch::new(
             &cache.network,
             Origin::Upstream(Arc::clone(&self.upstream)),
             request,
@@ -136,7 +177,12 @@ impl Node {
                     content_type: HeaderValue::from_static(MEDIA_TYPE),
                 }))
             },
-        )
+        );
+        // These go to every node, so one that refuses them would be asked on each client's repeat.
+        match question {
+            Question::Name(_) | Question::Search(_) => fetch.remembering_refusals(),
+            Question::Identifier(_) | Question::Help => fetch,
+        }
     }
 }
 

@@ -44,7 +44,7 @@ impl Iiidap {
             &name,
             format!("the bootstrap table has {count} services"),
         ));
-        for reason in &table.parsed.skipped {
+        for reason in &table.parsed.skipped.reasons {
             let text = format!("skipping {reason}");
             findings.push(Finding::warning(&name, text, "tell the table's publisher"));
         }

@@ -2,23 +2,22 @@
 
 use std::{sync::Arc, time::Duration};
 
-use http::StatusCode;
-
 use super::{
     Iiidap,
     directory::Directory,
-    fan_out::FanOut,
+    fan_out::{FanOut, Verdict},
     identifier::Name,
     merge::{Merge, Merged},
     node::{Node, Object, Question},
+    refusal,
 };
 use crate::{
     budget::Budget,
     cache::{Answer, Memoized, Namespace},
     clock::Clock,
     config::IiidapMount,
-    reply::{Call, Precedence, Problem, Reply, Validity},
-    upstream::Failure,
+    reply::{Call, Problem, Reply, Validity},
+    upstream::{ErrorAnswer, Failure},
     work,
 };
 
@@ -48,8 +47,8 @@ impl Searches {
 impl Iiidap {
     /// The first node in table order that has the name wins.
     pub(super) async fn find_name(&self, call: &Call<'_>, name: Name) -> Result<Reply, Problem> {
-        let (directory, _) = self.directory().await?;
-        let directory = directory.value()?;
+        let routing = self.routing(None).await?;
+        let directory = routing.directory.value()?;
         let nodes = directory.nodes();
         let question = Question::Name(&name);
         self.pay_for(call, nodes, &question)?;
@@ -61,7 +60,8 @@ impl Iiidap {
             })
             .await;
 
-        let mut precedence = Precedence::new(call);
+        let reason = first_reason(&verdicts);
+        let mut precedence = self.precedence(call, routing.no_table);
         for (node, verdict) in nodes.iter().zip(verdicts) {
             match verdict {
                 Ok(answer) => match own_object(directory, node, &answer) {
@@ -74,14 +74,19 @@ impl Iiidap {
                 Err(failure) => precedence.pass_over(node.name(), failure),
             }
         }
-        let validity = precedence.exhausted()?;
-        Err(Problem::absent("no node knows this name", validity))
+        if let Some(problem) = refusal::relay_worst(precedence.failures()) {
+            return Err(problem);
+        }
+        // A new table may name a node that has it.
+        let validity = precedence.exhausted()?.and(routing.validity);
+        let absence = Problem::absent("no node knows this name", validity);
+        Err(refusal::with_reason(absence, reason.as_ref()))
     }
 
     /// The results of all nodes, merged.
     pub(super) async fn search(&self, call: &Call<'_>, pattern: Name) -> Result<Reply, Problem> {
-        let (directory, _) = self.directory().await?;
-        let nodes = directory.value()?.nodes();
+        let routing = self.routing(None).await?;
+        let nodes = routing.directory.value()?.nodes();
         let question = Question::Search(&pattern);
         self.pay_for(call, nodes, &question)?;
         let fan_out = &self.searches.fan_out;
@@ -89,6 +94,7 @@ impl Iiidap {
             .ask(&self.cache, nodes, &question, |_, _| false)
             .await;
 
+        let reason = first_reason(&verdicts);
         let mut validity = Validity::NEUTRAL;
         let mut failures = Vec::new();
         let mut answers = Vec::new();
@@ -104,28 +110,37 @@ impl Iiidap {
         let merge = Merge {
             answers,
             missing: failures.len(),
+            lacks_table: routing.no_table.is_some(),
             max_results: self.searches.max_results,
             nesting: self.cache.network.limits.nesting,
         };
-        let merged = self.merged(&pattern, directory, merge).await?;
+        let merged = self.merged(&pattern, routing.directory, merge).await?;
         let Some(body) = &merged.body else {
-            return Err(no_results(failures, validity));
+            failures.extend(routing.no_table);
+            if let Some(problem) = refusal::relay_worst(&failures) {
+                return Err(problem);
+            }
+            let validity = validity.and(routing.validity);
+            let absence = Problem::absent("no node has a name that matches", validity);
+            return Err(refusal::with_reason(absence, reason.as_ref()));
         };
         let validity = validity.provisional_if(merged.is_truncated);
         Ok(call.found(body, validity, None).await)
     }
 
-    /// A question is paid for if no node has a fresh answer to it. Else a single dead node would
-    /// make every repeat cost as much as the first.
+    /// A question is paid for if no node has a fresh answer to it, or if a node that refused it would
+    /// be asked again. An outage costs nothing, or one dead node would use up the budget with repeats.
     fn pay_for(
         &self,
         call: &Call<'_>,
         nodes: &[Node],
         question: &Question<'_>,
     ) -> Result<(), Problem> {
-        if nodes
-            .iter()
-            .any(|node| node.has_answered(&self.cache, question))
+        let cache = &self.cache;
+        if nodes.iter().any(|node| node.has_answered(cache, question))
+            && !nodes
+                .iter()
+                .any(|node| node.has_lapsed_refusal(cache, question))
         {
             return Ok(());
         }
@@ -162,17 +177,7 @@ fn own_object<'a>(
     directory.lets_speak(node, prefix).then_some(object)
 }
 
-/// Why a search has no results: an outage, else a refusal, else because nothing matches.
-fn no_results(failures: Vec<Failure>, validity: Validity) -> Problem {
-    const UNSUPPORTED: StatusCode = StatusCode::UNPROCESSABLE_ENTITY;
-    if failures.is_empty() {
-        return Problem::absent("no node has a name that matches", validity);
-    }
-    match failures
-        .into_iter()
-        .find(|failure| !failure.has_status(UNSUPPORTED))
-    {
-        Some(outage) => outage.into(),
-        None => Problem::new(UNSUPPORTED, "a node does not support this pattern"),
-    }
+/// The first reason that a node gave for a 404.
+fn first_reason(verdicts: &[Verdict]) -> Option<ErrorAnswer> {
+    verdicts.iter().flatten().find_map(Answer::reason).cloned()
 }

@@ -81,6 +81,12 @@ impl Problem {
         self
     }
 
+    /// The text of a header that was added with [`Self::with`].
+    pub fn header(&self, name: &HeaderName) -> Option<&str> {
+        let (_, value) = self.headers.iter().find(|(known, _)| known == name)?;
+        value.to_str().ok()
+    }
+
     /// As one line of text, for where no protocol applies.
     pub fn into_text(self) -> Reply {
         let mut reply = Reply::text(self.status, &self.description);

@@ -6,7 +6,7 @@ use http::{StatusCode, header};
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
-use super::{Response, retry_after};
+use super::{Response, message::is_absence, retry_after};
 use crate::text::printable;
 
 /// An error code or a language tag that is longer than this is none.
@@ -53,6 +53,10 @@ impl ErrorAnswer {
             .flatten();
         let bytes: usize = texts.chain(&self.challenges).map(|text| text.len()).sum();
         size_of::<Self>() + bytes
+    }
+
+    pub fn is_absence(&self) -> bool {
+        is_absence(self.status())
     }
 
     pub fn status(&self) -> StatusCode {

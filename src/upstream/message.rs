@@ -42,7 +42,6 @@ pub enum Purpose {
     #[default]
     Lookup,
     /// One document by a name.
-    #[allow(dead_code, reason = "IIIDAP is about to use it")]
     Name,
     /// A query that a client chose.
     Search,
@@ -138,8 +137,12 @@ pub struct Response {
 impl Response {
     /// Whether it says that the document does not exist.
     pub fn is_absence(&self) -> bool {
-        matches!(self.status, StatusCode::NOT_FOUND | StatusCode::GONE)
+        is_absence(self.status)
     }
+}
+
+pub(super) fn is_absence(status: StatusCode) -> bool {
+    matches!(status, StatusCode::NOT_FOUND | StatusCode::GONE)
 }
 
 /// The wait that `Retry-After` asks for, given in seconds or as a date.

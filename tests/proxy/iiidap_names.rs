@@ -322,3 +322,91 @@ async fn no_more_than_search_concurrency_nodes_are_asked_at_a_time() {
     gate.cancel();
     assert_eq!(search.await.unwrap().status, 404);
 }
+
+#[tokio::test]
+async fn a_nodes_refusal_stays_a_4xx_and_is_remembered_and_paid_for() {
+    for target in ["/iiidap/name/a", "/iiidap/names?name=a*"] {
+        for status in [403, 429, 451] {
+            let refusal = Answer::json(status, &json!({"description": "by policy"}));
+            let answers = vec![
+                Answer::status(404).control("max-age=9000"),
+                refusal.control("no-store"),
+            ];
+            let (proxy, nodes) = nodes("search_budget = '2/d'", answers).await;
+            for asked in [1, 2] {
+                for _ in 0..3 {
+                    proxy.get(target).await.expect(status, "by policy");
+                }
+                assert_eq!(nodes[1].count(), asked);
+                proxy.advance(61);
+            }
+            proxy.get(target).await.expect(429, "search_budget");
+        }
+    }
+}
+
+#[tokio::test]
+async fn a_limit_or_failure_on_searches_or_names_stops_no_lookup_by_identifier() {
+    for failure in [
+        Answer::status(429).with("retry-after", "600"),
+        Answer::never(),
+    ] {
+        let keys =
+            "nodes = { failure_threshold = 1, retry_interval = '1h', silence_timeout = '1s' }";
+        let (proxy, nodes) = nodes(keys, vec![failure]).await;
+        for target in ["names?name=", "name/"] {
+            proxy.get(&format!("/iiidap/{target}a")).await;
+            assert_eq!(proxy.get(&format!("/iiidap/{target}b")).await.status, 503);
+        }
+        assert_eq!(nodes[0].count(), 2);
+        nodes[0].answer(has("86.0", "found"));
+        assert_eq!(proxy.answerer("86.0").await, "found");
+    }
+}
+
+#[tokio::test]
+async fn hanging_searches_leave_permits_for_lookups_by_identifier() {
+    let keys = "nodes = { max_concurrent = 4, silence_timeout = '1h', document_timeout = '1h' }";
+    let (proxy, nodes) = nodes(keys, vec![Answer::never()]).await;
+    for number in 0..6 {
+        tokio::spawn(proxy.get(&format!("/iiidap/names?name={number}")).attempt());
+    }
+    eventually(async || {
+        proxy.status().await["cache"]["fetches_under_way"] == 6 && nodes[0].count() >= 3
+    })
+    .await;
+    nodes[0].answer(has("86.0", "found"));
+    assert_eq!(proxy.answerer("86.0").await, "found");
+}
+
+#[tokio::test]
+async fn a_lone_result_or_notice_is_not_lost() {
+    let answer = json!({
+        "NodeSearchResults": object("86.0", "lone"),
+        "notices": {"type": "result set truncated due to authorization"},
+    });
+    let (proxy, _nodes) = nodes("", vec![Answer::json(200, &answer)]).await;
+    let got = proxy.get("/iiidap/names?name=a*").await;
+    assert_eq!(names(&got), ["lone"]);
+    assert!(is_truncated(&got));
+}
+
+#[tokio::test]
+async fn a_search_names_the_language_of_the_whole_or_else_of_each_part() {
+    let chinese = json!({"lang": "zh", "NodeSearchResults": [{}, {"lang": "bo"}]});
+    for (second, whole, parts) in [
+        ("zh", json!("zh"), json!([null, "bo", null])),
+        ("en", json!(null), json!(["zh", "bo", "en"])),
+    ] {
+        let other = json!({"lang": second, "NodeSearchResults": [object("86.1", "b")]});
+        let answers = vec![Answer::json(200, &chinese), Answer::json(200, &other)];
+        let (proxy, _nodes) = nodes("", answers).await;
+        let found = proxy.get("/iiidap/names?name=a*").await.json();
+        let results = found["NodeSearchResults"].as_array().unwrap();
+        let langs: Value = results
+            .iter()
+            .map(|result| result["lang"].clone())
+            .collect();
+        assert_eq!((&found["lang"], langs), (&whole, parts));
+    }
+}

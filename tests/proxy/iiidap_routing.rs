@@ -167,7 +167,7 @@ async fn the_last_good_table_outlives_any_failure_for_ever() {
     let proxy = Proxy::start(&mount(&tln)).await;
     let failures = [
         Answer::new(200, "application/json", r#"{"services": [[["8"#),
-        Answer::json(200, &table(&json!([]))),
+        Answer::json(200, &table(&json!([{"prefixes": ["86"]}]))),
         Answer::status(404),
         Answer::status(403),
     ];
@@ -270,7 +270,7 @@ async fn a_nodes_refusal_reaches_the_client_except_429_when_there_is_a_copy() {
     let a = node("a");
     let proxy = Proxy::start(&format!("[[iiidap]]\nfallback = '{}'", a.url)).await;
     proxy.answerer("86.1/known").await;
-    for status in [400, 401, 403, 422] {
+    for status in [400, 401, 403, 418, 422, 451] {
         a.answer(
             Answer::json(status, &json!({"description": ["the node's reason"]}))
                 .with("www-authenticate", "Bearer"),
@@ -351,4 +351,165 @@ async fn a_limit_on_one_caller_pauses_the_node_for_no_other() {
         429
     );
     assert_eq!(proxy.answerer("86.1").await, "a");
+}
+
+#[tokio::test]
+async fn a_bad_value_in_a_table_costs_only_itself() {
+    let a = node("a");
+    let services = format!(
+        r#"[[["86.1", "86.2.", 1e999, "\ud800", "86.3"], [null, "ftp://x", "{}"], {{}}]]"#,
+        a.url
+    );
+    let text = format!(r#"{{"publication": 1e999, "services": {services}}}"#);
+    let tln = Upstream::always(Answer::new(200, "application/json", text));
+    let proxy = Proxy::start(&mount(&tln)).await;
+    assert_eq!(proxy.answerer("86.1").await, "a");
+    assert_eq!(proxy.answerer("86.3").await, "a");
+}
+
+#[tokio::test]
+async fn an_empty_table_is_a_table() {
+    let tln = tln(&json!([]));
+    let proxy = Proxy::start(&mount(&tln)).await;
+    for target in ["identifier/86.1", "name/a", "names?name=a*"] {
+        let got = proxy.get(&format!("/iiidap/{target}")).await;
+        assert_eq!(
+            (got.status, got.header("cache-control")),
+            (404, "max-age=100"),
+            "{target}"
+        );
+    }
+}
+
+#[tokio::test]
+async fn without_a_table_the_operators_routes_answer_what_they_can_be_sure_of() {
+    let own = Upstream::new(|seen| match seen.path().as_str() {
+        "/names" => Answer::json(200, &json!({"NodeSearchResults": [object("86.1", "own")]})),
+        path if path.ends_with("known") => Answer::json(200, &object("86.1", "own")),
+        _ => Answer::status(404),
+    });
+    let tln = Upstream::always(Answer::status(500));
+    let routes = format!("[[iiidap.node]]\nurl = '{}'\nprefixes = '86.1'", own.url);
+    let proxy = Proxy::start(&(mount(&tln) + &routes)).await;
+    for (target, status, control) in [
+        ("identifier/86.1/known", 200, "max-age=100"),
+        ("identifier/86.1/other", 404, "max-age=100"),
+        // The table may route the longer prefix elsewhere.
+        ("identifier/86.1.7/known", 200, "max-age=0"),
+        ("identifier/86.1.7/other", 503, "no-store"),
+        ("identifier/86.2/known", 503, "no-store"),
+        ("name/known", 200, "max-age=0"),
+        ("name/other", 503, "no-store"),
+        ("names?name=a*", 200, "max-age=0"),
+        ("bootstrap.json", 503, "no-store"),
+    ] {
+        let got = proxy.get(&format!("/iiidap/{target}")).await;
+        assert_eq!(
+            (got.status, got.header("cache-control")),
+            (status, control),
+            "{target}"
+        );
+    }
+}
+
+#[tokio::test]
+async fn a_hanging_top_level_node_does_not_hold_up_the_operators_routes() {
+    let own = node("own");
+    let tln = Upstream::always(Answer::never());
+    let routes = format!("[[iiidap.node]]\nurl = '{}'\nprefixes = '86'", own.url);
+    let proxy = Proxy::start(&format!("[[iiidap]]\n{routes}")).await;
+    let times = "tln = { slow_wait = '1ms', silence_timeout = '1h', document_timeout = '1h' }\n";
+    proxy.reload(&(mount(&tln) + times + &routes));
+    assert_eq!(proxy.answerer("86.1").await, "own");
+}
+
+#[tokio::test]
+async fn the_reason_for_a_404_is_kept_with_its_language() {
+    let reason = json!({"errorCode": 404, "lang": "zh", "description": ["已保留"]});
+    let a = Upstream::always(Answer::json(404, &reason));
+    let folder = Folder::new();
+    let toml = format!("cache.dir = 'cache'\n[[iiidap]]\nfallback = '{}'", a.url);
+    for _ in 0..2 {
+        let proxy = Proxy::start_in(&folder, &toml).await;
+        for target in ["identifier/86.1", "name/a", "names?name=a*"] {
+            let got = proxy.get(&format!("/iiidap/{target}")).await;
+            got.expect(404, "已保留");
+            assert_eq!(got.json()["lang"], "zh");
+        }
+        proxy.stop().await;
+    }
+    assert_eq!(a.count(), 3);
+}
+
+#[tokio::test]
+async fn a_server_is_the_same_node_under_any_list_of_mirrors() {
+    let sln = object("86.1", "sln");
+    let a = Upstream::new(move |seen| match seen.path().as_str() {
+        "/names" => Answer::json(
+            200,
+            &json!({"NodeSearchResults": [sln, object("86.1.1", "eln")]}),
+        ),
+        _ => Answer::json(200, &sln),
+    });
+    let dead = DeadPort::new();
+    let tln = tln(&json!([
+        [["86.1"], [a.url]],
+        [["86.1.1"], [a.url, dead.url]],
+        [["86.1.2"], [dead.url, a.url]]
+    ]));
+    let proxy = Proxy::start(&(mount(&tln) + "nodes.budget = '3/h'")).await;
+    let found = proxy.get("/iiidap/names?name=a*").await.json();
+    assert_eq!(
+        (
+            found["NodeSearchResults"].as_array().unwrap().len(),
+            a.count()
+        ),
+        (2, 1)
+    );
+    assert_eq!(proxy.answerer("86.1.1").await, "sln");
+    assert_eq!(proxy.answerer("86.1.2").await, "sln");
+    proxy
+        .get("/iiidap/identifier/86.1")
+        .await
+        .expect(503, "budget");
+}
+
+#[tokio::test]
+async fn a_clients_basic_credentials_go_over_tls_or_loopback_only() {
+    let authority = Authority::new();
+    let secure = Upstream::with_tls(authority.server("node.test"), |_| Answer::status(404));
+    let plain = Upstream::always(Answer::status(404));
+    let folder = Folder::new();
+    folder.write("ca.pem", authority.pem());
+    for (url, node, status) in [
+        ("https://node.test/", &secure, 404),
+        ("http://node.test/", &plain, 502),
+    ] {
+        let keys = format!("connect_to = '{}'\nca = 'ca.pem'", node.address);
+        let toml = format!(
+            "[[iiidap]]\n[[iiidap.node]]\nurl = '{url}'\nprefixes = '86'\n\
+             forward_authorization = true\n{keys}"
+        );
+        let proxy = Proxy::start_in(&folder, &toml).await;
+        assert_eq!(
+            proxy
+                .get("/iiidap/identifier/86.1")
+                .login("u:p")
+                .await
+                .status,
+            status
+        );
+    }
+    assert_eq!(secure.last().header("authorization"), Some("Basic dTpw"));
+    assert_eq!(plain.count(), 0);
+}
+
+#[tokio::test]
+async fn a_backslash_ends_a_prefix_too_and_goes_to_the_node_as_it_came() {
+    let a = node("a");
+    let b = node("b");
+    let tln = tln(&json!([[["86"], [a.url]], [["86.1"], [b.url]]]));
+    let proxy = Proxy::start(&mount(&tln)).await;
+    assert_eq!(proxy.answerer("86.1%5Cpump").await, "b");
+    assert_eq!(b.last().target(), "/identifier/86.1%5Cpump");
 }
