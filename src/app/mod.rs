@@ -1,5 +1,6 @@
 //! A running proxy: its start, its reloads and its stop.
 
+mod reload;
 mod upkeep;
 
 use std::{
@@ -9,19 +10,17 @@ use std::{
     time::Duration,
 };
 
-use parking_lot::Mutex;
 use tokio::{
     sync::Semaphore,
     time::{Instant, timeout_at},
 };
-use tokio_util::sync::{CancellationToken, DropGuard};
 
+use self::reload::Reloader;
 use crate::{
     admin::Admin,
     cache::{Cache, StoreError},
     clock::Clock,
     config::{Config, ConfigError, Flags},
-    logging,
     server::{Gateway, Listener, Mount, Proxy, Stop},
     upstream::Network,
 };
@@ -52,11 +51,7 @@ pub struct Server {
     proxy: Arc<Proxy>,
     admin: Arc<Admin>,
     pub(crate) bound: Bound,
-    /// The settings that the process started with.
-    first: Config,
-    ready: CancellationToken,
-    /// Ends the background work of the mounts in force.
-    refreshing: Mutex<DropGuard>,
+    reloader: Arc<Reloader>,
     stop: Stop,
 }
 
@@ -93,16 +88,14 @@ impl Server {
             let permits = Arc::new(Semaphore::new(ADMIN_CONNECTIONS));
             listener.serve(Arc::clone(&admin), config.limits, permits, &stop);
         }
-        let ready = CancellationToken::new();
+        let reloader = Reloader::start(&proxy, &admin, config);
         upkeep::keep_house(&proxy, &admin, &stop.signal);
-        let refreshing = Mutex::new(upkeep::keep_fresh(&proxy, &admin, &ready));
+        upkeep::spawn_until(&stop.signal, Arc::clone(&reloader).watch_files());
         Ok(Self {
             proxy,
             admin,
             bound,
-            first: config,
-            ready,
-            refreshing,
+            reloader,
             stop,
         })
     }
@@ -119,20 +112,22 @@ impl Server {
 
     /// Waits until each first load has been tried.
     pub async fn ready(&self) {
-        self.ready.cancelled().await;
+        self.reloader.ready.cancelled().await;
     }
 
     /// Puts `config` in force for new requests, keeping connections and the cache. On an error
     /// nothing changes.
     pub fn reload(&self, config: &Config) -> Result<(), ConfigError> {
-        let result = self.put_in_force(config);
+        let result = self.reloader.reload(config);
         self.admin.note_reload(result.as_ref().err());
         result
     }
 
     /// Reads the configuration again and reloads. The log and the status say how that went.
     pub(crate) fn reload_from(&self, flags: &Flags) {
-        let result = flags.load().and_then(|config| self.put_in_force(&config));
+        let result = flags
+            .load()
+            .and_then(|config| self.reloader.reload(&config));
         self.admin.note_reload(result.as_ref().err());
         match result {
             Ok(()) => tracing::info!("configuration reloaded"),
@@ -143,31 +138,12 @@ impl Server {
         }
     }
 
-    fn put_in_force(&self, config: &Config) -> Result<(), ConfigError> {
-        if let Some(key) = config.changed_listener(&self.first) {
-            let problem = "a change of listeners needs a restart";
-            return Err(ConfigError::new(key, problem));
-        }
-        let mut refreshing = self.refreshing.lock();
-        let gateway = Gateway::new(config, &self.proxy.cache, Some(&self.proxy.gateway.load()))?;
-        self.proxy.gateway.store(Arc::new(gateway));
-        self.admin.set_token(config);
-        *refreshing = upkeep::keep_fresh(&self.proxy, &self.admin, &self.ready);
-        logging::set_level(config.log.level);
-        let waiting = config.restart_needed(&self.first);
-        self.admin.note_restart_needed(&waiting);
-        for section in waiting {
-            tracing::warn!("the change to {section} takes effect at the next start");
-        }
-        Ok(())
-    }
-
     /// Stops accepting, answers the requests under way, and writes out the disk store.
     pub async fn stop(self) {
         self.proxy.is_ready.store(false, Relaxed);
         self.stop.signal.cancel();
         self.stop.tasks.close();
-        let deadline = Instant::now() + self.first.limits.shutdown_timeout;
+        let deadline = Instant::now() + self.reloader.first.limits.shutdown_timeout;
         if timeout_at(deadline, self.stop.tasks.wait()).await.is_err() {
             tracing::warn!(
                 connections = self.stop.tasks.len(),

@@ -16,7 +16,6 @@ use crate::{
 };
 
 const KEEP_FRESH_EVERY: Duration = Duration::from_secs(1);
-const RENEW_EVERY: Duration = Duration::from_secs(2);
 const MONITOR_EVERY: Duration = Duration::from_secs(5);
 const SWEEP_EVERY: Duration = Duration::from_secs(30);
 
@@ -61,14 +60,10 @@ async fn announce_readiness(proxy: &Proxy, tried: &CancellationToken) {
 /// Starts the chores that last until the process stops.
 pub fn keep_house(proxy: &Arc<Proxy>, admin: &Arc<Admin>, stop: &CancellationToken) {
     spawn_until(stop, sweep(Arc::clone(proxy)));
-    spawn_until(
-        stop,
-        renew_certificates(Arc::clone(proxy), Arc::clone(admin)),
-    );
     spawn_until(stop, monitor(Arc::clone(admin)));
 }
 
-fn spawn_until(end: &CancellationToken, task: impl Future<Output = ()> + Send + 'static) {
+pub fn spawn_until(end: &CancellationToken, task: impl Future<Output = ()> + Send + 'static) {
     tokio::spawn(end.child_token().run_until_cancelled_owned(task));
 }
 
@@ -106,28 +101,5 @@ async fn monitor(admin: Arc<Admin>) {
         sleep(MONITOR_EVERY).await;
         let admin = Arc::clone(&admin);
         let _ = work::offload(move || drop(admin.status())).await;
-    }
-}
-
-async fn renew_certificates(proxy: Arc<Proxy>, admin: Arc<Admin>) {
-    let mut bad_looks = 0_u64;
-    while proxy.gateway.load().tls.is_some() {
-        sleep(RENEW_EVERY).await;
-        let gateway = proxy.gateway.load_full();
-        let renewing = work::offload(move || gateway.tls.as_ref()?.renew());
-        let Ok(Some(problem)) = renewing.await else {
-            bad_looks = 0;
-            admin.note_renewal(None);
-            continue;
-        };
-        // A certificate and its key are not replaced at the same instant, so one bad look is no news.
-        bad_looks += 1;
-        if bad_looks == 2 {
-            admin.note_renewal(Some(&problem));
-            tracing::warn!(
-                error = problem.to_string(),
-                "cannot renew a certificate; keeping the old one"
-            );
-        }
     }
 }

@@ -64,7 +64,7 @@ pub use self::{
     resident::Resident,
     source::Source,
     stale::StaleUse,
-    store::{Format, OldValidators, StoreError, StoreReport},
+    store::{Format, OldValidators, StoreError, StoreReport, try_redis},
     validators::Validators,
     value::{Value, Weigh},
     waiting::Wait,
@@ -118,6 +118,13 @@ impl Cache {
         let mut cache = Self::in_memory(config, network);
         cache.stores = Store::open_all(config, &cache.contents).await?;
         Ok(cache)
+    }
+
+    /// Gives the stores the passwords and certificates of `config`, for their next connections.
+    pub fn renew_logins(&self, config: &Config) {
+        for store in &self.stores {
+            store.renew_login(config);
+        }
     }
 
     pub fn now(&self) -> Timestamp {

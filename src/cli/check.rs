@@ -4,19 +4,28 @@ use std::sync::Arc;
 
 use super::{CommandError, print};
 use crate::{
-    cache::Cache,
+    cache::{Cache, try_redis},
     clock::Clock,
-    config::Flags,
+    config::{Config, Flags},
     report::{Finding, Grade, Probe},
     server::Gateway,
     text::printable,
     upstream::Network,
 };
 
+const PROXY_VARIABLES: [&str; 6] = [
+    "HTTPS_PROXY",
+    "https_proxy",
+    "HTTP_PROXY",
+    "http_proxy",
+    "ALL_PROXY",
+    "all_proxy",
+];
+
 /// The arguments of `check`.
 #[derive(clap::Args)]
 pub struct Options {
-    /// Contact each upstream, and check its connection, signatures, expiry and cache headers
+    /// Contact each upstream and Redis, and check its connection, signatures, expiry and cache headers
     #[arg(long)]
     probe: bool,
 
@@ -38,25 +47,22 @@ pub(super) async fn run(options: Options) -> Result<(), CommandError> {
         network: options.probe,
         entity: options.entity,
     };
-    let mut failures = 0;
+    let doubts = config.doubts();
+    let mut failures = print_section("settings", &doubts);
     for mount in &gateway.mounts {
         print(&format!("{} {}\n", mount.protocol(), mount.name));
-        let findings = mount.probe(&probe).await;
-        failures += findings
-            .iter()
-            .filter(|finding| finding.grade == Grade::Failed)
-            .count();
-        print_by_upstream(mount.origins(), &findings);
+        failures += print_by_upstream(mount.origins(), &mount.probe(&probe).await);
+    }
+    if probe.network {
+        failures += print_section("redis", probe_redis(&config).await.as_slice());
+        failures += print_section("environment", ignored_proxy(&config).as_slice());
     }
     let certificates = gateway.certificates();
-    if !certificates.is_empty() {
-        print("certificates\n");
-        let findings: Vec<_> = certificates
-            .iter()
-            .map(|own| own.finding(cache.now()))
-            .collect();
-        print_by_upstream(Vec::new(), &findings);
-    }
+    let findings: Vec<_> = certificates
+        .iter()
+        .map(|own| own.finding(cache.now()))
+        .collect();
+    print_section("certificates", &findings);
     if failures > 0 {
         return Err(CommandError::Failed(format!(
             "{failures} of the checks failed"
@@ -70,8 +76,50 @@ pub(super) async fn run(options: Options) -> Result<(), CommandError> {
     Ok(())
 }
 
+async fn probe_redis(config: &Config) -> Option<Finding> {
+    let settings = config.redis.as_ref()?;
+    let name = settings.url.to_string();
+    Some(match try_redis(settings).await {
+        Ok(()) => Finding::good(&name, "it takes every command that the store uses"),
+        Err(error) => Finding {
+            grade: Grade::Failed,
+            ..Finding::warning(
+                &name,
+                error,
+                "check its URL, the password, and the user's permissions",
+            )
+        },
+    })
+}
+
+/// Other programs on this machine may reach an upstream only because they follow such a variable.
+/// Its value is not shown, since it may hold a password.
+fn ignored_proxy(config: &Config) -> Option<Finding> {
+    let upstreams = config.upstream_settings();
+    if upstreams.iter().any(|settings| settings.proxy.is_some()) {
+        return None;
+    }
+    let variable = PROXY_VARIABLES
+        .into_iter()
+        .find(|name| std::env::var_os(name).is_some_and(|value| !value.is_empty()))?;
+    Some(Finding::warning(
+        variable,
+        "it is set, but is ignored: upstreams are dialled directly",
+        "if they need an egress proxy, set proxy.url under [upstream]",
+    ))
+}
+
+/// Prints `title` and the `findings`, if there are any. Returns how many of them are failures.
+fn print_section(title: &str, findings: &[Finding]) -> usize {
+    if !findings.is_empty() {
+        print(&format!("{title}\n"));
+    }
+    print_by_upstream(Vec::new(), findings)
+}
+
 /// Lists each of `upstreams`, and any other that a finding names, with its distinct findings.
-fn print_by_upstream(mut upstreams: Vec<String>, findings: &[Finding]) {
+/// Returns how many of the findings are failures.
+fn print_by_upstream(mut upstreams: Vec<String>, findings: &[Finding]) -> usize {
     for finding in findings {
         if !upstreams.contains(&finding.upstream) {
             upstreams.push(finding.upstream.clone());
@@ -87,6 +135,10 @@ fn print_by_upstream(mut upstreams: Vec<String>, findings: &[Finding]) {
         }
         print(&format!("  {}\n{}", printable(&upstream), lines.concat()));
     }
+    findings
+        .iter()
+        .filter(|finding| finding.grade == Grade::Failed)
+        .count()
 }
 
 fn describe(finding: &Finding) -> String {

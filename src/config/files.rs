@@ -9,7 +9,11 @@ use std::{
 use serde::{Deserialize, Deserializer, de::Error};
 use url::Url;
 
-use super::{ConfigError, values::from_text};
+use super::{
+    ConfigError,
+    snapshot::{read, unreadable},
+    values::from_text,
+};
 use crate::{base_url::http_url, text};
 
 thread_local! {
@@ -41,14 +45,6 @@ pub fn optional_path<'de, D: Deserializer<'de>>(
             Ok(Some(resolve(path)))
         }
     })
-}
-
-pub fn read(path: &Path) -> Result<Vec<u8>, ConfigError> {
-    fs::read(path).map_err(|error| unreadable(path, &error))
-}
-
-fn unreadable(path: &Path, error: &std::io::Error) -> ConfigError {
-    ConfigError::new(format!("cannot read {}", path.display()), error)
 }
 
 /// A file in UTF-8 or UTF-16.
@@ -159,7 +155,7 @@ impl std::str::FromStr for Location {
         match fs::File::open(&path).and_then(|file| file.metadata()) {
             Ok(metadata) if metadata.is_file() => Ok(Self::File(path)),
             Ok(_) => Err(format!("{} is not a file", path.display())),
-            Err(error) => Err(unreadable(&path, &error).to_string()),
+            Err(error) => Err(unreadable(&path, error).to_string()),
         }
     }
 }

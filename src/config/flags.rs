@@ -1,10 +1,11 @@
 //! Flags and their variables, which override the file.
 
-use std::path::PathBuf;
+use std::{fmt, path::PathBuf};
 
 use super::{
     Certificates, Config, ConfigError, EntityId, FederationMount, IiidapMount, Location, LogFormat,
     LogLevel, MdqMount, MdqUpstream, MountPoint, Redis, Secret, TextFile,
+    snapshot::{Change, Snapshot},
     values::{Address, Size},
 };
 use crate::base_url::BaseUrl;
@@ -99,9 +100,50 @@ pub struct Flags {
     pub log_format: Option<LogFormat>,
 }
 
+/// All that a configuration was made from.
+#[derive(Clone, Default)]
+pub struct Sources {
+    flags: Flags,
+    files: Snapshot,
+}
+
+impl Sources {
+    /// The files that have changed since, except the configuration file: an edit of that waits for
+    /// the operator's signal.
+    pub fn changes(&self) -> Vec<Change> {
+        self.files.changes(self.flags.config.as_deref())
+    }
+
+    /// The same configuration with these `changes` to its files, and no others.
+    pub fn load_with(&self, changes: &[Change]) -> Result<Config, ConfigError> {
+        self.flags.load_from(self.files.with(changes)?)
+    }
+}
+
+/// Without the flags, since a URL in them may hold a password.
+impl fmt::Debug for Sources {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.files.fmt(f)
+    }
+}
+
 impl Flags {
     /// The file, if there is one, with these flags laid over it.
     pub fn load(&self) -> Result<Config, ConfigError> {
+        self.load_from(Snapshot::default())
+    }
+
+    fn load_from(&self, files: Snapshot) -> Result<Config, ConfigError> {
+        let (config, files) = files.serve(|| self.read());
+        let mut config = config?;
+        config.sources = Sources {
+            flags: self.clone(),
+            files,
+        };
+        Ok(config)
+    }
+
+    fn read(&self) -> Result<Config, ConfigError> {
         let mut config = match &self.config {
             Some(path) => Config::parse(&TextFile::read(path.clone())?.text, path)?,
             None => Config::default(),

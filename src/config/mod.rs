@@ -1,18 +1,22 @@
 //! The configuration file and the flags, read into one validated [`Config`].
 //!
 //! Each value is checked by its type while it is deserialised, and each file that the
-//! configuration names is read then too, so that a mistake comes with its line and key.
+//! configuration names is read then too, so that a mistake comes with its line and key. The
+//! [`Sources`] of a configuration keep what was read, and tell when a file has changed.
 
+mod doubts;
 mod error;
 mod federation;
 mod files;
 mod flags;
+mod forms;
 mod iiidap;
 mod mdq;
 mod mounts;
 mod pem;
 mod redis;
 mod sections;
+mod snapshot;
 mod upstream;
 mod validate;
 mod values;
@@ -28,13 +32,14 @@ pub use self::error::ConfigError;
 pub(crate) use self::{
     federation::{FederationMount, FederationUpstream},
     files::{Location, Secret, TextFile},
-    flags::Flags,
+    flags::{Flags, Sources},
     iiidap::IiidapMount,
     mdq::{AggregateLocation, MdqMount, MdqUpstream},
     mounts::{Access, MountPoint},
     pem::{Certificates, KeyPair},
     redis::{Redis, Topology},
     sections::{CacheSettings, Limits, Log, LogFormat, LogLevel, Tls},
+    snapshot::Change,
     upstream::{AuthScheme, Lifetimes, UpstreamSettings},
     values::{Address, EntityId, Network, Rate},
 };
@@ -66,6 +71,8 @@ pub struct Config {
     pub(crate) mdq: Vec<MdqMount>,
     pub(crate) iiidap: Vec<IiidapMount>,
     pub(crate) federation: Vec<FederationMount>,
+    #[serde(skip)]
+    pub(crate) sources: Sources,
 }
 
 impl Default for Config {
@@ -85,6 +92,7 @@ impl Default for Config {
             mdq: Vec::new(),
             iiidap: Vec::new(),
             federation: Vec::new(),
+            sources: Sources::default(),
         }
     }
 }
@@ -151,7 +159,8 @@ impl Config {
         if !self.cache.has_same_storage(&in_force.cache) {
             changed.push("the cache's memory or dir");
         }
-        if self.redis != in_force.redis {
+        let without_login = |config: &Self| config.redis.as_ref().map(Redis::without_login);
+        if without_login(self) != without_login(in_force) {
             changed.push("[redis]");
         }
         if self.log.format != in_force.log.format {

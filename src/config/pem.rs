@@ -1,4 +1,4 @@
-//! Certificates and private keys, in PEM as any editor saves it, or in DER.
+//! Certificates and private keys, read from files.
 
 use std::{
     fmt,
@@ -7,29 +7,21 @@ use std::{
 };
 
 use rustls::{RootCertStore, crypto::aws_lc_rs::default_provider, sign::CertifiedKey};
-use rustls_pki_types::{CertificateDer, PrivateKeyDer, pem::PemObject};
+use rustls_pki_types::{
+    CertificateDer, PrivateKeyDer,
+    pem::{self, PemObject},
+};
 use serde::{Deserialize, Deserializer};
 
 use super::{
     ConfigError,
-    files::{read, resolve},
+    files::resolve,
+    forms::{Form, private_key},
+    snapshot::read,
     values::from_text,
 };
-use crate::text;
 
-/// The file without indentation, blank lines and carriage returns, if it is PEM.
-fn tidy_pem(bytes: &[u8]) -> Option<String> {
-    let text = text::decode(bytes).unwrap_or_else(|_| String::from_utf8_lossy(bytes));
-    let lines = text
-        .split(['\n', '\r'])
-        .map(|line| line.trim().trim_start_matches('\u{feff}'));
-    text.contains("-----BEGIN").then(|| {
-        lines
-            .filter(|line| !line.is_empty())
-            .flat_map(|line| [line, "\n"])
-            .collect()
-    })
-}
+const DAMAGED: &str = "its PEM is damaged or cut short";
 
 /// The certificates of one file, at least one.
 #[derive(Clone)]
@@ -43,12 +35,12 @@ pub struct Certificates {
 impl Certificates {
     pub(super) fn read(path: PathBuf) -> Result<Self, ConfigError> {
         let mistake = |problem: &str| ConfigError::new(path.display(), problem);
-        let bytes = read(&path)?;
-        let all = match tidy_pem(&bytes) {
-            Some(pem) => CertificateDer::pem_slice_iter(pem.as_bytes())
+        let form = Form::of(&read(&path)?);
+        let all = match &form {
+            Form::Pem(pem) => CertificateDer::pem_slice_iter(pem.as_bytes())
                 .collect::<Result<Vec<_>, _>>()
-                .map_err(|_| mistake("its PEM is damaged or cut short"))?,
-            None => vec![bytes.into()],
+                .map_err(|_| mistake(DAMAGED))?,
+            Form::Binary(der) => vec![der.clone().into()],
         };
         let mut roots = RootCertStore::empty();
         match roots.add_parsable_certificates(all.iter().cloned()) {
@@ -57,9 +49,10 @@ impl Certificates {
                 all,
                 roots: Arc::new(roots),
             }),
-            _ => Err(mistake(
-                "expected X.509 certificates, in PEM (\"BEGIN CERTIFICATE\") or DER",
-            )),
+            (_, 1..) if matches!(form, Form::Pem(_)) => {
+                Err(mistake("one of its certificates is damaged"))
+            }
+            _ => Err(mistake(&form.complaint("X.509 certificates"))),
         }
     }
 }
@@ -121,17 +114,7 @@ impl KeyPair {
     pub(super) fn read(certificate: &Path, key_path: &Path) -> Result<Self, ConfigError> {
         let mistake = |problem: &str| ConfigError::new(key_path.display(), problem);
         let chain = Certificates::read(certificate.into())?;
-        let bytes = read(key_path)?;
-        let key = match tidy_pem(&bytes) {
-            Some(pem) if pem.contains("ENCRYPTED") => {
-                return Err(mistake("the key is encrypted; remove its passphrase"));
-            }
-            Some(pem) => PrivateKeyDer::from_pem_slice(pem.as_bytes()).ok(),
-            None => PrivateKeyDer::try_from(bytes).ok(),
-        };
-        let key = key.ok_or_else(|| {
-            mistake("expected a private key, in PEM (\"BEGIN PRIVATE KEY\") or DER")
-        })?;
+        let key = read_key(key_path)?;
         let certified =
             CertifiedKey::from_der(chain.all.clone(), key.clone_key(), &default_provider());
         let certified = certified.map_err(|error| match error {
@@ -152,9 +135,18 @@ impl KeyPair {
             certified: Arc::new(certified),
         })
     }
+}
 
-    /// The pair as its files hold it now.
-    pub fn reread(&self) -> Result<Self, ConfigError> {
-        Self::read(&self.chain.path, &self.key_path)
-    }
+fn read_key(path: &Path) -> Result<PrivateKeyDer<'static>, ConfigError> {
+    let form = Form::of(&read(path)?);
+    let key = match &form {
+        Form::Pem(pem) if pem.contains("ENCRYPTED") => None,
+        Form::Pem(pem) => match PrivateKeyDer::from_pem_slice(pem.as_bytes()) {
+            Ok(key) => Some(key),
+            Err(pem::Error::NoItemsFound) => None,
+            Err(_) => return Err(ConfigError::new(path.display(), DAMAGED)),
+        },
+        Form::Binary(der) => private_key(der),
+    };
+    key.ok_or_else(|| ConfigError::new(path.display(), form.complaint("a private key")))
 }

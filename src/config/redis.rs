@@ -40,6 +40,16 @@ impl Default for Redis {
 }
 
 impl Redis {
+    /// What only a restart can change. Passwords and certificates apply from the next connection.
+    pub fn without_login(&self) -> Self {
+        Self {
+            url: self.url.clone(),
+            prefix: self.prefix.clone(),
+            timeout: self.timeout,
+            ..Self::default()
+        }
+    }
+
     /// To be called once a flag has had its chance to give the URL.
     pub(super) fn validate(&self) -> Result<(), &'static str> {
         require(

@@ -1,5 +1,9 @@
 //! `metagate check` for MDQ upstreams.
 
+use http::HeaderValue;
+use memchr::memmem;
+use url::Url;
+
 use super::{
     Mdq,
     check::Metadata,
@@ -15,6 +19,7 @@ use crate::{
     clock::Timestamp,
     report::{Finding, Grade, Probe},
     text::printable,
+    upstream::{Bulk, Reach, Request, Target},
 };
 
 const CHECK_BASE: &str =
@@ -135,6 +140,14 @@ impl Examination<'_> {
                 self.describe("entities", &all);
                 return Some(all.parsed.entities().first()?.id.to_string());
             }
+            Ok(None) if serves_metadata_itself(responder).await => self.findings.push(Finding {
+                grade: Grade::Failed,
+                ..Finding::warning(
+                    &self.provider.name,
+                    "this is the URL of a metadata document, and not the base URL of a responder",
+                    "give it as aggregate in an [[mdq.upstream]], or end the URL before \"entities\"",
+                )
+            }),
             Ok(None) => self.warn(
                 "entities is 404",
                 "if the URL is right, set omit_from_entities",
@@ -199,6 +212,26 @@ impl Examination<'_> {
         let finding = Finding::warning(&self.provider.name, text, remedy);
         self.findings.push(finding);
     }
+}
+
+/// Whether the base URL, without the slash that it was given, answers with SAML metadata.
+async fn serves_metadata_itself(responder: &Responder) -> bool {
+    let Ok(url) = Url::parse(responder.upstream.name().trim_end_matches('/')) else {
+        return false;
+    };
+    let target = Target::At(url.into(), Reach::Anywhere);
+    let mut request = Request::get(target, HeaderValue::from_static("*/*"));
+    request.bulk = Bulk::Aggregate;
+    let Ok(response) = responder.upstream.first().send(&request).await else {
+        return false;
+    };
+    // A responder's start page may mention the namespace, but does not declare it.
+    let declarations =
+        ['"', '\''].map(|quote| format!("={quote}urn:oasis:names:tc:SAML:2.0:metadata"));
+    response.status.is_success()
+        && declarations
+            .iter()
+            .any(|text| memmem::find(&response.body, text.as_bytes()).is_some())
 }
 
 fn entities(count: usize) -> String {

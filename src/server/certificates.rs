@@ -5,7 +5,6 @@ use crate::{
     report::{CertificateSummary, Expiry, Perishable},
 };
 
-/// All but the listeners' own certificates, which can change without a reload.
 pub fn expiries(config: &Config) -> Vec<Expiry> {
     let mut found = Vec::new();
     for mount in &config.mdq {
@@ -25,11 +24,14 @@ pub fn expiries(config: &Config) -> Vec<Expiry> {
         let ca = point.access.and_then(|access| access.client_ca.as_ref());
         found.extend(ca.and_then(|ca| of_longest(Perishable::CaCertificate, ca)));
     }
+    for pair in config.tls.iter().flat_map(|tls| &tls.identity) {
+        found.extend(of_pair(Perishable::TlsCertificate, pair));
+    }
     found
 }
 
 /// The certificate that the key belongs to, which is the first of its chain.
-pub fn of_pair(kind: Perishable, pair: &KeyPair) -> Option<Expiry> {
+fn of_pair(kind: Perishable, pair: &KeyPair) -> Option<Expiry> {
     of_one(kind, &pair.chain, pair.chain.all.first()?)
 }
 

@@ -3,7 +3,7 @@
 use std::{cmp::Reverse, net::IpAddr, sync::Arc};
 
 use bytes::Bytes;
-use http::{Response, StatusCode, request::Parts, uri::Authority};
+use http::{Method, Response, StatusCode, request::Parts, uri::Authority};
 use hyper::body::Incoming;
 use tracing::Instrument;
 
@@ -90,9 +90,7 @@ impl Gateway {
 
     /// The end of each certificate that is in use.
     pub fn certificates(&self) -> Vec<Expiry> {
-        let mut all = self.certificates.clone();
-        all.extend(self.tls.iter().flat_map(Terminator::expiries));
-        all
+        self.certificates.clone()
     }
 
     pub fn survey(&self) -> Survey {
@@ -137,8 +135,7 @@ impl Gateway {
         let clock = &self.network.clock;
         let arrived = clock.now();
         let Some(route) = self.route(head) else {
-            let description = "nothing is mounted at this host and path";
-            return Reply::text(StatusCode::NOT_FOUND, description).response;
+            return self.unrouted(head).response;
         };
         let mount = route.mount;
         let client = self.trusted_proxies.client(&head.headers, peer);
@@ -195,6 +192,27 @@ impl Gateway {
             mount.tally.note_failure(reason);
         }
         (self.access_log && problem.status != StatusCode::NOT_FOUND).then(|| reason.into())
+    }
+
+    /// The root lists the mounts that anyone may use at the host that was asked for.
+    fn unrouted(&self, head: &Parts) -> Reply {
+        if head.uri.path() != "/" || !matches!(head.method, Method::GET | Method::HEAD) {
+            let description = "nothing is mounted at this host and path";
+            return Reply::text(StatusCode::NOT_FOUND, description);
+        }
+        let authority = reply::authority(head);
+        let asked = authority.as_ref().map_or("", Authority::host);
+        let mut text = String::from("metagate");
+        for mount in &self.mounts {
+            let is_here = mount
+                .host
+                .as_ref()
+                .is_none_or(|host| host.eq_ignore_ascii_case(asked));
+            if is_here && mount.access.is_none() {
+                text += &format!("\n{:<11}{}", mount.protocol(), mount.path);
+            }
+        }
+        Reply::text(StatusCode::OK, &text)
     }
 
     /// Hands the call to the mount's protocol. The rarer ways are boxed, to keep a hit's future small.

@@ -1,8 +1,7 @@
-//! TLS toward clients: certificates by SNI, renewed when their files change.
+//! TLS toward clients: certificates by SNI.
 
 use std::sync::Arc;
 
-use arc_swap::ArcSwap;
 use rustls::{
     DigitallySignedStruct, DistinguishedName, ServerConfig, SignatureScheme,
     client::{danger::HandshakeSignatureValid, verify_server_name},
@@ -16,19 +15,17 @@ use rustls::{
 use rustls_pki_types::{CertificateDer, ServerName, UnixTime};
 use x509_cert::{Version, der::oid::db::rfc5912::RSA_ENCRYPTION};
 
-use super::certificates;
 use crate::{
     config::{Certificates, ConfigError, KeyPair, Tls},
-    report::{Expiry, Perishable, parse_certificate},
+    report::parse_certificate,
 };
 
 /// The encoded size of the smallest RSA public key that rustls takes, one of 2,048 bits.
 const SMALLEST_RSA_KEY: usize = 266;
 
-/// The listeners' TLS settings, and the certificates in them.
+/// The listeners' TLS settings.
 pub struct Terminator {
     pub config: Arc<ServerConfig>,
-    identities: Arc<Identities>,
 }
 
 impl Terminator {
@@ -52,49 +49,23 @@ impl Terminator {
                 algorithms,
             }))
         };
-        let identities = Arc::new(Identities(ArcSwap::from_pointee(settings.identity.clone())));
-        let mut config = builder.with_cert_resolver(Arc::clone(&identities) as _);
+        let identities = Arc::new(Identities(settings.identity.clone()));
+        let mut config = builder.with_cert_resolver(identities);
         config.alpn_protocols = vec![b"h2".to_vec(), b"http/1.1".to_vec()];
         config.ticketer = aws_lc_rs::Ticketer::new().map_err(mistake)?;
         Ok(Self {
             config: Arc::new(config),
-            identities,
         })
-    }
-
-    pub fn expiries(&self) -> Vec<Expiry> {
-        let pairs = self.identities.0.load();
-        (pairs.iter())
-            .filter_map(|pair| certificates::of_pair(Perishable::TlsCertificate, pair))
-            .collect()
-    }
-
-    /// Takes up each pair whose files have changed. Returns why one could not be read; it stays as it is.
-    pub fn renew(&self) -> Option<ConfigError> {
-        let mut pairs = Vec::clone(&self.identities.0.load());
-        let mut problem = None;
-        for pair in &mut pairs {
-            match pair.reread() {
-                Ok(new) if new.chain.all != pair.chain.all => {
-                    tracing::info!(certificate = %new.chain.path.display(), "certificate renewed");
-                    *pair = new;
-                }
-                Ok(_) => {}
-                Err(error) => problem = Some(error),
-            }
-        }
-        self.identities.0.store(Arc::new(pairs));
-        problem
     }
 }
 
 #[derive(Debug)]
-struct Identities(ArcSwap<Vec<KeyPair>>);
+struct Identities(Vec<KeyPair>);
 
 impl ResolvesServerCert for Identities {
     /// The first that is valid for the name asked, else the first of all.
     fn resolve(&self, hello: ClientHello<'_>) -> Option<Arc<CertifiedKey>> {
-        let pairs = self.0.load();
+        let pairs = &self.0;
         let name = hello
             .server_name()
             .filter(|_| pairs.len() > 1)

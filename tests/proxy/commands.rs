@@ -335,3 +335,52 @@ async fn a_probe_says_what_to_fix() {
         );
     }
 }
+
+#[tokio::test]
+async fn a_responders_url_that_cannot_be_its_base_is_warned_of() {
+    let dead = DeadPort::new();
+    for (path, warning) in [
+        ("entities", "end the URL before"),
+        ("mdq/entities/urn:a", "end the URL before"),
+        ("federation-metadata.xml", "looks like an aggregate"),
+    ] {
+        let url = format!("{}{path}", dead.url);
+        let proxy = Binary::run(&mount(&[&url])).await;
+        proxy.await_log(warning).await;
+        let (success, output) = run(proxy.folder.command(&["check", "--mdq", &url])).await;
+        assert!(success && output.contains(warning), "{output}");
+    }
+}
+
+#[tokio::test]
+async fn a_probe_tries_redis_and_mentions_an_ignored_proxy_variable() {
+    let upstream = responder(&[A], "v1");
+    let dead = DeadPort::new();
+    let redis = format!("--redis=redis://{}", dead.host());
+    let folder = Folder::new();
+    let mut command = folder.command(&["check", "--probe", "--mdq", &upstream.url, &redis]);
+    command.env("HTTPS_PROXY", format!("http://gate:s3cret@{}", dead.host()));
+    let (success, output) = run(command).await;
+    assert!(
+        !success && output.contains(&format!("redis\n  {}\n    FAILED", dead.host())),
+        "{output}"
+    );
+    assert!(
+        output.contains("HTTPS_PROXY") && !output.contains("s3cret"),
+        "{output}"
+    );
+}
+
+#[tokio::test]
+async fn a_probe_recognises_an_aggregate_that_was_given_as_a_responder() {
+    let upstream = Upstream::new(|seen| match seen.target() {
+        "/feed" => metadata(aggregate("", &[entity(A, "v1")])),
+        _ => Answer::status(404),
+    });
+    let flag = format!("--mdq={}feed", upstream.url);
+    let (success, output) = run(Folder::new().command(&["check", "--probe", &flag])).await;
+    assert!(
+        !success && output.contains("give it as aggregate"),
+        "{output}"
+    );
+}

@@ -2,7 +2,9 @@
 
 use std::{collections::BTreeSet, fs, path::Path};
 
+use base64::{Engine, prelude::BASE64_STANDARD};
 use metagate::Config;
+use rcgen::PublicKeyData;
 
 use crate::harness::*;
 
@@ -148,7 +150,11 @@ fn a_certificate_and_its_key_read_alike_however_they_were_saved() {
     let toml = format!("{MOUNT}identity = {}", identity.save(&folder, "a"));
     let expected = load(&folder, &toml);
     assert!(expected.is_ok());
-    let ways: [fn(&str) -> Vec<u8>; 4] = [
+    let ways: [fn(&str) -> Vec<u8>; 8] = [
+        |pem| pem.replace('\n', " ").into(),
+        |pem| pem.replace('\n', "\\n").into(),
+        |pem| pem.split("-----").nth(2).unwrap().into(),
+        |pem| BASE64_STANDARD.encode(pem).into(),
         |pem| format!("\u{feff}{}", pem.replace('\n', "\r\n")).into(),
         |pem| format!("Bag Attributes\n  {}", pem.replace('\n', " \n\n  ")).into(),
         |pem| pem.trim().into(),
@@ -172,6 +178,37 @@ fn a_certificate_and_its_key_read_alike_however_they_were_saved() {
         .unwrap_err()
         .contains("cut short")
     );
+}
+
+#[test]
+fn a_certificate_or_key_in_a_form_that_is_not_read_is_named() {
+    let folder = Folder::new();
+    let identity = Authority::new().issue("a");
+    let labelled = |label: &str| format!("-----BEGIN {label}-----\nAAAA\n-----END {label}-----\n");
+    let pkcs12_start = b"\x30\x82\x09\x81\x02\x01\x03\x30\x82\x09\x37\x06\x09";
+    let forms: [(Vec<u8>, &str); 8] = [
+        (identity.key.public_key_pem().into(), "a bare public key"),
+        (identity.key.subject_public_key_info(), "a bare public key"),
+        (pkcs12_start.into(), "PKCS#12"),
+        (labelled("PKCS7").into(), "PKCS#7"),
+        (
+            labelled("CERTIFICATE REQUEST").into(),
+            "a request for a certificate",
+        ),
+        (labelled("ENCRYPTED PRIVATE KEY").into(), "an encrypted key"),
+        ("<!DOCTYPE html>".into(), "XML or HTML"),
+        (Vec::new(), "nothing"),
+    ];
+    for (contents, name) in forms {
+        for file in ["a.pem", "a.key"] {
+            let toml = format!("{MOUNT}identity = {}", identity.save(&folder, "a"));
+            let mistake = load(folder.write(file, &contents), &toml).unwrap_err();
+            assert!(
+                mistake.contains(file) && mistake.contains(name),
+                "{mistake}"
+            );
+        }
+    }
 }
 
 #[test]

@@ -206,3 +206,24 @@ async fn the_last_answer_on_a_connection_arrives_whole_before_the_close() {
         assert_eq!(parts[2], "");
     }
 }
+
+#[tokio::test]
+async fn the_root_lists_the_open_mounts_of_the_host() {
+    let dead = DeadPort::new();
+    let mut toml = String::from("trusted_proxies = ['127.0.0.1']\n");
+    for keys in [
+        "path = '/open/'",
+        "path = '/closed/'\naccess.htpasswd = 'users'",
+        "path = '/hosted/'\nhost = 'mdq.example'",
+    ] {
+        toml += &format!("[[mdq]]\n{keys}\nupstream = [{{ url = '{}' }}]\n", dead.url);
+    }
+    let users = format!("user:{}", bcrypt::hash("s3cret", 4).unwrap());
+    let proxy = Proxy::start_in(Folder::new().write("users", users), &toml).await;
+    assert_eq!(proxy.get("/").await.text(), "metagate\nmdq        /open/\n");
+    proxy
+        .get("/")
+        .with("host", "mdq.example")
+        .await
+        .expect(200, "/hosted/");
+}

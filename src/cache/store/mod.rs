@@ -17,6 +17,7 @@ pub use self::{
     claim::{Claim, Lease, Newer, TimeLimit, Turn},
     condition::StoreReport,
     record::{Content, Encoded, Format, OldValidators, Record},
+    redis::try_redis,
 };
 use self::{disk::Disk, redis::RedisStore};
 use super::{Key, Purge, contents::Contents};
@@ -93,6 +94,12 @@ impl Store {
                 disk.flush().await
             }
             Self::Redis(redis) => redis.purge(purge).await,
+        }
+    }
+
+    pub fn renew_login(&self, config: &Config) {
+        if let (Self::Redis(redis), Some(settings)) = (self, &config.redis) {
+            redis.renew_login(settings);
         }
     }
 

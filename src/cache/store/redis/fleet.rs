@@ -44,7 +44,7 @@ impl Fleet {
 
     /// Gives up the session if the sentinels have chosen another master.
     pub async fn check_master(&self, session: &Arc<Session>) {
-        if session.is_deposed(&self.link.settings).await {
+        if session.is_deposed(&self.link.login()).await {
             let fault = Fault::Closed("the sentinels name another master".into());
             self.link.give_up(session, &fault, None);
         }

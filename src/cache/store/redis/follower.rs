@@ -85,7 +85,7 @@ impl Follower {
 
     /// No record is read before all purges have been.
     async fn connect(&mut self, fleet: &Fleet) -> Result<(), Fault> {
-        let session = Session::open(&fleet.link.settings).await?;
+        let session = Session::open(&fleet.link.login()).await?;
         let suspect = fleet.link.suspect.lock().clone();
         probe::run(
             &session,

@@ -27,6 +27,8 @@ enum State {
 /// The session in use, if there is one. The follower opens each new one.
 pub struct Link {
     pub settings: Redis,
+    /// The same settings with the latest passwords and certificates, for new connections.
+    login: Mutex<Arc<Redis>>,
     pub condition: Condition,
     state: watch::Sender<State>,
     last_silence: Mutex<Option<Instant>>,
@@ -38,10 +40,22 @@ impl Link {
     pub fn new(settings: &Redis) -> Self {
         Self {
             settings: settings.clone(),
+            login: Mutex::new(settings.clone().into()),
             condition: Condition::new("redis", &settings.url),
             state: watch::Sender::new(State::Down),
             last_silence: Mutex::default(),
             suspect: Mutex::default(),
+        }
+    }
+
+    pub fn login(&self) -> Arc<Redis> {
+        Arc::clone(&self.login.lock())
+    }
+
+    /// The passwords and certificates of another server are not for this one.
+    pub fn renew_login(&self, settings: &Redis) {
+        if settings.without_login() == self.settings.without_login() {
+            *self.login.lock() = settings.clone().into();
         }
     }
 

@@ -17,7 +17,7 @@ use std::{sync::Arc, time::Duration};
 
 use tokio::time::timeout;
 
-use self::{fleet::Fleet, follower::Follower, link::Link, records::Remote};
+use self::{fleet::Fleet, follower::Follower, link::Link, records::Remote, session::Session};
 use super::{
     claim::{Claim, TimeLimit},
     condition::StoreReport,
@@ -42,6 +42,10 @@ impl RedisStore {
         let fleet = Arc::new(Fleet::new(Link::new(settings), contents, disk));
         Follower::start(&fleet).await;
         Self(fleet)
+    }
+
+    pub fn renew_login(&self, settings: &Redis) {
+        self.0.link.renew_login(settings);
     }
 
     pub fn report(&self) -> StoreReport {
@@ -92,4 +96,11 @@ impl RedisStore {
             .await
             .is_some()
     }
+}
+
+/// For `metagate check`: connects, and tries each command on keys of its own.
+pub async fn try_redis(settings: &Redis) -> Result<(), String> {
+    let prefix = format!("{}:probe:{}", settings.prefix, commands::token());
+    let trying = async { probe::run(&Session::open(settings).await?, &prefix, "probe").await };
+    trying.await.map_err(|fault| fault.to_string())
 }
