@@ -14,7 +14,7 @@ pub(super) async fn run(
     epilogue: impl FnOnce(&Server) -> String,
 ) -> Result<(), CommandError> {
     let config = flags.load()?;
-    let _log = logging::start(&config.log);
+    let _log = logging::start(&config.log)?;
     let mut hangup = signal(SignalKind::hangup())?;
     let mut stop = StopSignals::new()?;
     // The soft limit is often 1,024, far below limits.connections.

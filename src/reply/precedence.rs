@@ -5,6 +5,8 @@
 //! [`Trail`], each upstream's [`Part`] is also written there. Without one, nothing is allocated
 //! unless an upstream fails.
 
+use std::{cell::Cell, ops::Deref};
+
 use parking_lot::Mutex;
 
 use super::{Call, Validity};
@@ -53,41 +55,93 @@ impl Part {
             Self::OutOfScope | Self::Absent | Self::Answered => None,
         }
     }
+}
 
-    /// Whether the answer may rest on it: on its document, or on its failure.
-    fn may_decide(&self) -> bool {
-        matches!(
-            self,
-            Self::Answered | Self::Blocked(_) | Self::PassedOver(_)
-        )
+/// The upstreams that a request went through. By default, it has the part of each, in order.
+#[derive(Debug, Default)]
+pub struct Trail(Mutex<Notes>);
+
+#[derive(Debug)]
+enum Notes {
+    Steps(Vec<Step>),
+    Decider(Decider),
+}
+
+impl Default for Notes {
+    fn default() -> Self {
+        Self::Steps(Vec::new())
     }
 }
 
-/// The upstreams that a request went through, in order.
-#[derive(Debug, Default)]
-pub struct Trail {
-    steps: Mutex<Vec<Step>>,
-    is_brief: bool,
+/// The name of the upstream that answered, or else of the last one that failed.
+///
+/// Its memory passes from each request to the thread's next, so that a hit allocates none.
+#[derive(Debug)]
+pub struct Decider(String);
+
+thread_local! {
+    static SPARE: Cell<String> = const { Cell::new(String::new()) };
+}
+
+impl Deref for Decider {
+    type Target = str;
+
+    fn deref(&self) -> &str {
+        &self.0
+    }
+}
+
+impl Drop for Decider {
+    fn drop(&mut self) {
+        self.0.clear();
+        let _ = SPARE.try_with(|spare| spare.set(std::mem::take(&mut self.0)));
+    }
 }
 
 impl Trail {
-    /// A trail for the access log, which leaves out the upstreams that do not have the subject.
+    /// A trail for the access log, which notes only the [`Decider`].
     pub fn brief() -> Self {
-        Self {
-            is_brief: true,
-            ..Self::default()
+        Self(Mutex::new(Notes::Decider(Decider(SPARE.take()))))
+    }
+
+    /// Empty for a brief trail.
+    pub fn into_steps(self) -> Vec<Step> {
+        match self.0.into_inner() {
+            Notes::Steps(steps) => steps,
+            Notes::Decider(_) => Vec::new(),
         }
     }
 
-    pub fn into_steps(self) -> Vec<Step> {
-        self.steps.into_inner()
+    /// None unless the trail is brief, and an upstream has answered or failed.
+    pub fn into_decider(self) -> Option<Decider> {
+        match self.0.into_inner() {
+            Notes::Decider(name) if !name.is_empty() => Some(name),
+            _ => None,
+        }
     }
 
-    /// The upstream that answered, or else the last one that failed.
-    pub fn into_decider(self) -> Option<String> {
-        let mut steps = self.into_steps().into_iter();
-        let step = steps.rfind(|step| step.part.may_decide())?;
-        Some(step.upstream)
+    fn clear(&self) {
+        match &mut *self.0.lock() {
+            Notes::Steps(steps) => steps.clear(),
+            Notes::Decider(name) => name.0.clear(),
+        }
+    }
+
+    fn note(&self, upstream: &str, part: Part) {
+        match (&mut *self.0.lock(), part) {
+            (Notes::Steps(steps), part) => {
+                let upstream = upstream.into();
+                steps.push(Step { upstream, part });
+            }
+            (Notes::Decider(name), Part::Answered | Part::PassedOver(_) | Part::Blocked(_)) => {
+                upstream.clone_into(&mut name.0);
+            }
+            (Notes::Decider(_), _) => {}
+        }
+    }
+
+    fn is_full(&self) -> bool {
+        matches!(*self.0.lock(), Notes::Steps(_))
     }
 }
 
@@ -103,7 +157,7 @@ impl<'a> Precedence<'a> {
     /// Starts a pass. It replaces an earlier pass of the same call in the trail.
     pub fn new(call: &Call<'a>) -> Self {
         if let Some(trail) = call.trail {
-            trail.steps.lock().clear();
+            trail.clear();
         }
         Self {
             trail: call.trail,
@@ -129,7 +183,10 @@ impl<'a> Precedence<'a> {
         validity: Validity,
         reason: impl FnOnce() -> String,
     ) {
-        self.note(upstream, || Part::LeftOut(reason()));
+        // Putting the reason into words allocates, and the access log has no use for it.
+        if self.trail.is_some_and(Trail::is_full) || tracing::enabled!(tracing::Level::DEBUG) {
+            self.note(upstream, || Part::LeftOut(reason()));
+        }
         self.absences = self.absences.and(validity);
     }
 
@@ -181,11 +238,8 @@ impl<'a> Precedence<'a> {
             reason = part.reason(),
             "consulted"
         );
-        if let Some(trail) = self.trail
-            && (!trail.is_brief || part.may_decide())
-        {
-            let upstream = upstream.into();
-            trail.steps.lock().push(Step { upstream, part });
+        if let Some(trail) = self.trail {
+            trail.note(upstream, part);
         }
     }
 }

@@ -4,7 +4,7 @@ use std::{net::IpAddr, time::Duration};
 
 use http::request::Parts;
 
-use crate::reply::Reply;
+use crate::{logging, reply::Reply};
 
 /// What is known of a request once it is answered. Fields without a value are left out of the line.
 pub struct AccessLine<'a> {
@@ -23,21 +23,23 @@ pub struct AccessLine<'a> {
 
 impl AccessLine<'_> {
     pub fn write(&self, reply: &Reply) {
-        tracing::info!(
-            target: "access",
-            client = %self.client,
-            user = self.user,
-            request_id = self.request_id,
-            method = self.head.method.as_str(),
-            mount = self.mount,
-            path = self.head.uri.path_and_query().map(|target| target.as_str()),
-            status = reply.response.status().as_u16(),
-            cache = reply.outcome.label(),
-            upstream = self.upstream,
-            reason = self.reason,
-            bytes = reply.response.body().len(),
-            micros = u64::try_from(self.took.as_micros()).unwrap_or(u64::MAX),
-            "request"
-        );
+        let path = self.head.uri.path_and_query();
+        logging::write_quickly("request", |line| {
+            line.field("client", self.client);
+            line.optional("user", self.user);
+            line.optional("request_id", self.request_id);
+            line.field("method", self.head.method.as_str());
+            line.field("mount", self.mount);
+            line.optional("path", path.map(|path| path.as_str()));
+            line.field("status", reply.response.status().as_u16());
+            line.field("cache", reply.outcome.label());
+            line.optional("upstream", self.upstream);
+            line.optional("reason", self.reason);
+            line.field("bytes", reply.response.body().len());
+            line.field(
+                "micros",
+                u64::try_from(self.took.as_micros()).unwrap_or(u64::MAX),
+            );
+        });
     }
 }

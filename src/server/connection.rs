@@ -12,7 +12,7 @@ use std::{
 };
 
 use bytes::Bytes;
-use futures_util::future::select;
+use futures_util::{FutureExt, future::select};
 use http::{HeaderValue, Method, Request, Response, StatusCode, Version, header, request::Parts};
 use http_body_util::Full;
 use hyper::{body::Incoming, service::service_fn};
@@ -29,7 +29,7 @@ use tokio::{
 use tokio_rustls::TlsAcceptor;
 use tokio_util::sync::CancellationToken;
 
-use super::{outgoing::Outgoing, peer::Peer, socket::Socket, traffic::Traffic};
+use super::{arrival::Arrived, outgoing::Outgoing, peer::Peer, socket::Socket, traffic::Traffic};
 use crate::{config::Limits, reply::negotiate::items};
 
 /// At a stop, an idle connection is given this long: its next request may be on the wire already.
@@ -86,7 +86,7 @@ impl<H: Handler> Connection<H> {
             Box::pin(self.serve_tls(socket, traffic)).await;
         } else {
             let peer = Peer::plain(self.client);
-            self.serve_http(socket, peer, traffic).await;
+            self.await_request(socket, peer, traffic).await;
         }
     }
 
@@ -104,7 +104,26 @@ impl<H: Handler> Connection<H> {
         };
         let certificates = stream.get_ref().1.peer_certificates();
         let peer = Peer::over_tls(self.client, certificates.unwrap_or_default());
-        self.serve_http(stream, peer, traffic).await;
+        self.await_request(stream, peer, traffic).await;
+    }
+
+    async fn await_request(
+        &self,
+        stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
+        peer: Peer,
+        traffic: Arc<Traffic>,
+    ) {
+        let last_call = self.stop.cancelled().then(|()| sleep(LAST_CALL));
+        let arrived = tokio::select! {
+            biased;
+            arrived = Arrived::wait(stream) => arrived,
+            () = sleep(self.limits.header_timeout) => return,
+            () = last_call => return,
+        };
+        if let Ok(stream) = arrived {
+            // Boxed, so that a waiting connection does not carry the room for it.
+            Box::pin(self.serve_http(stream, peer, traffic)).await;
+        }
     }
 
     async fn serve_http(

@@ -7,6 +7,7 @@
 
 mod access;
 mod access_log;
+mod arrival;
 mod body;
 mod certificates;
 mod connection;

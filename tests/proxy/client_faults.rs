@@ -73,6 +73,33 @@ async fn a_client_that_is_silent_or_sends_slowly_is_dropped() {
 }
 
 #[tokio::test]
+async fn a_first_request_may_come_in_pieces_or_with_the_next_and_nonsense_is_refused_at_once() {
+    let upstream = responder(&[C], "v1");
+    let toml = format!("limits.header_timeout = '1h'\n{}", mount(&[&upstream.url]));
+    let proxy = Proxy::start(&toml).await;
+    let request = format!("GET /mdq/entities/{C} HTTP/1.1\r\nHost: a\r\n");
+    let both = format!("{request}\r\n{request}Connection: close\r\n\r\n");
+    for piece in [7, both.len()] {
+        let mut stream = TcpStream::connect(proxy.address).await.unwrap();
+        stream.set_nodelay(true).unwrap();
+        for bytes in both.as_bytes().chunks(piece) {
+            stream.write_all(bytes).await.unwrap();
+            proxy.get("/healthz").await;
+        }
+        let mut answers = String::new();
+        stream.read_to_string(&mut answers).await.unwrap();
+        assert_eq!(answers.matches(&entity(C, "v1")).count(), 2);
+    }
+    for nonsense in ["\x16\x03\x01", "hello\r\n"] {
+        assert!(
+            raw(proxy.address, nonsense)
+                .await
+                .starts_with("HTTP/1.1 400")
+        );
+    }
+}
+
+#[tokio::test]
 async fn a_slow_upstream_does_not_count_against_its_client() {
     let upstream = Upstream::always(Answer::never());
     let toml = format!(

@@ -1,32 +1,42 @@
 //! The log, on standard error. A thread of its own writes it, so a slow reader blocks no request.
 
+mod line;
+mod queue;
+
 use std::{
+    cell::RefCell,
     io::{self, IsTerminal},
     sync::OnceLock,
+    thread,
 };
 
 use tracing::level_filters::LevelFilter;
-use tracing_appender::non_blocking::{ErrorCounter, NonBlockingBuilder, WorkerGuard};
 use tracing_subscriber::{Registry, filter::Targets, fmt, prelude::*, reload};
 
+pub use self::line::Line;
+use self::queue::{Queue, Urgency};
 use crate::config::{Log, LogFormat, LogLevel};
 
-/// Lines beyond this many in the queue are dropped, and counted.
-const QUEUE: usize = 8192;
-
-static DROPPED: OnceLock<ErrorCounter> = OnceLock::new();
+static QUEUE: Queue = Queue::new();
+static FORMAT: OnceLock<LogFormat> = OnceLock::new();
 static FILTER: OnceLock<reload::Handle<Targets, Registry>> = OnceLock::new();
 
-/// Starts the log. The guard writes what is left when it is dropped.
-pub fn start(settings: &Log) -> WorkerGuard {
-    let (writer, guard) = NonBlockingBuilder::default()
-        .buffered_lines_limit(QUEUE)
-        .thread_name("log")
-        .finish(io::stderr());
-    DROPPED.get_or_init(|| writer.error_counter());
+/// Writes what is left of the log when it is dropped.
+pub struct Guard;
+
+impl Drop for Guard {
+    fn drop(&mut self) {
+        QUEUE.flush();
+    }
+}
+
+pub fn start(settings: &Log) -> io::Result<Guard> {
+    let writer = thread::Builder::new().name("log".into());
+    writer.spawn(|| QUEUE.write_for_ever())?;
+    FORMAT.get_or_init(|| settings.format);
     let (filter, handle) = reload::Layer::new(filter(settings.level));
     FILTER.get_or_init(|| handle);
-    let layer = fmt::layer().with_writer(writer).with_target(false);
+    let layer = fmt::layer().with_writer(|| &QUEUE).with_target(false);
     let layer = match settings.format {
         LogFormat::Text => layer
             .with_ansi(io::stderr().is_terminal() && std::env::var_os("NO_COLOR").is_none())
@@ -41,7 +51,28 @@ pub fn start(settings: &Log) -> WorkerGuard {
         .with(filter)
         .with(layer)
         .try_init();
-    guard
+    Ok(Guard)
+}
+
+/// Logs a line whatever the level, without an allocation or a system call of its own.
+pub fn write_quickly(message: &str, add_fields: impl FnOnce(&mut Line<'_>)) {
+    thread_local! {
+        static BUFFER: RefCell<Vec<u8>> = const { RefCell::new(Vec::new()) };
+    }
+    BUFFER.with_borrow_mut(|bytes| {
+        bytes.clear();
+        let format = FORMAT.get().copied();
+        let mut line = Line::begin(bytes, format.unwrap_or(LogFormat::Text), message);
+        add_fields(&mut line);
+        line.end();
+        match format {
+            Some(_) => QUEUE.push(bytes, Urgency::Soon),
+            // A program that embeds the server has a log of its own.
+            None => {
+                tracing::info!(target: "access", "{}", String::from_utf8_lossy(bytes).trim_end())
+            }
+        }
+    });
 }
 
 /// Changes the level of a log that has been started.
@@ -60,12 +91,10 @@ fn filter(level: LogLevel) -> Targets {
         LogLevel::Info => LevelFilter::INFO,
         LogLevel::Debug => LevelFilter::DEBUG,
     };
-    Targets::new()
-        .with_target("metagate", level)
-        .with_target("access", LevelFilter::INFO)
+    Targets::new().with_target("metagate", level)
 }
 
 /// How many lines were lost because the reader was too slow.
 pub fn dropped_lines() -> usize {
-    DROPPED.get().map_or(0, ErrorCounter::dropped_lines)
+    QUEUE.dropped_lines()
 }
