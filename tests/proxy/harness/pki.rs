@@ -5,8 +5,16 @@ use std::sync::Arc;
 use rcgen::{
     BasicConstraints, CertificateParams, CertifiedIssuer, DnType, IsCa, KeyPair, SignatureAlgorithm,
 };
-use rustls::{ClientConfig, RootCertStore, ServerConfig, server::WebPkiClientVerifier};
+use rustls::{
+    ClientConfig, RootCertStore, ServerConfig,
+    server::WebPkiClientVerifier,
+    sign::{CertifiedKey, SingleCertAndKey},
+};
 use rustls_pki_types::{CertificateDer, PrivateKeyDer};
+use x509_cert::{
+    Certificate, Version,
+    der::{Decode, Encode},
+};
 
 use super::Folder;
 
@@ -38,14 +46,15 @@ impl Authority {
     }
 
     pub fn issue(&self, name: &str) -> Identity {
+        self.issue_with(name, |_| {})
+    }
+
+    pub fn issue_with(&self, name: &str, adjust: impl FnOnce(&mut CertificateParams)) -> Identity {
+        let mut parameters = CertificateParams::new([name.into()]).unwrap();
+        adjust(&mut parameters);
         let key = KeyPair::generate().unwrap();
-        Identity {
-            certificate: CertificateParams::new([name.into()])
-                .unwrap()
-                .signed_by(&key, &self.0)
-                .unwrap(),
-            key,
-        }
+        let certificate = parameters.signed_by(&key, &self.0).unwrap();
+        Identity { certificate, key }
     }
 
     fn roots(&self) -> RootCertStore {
@@ -67,6 +76,21 @@ impl Authority {
             None => builder.with_no_client_auth(),
         };
         config.alpn_protocols = vec![protocol.into()];
+        Arc::new(config)
+    }
+
+    /// A client whose certificate has no extensions, as `openssl x509 -req` used to make them.
+    pub fn client_of_version_1(&self, identity: &Identity) -> Arc<ClientConfig> {
+        let mut certificate = Certificate::from_der(identity.certificate.der()).unwrap();
+        certificate.tbs_certificate.version = Version::V1;
+        certificate.tbs_certificate.extensions = None;
+        let chain = vec![certificate.to_der().unwrap().into()];
+        let key = provider()
+            .key_provider
+            .load_private_key(identity.private_key());
+        let resolver = SingleCertAndKey::from(CertifiedKey::new(chain, key.unwrap()));
+        let mut config = Arc::unwrap_or_clone(self.client(None, "h2"));
+        config.client_auth_cert_resolver = Arc::new(resolver);
         Arc::new(config)
     }
 

@@ -1,4 +1,7 @@
-//! The admin listener.
+//! What the operator is told: the admin listener, and the log.
+
+mod logs;
+mod verdict;
 
 use std::{
     io::Write,
