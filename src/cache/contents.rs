@@ -182,6 +182,7 @@ impl Contents {
         let now = self.clock.now();
         self.memory.remove_if(|_, entry| entry.keep_until() < now);
         self.slots.clear_if(|_, entry| entry.keep_until() < now);
+        self.slots.sweep();
         self.rules.lock().retain(|_, in_use| {
             in_use.retain(|rules| now <= rules.until);
             !in_use.is_empty()

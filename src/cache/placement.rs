@@ -4,7 +4,7 @@ use std::{
     any::Any,
     collections::HashMap,
     sync::{
-        Arc, Weak,
+        Arc,
         atomic::{AtomicBool, Ordering::Relaxed},
     },
 };
@@ -143,14 +143,23 @@ impl<V: Value> AnySlot for Slot<V> {
     }
 }
 
-/// All slots. One lives as long as a mount uses it, and so passes from one configuration to the next.
+/// All slots. One passes from a mount to its successor after a reload. It lives on for a sweep or two
+/// when no mount uses it, since a successor may make its residents only when it has read a folder.
 #[derive(Default)]
 pub struct Slots(Mutex<HashMap<StoredKey, Vec<Registered>>>);
 
 /// One of the slots whose keys differ only in their rules.
 struct Registered {
     key: Key,
-    slot: Weak<dyn AnySlot>,
+    slot: Arc<dyn AnySlot>,
+    /// Whether no mount used it at the last sweep.
+    was_idle: bool,
+}
+
+impl Registered {
+    fn is_idle(&self) -> bool {
+        Arc::strong_count(&self.slot) == 1
+    }
 }
 
 impl Slots {
@@ -160,10 +169,11 @@ impl Slots {
         let family = slots.entry(key.stored()).or_default();
         let mut inheritance = Vec::new();
         for registered in family.iter() {
+            let is_idle = registered.is_idle();
             let Some(slot) = downcast::<V>(&registered.slot) else {
                 continue;
             };
-            if registered.key == key {
+            if registered.key == key && !is_idle {
                 return slot;
             }
             inheritance.extend(slot.inheritance.lock().iter().cloned());
@@ -181,7 +191,8 @@ impl Slots {
         });
         family.push(Registered {
             key,
-            slot: Arc::downgrade(&slot) as Weak<dyn AnySlot>,
+            slot: Arc::clone(&slot) as Arc<dyn AnySlot>,
+            was_idle: false,
         });
         slot
     }
@@ -190,15 +201,15 @@ impl Slots {
     pub fn withdraw(&self, key: &Key, at: LogicalTime) {
         let slots = self.0.lock();
         let family = slots.get(&key.stored()).into_iter().flatten();
-        for slot in family.filter_map(|registered| registered.slot.upgrade()) {
-            slot.clear_if(&|entry| entry.asked() < at);
+        for registered in family {
+            registered.slot.clear_if(&|entry| entry.asked() < at);
         }
     }
 
     /// Returns the number of entries that were `doomed`.
     pub fn clear_if(&self, doomed: impl Fn(&Key, &dyn AnyEntry) -> bool) -> usize {
         let mut cleared = 0;
-        for (key, slot) in self.in_use() {
+        for (key, slot) in self.all() {
             if slot.clear_if(&|entry| doomed(&key, entry)) {
                 cleared += 1;
             }
@@ -209,26 +220,32 @@ impl Slots {
     /// The entries that hold a value.
     pub fn values(&self) -> Vec<(Key, Entry<dyn Value>)> {
         let entries = self
-            .in_use()
+            .all()
             .into_iter()
             .map(|(key, slot)| (key, slot.erased()));
         entries.filter(|(_, entry)| entry.value.is_some()).collect()
     }
 
-    /// It also forgets those that no mount uses any more.
-    fn in_use(&self) -> Vec<(Key, Arc<dyn AnySlot>)> {
-        let mut slots = self.0.lock();
-        slots.retain(|_, family| {
-            family.retain(|registered| registered.slot.strong_count() > 0);
+    /// Frees the slots that no mount has used since the last sweep.
+    pub fn sweep(&self) {
+        self.0.lock().retain(|_, family| {
+            family.retain(|registered| !(registered.was_idle && registered.is_idle()));
+            for registered in family.iter_mut() {
+                registered.was_idle = registered.is_idle();
+            }
             !family.is_empty()
         });
+    }
+
+    fn all(&self) -> Vec<(Key, Arc<dyn AnySlot>)> {
+        let slots = self.0.lock();
         let all = slots.values().flatten();
-        all.filter_map(|registered| Some((registered.key, registered.slot.upgrade()?)))
+        all.map(|registered| (registered.key, Arc::clone(&registered.slot)))
             .collect()
     }
 }
 
-fn downcast<V: Value>(slot: &Weak<dyn AnySlot>) -> Option<Arc<Slot<V>>> {
-    let slot: Arc<dyn Any + Send + Sync> = slot.upgrade()?;
+fn downcast<V: Value>(slot: &Arc<dyn AnySlot>) -> Option<Arc<Slot<V>>> {
+    let slot: Arc<dyn Any + Send + Sync> = Arc::clone(slot) as _;
     slot.downcast().ok()
 }

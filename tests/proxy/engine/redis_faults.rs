@@ -393,7 +393,7 @@ async fn a_dead_shard_is_one_warning() {
     };
     let kept = ["metagate:purges", "metagate:fleet", "probe"].map(slot);
     for (node, is_kept) in nodes.iter().zip([true, false]) {
-        let slots = (0..16_384).filter(|slot| (slot % 2 == 0 || kept.contains(slot)) == is_kept);
+        let slots = (0..16_384).filter(|slot| (*slot < 8192 || kept.contains(slot)) == is_kept);
         let slots: Vec<_> = slots.map(|slot| slot.to_string()).collect();
         node.cli(&format!("cluster addslots {}", slots.join(" ")));
         node.cli(&format!(

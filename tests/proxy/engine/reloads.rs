@@ -154,6 +154,18 @@ async fn new_times_apply_at_once_even_to_a_copy_that_had_run_out() {
 }
 
 #[tokio::test]
+async fn a_resident_outlasts_a_moment_without_a_mount() {
+    let feed = Upstream::always(metadata(aggregate("", &[entity(A, "v1")])));
+    let toml = format!("[[mdq]]\nupstream = [{{ aggregate = '{}' }}]", feed.url);
+    let proxy = Proxy::start(&toml).await;
+    feed.break_down();
+    proxy.reload(&mount(&[&feed.url]));
+    assert_eq!(proxy.entity(A).await.status, 502);
+    proxy.reload(&toml);
+    proxy.entity(A).await.expect(200, "v1");
+}
+
+#[tokio::test]
 async fn what_only_min_lifetime_let_in_goes_with_it() {
     let answer = document("v1").control("no-store");
     let upstream = Upstream::always(answer.clone());
