@@ -100,6 +100,11 @@ impl Cache {
             .await
     }
 
+    /// Whether a reserve of this size can be kept, in memory or in a store.
+    pub fn has_room_for(&self, bytes: usize) -> bool {
+        !self.stores.is_empty() || bytes <= self.contents.memory.document_budget()
+    }
+
     /// A copy that was received before `changed` is due in any case.
     async fn reserve_since<S: Source>(
         self: &Arc<Self>,
@@ -251,7 +256,7 @@ impl<S: Source> Reserve<S> {
         }
         coverage.wanted = coverage.pending + coverage.held + coverage.missing;
         coverage.bytes = memory_needed(&items);
-        coverage.fits = self.has_room_for(coverage.bytes);
+        coverage.fits = self.cache.has_room_for(coverage.bytes);
         coverage
     }
 
@@ -320,7 +325,7 @@ impl<S: Source> Reserve<S> {
         let contents = &self.cache.contents;
         let now = self.cache.now();
         let mut items = self.items.lock();
-        let fits = self.has_room_for(memory_needed(&items));
+        let fits = self.cache.has_room_for(memory_needed(&items));
         for (key, item) in items.iter_mut() {
             let State::Held { asked, .. } = item.state else {
                 continue;
@@ -338,10 +343,6 @@ impl<S: Source> Reserve<S> {
                 }
             }
         }
-    }
-
-    fn has_room_for(&self, bytes: usize) -> bool {
-        !self.cache.stores.is_empty() || bytes <= self.cache.contents.memory.document_budget()
     }
 }
 

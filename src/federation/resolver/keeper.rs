@@ -52,6 +52,8 @@ pub struct Walked {
     /// None if the walk was made under other settings, before a reload.
     pub catalogue: Option<Catalogue>,
     pub tally: Tally,
+    /// The memory that its documents take in the cache.
+    pub reserve_bytes: usize,
     pub started: Timestamp,
     /// When it began, for telling whether a purge came after it.
     pub order: LogicalTime,
@@ -143,6 +145,12 @@ impl Keeper {
         ))
     }
 
+    /// Whether a superior may list an entity that `walked` does not show.
+    pub fn may_lack_links(&self, walked: &Walked) -> bool {
+        let is_expired = self.anchor.entity.cache.now() >= walked.tree.lists.fresh_until;
+        is_expired || !walked.tree.gaps.is_empty() || self.is_purged(walked)
+    }
+
     /// Whether a purge has dropped documents since `walked` read them.
     pub fn is_purged(&self, walked: &Walked) -> bool {
         self.anchor.entity.cache.is_purged_since(walked.order)
@@ -199,6 +207,8 @@ impl Keeper {
         else {
             return;
         };
+        // The catalogue reads the same documents again.
+        let reserve_bytes = reader.tally().bytes;
         let catalogue = Catalogue::compile(&tree, &reader, self.limits.timeout / 2).await;
         if previous_tree.is_none_or(|previous| {
             previous.nodes.len() != tree.nodes.len() || previous.gaps.len() != tree.gaps.len()
@@ -216,6 +226,7 @@ impl Keeper {
             tree: Arc::new(tree),
             catalogue: Some(catalogue),
             tally: reader.tally(),
+            reserve_bytes,
             started,
             order,
             serial: fastrand::u64(..),

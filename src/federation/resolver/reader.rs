@@ -13,7 +13,7 @@ use super::{
     trust_mark::{Status, TrustMark},
 };
 use crate::{
-    cache::{Answer, Document, Fetch, Origin, Subject},
+    cache::{Answer, Document, Fetch, Origin, Subject, Weigh},
     clock::Timestamp,
     digest::Fingerprint,
     federation::{
@@ -69,6 +69,8 @@ pub struct Tally {
     pub validity: Validity,
     /// When the first of the copies has to be renewed, so that it can go on standing in.
     pub renew_at: Timestamp,
+    /// The memory that the statements and configurations take.
+    pub bytes: usize,
     /// Whether a document was not to be had, or was bad.
     pub has_failures: bool,
     /// Whether a superior turned out to have other keys, so that reading again would go better.
@@ -128,6 +130,7 @@ impl Reader {
         let tally = Tally {
             validity: Validity::NEUTRAL,
             renew_at: Timestamp::NEVER,
+            bytes: 0,
             has_failures: false,
             has_new_keys: false,
         };
@@ -379,7 +382,7 @@ impl Reader {
     }
 
     /// Takes the document out of an answer. `locate` says where in the chain a problem lies.
-    fn accept<P>(
+    fn accept<P: Weigh>(
         &self,
         answer: Result<Answer<Document<P>>, Failure>,
         locate: impl Fn(BreakKind, &Failure) -> Break,
@@ -398,7 +401,10 @@ impl Reader {
         };
         self.note(&answer);
         match answer.required() {
-            Ok(document) => Ok(Arc::clone(document)),
+            Ok(document) => {
+                self.tally.lock().bytes += document.weight();
+                Ok(Arc::clone(document))
+            }
             Err(failure) => Err(locate(BreakKind::NotFound, &failure).into()),
         }
     }

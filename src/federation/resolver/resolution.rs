@@ -181,7 +181,8 @@ pub fn doubt(tree: &Tree) -> Option<Failure> {
 /// The fault of the first link to `subject` that did not hold in the walk. An outage goes first.
 pub fn walked_fault(tree: &Tree, subject: &str) -> Option<Fault> {
     let mut broken = None;
-    for link in &tree.nodes.get(subject)?.links {
+    let node = tree.nodes.get(subject)?;
+    for link in node.links.iter().filter(|link| node.may_accept(link)) {
         match &link.state {
             LinkState::Holds => {}
             LinkState::Unknown(failure) => return Some(Fault::Outage(failure.clone())),

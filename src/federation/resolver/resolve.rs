@@ -16,7 +16,7 @@ use super::{
     keeper::{Keeper, Walked},
     policy::Metadata,
     reader::{Fault, Occasion},
-    resolution::{Resolution, Resolved, doubt},
+    resolution::{Resolution, Resolved},
     trust_mark::TrustMark,
 };
 use crate::{
@@ -117,25 +117,41 @@ async fn judge(
     keeper: &Arc<Keeper>,
     question: &Question,
 ) -> Result<(Arc<Verdict>, Validity), Failure> {
+    let walked = keeper.walked().await?;
+    let judged = judge_by(identity, keeper, &walked, question).await;
+    let is_settled = match &judged {
+        Ok((verdict, _)) => verdict.response.is_ok(),
+        Err(_) => walked.tree.nodes.contains_key(&*question.subject),
+    };
+    if is_settled || !keeper.may_lack_links(&walked) {
+        return judged;
+    }
+    // The subject may have joined, or moved to another superior, since the walk.
+    let renewed = Box::pin(keeper.renewed(Need::Reserve)).await?;
+    if renewed.serial == walked.serial {
+        return judged;
+    }
+    Box::pin(judge_by(identity, keeper, &renewed, question)).await
+}
+
+async fn judge_by(
+    identity: &Arc<Identity>,
+    keeper: &Arc<Keeper>,
+    walked: &Arc<Walked>,
+    question: &Question,
+) -> Result<(Arc<Verdict>, Validity), Failure> {
     let cache = &keeper.anchor.entity.cache;
-    let mut walked = keeper.walked().await?;
     let subject = question.subject.as_str();
+    let decide = || {
+        question
+            .clone()
+            .decide(Arc::clone(identity), Arc::clone(keeper), Arc::clone(walked))
+    };
     if !walked.tree.nodes.contains_key(subject) {
-        // It may have joined since the walk. Nothing is kept for a stranger, and nobody is asked about it.
-        let is_outdated = cache.now() >= walked.tree.lists.fresh_until || keeper.is_purged(&walked);
-        if is_outdated || doubt(&walked.tree).is_some() {
-            walked = Box::pin(keeper.renewed(Need::Reserve)).await?;
-        }
-        if !walked.tree.nodes.contains_key(subject) {
-            let (verdict, _) = Box::pin(question.clone().decide(
-                Arc::clone(identity),
-                Arc::clone(keeper),
-                walked,
-            ))
-            .await?;
-            let validity = verdict.validity;
-            return Ok((Arc::new(verdict), validity));
-        }
+        // Nothing is kept for a stranger, and nobody is asked about it.
+        let (verdict, _) = Box::pin(decide()).await?;
+        let validity = verdict.validity;
+        return Ok((Arc::new(verdict), validity));
     }
 
     let request = Fingerprint::new("resolve")
@@ -147,9 +163,7 @@ async fn judge(
     let mut is_repeat = true;
     let verdict = cache.derive(&key, || {
         is_repeat = false;
-        question
-            .clone()
-            .decide(Arc::clone(identity), Arc::clone(keeper), walked)
+        decide()
     });
     let verdict = verdict.await?;
     let mut validity = verdict.validity;

@@ -3,7 +3,7 @@
 use super::{catalogue::Catalogue, keeper::Keeper, resolution::doubt, tree::Tree};
 use crate::{
     reply::Outcome,
-    report::{Concern, Holding, HoldingState, Survey, Trouble},
+    report::{Concern, Coverage, Holding, HoldingState, Survey, Trouble},
 };
 
 /// Its row on the status page. An incomplete walk is its error, and so a problem.
@@ -41,7 +41,15 @@ fn incompleteness(tree: &Tree) -> Option<String> {
 
 pub fn survey(keeper: &Keeper, survey: &mut Survey) {
     let latest = keeper.latest();
-    let catalogue = latest.as_ref().and_then(|walked| walked.catalogue.as_ref());
+    let Some(walked) = latest.as_deref() else {
+        return;
+    };
+    let mut reserve = Coverage::new(keeper.anchor.name());
+    reserve.bytes = walked.reserve_bytes;
+    reserve.fits = keeper.anchor.entity.cache.has_room_for(reserve.bytes);
+    survey.concerns.extend(reserve.concern());
+
+    let catalogue = walked.catalogue.as_ref();
     let broken = catalogue.map_or(&[][..], |catalogue| &catalogue.broken);
     if let Some((_, first)) = broken.first() {
         let cause = format!(

@@ -24,6 +24,9 @@ const MOST_PATHS: usize = 16;
 /// The search for them looks at no more than this many beginnings.
 const MOST_STEPS: usize = 1000;
 
+/// Of an entity's `authority_hints`, only this many are remembered.
+pub const MOST_HINTS: usize = 16;
+
 /// The entities of a chain, from the anchor down to the subject.
 pub type Path = Vec<Arc<str>>;
 
@@ -112,13 +115,15 @@ impl Tree {
         Some(&self.gaps.get(position.ok()?)?.1)
     }
 
-    /// The entities that `superior` listed.
-    pub fn subordinates_of<'a>(&'a self, superior: &'a str) -> impl Iterator<Item = &'a str> {
-        let listed = self
-            .nodes
-            .iter()
-            .filter(move |(_, node)| node.links.iter().any(|link| *link.superior == *superior));
-        listed.map(|(id, _)| &**id)
+    /// The entities that each superior listed.
+    pub fn subordinates(&self) -> HashMap<&str, Vec<&str>> {
+        let mut subordinates: HashMap<_, Vec<_>> = HashMap::new();
+        for (id, node) in &self.nodes {
+            for link in &node.links {
+                subordinates.entry(&*link.superior).or_default().push(&**id);
+            }
+        }
+        subordinates
     }
 
     /// The paths to `subject` whose links all held, the shortest first. After them come those whose last
@@ -128,7 +133,10 @@ impl Tree {
         let Some((subject, node)) = self.nodes.get_key_value(subject) else {
             return paths;
         };
-        let doubtful = node.links.iter().filter(|link| !link.holds());
+        let doubtful = node
+            .links
+            .iter()
+            .filter(|link| !link.holds() && node.may_accept(link));
         for link in doubtful.take(MOST_PATHS) {
             let to_superior = self.sound_paths(&link.superior).into_iter();
             for mut path in to_superior.filter(|path| !path.contains(subject)).take(1) {
@@ -217,6 +225,12 @@ impl Tree {
 }
 
 impl Node {
+    /// Anyone can list an entity, but once its configuration is known, only those that it names count.
+    pub fn may_accept(&self, link: &Link) -> bool {
+        let hints = &self.authority_hints;
+        hints.is_empty() || hints.len() == MOST_HINTS || hints.contains(&link.superior)
+    }
+
     /// The outage that keeps it from having a link that holds.
     pub fn unknown_because(&self) -> Option<&Failure> {
         if self.links.iter().any(Link::holds) {

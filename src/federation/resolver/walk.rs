@@ -7,7 +7,7 @@
 use std::{
     collections::HashMap,
     sync::{
-        Arc,
+        Arc, OnceLock,
         atomic::{AtomicUsize, Ordering::Relaxed},
     },
     time::Duration,
@@ -19,7 +19,7 @@ use tokio::sync::{Semaphore, SemaphorePermit};
 
 use super::{
     reader::{Fault, Reader, Vouched},
-    tree::{Link, LinkState, Node, Tree},
+    tree::{Link, LinkState, MOST_HINTS, Node, Tree},
 };
 use crate::{
     cache::Answer,
@@ -40,9 +40,6 @@ const MOST_VISITS_IN_BRANCH: usize = 32;
 /// An entity counts once more against `max_entities` for each this many bytes in its chain.
 const BYTES_PER_ENTITY: usize = 64 * 1024;
 
-/// Of an entity's `authority_hints`, only this many are remembered.
-const MOST_HINTS: usize = 16;
-
 /// The bounds on one walk.
 #[derive(Clone, Copy)]
 pub struct WalkLimits {
@@ -59,6 +56,7 @@ pub struct Walk<'a> {
     limits: WalkLimits,
     /// Its lists stand in for those that cannot be had now.
     previous: Option<&'a Tree>,
+    previous_lists: OnceLock<HashMap<&'a str, Vec<&'a str>>>,
     visits: Semaphore,
     found: Mutex<Found>,
 }
@@ -109,6 +107,7 @@ impl<'a> Walk<'a> {
             reader,
             limits,
             previous,
+            previous_lists: OnceLock::new(),
             visits: Semaphore::new((waiting / 4).clamp(1, MOST_VISITS)),
             found: Mutex::new(found),
         }
@@ -176,15 +175,16 @@ impl<'a> Walk<'a> {
             .iter()
             .flat_map(|listing| listing.index.rows_from(""));
         let listed = rows.filter(|row| !row.is_revoked()).map(|row| row.id);
-        let previous = self.previous.filter(|_| listing.is_none());
-        let remembered = previous
-            .into_iter()
-            .flat_map(|tree| tree.subordinates_of(id));
+        let remembered = if listing.is_none() {
+            self.previous_list(id)
+        } else {
+            &[]
+        };
 
         let mut subordinates = Vec::new();
         let unvisited = self.out_of_time();
         for subject in listed
-            .chain(remembered)
+            .chain(remembered.iter().copied())
             .filter(|subject| **subject != *self.anchor.entity.id)
         {
             if !superior.charge(1) {
@@ -195,6 +195,13 @@ impl<'a> Walk<'a> {
         }
         self.set_gap(id, gap);
         subordinates
+    }
+
+    fn previous_list(&self, superior: &str) -> &[&'a str] {
+        let lists = self
+            .previous_lists
+            .get_or_init(|| self.previous.map(Tree::subordinates).unwrap_or_default());
+        lists.get(superior).map_or(&[], Vec::as_slice)
     }
 
     async fn list(&self, superior: &Superior) -> Result<Answer<Listing>, Failure> {

@@ -76,6 +76,50 @@ async fn a_leaf_that_joins_resolves_and_one_that_is_removed_stops() {
 }
 
 #[tokio::test]
+async fn a_leaf_that_moves_to_another_superior_resolves_before_the_next_idle_walk() {
+    let tree = Tree::of_three();
+    tree.add("stays", &["middle"]);
+    let proxy = start_resolver(&(tree.mount("") + "max_lifetime = '5s'")).await;
+    tree.edit("middle", |node| node.subordinates.remove(&tree.id("leaf")));
+    tree.enrol("leaf", &tree, "anchor");
+    proxy.advance(40);
+    tree.resolve(&proxy, "leaf").await.expect(200, "");
+}
+
+#[tokio::test]
+async fn an_intermediate_that_changes_its_key_is_followed_without_a_failed_request() {
+    let tree = Tree::of_three();
+    let proxy = tree.proxy().await;
+
+    let new = Key::new("new");
+    let old = tree.edit("middle", |node| node.key.jwks());
+    let both = json!({"jwks": {"keys": [old["keys"][0], new.jwks()["keys"][0]]}});
+    tree.state("anchor", "middle", &both);
+    proxy.advance(101);
+    tree.resolve(&proxy, "leaf").await.expect(200, "");
+
+    tree.edit("middle", |node| node.key = new);
+    proxy
+        .purge(json!({"identifier": tree.id("leaf")}))
+        .await
+        .expect(200, "");
+    tree.resolve(&proxy, "leaf").await.expect(200, "");
+}
+
+#[tokio::test]
+async fn a_key_that_no_superior_vouches_for_is_not_let_in_by_a_refresh() {
+    let tree = Tree::of_three();
+    let proxy = tree.proxy().await;
+    tree.edit("middle", |node| node.key = Key::new("usurper"));
+    proxy
+        .purge(json!({"identifier": tree.id("leaf")}))
+        .await
+        .expect(200, "");
+    let got = tree.resolve(&proxy, "leaf").await;
+    assert!([400, 404].contains(&got.status), "{}", got.text());
+}
+
+#[tokio::test]
 async fn a_purge_is_followed_by_a_walk() {
     let tree = Tree::of_three();
     let proxy = tree.proxy().await;
@@ -112,6 +156,32 @@ async fn a_dead_branch_is_an_outage_for_itself_alone_and_is_walked_when_it_is_ba
     proxy.get("http://unknown.example/").await.expect(404, "");
     tree.edit("middle", |node| node.failure = None);
     comes_to(&tree, &proxy, "leaf", 200).await;
+}
+
+#[tokio::test]
+async fn the_operator_hears_of_an_incomplete_walk_a_broken_chain_and_too_little_memory() {
+    let tree = Tree::of_three();
+    let healthy = tree.proxy().await;
+    assert_eq!(healthy.status().await["problems"], json!([]));
+
+    tree.fail("middle", Answer::status(500));
+    tree.add("stray", &["anchor"]);
+    tree.claim(
+        "stray",
+        &json!({"authority_hints": ["https://other.example"]}),
+    );
+    tree.add("large", &["anchor"]);
+    tree.claim("large", &json!({"padding": "x".repeat(1_000_000)}));
+    let proxy = start_resolver(&format!("cache.memory = '1 MiB'\n{}", tree.mount(""))).await;
+    let problems = proxy.status().await["problems"].to_string();
+    let unknown = format!("the subordinates of {} are not known", tree.id("middle"));
+    for cause in [
+        &unknown,
+        "authority_hints do not name",
+        "does not fit in memory",
+    ] {
+        assert!(problems.contains(cause), "{cause} in {problems}");
+    }
 }
 
 #[tokio::test]
