@@ -36,3 +36,15 @@ install_environment() {
     "$environment/bin/pip" install --quiet --no-deps --use-pep517 --requirement "$requirements"
     echo "$stamp" >"$environment/stamp"
 }
+
+# install_modules SOURCE FOLDER: the npm packages that SOURCE's package-lock.json names.
+install_modules() {
+    local source=$1 folder=$2
+    command -v npm >/dev/null || install_packages nodejs npm
+    cmp -s "$source/package-lock.json" "$folder/stamp" && return 0
+    echo "Installing $folder"
+    mkdir -p "$folder"
+    cp "$source"/package{,-lock}.json "$folder"
+    npm ci --prefix "$folder" --ignore-scripts --silent
+    cp "$source/package-lock.json" "$folder/stamp"
+}

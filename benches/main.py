@@ -12,13 +12,26 @@ from gateway import gateway
 from harness import servers
 from harness.process import LOAD_CORE, ROOT
 from report import Results
+from resolver import resolver
 from scale import aggregates, interference, listings
 from soak import soak
 from stampede import stampede
 
 GROUPS = {
     group.__name__: group
-    for group in (gateway, hits, connections, misses, stampede, listings, aggregates, interference, memory, soak)
+    for group in (
+        gateway,
+        hits,
+        connections,
+        misses,
+        stampede,
+        listings,
+        aggregates,
+        interference,
+        resolver,
+        memory,
+        soak,
+    )
 }
 
 

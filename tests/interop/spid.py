@@ -31,6 +31,10 @@ class Spid(Server):
         return any(exchange["body"] == body for exchange in self.exchanges())
 
 
+def claims(jwt):
+    return json.loads(base64.urlsafe_b64decode(jwt.split(".")[1] + "=="))
+
+
 def issuer_and_subject(statement):
-    claims = json.loads(base64.urlsafe_b64decode(statement.split(".")[1] + "=="))
-    return claims["iss"], claims["sub"]
+    stated = claims(statement)
+    return stated["iss"], stated["sub"]

@@ -65,7 +65,11 @@ class StandIn(Fronted):
 
     def test_a_second_run_does_not_reach_the_anchor(self):
         leaf = self.spid.leaves()[0]
-        once_each = ["/.well-known/openid-federation", "/list", f"/fetch?{urlencode({'sub': leaf, 'iss': self.anchor})}"]
+        once_each = [
+            "/.well-known/openid-federation",
+            "/list",
+            f"/fetch?{urlencode({'sub': leaf, 'iss': self.anchor})}",
+        ]
         # The leaf signs its own configuration anew for each request.
         first = self.members(), self.chain(leaf)[1:]
         self.assertCountEqual(self.anchors_requests(), once_each)

@@ -16,6 +16,17 @@ from django.urls import include, path
 
 urlpatterns = []
 
+# Where a provider leaves one of these out, ofcli adds a default of its own to what it resolves.
+PROVIDER = {
+    "version": "3.0",
+    "claims_parameter_supported": True,
+    "grant_types_supported": ["authorization_code"],
+    "request_parameter_supported": True,
+    "request_uri_parameter_supported": False,
+    "require_request_uri_registration": False,
+    "token_endpoint_auth_methods_supported": ["private_key_jwt"],
+}
+
 
 def journal(respond):
     def middleware(request):
@@ -65,18 +76,35 @@ def enrol(anchor_id, leaves):
     endpoints = {
         f"federation_{name}_endpoint": f"{anchor_id}/{name}" for name in ("fetch", "list", "trust_mark_status")
     }
-    anchor = entity(anchor_id, "federation_entity", endpoints)
+    issuers = {f"{anchor_id}/marks/{kind}": [anchor_id] for _, kind in leaves}
+    anchor = entity(anchor_id, "federation_entity", endpoints, trust_mark_issuers=issuers)
+    policy = {"policy_uri": {"value": "https://anchor.example/policy"}, "contacts": {"add": ["ops@anchor.example"]}}
     for leaf_id, kind in leaves:
-        leaf = entity(leaf_id, kind, {"organization_name": "Example"}, authority_hints=[anchor_id])
+        leaf = entity(
+            leaf_id,
+            kind,
+            {"organization_name": "Example"} | (PROVIDER if kind == "openid_provider" else {}),
+            authority_hints=[anchor_id],
+        )
         descendant = models.FederationDescendant.objects.create(
-            name=leaf_id, sub=leaf_id, type=kind, jwks=leaf.public_jwks, status="valid", is_active=True
+            name=leaf_id,
+            sub=leaf_id,
+            type=kind,
+            jwks=leaf.public_jwks,
+            status="valid",
+            is_active=True,
+            metadata_policy={kind: policy},
         )
         # It lists only descendants that have a profile.
         mark = f"{anchor_id}/marks/{kind}"
         profile, _ = models.FederationEntityProfile.objects.get_or_create(
             name=kind, profile_category=kind, profile_id=mark, defaults={"trust_mark_template": {"id": mark}}
         )
-        models.FederationEntityAssignedProfile.objects.create(descendant=descendant, profile=profile, issuer=anchor)
+        assigned = models.FederationEntityAssignedProfile.objects.create(
+            descendant=descendant, profile=profile, issuer=anchor
+        )
+        leaf.trust_marks = [assigned.trust_mark]
+        leaf.save()
         urlpatterns.append(path(f"{urlsplit(leaf_id).path[1:]}/.well-known/openid-federation", entity_configuration))
 
 
