@@ -32,7 +32,6 @@ pub struct Lifetimes {
     /// Whatever fails, and whatever the upstream said, the last good copy stays usable.
     pub keep_last_good: bool,
     /// It is held and stands in even if its server forbids that.
-    #[allow(dead_code, reason = "the cache is about to use it")]
     pub is_subscription: bool,
 }
 

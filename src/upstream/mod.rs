@@ -16,7 +16,6 @@ mod exchange;
 mod failure;
 mod health;
 mod hosts;
-#[allow(dead_code, reason = "the cache is about to use it")]
 mod identity;
 mod message;
 mod mirror;
@@ -55,7 +54,6 @@ pub struct Upstream {
     grants: Grants,
 }
 
-#[allow(dead_code, reason = "the cache is about to use it")]
 impl Upstream {
     pub fn new(first: Mirror, others: Vec<Mirror>) -> Arc<Self> {
         let grants = Grants::union(std::iter::once(&first).chain(&others).map(Mirror::grants));
