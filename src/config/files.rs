@@ -2,7 +2,7 @@
 
 use std::{
     cell::RefCell,
-    fmt, fs,
+    fmt,
     path::{Path, PathBuf},
 };
 
@@ -11,7 +11,7 @@ use url::Url;
 
 use super::{
     ConfigError,
-    snapshot::{read, unreadable},
+    snapshot::{file_type, read},
     values::from_text,
 };
 use crate::{base_url::http_url, text};
@@ -152,10 +152,10 @@ impl std::str::FromStr for Location {
                 .map_err(|error| error.to_string());
         }
         let path = resolve(text);
-        match fs::File::open(&path).and_then(|file| file.metadata()) {
-            Ok(metadata) if metadata.is_file() => Ok(Self::File(path)),
+        match file_type(&path) {
+            Ok(found) if found.is_file() => Ok(Self::File(path)),
             Ok(_) => Err(format!("{} is not a file", path.display())),
-            Err(error) => Err(unreadable(&path, error).to_string()),
+            Err(error) => Err(error.to_string()),
         }
     }
 }

@@ -8,6 +8,7 @@ use super::{
     Certificates, KeyPair, Location, Rate,
     files::resolve,
     mounts::mount_table,
+    snapshot::file_type,
     upstream::upstream_table,
     values::{HttpUrl, OneOrMany, Timeout, from_text, parsed, require, validated},
 };
@@ -51,7 +52,7 @@ impl FromStr for AggregateLocation {
 
     fn from_str(text: &str) -> Result<Self, String> {
         let path = resolve(text);
-        if !text.is_empty() && path.is_dir() {
+        if !text.is_empty() && file_type(&path).is_ok_and(|found| found.is_dir()) {
             return Ok(Self::Folder(path));
         }
         text.parse().map(Self::Document)

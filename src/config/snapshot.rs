@@ -17,9 +17,14 @@ thread_local! {
     static CURRENT: RefCell<Snapshot> = RefCell::default();
 }
 
-/// The contents of each file that has been read.
+/// What a configuration found in the file system.
 #[derive(Clone, Default)]
-pub struct Snapshot(BTreeMap<PathBuf, Arc<[u8]>>);
+pub struct Snapshot {
+    contents: BTreeMap<PathBuf, Arc<[u8]>>,
+    /// For local tables and aggregates, which the cache reads. That one of them is missing for a
+    /// while must not keep a new certificate out.
+    types: BTreeMap<PathBuf, fs::FileType>,
+}
 
 /// A file that no longer holds what a [`Snapshot`] has.
 #[derive(Clone, PartialEq)]
@@ -39,7 +44,7 @@ impl Snapshot {
     /// Reads each file again by its path, so a link that has been swapped on the way is followed.
     pub(super) fn changes(&self, except: Option<&Path>) -> Vec<Change> {
         let mut changes = Vec::new();
-        for (path, known) in &self.0 {
+        for (path, known) in &self.contents {
             // A pipe can be read only once.
             let is_pipe = fs::metadata(path).is_ok_and(|found| !found.is_file());
             if is_pipe || Some(path.as_path()) == except {
@@ -61,7 +66,7 @@ impl Snapshot {
         let mut changed = self.clone();
         for Change { path, contents } in changes {
             let contents = contents.clone().map_err(|error| unreadable(path, error))?;
-            changed.0.insert(path.clone(), contents);
+            changed.contents.insert(path.clone(), contents);
         }
         Ok(changed)
     }
@@ -70,23 +75,40 @@ impl Snapshot {
 /// The paths alone, since the contents are secret.
 impl fmt::Debug for Snapshot {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_list().entries(self.0.keys()).finish()
+        f.debug_list().entries(self.contents.keys()).finish()
     }
 }
 
 /// Every file that the configuration names is read by this, and is watched from then on.
 pub fn read(path: &Path) -> Result<Arc<[u8]>, ConfigError> {
-    let read = CURRENT.with_borrow_mut(|Snapshot(files)| -> io::Result<_> {
-        if let Some(contents) = files.get(path) {
-            return Ok(Arc::clone(contents));
-        }
-        let contents = Arc::from(fs::read(path)?);
-        files.insert(path.into(), Arc::clone(&contents));
-        Ok(contents)
-    });
-    read.map_err(|error| unreadable(path, error))
+    CURRENT.with_borrow_mut(|snapshot| {
+        recall(&mut snapshot.contents, path, || Ok(fs::read(path)?.into()))
+    })
 }
 
-pub fn unreadable(path: &Path, error: impl ToString) -> ConfigError {
+/// Whether `path` is a file or a folder. It fails if that cannot be opened.
+pub fn file_type(path: &Path) -> Result<fs::FileType, ConfigError> {
+    CURRENT.with_borrow_mut(|snapshot| {
+        recall(&mut snapshot.types, path, || {
+            Ok(fs::File::open(path)?.metadata()?.file_type())
+        })
+    })
+}
+
+/// What is `known` of `path`, after a `look` if that is nothing yet.
+fn recall<T: Clone>(
+    known: &mut BTreeMap<PathBuf, T>,
+    path: &Path,
+    look: impl FnOnce() -> io::Result<T>,
+) -> Result<T, ConfigError> {
+    if let Some(found) = known.get(path) {
+        return Ok(found.clone());
+    }
+    let found = look().map_err(|error| unreadable(path, error))?;
+    known.insert(path.into(), found.clone());
+    Ok(found)
+}
+
+fn unreadable(path: &Path, error: impl ToString) -> ConfigError {
     ConfigError::new(format!("cannot read {}", path.display()), error)
 }

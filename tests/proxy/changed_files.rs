@@ -45,7 +45,23 @@ async fn a_changed_password_brings_no_edit_of_the_configuration_with_it() {
     let folder = Folder::new();
     folder.write("password", "old");
     let proxy = Proxy::start_in(&folder, &(mount(&[&upstream.url]) + LOGIN)).await;
-    folder.write("metagate.toml", "half an edit").write("password", "new");
+    folder
+        .write("metagate.toml", "half an edit")
+        .write("password", "new");
+    eventually(async || sends_new_password(&proxy, &upstream).await).await;
+}
+
+#[tokio::test]
+async fn a_local_aggregate_that_is_missing_keeps_no_new_password_out() {
+    let upstream = uncacheable();
+    let folder = Folder::new();
+    folder
+        .write("password", "old")
+        .write("local.xml", entity(B, "own"));
+    let local = "[[mdq.upstream]]\naggregate = 'local.xml'";
+    let proxy = Proxy::start_in(&folder, &(mount(&[&upstream.url]) + LOGIN + local)).await;
+    fs::remove_file(folder.path().join("local.xml")).unwrap();
+    folder.write("password", "new");
     eventually(async || sends_new_password(&proxy, &upstream).await).await;
 }
 
@@ -54,12 +70,20 @@ async fn a_broken_file_is_a_problem_until_it_is_mended_and_holds_back_no_other()
     let upstream = uncacheable();
     let authority = Authority::new();
     let folder = Folder::new();
-    folder.write("password", "old").write("ca.pem", authority.pem());
+    folder
+        .write("password", "old")
+        .write("ca.pem", authority.pem());
     let toml = mount(&[&upstream.url]) + LOGIN + "ca = 'ca.pem'";
     let proxy = Proxy::start_in(&folder, &toml).await;
-    let is_reported = async || proxy.status().await["problems"].to_string().contains("cut short");
+    let is_reported = async || {
+        proxy.status().await["problems"]
+            .to_string()
+            .contains("cut short")
+    };
 
-    folder.write("ca.pem", &authority.pem()[..100]).write("password", "new");
+    folder
+        .write("ca.pem", &authority.pem()[..100])
+        .write("password", "new");
     eventually(async || sends_new_password(&proxy, &upstream).await).await;
     eventually(is_reported).await;
     folder.write("ca.pem", authority.pem());
@@ -78,11 +102,19 @@ async fn a_user_who_is_taken_out_of_the_password_file_is_refused() {
         upstream.url
     );
     let proxy = Proxy::start_in(&folder, &toml).await;
-    let ask_as = |login| proxy.entity(A).with("x-forwarded-proto", "https").login(login);
+    let ask_as = |login| {
+        proxy
+            .entity(A)
+            .with("x-forwarded-proto", "https")
+            .login(login)
+    };
     assert_eq!(ask_as("leaves:s3cret").await.status, 200);
     folder.write("users", line("stays"));
     eventually(async || ask_as("leaves:s3cret").await.status == 401).await;
-    assert_eq!((ask_as("stays:s3cret").await.status, upstream.count()), (200, 1));
+    assert_eq!(
+        (ask_as("stays:s3cret").await.status, upstream.count()),
+        (200, 1)
+    );
 }
 
 #[tokio::test]
@@ -92,7 +124,10 @@ async fn a_new_redis_password_needs_no_restart() {
     let upstream = responder(&[A], "v1");
     let folder = Folder::new();
     folder.write("password", "old");
-    let store = format!("redis = {{ url = 'redis://{}', password.file = 'password' }}\n", redis.host());
+    let store = format!(
+        "redis = {{ url = 'redis://{}', password.file = 'password' }}\n",
+        redis.host()
+    );
     let proxy = Proxy::start_in(&folder, &(store + &mount(&[&upstream.url]))).await;
     assert_eq!(proxy.status().await["cache"]["stores"][0]["up"], false);
     folder.write("password", "new");

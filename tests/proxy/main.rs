@@ -14,6 +14,7 @@ mod access;
 mod admin;
 mod blame;
 mod caching;
+mod changed_files;
 mod client_faults;
 mod commands;
 mod configuration;
