@@ -20,9 +20,14 @@ use crate::{
 const ENTITY_ID: &str = "https://idp.example.org/idp";
 const NORTH: [&str; 5] = ["oak", "ash", "fir", "birch", "elm"];
 const SOUTH: [&str; 4] = ["palm", "cedar", "oak", "date"];
+
+/// From the anchor down. All of them live on the listener, since the resolver contacts them.
+pub const CHAIN: [&str; 3] = ["root", "campus", "library"];
+
 const PAGE_SIZE: usize = 2;
 
-/// An MDQ responder, a bootstrap table with two nodes, and two federation anchors.
+/// An MDQ responder, a bootstrap table with two nodes, two federation anchors, and a federation of
+/// three levels.
 pub struct Samples {
     base: String,
     key: EcdsaKeyPair,
@@ -102,7 +107,7 @@ impl Samples {
             "node-a" | "node-b" => node(server, resource),
             "north" => self.anchor(server, &NORTH, resource, query),
             "south" => self.anchor(server, &SOUTH, resource, query),
-            _ => None,
+            _ => self.chain_member(server, resource, query),
         }
     }
 
@@ -124,19 +129,61 @@ impl Samples {
                     "federation_extended_list_endpoint": format!("{anchor}/list_extended"),
                     "federation_fetch_endpoint": format!("{anchor}/fetch"),
                 });
-                self.statement(&anchor, &anchor, &endpoints)
+                self.statement(
+                    &anchor,
+                    &anchor,
+                    json!({"metadata": {"federation_entity": endpoints}}),
+                )
             }
             "fetch" => {
                 let subject =
                     parameter(query, "sub").filter(|subject| members.contains(subject))?;
-                self.statement(&anchor, &subject, &json!({"organization_name": subject}))
+                let metadata = json!({"federation_entity": {"organization_name": subject}});
+                self.statement(&anchor, &subject, json!({"metadata": metadata}))
             }
             "list_extended" => page(&members, query),
             _ => None,
         }
     }
 
-    fn statement(&self, issuer: &str, subject: &str, metadata: &Value) -> Option<Document> {
+    /// The library offers a grant type that its superiors' policy takes away.
+    fn chain_member(&self, name: &str, resource: &str, query: &str) -> Option<Document> {
+        let ids = CHAIN.map(|name| format!("{}/{name}", self.base));
+        let level = CHAIN.iter().position(|other| *other == name)?;
+        let id = ids.get(level)?;
+        match (resource, ids.get(level + 1)) {
+            (".well-known/openid-federation", subordinate) => {
+                let metadata = match subordinate {
+                    Some(_) => json!({"federation_entity": {
+                        "organization_name": name,
+                        "federation_list_endpoint": format!("{id}/list"),
+                        "federation_fetch_endpoint": format!("{id}/fetch"),
+                    }}),
+                    None => json!({"openid_relying_party": {
+                        "client_name": "The library",
+                        "grant_types": ["authorization_code", "implicit"],
+                    }}),
+                };
+                let claims = match level.checked_sub(1).and_then(|above| ids.get(above)) {
+                    Some(superior) => json!({"metadata": metadata, "authority_hints": [superior]}),
+                    None => json!({"metadata": metadata}),
+                };
+                self.statement(id, id, claims)
+            }
+            ("list", Some(subordinate)) => Some(Document::json(&json!([subordinate]))),
+            ("fetch", Some(subordinate)) if parameter(query, "sub")? == *subordinate => {
+                let policy = json!({"grant_types": {"subset_of": ["authorization_code"]}});
+                self.statement(
+                    id,
+                    subordinate,
+                    json!({"metadata_policy": {"openid_relying_party": policy}}),
+                )
+            }
+            _ => None,
+        }
+    }
+
+    fn statement(&self, issuer: &str, subject: &str, mut claims: Value) -> Option<Document> {
         let (x, y) = self
             .key
             .public_key()
@@ -149,10 +196,12 @@ impl Samples {
         });
         let now = Clock::default().now().seconds();
         let header = json!({"alg": "ES256", "kid": "demo", "typ": "entity-statement+jwt"});
-        let claims = json!({
-            "iss": issuer, "sub": subject, "iat": now, "exp": now + 86_400,
-            "jwks": {"keys": [jwk]}, "metadata": {"federation_entity": metadata},
+        let registered = json!({
+            "iss": issuer, "sub": subject, "iat": now, "exp": now + 86_400, "jwks": {"keys": [jwk]},
         });
+        claims
+            .as_object_mut()?
+            .extend(registered.as_object()?.clone());
         let signed = [header, claims]
             .map(|part| BASE64.encode(part.to_string()))
             .join(".");

@@ -5,12 +5,14 @@ use std::{
     sync::Arc,
 };
 
+use aws_lc_rs::signature::{ECDSA_P256_SHA256_FIXED_SIGNING, EcdsaKeyPair};
+use rustls_pki_types::PrivateKeyDer;
 use tokio::sync::Semaphore;
 
 use super::{CommandError, serve};
 use crate::{
     app::Server,
-    config::{Address, Flags},
+    config::{Address, EntityId, Flags, PrivateKey, ResolverSettings},
     reply::Representation,
     samples::{self, Samples},
     server::{Listener, Stop},
@@ -45,9 +47,26 @@ pub(super) async fn run(options: Options) -> Result<(), CommandError> {
         mdq: vec![format!("{base}/mdq/")],
         iiidap_bootstrap: Some(format!("{base}/tln/bootstrap.json")),
         federation: vec![format!("{base}/north"), format!("{base}/south")],
+        resolver: Some(
+            resolver(&base)
+                .ok_or_else(|| CommandError::Failed("cannot make a key for the resolver".into()))?,
+        ),
         ..Flags::default()
     };
-    serve::run(flags, tour).await
+    serve::run(flags, |server| tour(server, &base)).await
+}
+
+/// The anchor of the sample chain, and a resolver for it with a new key.
+fn resolver(base: &str) -> Option<(EntityId, ResolverSettings)> {
+    let [anchor, ..] = samples::CHAIN;
+    let pair = EcdsaKeyPair::generate(&ECDSA_P256_SHA256_FIXED_SIGNING).ok()?;
+    let der = PrivateKeyDer::Pkcs8(pair.to_pkcs8v1().ok()?.as_ref().to_vec().into());
+    let key = PrivateKey {
+        path: "the demo's key".into(),
+        der: Arc::new(der),
+    };
+    let settings = ResolverSettings::new("https://gateway.example/resolver".parse().ok()?, key);
+    Some((format!("{base}/{anchor}").parse().ok()?, settings))
 }
 
 fn port_or_any(port: u16) -> Address {
@@ -56,7 +75,8 @@ fn port_or_any(port: u16) -> Address {
     Address(SocketAddr::from((Ipv4Addr::LOCALHOST, port)))
 }
 
-fn tour(server: &Server) -> String {
+fn tour(server: &Server, base: &str) -> String {
+    let [anchor, _, leaf] = samples::CHAIN;
     let proxy = format!("http://{}", server.address());
     let entity = format!("{proxy}/mdq/entities/https%3A%2F%2Fidp.example.org%2Fidp");
     let tag = Representation::made(samples::entity(), "application/samlmetadata+xml").etag(false);
@@ -81,6 +101,10 @@ request that reaches a sample upstream is logged below. Ctrl-C stops the demo.
   # Two anchors' pages as one sorted listing, and its second page
   curl -i '{proxy}/federation/list_extended?limit=4'
   curl -i '{proxy}/federation/list_extended?limit=4&from_entity_id=https://elm.example'
+
+  # A leaf's trust chain and resolved metadata as a signed JWT, and the whole tree
+  curl '{proxy}/resolver/resolve?sub={base}/{leaf}&trust_anchor={base}/{anchor}'
+  curl '{proxy}/resolver/collection'
 
 "
     )

@@ -8,7 +8,7 @@ use std::{
 use serde::Deserialize;
 
 use super::{
-    EntityId, Rate, TextFile,
+    EntityId, PrivateKey, Rate, TextFile,
     mounts::mount_table,
     sections::count,
     upstream::upstream_table,
@@ -38,35 +38,56 @@ FederationUpstream {
 });
 
 /// `resolver`: as whom the mount signs, and how far it walks.
-#[derive(Debug, Deserialize)]
+#[derive(Clone, Debug, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct ResolverSettings {
     pub entity_id: EntityId,
-    pub key: TextFile,
+    pub key: PrivateKey,
     /// It is published, and signs nothing yet.
-    pub next_key: Option<TextFile>,
-    max_depth: Option<NonZeroUsize>,
-    max_entities: Option<NonZeroUsize>,
-    walk_timeout: Option<Timeout>,
+    pub next_key: Option<PrivateKey>,
+    #[serde(default = "ResolverSettings::max_depth")]
+    pub max_depth: NonZeroUsize,
+    #[serde(default = "ResolverSettings::max_entities")]
+    pub max_entities: NonZeroUsize,
+    #[serde(default = "ResolverSettings::walk_timeout")]
+    pub walk_timeout: Timeout,
 }
 
 impl ResolverSettings {
-    pub fn max_depth(&self) -> usize {
-        self.max_depth.map_or(8, NonZeroUsize::get)
+    /// With the default limits.
+    pub fn new(entity_id: EntityId, key: PrivateKey) -> Self {
+        Self {
+            entity_id,
+            key,
+            next_key: None,
+            max_depth: Self::max_depth(),
+            max_entities: Self::max_entities(),
+            walk_timeout: Self::walk_timeout(),
+        }
     }
 
-    pub fn max_entities(&self) -> usize {
-        self.max_entities.map_or(100_000, NonZeroUsize::get)
+    fn max_depth() -> NonZeroUsize {
+        count(8)
     }
 
-    pub fn walk_timeout(&self) -> Duration {
-        self.walk_timeout
-            .clone()
-            .map_or(Duration::from_secs(40), Into::into)
+    fn max_entities() -> NonZeroUsize {
+        count(100_000)
+    }
+
+    fn walk_timeout() -> Timeout {
+        Timeout(Duration::from_secs(40))
     }
 }
 
 impl FederationMount {
+    /// A mount that resolves below `anchor`, at the path of the resolver's identifier.
+    pub(super) fn resolving(anchor: EntityId, resolver: ResolverSettings) -> Self {
+        let mut mount = Self::of(&[anchor]);
+        mount.path.0 = resolver.entity_id.base.url().path().into();
+        mount.resolver = Some(resolver);
+        mount
+    }
+
     /// The mount that `--federation` flags describe.
     pub(super) fn of(ids: &[EntityId]) -> Self {
         let upstreams = ids.iter().map(|id| FederationUpstream {

@@ -4,7 +4,7 @@ use std::{fmt, path::PathBuf};
 
 use super::{
     Certificates, Config, ConfigError, EntityId, FederationMount, IiidapMount, Location, LogFormat,
-    LogLevel, MdqMount, MdqUpstream, MountPoint, Redis, Secret, TextFile,
+    LogLevel, MdqMount, MdqUpstream, MountPoint, Redis, ResolverSettings, Secret, TextFile,
     snapshot::{Change, Snapshot},
     values::{Address, Size},
 };
@@ -98,6 +98,10 @@ pub struct Flags {
     /// Format of the log [default: text]
     #[arg(long, env = "METAGATE_LOG_FORMAT", value_name = "FORMAT")]
     pub log_format: Option<LogFormat>,
+
+    /// The demo's trust anchor, and its resolver. No flag sets this.
+    #[arg(skip)]
+    pub resolver: Option<(EntityId, ResolverSettings)>,
 }
 
 /// All that a configuration was made from.
@@ -150,6 +154,11 @@ impl Flags {
         };
         self.override_settings(&mut config)?;
         self.override_mounts(&mut config)?;
+        if let Some((anchor, resolver)) = self.resolver.clone() {
+            config
+                .federation
+                .push(FederationMount::resolving(anchor, resolver));
+        }
         let place = self
             .config
             .as_ref()

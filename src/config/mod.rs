@@ -30,13 +30,13 @@ use serde::Deserialize;
 
 pub use self::error::ConfigError;
 pub(crate) use self::{
-    federation::{FederationMount, FederationUpstream},
+    federation::{FederationMount, FederationUpstream, ResolverSettings},
     files::{Location, Secret, TextFile},
     flags::{Flags, Sources},
     iiidap::IiidapMount,
     mdq::{AggregateLocation, MdqMount, MdqUpstream},
     mounts::{Access, MountPoint},
-    pem::{Certificates, KeyPair},
+    pem::{Certificates, KeyPair, PrivateKey},
     redis::{Redis, Topology},
     sections::{CacheSettings, Limits, Log, LogFormat, LogLevel, Tls},
     snapshot::Change,

@@ -137,6 +137,25 @@ impl KeyPair {
     }
 }
 
+/// A private key that has no certificate.
+#[derive(Clone, Debug)]
+pub struct PrivateKey {
+    pub path: PathBuf,
+    pub der: Arc<PrivateKeyDer<'static>>,
+}
+
+impl<'de> Deserialize<'de> for PrivateKey {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        from_text(deserializer, |path| {
+            let path = resolve(path);
+            read_key(&path).map(|key| Self {
+                path,
+                der: Arc::new(key),
+            })
+        })
+    }
+}
+
 fn read_key(path: &Path) -> Result<PrivateKeyDer<'static>, ConfigError> {
     let form = Form::of(&read(path)?);
     let key = match &form {

@@ -236,6 +236,17 @@ async fn the_demos_commands_show_what_they_promise() {
     shown[5].expect(200, "node-b");
     assert_eq!(shown[6].json()["next_entity_id"], "https://elm.example");
     assert_eq!(demo.walk("claims=metadata").await.len(), 8);
+
+    let tour = folder.read("stdout");
+    let resolve = tour
+        .split('\'')
+        .find(|url| url.contains("/resolve?"))
+        .unwrap();
+    let resolved = anchor::part(demo.get(resolve).await.text(), 1);
+    assert_eq!(
+        resolved["metadata"]["openid_relying_party"]["grant_types"],
+        json!(["authorization_code"])
+    );
 }
 
 #[tokio::test]

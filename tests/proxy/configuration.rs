@@ -293,7 +293,7 @@ fn every_example_in_config_and_in_the_manual_is_valid() {
 }
 
 /// The headings of the manual's tables, and a file in which `KEY` stands in each table.
-const TABLES: [(&str, &str); 17] = [
+const TABLES: [(&str, &str); 18] = [
     ("Top level", "KEY\nMOUNT"),
     (
         "`[tls]`",
@@ -330,6 +330,10 @@ const TABLES: [(&str, &str); 17] = [
     (
         "`[[federation]]`, Every mount",
         "[[federation]]\nKEY\n[[federation.upstream]]\nentity_id = 'https://a'",
+    ),
+    (
+        "`[federation.resolver]`",
+        "[[federation]]\nupstream = [{ entity_id = 'https://a' }]\n[federation.resolver]\nentity_id = 'https://b'\nkey = 'a.key'\nKEY",
     ),
     (
         "`[[federation.upstream]]`, Every upstream, Lifetimes",

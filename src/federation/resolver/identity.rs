@@ -2,13 +2,12 @@
 
 use std::{sync::Arc, time::Duration};
 
-use rustls_pki_types::{PrivateKeyDer, pem::PemObject};
 use serde_json::{Value, json};
 
 use crate::{
     cache::{Cache, Namespace, Subject},
     clock::Timestamp,
-    config::{ConfigError, TextFile},
+    config::{ConfigError, PrivateKey, ResolverSettings},
     digest::Fingerprint,
     federation::{jws::Signer, statement::KIND},
     reply::{Call, Problem, Reply, Representation, Validity},
@@ -32,15 +31,15 @@ pub struct Identity {
 }
 
 impl Identity {
-    pub fn new(id: &str, key: &TextFile, next_key: Option<&TextFile>) -> Result<Self, ConfigError> {
-        let signer = read(key)?;
+    pub fn new(settings: &ResolverSettings) -> Result<Self, ConfigError> {
+        let signer = read(&settings.key)?;
         let mut keys = vec![signer.jwk()];
-        if let Some(next_key) = next_key {
+        if let Some(next_key) = &settings.next_key {
             keys.push(read(next_key)?.jwk());
             keys.dedup();
         }
         Ok(Self {
-            id: id.into(),
+            id: settings.entity_id.text.clone(),
             signer,
             keys,
             instance: fastrand::u64(..),
@@ -91,11 +90,9 @@ impl Identity {
     }
 }
 
-fn read(file: &TextFile) -> Result<Signer, ConfigError> {
-    let key = PrivateKeyDer::from_pem_slice(file.text.as_bytes())
-        .map_err(|_| file.mistake("expected a private key in PEM, without a passphrase"))?;
-    Signer::from_der(key.secret_der()).ok_or_else(|| {
+fn read(key: &PrivateKey) -> Result<Signer, ConfigError> {
+    Signer::from_der(key.der.secret_der()).ok_or_else(|| {
 let problem = "expected an EC key on P-256, P-384 or P-521, an Ed25519 key, or an RSA key of at least 2048 bits";
-        file.mistake(problem)
+        ConfigError::new(key.path.display(), problem)
     })
 }

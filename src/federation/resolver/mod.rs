@@ -70,15 +70,11 @@ impl Resolver {
         let Some(settings) = &config.resolver else {
             return Ok(None);
         };
-        let identity = Identity::new(
-            &settings.entity_id.text,
-            &settings.key,
-            settings.next_key.as_ref(),
-        )?;
+        let identity = Identity::new(settings)?;
         let limits = WalkLimits {
-            depth: settings.max_depth(),
-            entities: settings.max_entities(),
-            timeout: settings.walk_timeout(),
+            depth: settings.max_depth.get(),
+            entities: settings.max_entities.get(),
+            timeout: settings.walk_timeout.0,
         };
         let upstreams: Vec<_> = members
             .iter()
