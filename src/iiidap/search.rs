@@ -155,7 +155,7 @@ impl Iiidap {
         merge: Merge,
     ) -> Result<Arc<Merged>, Failure> {
         let inputs = merge.fingerprint(directory.value()?);
-        let key = Namespace::MERGED.variant(inputs).key(pattern.subject);
+        let key = Namespace::MERGED.derived(inputs).key(pattern.subject);
         let keep_until = self.cache.now() + KEEP_MERGED;
         self.cache
             .derive(&key, || async move {
