@@ -84,6 +84,13 @@ groups:
         annotations:
           summary: "{{ $labels.instance }} leaves out entities that an upstream has."
 
+      - alert: MetagateReserveIncomplete
+        expr: sum without (severity) (metagate_problems{kind="reserve_incomplete"}) > 0
+        for: 1h
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.instance }} could not answer for every preloaded entity in an outage."
+
       - alert: MetagateStoreDown
         expr: metagate_store_up == 0
         for: 5m

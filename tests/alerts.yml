@@ -188,6 +188,20 @@ tests:
             exp_annotations:
               summary: a leaves out entities that an upstream has.
 
+  - name: a reserve has an hour to fill
+    interval: 1m
+    input_series:
+      - series: 'metagate_problems{instance="a",kind="reserve_incomplete",severity="warning"}'
+        values: 1x70
+    alert_rule_test:
+      - { alertname: MetagateReserveIncomplete, eval_time: 30m }
+      - alertname: MetagateReserveIncomplete
+        eval_time: 61m
+        exp_alerts:
+          - exp_labels: { severity: warning, instance: a, kind: reserve_incomplete }
+            exp_annotations:
+              summary: a could not answer for every preloaded entity in an outage.
+
   - name: a failover is no outage of the store
     interval: 1m
     input_series:

@@ -9,7 +9,7 @@ use crate::{
     cache::{CacheReport, StaleUse},
     logging,
     reply::Outcome,
-    report::{Coverage, Date, Holding},
+    report::{ChangeCounts, Coverage, Date, Holding},
     server::{Mount, Proxy, Totals},
     upstream::HealthReport,
 };
@@ -28,6 +28,8 @@ pub struct Figures {
     pub mounts: Vec<MountStatus>,
     pub upstreams: Vec<UpstreamStatus>,
     pub served_stale: Vec<StaleUse>,
+    /// Since the start.
+    pub changes: ChangeCounts,
 }
 
 /// One mount's part of the [`Figures`].
@@ -87,6 +89,7 @@ impl Figures {
             cache: cache.report(),
             upstreams: upstreams.collect(),
             served_stale: served_stale.collect(),
+            changes: cache.changes.totals(),
             mounts,
         }
     }

@@ -15,7 +15,7 @@ use super::{
     status::Status,
 };
 use crate::{
-    report::{Holding, HoldingState, Trouble, Verdict},
+    report::{Change, ChangeCounts, Holding, HoldingState, Trouble, Verdict},
     server::LATENCY_BOUNDS,
     upstream::Condition,
 };
@@ -37,6 +37,7 @@ impl Collector for Status {
         verdict(out, self)?;
         expiries(out, self)?;
         requests(out, &self.figures)?;
+        changes(out, self.figures.changes)?;
         cache(out, &self.figures)?;
         upstreams(out, &self.figures)?;
         nodes(out, &self.figures)?;
@@ -155,6 +156,20 @@ fn latencies(mount: &MountStatus) -> Histogram<'_> {
     }
 }
 
+fn changes(out: &mut Exposition<'_>, counts: ChangeCounts) -> fmt::Result {
+    let rows = [
+        (Change::Added, counts.added),
+        (Change::Removed, counts.removed),
+        (Change::Changed, counts.changed),
+    ];
+    let samples = rows.map(|(change, count)| (vec![("change", change.label())], count as f64));
+    out.family(
+        "changes_total",
+        "Entities that have come, gone or changed.",
+        samples,
+    )
+}
+
 fn cache(out: &mut Exposition<'_>, figures: &Figures) -> fmt::Result {
     let cache = &figures.cache;
     let parts = [
@@ -237,7 +252,7 @@ fn nodes(out: &mut Exposition<'_>, figures: &Figures) -> fmt::Result {
     });
     out.family(
         "bootstrapped_nodes",
-        "Servers that bootstrap tables name, by condition.",
+        "Servers that bootstrap tables or redirects name, by condition.",
         counts,
     )
 }

@@ -1,15 +1,17 @@
-//! The operator's listener: the status page, `/status`, `/metrics` and `/purge`.
+//! The operator's listener: the status page, `/status`, `/explain`, `/changes`, `/metrics` and `/purge`.
 //!
 //! [`Admin`] admits a request and chooses its view. Each view starts from one [`Status`], the state
 //! of the whole process at that moment, so the page, the JSON and the metrics cannot disagree. The
 //! [`Monitor`] gives each status its verdict, and tells the log of problems as they come and go.
 
+mod explain;
 mod exposition;
 mod figures;
 mod guard;
 mod history;
 mod metrics;
 mod monitor;
+mod names;
 mod page;
 mod purge;
 mod status;
@@ -20,11 +22,13 @@ use bytes::Bytes;
 use http::{HeaderValue, Method, Response, StatusCode, header, request::Parts};
 use hyper::body::Incoming;
 use parking_lot::Mutex;
+use serde::Serialize;
 use tokio::sync::Semaphore;
 
 use self::{
     guard::Guard,
     monitor::Monitor,
+    page::Page,
     status::{RELOAD, Status},
 };
 use crate::{
@@ -36,7 +40,7 @@ use crate::{
 };
 
 const POLICY: HeaderValue = HeaderValue::from_static(
-    "default-src 'none'; style-src 'unsafe-inline'; frame-ancestors 'none'",
+    "default-src 'none'; style-src 'unsafe-inline'; form-action 'self'; frame-ancestors 'none'",
 );
 
 /// What the operator's listener serves.
@@ -134,23 +138,9 @@ impl Admin {
 
     async fn answer(&self, head: &Parts, body: Incoming) -> Result<Reply, Problem> {
         self.guard.admit(head)?;
+        let query = head.uri.query().unwrap_or_default();
+        let changes = &self.proxy.cache.changes;
         match head.uri.path() {
-            "/" => {
-                require_get(head)?;
-                Ok(ok(
-                    "text/html; charset=utf-8",
-                    page::render(&self.status(), head.uri.query() == Some("refresh")),
-                ))
-            }
-            "/metrics" => {
-                require_get(head)?;
-                Ok(ok(metrics::CONTENT_TYPE, metrics::render(self.status())))
-            }
-            "/status" => {
-                require_get(head)?;
-                let json = serde_json::to_string_pretty(&self.status());
-                Ok(ok("application/json", json.unwrap_or_default() + "\n"))
-            }
             "/purge" if head.method == Method::POST => {
                 let body = read_body(body, &self.proxy.cache.network.limits).await?;
                 guard::refuse_other_origins(head)?;
@@ -160,9 +150,29 @@ impl Admin {
                 ))
             }
             "/purge" => Err(wrong_method("POST")),
+            _ if !matches!(head.method, Method::GET | Method::HEAD) => {
+                Err(wrong_method("GET, HEAD"))
+            }
+            "/" => {
+                let explained = explain::explain(&self.proxy, query).await?;
+                let page = Page {
+                    status: &self.status(),
+                    changes: &changes.recent(),
+                    explained: explained.as_ref(),
+                    refreshes: query == "refresh",
+                };
+                Ok(ok("text/html; charset=utf-8", page.render()))
+            }
+            "/status" => Ok(json(&self.status())),
+            "/explain" => match explain::explain(&self.proxy, query).await? {
+                Some(explained) => Ok(json(&explained)),
+                None => Err(Problem::bad_request("expected /explain?identifier=…")),
+            },
+            "/changes" => Ok(json(&changes.recent())),
+            "/metrics" => Ok(ok(metrics::CONTENT_TYPE, metrics::render(self.status()))),
             _ => Err(Problem::new(
                 StatusCode::NOT_FOUND,
-                "the admin listener has /, /status, /metrics and /purge",
+                "the admin listener has /, /status, /explain, /changes, /metrics and /purge",
             )),
         }
     }
@@ -172,11 +182,9 @@ fn ok(content_type: &'static str, body: String) -> Reply {
     Reply::bare(StatusCode::OK, content_type, body)
 }
 
-fn require_get(head: &Parts) -> Result<(), Problem> {
-    match head.method {
-        Method::GET | Method::HEAD => Ok(()),
-        _ => Err(wrong_method("GET, HEAD")),
-    }
+fn json(value: &impl Serialize) -> Reply {
+    let text = serde_json::to_string_pretty(value).unwrap_or_default();
+    ok("application/json", text + "\n")
 }
 
 fn wrong_method(allowed: &'static str) -> Problem {

@@ -2,10 +2,10 @@
 
 use std::sync::Arc;
 
-use http::StatusCode;
 use serde::Deserialize;
 use serde_json::json;
 
+use super::names;
 use crate::{cache::Purge, reply::Problem, server::Proxy, upstream::Failure, work::Aborted};
 
 /// What is named in several ways is purged only where all of them apply.
@@ -27,22 +27,8 @@ pub async fn purge(proxy: &Proxy, body: &[u8]) -> Result<String, Problem> {
     }
 
     let gateway = proxy.gateway.load_full();
-    let mounts: Vec<_> = gateway
-        .mounts
-        .iter()
-        .filter(|mount| is_named(order.mount.as_deref(), &mount.name))
-        .collect();
-    if mounts.is_empty() {
-        return Err(unknown("mount"));
-    }
-    let upstreams: Vec<_> = mounts
-        .iter()
-        .flat_map(|mount| mount.upstreams())
-        .filter(|name| is_named(order.upstream.as_deref(), name))
-        .collect();
-    if upstreams.is_empty() {
-        return Err(unknown("upstream"));
-    }
+    let mounts = names::mounts(&gateway, order.mount.as_deref())?;
+    let upstreams = names::upstreams(&mounts, order.upstream.as_deref())?;
     let upstreams = (order.upstream.is_some() || order.mount.is_some()).then_some(&upstreams[..]);
     let subjects = order.identifier.as_ref().map(|identifier| {
         mounts
@@ -51,7 +37,7 @@ pub async fn purge(proxy: &Proxy, body: &[u8]) -> Result<String, Problem> {
             .collect()
     });
     let cache = Arc::clone(&proxy.cache);
-    let purge = Purge::new(cache.now(), upstreams, subjects);
+    let purge = Purge::new(upstreams, subjects);
     // Spawned, so that a client who hangs up does not leave it half done.
     let purging = tokio::spawn(async move { cache.purge(purge).await });
     let (dropped, stores_told) = purging.await.map_err(|_| Failure::from(Aborted))?;
@@ -67,14 +53,4 @@ pub async fn purge(proxy: &Proxy, body: &[u8]) -> Result<String, Problem> {
         "{}\n",
         json!({"dropped": dropped, "stores_told": stores_told})
     ))
-}
-
-/// Whether `name` is the `wanted` one, with or without a last slash. If none is wanted, any will do.
-fn is_named(wanted: Option<&str>, name: &str) -> bool {
-    wanted.is_none_or(|wanted| wanted.trim_end_matches('/') == name.trim_end_matches('/'))
-}
-
-fn unknown(what: &str) -> Problem {
-    let description = format!("there is no such {what}; /status lists them");
-    Problem::new(StatusCode::NOT_FOUND, description)
 }

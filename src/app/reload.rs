@@ -74,6 +74,7 @@ impl Reloader {
         let gateway = Gateway::new(config, &self.proxy.cache, Some(&self.proxy.gateway.load()))?;
         self.proxy.gateway.store(Arc::new(gateway));
         self.proxy.cache.renew_logins(config);
+        self.proxy.cache.forget_ends_of_stale_copies();
         self.admin.set_token(config);
         self.admin
             .note_restart_needed(&config.restart_needed(&self.first));

@@ -110,11 +110,8 @@ impl<V: ?Sized> Entry<V> {
 
     /// Whether it is a document that may be served if the upstream is down.
     pub fn is_usable(&self, now: Timestamp) -> bool {
-        let freshness = &self.freshness;
-        let end = freshness
-            .if_error_until
-            .max(freshness.while_revalidate_until);
-        self.value.is_some() && freshness.is_before(end, now)
+        let end = self.freshness.usable_until();
+        self.value.is_some() && self.freshness.is_before(end, now)
     }
 
     /// Whether it is a last good copy that not even a refusal takes away.

@@ -82,7 +82,6 @@ impl<F: Weigh> Fetch<F> {
     }
 
     /// Has `notify` called as [`Source::note_change`] is.
-    #[allow(dead_code, reason = "for the log of changes")]
     pub fn on_change(
         mut self,
         notify: impl Fn(Option<&Arc<Document<F>>>, Option<&Arc<Document<F>>>) + Send + Sync + 'static,

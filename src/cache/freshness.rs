@@ -180,6 +180,11 @@ impl Freshness {
         now + CLOCK_SLACK < self.received
     }
 
+    /// The end of all service, stale service included.
+    pub fn usable_until(&self) -> Timestamp {
+        self.if_error_until.max(self.while_revalidate_until)
+    }
+
     /// For a whole that is only as good as each of two parts.
     pub fn and(self, other: Self) -> Self {
         Self {

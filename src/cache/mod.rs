@@ -24,6 +24,7 @@ mod fill;
 mod flight;
 mod freshness;
 mod headers;
+mod insight;
 mod key;
 mod memo;
 mod memory;
@@ -79,12 +80,14 @@ use crate::{
     clock::Timestamp,
     config::Config,
     reply::Outcome,
+    report::ChangeLog,
     upstream::{Failure, Network},
 };
 
 /// All that the process has cached. It outlives reloads of the configuration.
 pub struct Cache {
     pub network: Arc<Network>,
+    pub changes: Arc<ChangeLog>,
     contents: Arc<Contents>,
     stale: StaleLog,
     /// Records on their way to the stores, whose clients have been answered already.
@@ -107,6 +110,7 @@ impl Cache {
         let most_flights = network.limits.waiting_requests.get();
         Self {
             contents: Arc::new(Contents::new(&config.cache, most_flights, &network.clock)),
+            changes: Arc::new(ChangeLog::new(&network.clock)),
             network,
             stale: StaleLog::default(),
             writes: TaskTracker::new(),

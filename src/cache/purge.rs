@@ -24,11 +24,7 @@ pub struct Purge {
 
 impl Purge {
     /// It gets its moment when the cache carries it out.
-    pub fn new(
-        _now: crate::clock::Timestamp,
-        upstreams: Option<&[String]>,
-        subjects: Option<Vec<Subject>>,
-    ) -> Self {
+    pub fn new(upstreams: Option<&[String]>, subjects: Option<Vec<Subject>>) -> Self {
         Self {
             at: LogicalTime::ZERO,
             upstreams: upstreams

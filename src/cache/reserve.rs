@@ -157,11 +157,9 @@ impl Cache {
 impl<V> Entry<V> {
     /// Until when it could be served, fresh or in place of a failing upstream.
     fn usable_until(&self) -> Timestamp {
-        let freshness = &self.freshness;
-        let stale_until = freshness
-            .if_error_until
-            .max(freshness.while_revalidate_until);
-        freshness.fresh_until.max(stale_until)
+        self.freshness
+            .fresh_until
+            .max(self.freshness.usable_until())
     }
 
     fn renewal_due(&self) -> Timestamp {

@@ -14,7 +14,7 @@ use super::{
 use crate::{
     clock::LogicalTime,
     reply::Outcome,
-    report::{Holding, HoldingState},
+    report::{Date, Holding, HoldingState},
     upstream::Failure,
 };
 
@@ -173,6 +173,8 @@ impl<S: Source> Resident<S> {
             bytes: value.map_or(0, Weigh::weight),
             age_seconds: value.map(|_| now.since(entry.freshness.born).as_secs()),
             last_error: self.last_failure().map(|failure| failure.to_string()),
+            usable_until: Date::unless_never(entry.freshness.usable_until())
+                .filter(|_| entry.is_usable(now)),
             crawl_progress: None,
         }
     }

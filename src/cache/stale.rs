@@ -5,8 +5,8 @@ use std::{collections::HashMap, time::Duration};
 use parking_lot::Mutex;
 use serde::Serialize;
 
-use super::{Key, key::UpstreamTag};
-use crate::clock::Timestamp;
+use super::{Freshness, Key, key::UpstreamTag};
+use crate::{clock::Timestamp, report::Date};
 
 /// A spell of stale answers ends when there has been none for this long.
 const SPELL: Duration = Duration::from_mins(5);
@@ -20,6 +20,8 @@ struct Spell {
     answers: u64,
     last: Timestamp,
     most_overdue: Duration,
+    /// The next end of a copy that has been served.
+    runs_out: Timestamp,
 }
 
 impl Spell {
@@ -35,15 +37,20 @@ pub struct StaleUse {
     pub answers: u64,
     pub last_seconds_ago: u64,
     pub most_overdue_seconds: u64,
+    /// When the next of the copies that were served runs out.
+    pub runs_out: Option<Date>,
 }
 
 impl StaleLog {
-    pub fn note(&self, key: &Key, fresh_until: Timestamp, now: Timestamp) {
+    pub fn note(&self, key: &Key, freshness: &Freshness, now: Timestamp) {
         let mut spells = self.0.lock();
         let spell = spells.entry(key.namespace.upstream).or_default();
         spell.answers += 1;
         spell.last = now;
-        spell.most_overdue = spell.most_overdue.max(now.since(fresh_until));
+        spell.most_overdue = spell.most_overdue.max(now.since(freshness.fresh_until));
+        if spell.runs_out <= now || freshness.usable_until() < spell.runs_out {
+            spell.runs_out = freshness.usable_until();
+        }
     }
 
     pub fn report(&self, upstream: &str, now: Timestamp) -> Option<StaleUse> {
@@ -57,7 +64,15 @@ impl StaleLog {
             answers: spell.answers,
             last_seconds_ago: now.since(spell.last).as_secs(),
             most_overdue_seconds: spell.most_overdue.as_secs(),
+            runs_out: Date::unless_never(spell.runs_out).filter(|end| now < end.0),
         })
+    }
+
+    /// After a reload, the copies may last for another time.
+    pub fn forget_ends(&self) {
+        for spell in self.0.lock().values_mut() {
+            spell.runs_out = Timestamp::EPOCH;
+        }
     }
 
     pub fn forget_old(&self, now: Timestamp) {

@@ -136,7 +136,7 @@ impl Cache {
     }
 
     fn serve_stale<V>(&self, key: &Key, copy: Arc<Entry<V>>) -> Answer<V> {
-        self.stale.note(key, copy.freshness.fresh_until, self.now());
+        self.stale.note(key, &copy.freshness, self.now());
         Answer::new(Guard::from_inner(copy), Outcome::Stale)
     }
 }

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::{CommandError, print};
+use super::{CommandError, explanation, print};
 use crate::{
     cache::{Cache, try_redis},
     clock::Clock,
@@ -29,7 +29,7 @@ pub struct Options {
     #[arg(long)]
     probe: bool,
 
-    /// Look this entity up at MDQ responders, instead of downloading their aggregates
+    /// Explain what clients get for this entity, instead of downloading MDQ responders' aggregates
     #[arg(long, value_name = "ENTITY_ID", requires = "probe")]
     entity: Option<String>,
 
@@ -49,9 +49,15 @@ pub(super) async fn run(options: Options) -> Result<(), CommandError> {
     };
     let doubts = config.doubts();
     let mut failures = print_section("settings", &doubts);
+    let mut is_served = false;
     for mount in &gateway.mounts {
         print(&format!("{} {}\n", mount.protocol(), mount.name));
         failures += print_by_upstream(mount.origins(), &mount.probe(&probe).await);
+        if let Some(entity) = &probe.entity {
+            let explained = mount.explain(entity.trim(), &cache.network.clock).await;
+            is_served |= explained.answer.status == http::StatusCode::OK;
+            print(&explanation::describe(&explained));
+        }
     }
     if probe.network {
         failures += print_section("redis", probe_redis(&config).await.as_slice());
@@ -67,6 +73,9 @@ pub(super) async fn run(options: Options) -> Result<(), CommandError> {
         return Err(CommandError::Failed(format!(
             "{failures} of the checks failed"
         )));
+    }
+    if probe.entity.is_some() && !is_served {
+        return Err(CommandError::Failed("no mount serves this entity".into()));
     }
     print(if probe.network {
         "The configuration is valid, and no probe failed.\n"

@@ -5,6 +5,7 @@
 
 mod check;
 mod demo;
+mod explanation;
 mod healthcheck;
 mod runtime;
 mod serve;

@@ -9,6 +9,7 @@ use super::{
     configuration::{Configuration, Owner},
     endpoints::{Endpoint, Endpoints, Kind, WELL_KNOWN},
     jws::Keys,
+    readable,
     statement::MEDIA_TYPE,
 };
 use crate::{
@@ -50,6 +51,7 @@ impl Configured {
         };
         let request = Request::get(Target::Below(WELL_KNOWN.into()), MEDIA_TYPE);
         let fetch = owner.fetch(cache, upstream, request).required();
+        let fetch = fetch.on_change(cache.watcher(upstream.name().into(), readable::changes));
         let configured = Self {
             configuration: Resident::new(cache, namespace.key(Subject::of(&*id)), fetch),
             id,

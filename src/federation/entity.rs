@@ -9,6 +9,7 @@ use super::{
     configuration::{Configuration, Owner},
     configured::Configured,
     endpoints::{Endpoint, Endpoints, Kind, WELL_KNOWN},
+    readable,
     statement::{self, Expected, MEDIA_TYPE},
 };
 use crate::{
@@ -347,7 +348,13 @@ impl Entity {
         let Some(endpoint) = configuration.endpoints.get(Kind::Fetch) else {
             return Err(Failure::invalid("it has no fetch endpoint").of(self.name()));
         };
-        let source = || self.fetch_statement(endpoint, configuration, about);
+        let source = || {
+            let fetch = self.fetch_statement(endpoint, configuration, about);
+            if self.configured().is_none() || about.audience.is_some() {
+                return fetch;
+            }
+            fetch.on_change(self.cache.watcher(self.name().into(), readable::changes))
+        };
         self.get(&self.statement_key(configuration, about), need, source)
             .await
     }

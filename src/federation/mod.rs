@@ -8,10 +8,11 @@
 //! | Modules | Job |
 //! |---|---|
 //! | `resolver` | The whole tree below each upstream; `resolve` and `collection` |
-//! | `stand_in`, `probe` | Requests to an upstream's own URLs; `metagate check` |
+//! | `stand_in`, `probe`, `insight` | Requests to an upstream's own URLs; `metagate check`; `/explain` and expiry |
 //! | `merged`, `fetch` | What clients get: `list` and `list_extended`; `fetch` |
 //! | `member`, `crawl` | What is held of one upstream: its listing, read to the end |
 //! | `entity`, `configured` | Asking one entity for its configuration and statements |
+//! | `readable` | Describing and comparing statements, for the operator |
 //! | `configuration`, `endpoints`, `statement`, `jws` | Checking signed documents |
 //! | `parameters`, `wire` | Query parameters, and error objects |
 
@@ -21,11 +22,13 @@ mod crawl;
 mod endpoints;
 mod entity;
 mod fetch;
+mod insight;
 mod jws;
 mod member;
 mod merged;
 mod parameters;
 mod probe;
+mod readable;
 mod resolver;
 mod stand_in;
 mod statement;
@@ -185,6 +188,7 @@ impl Federation {
     }
 
     pub fn survey(&self, survey: &mut Survey) {
+        survey.expiries.extend(self.expiries());
         if let Some(resolver) = &self.resolver {
             resolver.survey(survey);
         }

@@ -6,8 +6,12 @@ use super::{
     crawl::{Cursor, Listing},
     entity::{About, Entity},
     member::Member,
+    readable,
 };
-use crate::{cache::Source, report::Finding};
+use crate::{
+    cache::Source,
+    report::{Expiry, Finding, Perishable},
+};
 
 /// Tries the upstream's configuration, its listing and one statement, and stops at the first failure.
 pub async fn examine(member: &Member, findings: &mut Vec<Finding>) {
@@ -23,6 +27,11 @@ pub async fn examine(member: &Member, findings: &mut Vec<Finding>) {
         let expiry = configuration.bounds.expiry;
         let text = format!("configuration: signature verified, valid until {expiry}");
         findings.push(Finding::good(name, text));
+        let end = Expiry {
+            issued: readable::issued(&configuration),
+            ..Expiry::new(Perishable::EntityConfiguration, name, expiry)
+        };
+        findings.extend(end.warning(anchor.cache.now()));
     }
 
     let entry = match member.everyone.source().load(None).await {

@@ -77,6 +77,11 @@ impl Directory {
         routes.nodes.get(index.or(routes.fallback)?)
     }
 
+    /// The routed prefix that [`Self::route`] goes by. None where it takes the fallback.
+    pub fn longest_match<'a>(&self, prefix: &'a str) -> Option<&'a str> {
+        ancestors(prefix).find(|prefix| self.routes.by_prefix.contains_key(*prefix))
+    }
+
     /// A node does not speak for a prefix that is routed to another.
     pub fn lets_speak(&self, node: &Node, prefix: Option<&str>) -> bool {
         prefix

@@ -6,7 +6,9 @@
 //! that has it wins a lookup, and the results of a search are merged. Each node's answer is a cache
 //! entry of its own.
 
+mod changes;
 mod directory;
+mod explain;
 mod fan_out;
 mod identifier;
 mod lookup;
@@ -37,7 +39,7 @@ use crate::{
     config::{ConfigError, IiidapMount, UpstreamSettings},
     digest::Digest,
     reply::{Call, Precedence, Problem, Reply, Representation, Validity},
-    report::Holding,
+    report::{Concern, Holding, Survey, Trouble},
     upstream::{Cause, Failure},
 };
 
@@ -204,6 +206,21 @@ impl Iiidap {
         // Plans the routes of a new table now, and not when a client waits.
         let table = self.table.as_ref().and_then(Resident::peek);
         let _ = self.plan(table.as_ref().and_then(Answer::value)).await;
+    }
+
+    pub fn survey(&self, survey: &mut Survey) {
+        if let Some(table) = &self.table
+            && let Some(document) = table.last_known()
+            && let Some(first) = document.parsed.skipped.reasons.first()
+        {
+            let name = table.source().origin().name();
+            let count = document.parsed.skipped.count;
+            let cause = format!("bad values in the table: {count}; the first is {first}");
+            let remedy =
+                "ask the table's publisher to correct them; metagate check --probe lists them";
+            let concern = Concern::warning(Trouble::EntitiesLeftOut, name, cause, remedy);
+            survey.concerns.push(concern.logged_already());
+        }
     }
 
     pub fn holdings(&self) -> Vec<Holding> {

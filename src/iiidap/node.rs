@@ -5,6 +5,7 @@ use std::sync::Arc;
 use http::HeaderValue;
 
 use super::{
+    changes,
     identifier::{Identifier, Name},
     message::{MEDIA_TYPE, Members, Parsed},
 };
@@ -181,7 +182,10 @@ impl Node {
         // These go to every node, so one that refuses them would be asked on each client's repeat.
         match question {
             Question::Name(_) | Question::Search(_) => fetch.remembering_refusals(),
-            Question::Identifier(_) | Question::Help => fetch,
+            Question::Identifier(_) => {
+                fetch.on_change(cache.watcher(self.name().into(), changes::of_object))
+            }
+            Question::Help => fetch,
         }
     }
 }

@@ -6,7 +6,10 @@ use http::HeaderValue;
 use serde::Deserialize;
 use serde_json::value::RawValue;
 
-use super::identifier::{SEPARATORS, fold};
+use super::{
+    changes,
+    identifier::{SEPARATORS, fold},
+};
 use crate::{
     base_url::BaseUrl,
     cache::{Bounds, Cache, Checked, Fetch, Namespace, Origin, Resident, Subject, Weigh},
@@ -64,6 +67,7 @@ pub fn resident(
     );
     let nesting = cache.network.limits.nesting;
     let name = origin.name();
+    let watcher = cache.watcher(origin.name(), changes::of_table);
     let fetch = Fetch::new(&cache.network, origin, request, move |payload, _| {
         let table = Table::read(&payload.body, nesting)?;
         if let Some(first) = table.skipped.reasons.first() {
@@ -80,7 +84,8 @@ pub fn resident(
             content_type: HeaderValue::from_static("application/json"),
         }))
     });
-    Resident::new(cache, namespace.key(Subject::default()), fetch.required())
+    let fetch = fetch.required().on_change(watcher);
+    Resident::new(cache, namespace.key(Subject::default()), fetch)
 }
 
 /// A prefix in the form in which routes are compared.

@@ -6,13 +6,13 @@
 use std::sync::Arc;
 
 use super::{
-    check::{Metadata, Rules},
+    check::Metadata,
     wanted::Wanted,
     word::{Found, Stock, Word, at_hand},
     xml::Outline,
 };
 use crate::{
-    cache::{Answer, Cache, Fetch, Namespace, Origin, Resident, Source, Subject, Wait},
+    cache::{Answer, Cache, Fetch, Namespace, Resident, Source, Subject, Wait},
     clock::Timestamp,
     reply::{Outcome, Validity},
     report::Holding,
@@ -26,13 +26,7 @@ pub struct Feed {
 }
 
 impl Feed {
-    pub fn new(
-        origin: Origin,
-        namespace: &Namespace,
-        rules: &Arc<Rules>,
-        cache: &Arc<Cache>,
-    ) -> Self {
-        let fetch = rules.subscribe(cache, origin);
+    pub fn new(fetch: Fetch<Outline>, namespace: &Namespace, cache: &Arc<Cache>) -> Self {
         Self {
             resident: Resident::new(cache, Wanted::All.key(namespace), fetch),
             cache: Arc::clone(cache),

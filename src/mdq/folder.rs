@@ -12,6 +12,7 @@ use arc_swap::ArcSwapOption;
 use parking_lot::Mutex;
 
 use super::{
+    changes,
     check::{Metadata, Rules},
     feed::Feed,
     word::{Stock, Word, at_hand},
@@ -21,7 +22,7 @@ use crate::{
     cache::{Cache, Namespace, Origin, Subject, Value, Wait},
     config::Lifetimes,
     digest::{Digest, Fingerprint},
-    report::{Holding, HoldingState},
+    report::{Differences, Holding, HoldingState},
     upstream::Failure,
     work::{self, Aborted},
 };
@@ -175,6 +176,7 @@ impl Folder {
             bytes: files.iter().map(|file| file.bytes).sum(),
             age_seconds: files.iter().filter_map(|file| file.age_seconds).max(),
             last_error,
+            usable_until: None,
             crawl_progress: None,
         }
     }
@@ -231,7 +233,13 @@ impl Folder {
         let known = self.catalogue.load().as_ref().map(|known| known.digest);
         if known != Some(digest) {
             let catalogue = work::offload(move || Catalogue::new(loaded, digest)).await?;
-            self.catalogue.store(Some(Arc::new(catalogue)));
+            let catalogue = Arc::new(catalogue);
+            if let Some(old) = self.catalogue.swap(Some(Arc::clone(&catalogue))) {
+                let found = work::offload(move || catalogue.changes_since(&old)).await?;
+                self.cache
+                    .changes
+                    .record(&self.path.display().to_string(), found);
+            }
         }
         Ok(())
     }
@@ -240,7 +248,8 @@ impl Folder {
         let name = path.file_name().unwrap_or_default().as_encoded_bytes();
         let namespace = self.namespace.variant(Fingerprint::new("file").with(name));
         let origin = Origin::file(path.into(), self.lifetimes);
-        Feed::new(origin, &namespace, &self.rules, &self.cache)
+        let fetch = self.rules.subscribe(&self.cache, origin);
+        Feed::new(fetch, &namespace, &self.cache)
     }
 
     async fn list(&self) -> Result<BTreeMap<PathBuf, Stamp>, Failure> {
@@ -301,6 +310,13 @@ impl Catalogue {
             digest,
             index,
         }
+    }
+
+    fn changes_since(&self, old: &Self) -> Differences {
+        let mut found = Differences::default();
+        let before = old.documents.iter().map(Arc::as_ref);
+        changes::between(before, self.documents.iter().map(Arc::as_ref), &mut found);
+        found
     }
 
     /// The files that hold an entity with this `hash`, in order of priority.

@@ -9,9 +9,11 @@
 //! again, and signs them if the mount signs. Answers with many entities come from a `Merge`.
 
 mod accept;
+mod changes;
 mod check;
 mod collection;
 mod cors;
+mod explain;
 mod feed;
 mod folder;
 mod lookup;

@@ -17,7 +17,7 @@ use crate::{
     base_url::Segment,
     cache::{Source, Subject},
     clock::Timestamp,
-    report::{Finding, Grade, Probe},
+    report::{Expiry, Finding, Grade, Perishable, Probe},
     text::printable,
     upstream::{Bulk, Reach, Request, Target},
 };
@@ -32,6 +32,7 @@ const MOST_NAMED: usize = 20;
 struct Examination<'a> {
     provider: &'a Provider,
     probe: &'a Probe,
+    now: Timestamp,
     findings: &'a mut Vec<Finding>,
 }
 
@@ -42,6 +43,7 @@ impl Mdq {
             let mut examination = Examination {
                 provider,
                 probe,
+                now: self.cache.now(),
                 findings: &mut findings,
             };
             examination.run().await;
@@ -78,6 +80,8 @@ impl Examination<'_> {
         let entry = feed.resident.source().probe(self.findings).await;
         if let Some(document) = entry.and_then(|entry| entry.value) {
             self.describe("the aggregate", &document);
+            let expiry = Expiry::new(Perishable::Aggregate, feed.name(), document.bounds.expiry);
+            self.findings.extend(expiry.warning(self.now));
         }
     }
 

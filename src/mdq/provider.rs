@@ -3,6 +3,7 @@
 use std::{sync::Arc, time::Duration};
 
 use super::{
+    changes,
     check::{Metadata, Rules},
     feed::Feed,
     folder::Folder,
@@ -62,7 +63,11 @@ impl Provider {
             (Origin::File(path, lifetimes), Some(AggregateLocation::Folder(_))) => {
                 Kind::Folder(Folder::new(path, lifetimes, namespace, &rules, cache))
             }
-            (origin, _) => Kind::Aggregate(Feed::new(origin, &namespace, &rules, cache)),
+            (origin, _) => {
+                let watcher = cache.watcher(origin.name(), changes::of_feed);
+                let fetch = rules.subscribe(cache, origin).on_change(watcher);
+                Kind::Aggregate(Feed::new(fetch, &namespace, cache))
+            }
         };
         let preload = match &kind {
             Kind::Responder(responder) => Preload::new(config, budget, responder),

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use super::{
+    changes,
     check::{Metadata, Rules},
     wanted::Wanted,
     word::{Found, Stock, Word},
@@ -36,7 +37,8 @@ impl Responder {
         cache: &Arc<Cache>,
     ) -> Self {
         let origin = Origin::Upstream(Arc::clone(&upstream));
-        let all = rules.ask(cache, origin, &Wanted::All);
+        let watcher = cache.watcher(origin.name(), changes::of_feed);
+        let all = rules.ask(cache, origin, &Wanted::All).on_change(watcher);
         Self {
             upstream,
             all: Resident::new(cache, Wanted::All.key(&namespace), all),
@@ -53,7 +55,10 @@ impl Responder {
 
     pub fn fetch(&self, wanted: &Wanted<'_>) -> Fetch<Outline> {
         let origin = Origin::Upstream(Arc::clone(&self.upstream));
-        self.rules.ask(&self.cache, origin, wanted)
+        let watcher = self.cache.watcher(origin.name(), changes::of_entity);
+        self.rules
+            .ask(&self.cache, origin, wanted)
+            .on_change(watcher)
     }
 
     pub async fn get(&self, wanted: &Wanted<'_>, wait: Wait) -> Result<Answer<Metadata>, Failure> {

@@ -1,15 +1,22 @@
 //! What an MDQ mount tells the operator about itself, beside its holdings.
 
-use super::{Mdq, provider::Provider};
+use super::{
+    Mdq,
+    provider::{Kind, Provider},
+};
 use crate::{
-    report::{Concern, Survey, Trouble},
+    clock::Timestamp,
+    report::{Concern, Expiry, Perishable, Survey, Trouble},
     text::printable,
 };
 
 impl Mdq {
     pub fn survey(&self, survey: &mut Survey) {
+        let now = self.cache.now();
         for provider in &self.providers {
             survey.concerns.extend(faulty_entities(provider));
+            survey.concerns.extend(expired_entities(provider, now));
+            survey.expiries.extend(expiry(provider, now));
         }
     }
 }
@@ -25,4 +32,41 @@ fn faulty_entities(provider: &Provider) -> Option<Concern> {
     let remedy = "correct the entity, or ask its registrar to; metagate check --probe lists them";
     let concern = Concern::warning(Trouble::EntitiesLeftOut, &provider.name, cause, remedy);
     Some(concern.logged_already())
+}
+
+/// Those that have expired within a document that is still valid.
+fn expired_entities(provider: &Provider, now: Timestamp) -> Option<Concern> {
+    let documents = provider.held();
+    let mut expired = (documents.iter())
+        .filter(|each| now < each.bounds.expiry && each.parsed.expiries().has_any_passed(now))
+        .flat_map(|each| each.parsed.entities())
+        .filter(|entity| entity.bounds.expiry <= now);
+    let first = expired.next()?;
+    let mut cause = format!(
+        "{} expired at {}",
+        printable(&first.id),
+        first.bounds.expiry
+    );
+    if let more @ 1.. = expired.count() {
+        cause += &format!(" (and {more} more)");
+    }
+    let remedy = "renew or remove the entity, or ask its registrar to";
+    Some(Concern::warning(
+        Trouble::EntitiesLeftOut,
+        &provider.name,
+        cause,
+        remedy,
+    ))
+}
+
+/// Of a folder, that of the file which expires next.
+fn expiry(provider: &Provider, now: Timestamp) -> Option<Expiry> {
+    match &provider.kind {
+        Kind::Responder(_) => None,
+        Kind::Aggregate(feed) => feed.resident.expiry(Perishable::Aggregate),
+        Kind::Folder(folder) => (folder.feeds().iter())
+            .filter_map(|feed| feed.resident.expiry(Perishable::Aggregate))
+            .filter(|expiry| now < expiry.at)
+            .min_by_key(|expiry| expiry.at),
+    }
 }

@@ -133,7 +133,7 @@ impl Concern {
 
 /// What the parts of the proxy have to report at one moment.
 ///
-/// It is collected every few seconds, from what is in memory: a survey fetches and parses nothing.
+/// It is collected every few seconds, from what is in memory: a survey fetches nothing.
 #[derive(Default)]
 pub struct Survey {
     pub concerns: Vec<Concern>,

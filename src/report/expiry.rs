@@ -85,13 +85,19 @@ impl Expiry {
     }
 
     /// The same for `metagate check`, where it never fails: that would stand in a reload's way.
+    pub fn warning(&self, now: Timestamp) -> Option<Finding> {
+        let concern = self.concern(now)?;
+        Some(Finding::warning(
+            &self.subject,
+            concern.cause,
+            concern.remedy,
+        ))
+    }
+
+    /// A warning, or else just its date.
     pub fn finding(&self, now: Timestamp) -> Finding {
-        let text = self.describe(now);
-        if self.is_due(now) {
-            Finding::warning(&self.subject, text, self.kind.remedy())
-        } else {
-            Finding::good(&self.subject, text)
-        }
+        self.warning(now)
+            .unwrap_or_else(|| Finding::good(&self.subject, self.describe(now)))
     }
 
     fn describe(&self, now: Timestamp) -> String {

@@ -2,22 +2,30 @@
 //!
 //! These types know no protocol. A mount reports its [`Holding`]s, and adds [`Concern`]s and
 //! [`Expiry`]s to a [`Survey`], from which the admin listener makes its verdict. `metagate check`
-//! collects [`Finding`]s.
+//! collects [`Finding`]s. An [`Explanation`] says why a client gets what it gets, and has the
+//! entity as a [`Description`]. The [`Differences`] between two versions go to the [`ChangeLog`].
 
 mod certificate;
+mod changes;
 mod concern;
 mod coverage;
-#[allow(dead_code, reason = "the protocols are about to use it")]
+mod description;
+mod difference;
 mod expiry;
+mod explanation;
 mod time;
 
 use serde::Serialize;
 
 pub use self::{
     certificate::{CertificateSummary, parse_certificate},
+    changes::{ChangeLog, NamedChange, RecentChanges, Summary},
     concern::{Concern, Survey, Trouble, Verdict},
     coverage::Coverage,
+    description::{Description, Endpoint, Role, RoleKey},
+    difference::{Change, ChangeCounts, Differences, Essence},
     expiry::{Expiry, Perishable},
+    explanation::{ClientAnswer, Contribution, Evidence, Explanation, Inspection, Part, Route},
     time::{Date, roughly},
 };
 
@@ -32,6 +40,8 @@ pub struct Holding {
     pub bytes: usize,
     pub age_seconds: Option<u64>,
     pub last_error: Option<String>,
+    /// Until then the copy at hand is served if its upstream fails. None if there is no such end.
+    pub usable_until: Option<Date>,
     /// Subordinates read so far by a crawl under way.
     pub crawl_progress: Option<usize>,
 }
@@ -55,15 +65,24 @@ impl Holding {
     pub fn concern(&self) -> Option<Concern> {
         let error = self.last_error.as_ref()?;
         let is_missing = self.state == HoldingState::Missing;
-        let cause = if is_missing {
-            format!("there is no usable copy of the {}: {error}", self.kind)
-        } else {
-            format!("the {} cannot be refreshed: {error}", self.kind)
+        let kind = self.kind;
+        let cause = match self.usable_until {
+            _ if is_missing => format!("there is no usable copy of the {kind}: {error}"),
+            Some(end) => {
+                format!("the {kind} cannot be refreshed, and its copy runs out at {end}: {error}")
+            }
+            None => format!("the {kind} cannot be refreshed: {error}"),
         };
         let remedy = "run metagate check --probe, which says what to correct";
         let concern = Concern::warning(Trouble::LoadFailing, &self.upstream, cause, remedy);
         let concern = concern.failing_if(is_missing && self.kind != "listing");
         Some(concern.logged_already())
+    }
+
+    /// When its copy runs out, if its upstream is failing.
+    pub fn expiry(&self) -> Option<Expiry> {
+        let end = self.last_error.as_ref().and(self.usable_until)?;
+        Some(Expiry::new(Perishable::StaleCopy, &self.upstream, end.0))
     }
 }
 

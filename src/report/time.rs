@@ -10,6 +10,12 @@ use crate::clock::Timestamp;
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Date(pub Timestamp);
 
+impl Date {
+    pub fn unless_never(time: Timestamp) -> Option<Self> {
+        (time != Timestamp::NEVER).then_some(Self(time))
+    }
+}
+
 impl fmt::Display for Date {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         self.0.fmt(f)

@@ -11,6 +11,7 @@ mod arrival;
 mod body;
 mod certificates;
 mod connection;
+mod explain;
 mod forwarded;
 mod gateway;
 mod htpasswd;

@@ -130,18 +130,18 @@ impl Mount {
 
     /// Adds what its protocol is worried about, and what will run out.
     pub fn survey(&self, survey: &mut Survey) {
-        let holdings = self.holdings();
-        survey
-            .concerns
-            .extend(holdings.iter().filter_map(Holding::concern));
+        for holding in self.holdings() {
+            survey.concerns.extend(holding.concern());
+            survey.expiries.extend(holding.expiry());
+        }
         let reserves = self.reserves();
         survey
             .concerns
             .extend(reserves.iter().filter_map(Coverage::concern));
         match &self.protocol {
             Protocol::Mdq(mdq) => mdq.survey(survey),
+            Protocol::Iiidap(iiidap) => iiidap.survey(survey),
             Protocol::Federation(federation) => federation.survey(survey),
-            Protocol::Iiidap(_) => {}
         }
     }
 

@@ -73,12 +73,23 @@ impl Monitor {
     /// Adds what it remembers to `figures`, and judges them together with the mounts' `survey`.
     pub fn assess(&mut self, figures: &mut Figures, survey: Survey, clock: &Clock) -> Assessment {
         let now = clock.now();
-        let mut concerns = survey.concerns;
+        let Survey {
+            mut concerns,
+            mut expiries,
+        } = survey;
         concerns.extend(self.standing.values().cloned());
         self.follow_mounts(figures, clock, &mut concerns);
         self.follow_upstreams(&mut figures.upstreams, clock, &mut concerns);
         for stale in &figures.served_stale {
-            concerns.extend(rules::stale(stale, figures.health_of(&stale.upstream)));
+            let name = &stale.upstream;
+            if let Some(concern) = rules::stale(stale, figures.health_of(name)) {
+                concerns.push(concern);
+                expiries.extend(
+                    stale
+                        .runs_out
+                        .map(|end| Expiry::new(Perishable::StaleCopy, name, end.0)),
+                );
+            }
         }
         concerns.extend(figures.cache.stores.iter().filter_map(rules::store));
         concerns.extend(rules::connections(
@@ -86,7 +97,7 @@ impl Monitor {
             figures.connection_limit,
         ));
 
-        let expiries = self.follow_renewals(survey.expiries, now);
+        let expiries = self.follow_renewals(expiries, now);
         concerns.extend(expiries.iter().filter_map(|expiry| expiry.concern(now)));
         Assessment {
             problems: self.open.update(concerns, now),

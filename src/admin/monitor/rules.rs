@@ -71,7 +71,7 @@ pub fn upstream(upstream: &HealthReport) -> Concern {
     }
 }
 
-/// A table can name thousands of nodes, so those in trouble make one concern together.
+/// Tables and redirects can name thousands of servers, so those in trouble make one concern.
 pub fn nodes(troubled: &[&HealthReport]) -> Option<Concern> {
     let first = upstream(troubled.first()?);
     let cause = format!(
@@ -81,7 +81,7 @@ pub fn nodes(troubled: &[&HealthReport]) -> Option<Concern> {
         first.cause
     );
     Some(Concern {
-        subject: "bootstrapped nodes".into(),
+        subject: "servers that upstreams name".into(),
         cause,
         ..first
     })
@@ -99,11 +99,14 @@ pub fn stale(stale: &StaleUse, health: Option<&HealthReport>) -> Option<Concern>
     if health.is_some_and(|health| !is_in_trouble(health) && !has_recent_error(health)) {
         return None;
     }
-    let cause = format!(
+    let mut cause = format!(
         "answers from expired copies: {}, up to {} past their lifetime",
         stale.answers,
         roughly(Duration::from_secs(stale.most_overdue_seconds)),
     );
+    if let Some(end) = stale.runs_out {
+        cause += &format!("; the first of them runs out at {end}");
+    }
     let remedy = "get the upstream back before the copies run out, or raise stale_if_error; \
                   do not purge it";
     let name = &stale.upstream;

@@ -1,11 +1,14 @@
 //! The status as one HTML page, without scripts or outside assets.
 //!
-//! Much of its text comes from upstreams. maud escapes whatever is put into it, and no such text is
-//! made a link.
+//! Much of its text comes from upstreams. maud escapes whatever is put into it, and no URL from
+//! outside is made a link.
 
+mod changes;
+mod entity;
 mod mounts;
 mod parts;
 mod plot;
+mod search;
 
 use std::time::Duration;
 
@@ -13,49 +16,86 @@ use bytesize::ByteSize;
 use maud::{DOCTYPE, Markup, PreEscaped, html};
 
 use self::parts::{Tone, badge, relative};
-use super::{figures::Figures, monitor::Problem, status::Status};
+use super::{explain::Explained, figures::Figures, monitor::Problem, status::Status};
 use crate::{
     clock::Timestamp,
-    report::{Trouble, Verdict, roughly},
+    report::{RecentChanges, Trouble, Verdict, roughly},
 };
 
-/// With `refresh`, the browser loads the page again every few seconds.
-pub fn render(status: &Status, refresh: bool) -> String {
-    let now = status.time.0;
-    let uptime = roughly(Duration::from_secs(status.uptime_seconds));
-    let page = html! {
-        (DOCTYPE)
-        html lang="en" {
-            head {
-                meta charset="utf-8";
-                meta name="viewport" content="width=device-width, initial-scale=1";
-                @if refresh { meta http-equiv="refresh" content="5"; }
-                title { "metagate: " (status.verdict.label()) }
-                style { (PreEscaped(include_str!("page.css"))) }
+/// What the page shows.
+pub struct Page<'a> {
+    pub status: &'a Status,
+    pub changes: &'a RecentChanges,
+    /// The result of a search, which takes the place of the overview.
+    pub explained: Option<&'a Explained>,
+    /// Whether the browser loads it again every few seconds, which would wipe the search box.
+    pub refreshes: bool,
+}
+
+impl Page<'_> {
+    pub fn render(&self) -> String {
+        let page = html! {
+            (DOCTYPE)
+            html lang="en" {
+                head {
+                    meta charset="utf-8";
+                    meta name="viewport" content="width=device-width, initial-scale=1";
+                    @if self.refreshes { meta http-equiv="refresh" content="5"; }
+                    title { "metagate: " (self.status.verdict.label()) }
+                    style { (PreEscaped(include_str!("page.css"))) }
+                }
+                body { (self.header()) main { (self.content()) } (self.footer()) }
             }
-            body {
-                header {
-                    h1 { a href="." { "metagate" } }
-                    span.faint { (status.version) ", up " (uptime) }
-                }
-                (verdict(status))
-                (mounts::mounts(&status.figures, now))
-                (expiries(status))
-                (process(&status.figures))
-                footer {
-                    "As of " (status.time) ". "
-                    @if refresh {
-                        a href="." { "Stop refreshing" }
-                    } @else {
-                        a href="?refresh" { "Refresh every 5 seconds" }
-                    }
-                    " · " a href="status" { "JSON" }
-                    " · " a href="metrics" { "Metrics" }
-                }
+        };
+        page.into_string()
+    }
+
+    fn header(&self) -> Markup {
+        let uptime = roughly(Duration::from_secs(self.status.uptime_seconds));
+        html! {
+            header {
+                h1 { a href="." { "metagate" } }
+                span.faint { (self.status.version) ", up " (uptime) }
             }
         }
-    };
-    page.into_string()
+    }
+
+    fn content(&self) -> Markup {
+        let status = self.status;
+        let now = status.time.0;
+        let identifier = self.explained.map(|own| own.identifier.as_str());
+        html! {
+            (verdict(status))
+            (search::form(identifier))
+            @if let Some(explained) = self.explained {
+                (search::result(explained, now))
+                (changes::changes(self.changes, identifier, now))
+            } @else {
+                @if !status.problems.is_empty() {
+                    ul.rows.card { @for own in &status.problems { (problem(own, now)) } }
+                }
+                (mounts::mounts(&status.figures, now))
+                (changes::changes(self.changes, None, now))
+                (expiries(status))
+                (process(&status.figures))
+            }
+        }
+    }
+
+    fn footer(&self) -> Markup {
+        html! {
+            footer {
+                "As of " (self.status.time) ". "
+                @if self.refreshes {
+                    a href="." { "Stop refreshing" }
+                } @else {
+                    a href="?refresh" { "Refresh every 5 seconds" }
+                }
+                " · " a href="status" { "JSON" }
+                " · " a href="metrics" { "Metrics" }
+            }
+        }
+    }
 }
 
 fn verdict(status: &Status) -> Markup {
@@ -72,16 +112,9 @@ fn verdict(status: &Status) -> Markup {
         status.verdict.into()
     };
     html! {
-        section #verdict {
-            div.verdict.(tone) {
-                strong { (headline) }
-                @if !status.problems.is_empty() { p { (counts(&status.problems)) } }
-            }
-            @if !status.problems.is_empty() {
-                ul.rows {
-                    @for own in &status.problems { (problem(own, status.time.0)) }
-                }
-            }
+        div.verdict.(tone) {
+            strong { (headline) }
+            @if !status.problems.is_empty() { p { (counts(&status.problems)) } }
         }
     }
 }

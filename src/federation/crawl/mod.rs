@@ -4,6 +4,7 @@
 //! one [`Listing`]: the pages as they came, each with its validators, and an index that sorts the
 //! [`Row`]s of all pages by identifier. Nothing here knows of other upstreams, or of clients.
 
+mod changes;
 mod index;
 mod listing;
 mod rows;

@@ -16,6 +16,7 @@ use parking_lot::Mutex;
 use url::Url;
 
 use super::{
+    changes,
     listing::{Listing, UpstreamPage},
     rows::{Cursor, Rows},
     selection::Selection,
@@ -462,6 +463,15 @@ impl Source for Crawl {
 
     fn is_ailing(&self) -> bool {
         self.entity.upstream.is_ailing(self.purpose())
+    }
+
+    /// What leaves a filtered listing may well still exist.
+    fn note_change(&self, old: Option<&Arc<Listing>>, new: Option<&Arc<Listing>>) {
+        let entity = &self.entity;
+        if entity.configured().is_some() && self.selection.is_everyone() {
+            let notify = entity.cache.watcher(entity.name().into(), changes::compare);
+            notify(old, new);
+        }
     }
 
     /// Only an upstream is trusted with the limits of an aggregate, and with one of the few crawls.

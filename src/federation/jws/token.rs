@@ -79,6 +79,10 @@ impl<'a> Token<'a> {
         Ok(())
     }
 
+    pub fn key_id(&self) -> Option<&str> {
+        self.header.kid.as_deref()
+    }
+
     pub fn claims<T: DeserializeOwned>(&self) -> Result<T, Failure> {
         json::parse(&self.payload, self.nesting).map_err(Failure::invalid)
     }

@@ -27,6 +27,7 @@ pub fn holding(keeper: &Keeper) -> Holding {
         bytes: tree.map_or(0, Tree::weight) + catalogue.map_or(0, Catalogue::weight),
         age_seconds: walked.map(|walked| now.since(walked.started).as_secs()),
         last_error: tree.and_then(incompleteness),
+        usable_until: None,
         crawl_progress: None,
     }
 }

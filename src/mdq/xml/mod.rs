@@ -8,6 +8,7 @@ mod compose;
 mod entity;
 mod outline;
 mod profile;
+mod readable;
 mod reader;
 mod reason;
 mod scan;
@@ -21,6 +22,7 @@ pub use self::{
     compose::Composer,
     entity::{Entity, sha1},
     outline::{Expiries, Member, Outline},
+    readable::Standalone,
     reason::{LeftOut, Reason},
     sign::Signer,
     verify::Verifier,

@@ -20,7 +20,6 @@ pub struct Verifier {
 }
 
 /// A certificate that the operator has pinned. It only carries a key: its dates mean nothing.
-#[expect(dead_code, reason = "explanations are about to name it")]
 pub struct Pinned {
     pub path: PathBuf,
     pub der: CertificateDer<'static>,

@@ -1,6 +1,11 @@
 //! What the operator is told: the admin listener, and the log.
 
+mod browser;
+mod changes;
+mod explain;
 mod logs;
+mod portrait;
+mod status_page;
 mod verdict;
 
 use std::{

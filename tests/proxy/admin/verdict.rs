@@ -5,11 +5,15 @@ use std::time::{Duration, UNIX_EPOCH};
 use metagate::Clock;
 use rcgen::date_time_ymd;
 
-use crate::harness::{saml::*, *};
+use crate::harness::{
+    anchor::{self, Anchor, Dialect, JWT},
+    saml::*,
+    *,
+};
 
 /// Checks the verdict and the kinds of the problems, and that the metrics and the page say the same.
 /// Returns the problems.
-pub async fn expect_verdict<P>(proxy: &Proxy<P>, verdict: &str, kinds: &[&str]) -> Value {
+async fn expect_verdict<P>(proxy: &Proxy<P>, verdict: &str, kinds: &[&str]) -> Value {
     let status = proxy.status().await;
     let problems = status["problems"].as_array().unwrap();
     let found: Vec<_> = problems.iter().map(|problem| &problem["kind"]).collect();
@@ -32,7 +36,7 @@ pub async fn expect_verdict<P>(proxy: &Proxy<P>, verdict: &str, kinds: &[&str]) 
 }
 
 #[track_caller]
-pub fn expect_cause(problem: &Value, part: &str) {
+fn expect_cause(problem: &Value, part: &str) {
     assert!(
         problem["cause"].as_str().unwrap().contains(part),
         "{problem:#}"
@@ -109,7 +113,13 @@ async fn stale_service_is_a_problem_only_if_an_upstream_has_failed() {
     upstream.break_down();
     proxy.advance(1000);
     proxy.entity(A).await.expect(200, "v1");
-    expect_verdict(&proxy, "warning", &["upstream_failing", "served_stale"]).await;
+    let problems = expect_verdict(&proxy, "warning", &["upstream_failing", "served_stale"]).await;
+    let end = &proxy.status().await["expiries"][0];
+    assert_eq!(end["kind"], "stale_copy");
+    expect_cause(
+        &problems[1],
+        &format!("runs out at {}", end["expires"].as_str().unwrap()),
+    );
 }
 
 #[tokio::test]
@@ -260,4 +270,113 @@ async fn an_expired_certificate_is_in_the_log_and_in_check_without_anyone_asking
         check.status.success() && output.contains(&format!("warning  {cause}")),
         "{output}"
     );
+}
+
+/// An aggregate that is valid for so many `hours` from now.
+fn feed(hours: u64) -> Answer {
+    metadata(aggregate(&valid_for(3600 * hours), &[entity(A, "v1")]))
+}
+
+fn subscription(upstream: &Upstream) -> String {
+    format!("[[mdq]]\nupstream = [{{ aggregate = '{}' }}]", upstream.url)
+}
+
+/// Lets `hours` pass, and waits until the aggregate has been fetched again.
+async fn refresh_after(proxy: &Proxy, hours: u64) {
+    proxy.advance(3600 * hours);
+    proxy.entity(A).await;
+    proxy.settle().await;
+}
+
+#[tokio::test]
+async fn an_aggregate_that_is_no_longer_renewed_is_warned_of_days_ahead() {
+    let upstream = Upstream::always(feed(14 * 24));
+    let proxy = Proxy::start(&subscription(&upstream)).await;
+    expect_verdict(&proxy, "ok", &[]).await;
+    upstream.answer(feed(15 * 24));
+    refresh_after(&proxy, 24).await;
+    expect_verdict(&proxy, "ok", &[]).await;
+    refresh_after(&proxy, 11 * 24 + 1).await;
+    let problems = expect_verdict(&proxy, "warning", &["expiry"]).await;
+    expect_cause(&problems[0], "the aggregate expires at");
+    refresh_after(&proxy, 3 * 24).await;
+    let status = proxy.status().await;
+    assert_eq!(status["verdict"], "failing");
+    assert!(
+        status["problems"]
+            .to_string()
+            .contains("the aggregate expired at")
+    );
+}
+
+#[tokio::test]
+async fn a_short_lived_aggregate_raises_no_alarm_once_it_is_seen_to_be_renewed() {
+    let upstream = Upstream::always(feed(6));
+    let proxy = Proxy::start(&subscription(&upstream)).await;
+    expect_verdict(&proxy, "warning", &["expiry"]).await;
+    upstream.answer(feed(7));
+    refresh_after(&proxy, 1).await;
+    expect_verdict(&proxy, "ok", &[]).await;
+}
+
+#[tokio::test]
+async fn an_entity_configuration_is_judged_by_its_own_validity() {
+    let anchor = Anchor::new([1], Dialect::Plain);
+    let toml = anchor::mount("", &[&anchor]);
+    for (age, verdict, kinds) in [(0, "ok", &[][..]), (30 * DAY, "warning", &["expiry"])] {
+        let mut claims = anchor.state().claims(&anchor.id, 3600);
+        claims["iat"] = json!(claims["iat"].as_u64().unwrap() - age);
+        let endpoint = format!("{}/list", anchor.id);
+        claims["metadata"]["federation_entity"]["federation_list_endpoint"] = json!(endpoint);
+        let jwt = anchor.state().key.sign("entity-statement+jwt", &claims);
+        anchor.hook(move |seen| {
+            let is_configuration = seen.path().contains("well-known");
+            is_configuration.then(|| Answer::new(200, JWT, jwt.clone()))
+        });
+        let proxy = Proxy::start(&toml).await;
+        expect_verdict(&proxy, verdict, kinds).await;
+        assert_eq!(
+            proxy.status().await["expiries"][0]["kind"],
+            "entity_configuration"
+        );
+    }
+}
+
+#[tokio::test]
+async fn an_expired_entity_and_a_bad_route_are_problems_but_a_scope_is_none() {
+    let folder = Folder::new();
+    let expired = entity_with(B, "", "validUntil='2001-01-01T00:00:00Z'");
+    folder.write("all.xml", aggregate("", &[entity(A, ""), expired]));
+    let local = |keys: &str| format!("[[mdq]]\n[[mdq.upstream]]\naggregate = 'all.xml'\n{keys}\n");
+    let proxy = Proxy::start_in(&folder, &local(&format!("scope = '{A}'"))).await;
+    expect_verdict(&proxy, "ok", &[]).await;
+
+    let node = iiidap::node("a");
+    let tln = iiidap::tln(&json!([[["86", "8..7"], [node.url]]]));
+    let proxy = Proxy::start_in(&folder, &(local("") + &iiidap::mount(&tln))).await;
+    let problems = expect_verdict(&proxy, "warning", &["entities_left_out"; 2]).await;
+    expect_cause(&problems[0], &format!("{B} expired at 2001"));
+    expect_cause(&problems[1], "8..7");
+}
+
+#[tokio::test]
+async fn each_alert_reads_metrics_that_exist_and_each_alert_and_problem_is_in_the_runbook() {
+    let rules = include_str!("../../../config/alerts.yml");
+    let runbook = include_str!("../../../docs/runbook.md");
+    let upstream = Upstream::always(feed(100));
+    let proxy = Proxy::start(&format!("cache.dir = 'cache'\n{}", subscription(&upstream))).await;
+    proxy.entity(A).await;
+    let metrics = proxy.admin("/metrics").await;
+
+    for word in rules.split(|c: char| !c.is_alphanumeric() && c != '_') {
+        if word.starts_with("metagate_") {
+            metrics.expect(200, &format!("\n{word}"));
+        } else if word.starts_with("Metagate") {
+            assert!(runbook.contains(&format!("### {word}\n")), "{word}");
+        }
+    }
+    for rest in metrics.text().split("metagate_problems{kind=\"").skip(1) {
+        let kind = rest.split('"').next().unwrap();
+        assert!(runbook.contains(&format!("`{kind}`")), "{kind}");
+    }
 }

@@ -1,0 +1,74 @@
+//! Which prefixes and objects have come, gone or changed.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use serde_json::Value;
+
+use super::{node::Object, table::Table};
+use crate::{
+    cache::Document,
+    digest::{Digest, Fingerprint},
+    report::{Differences, Essence},
+};
+
+/// A prefix has changed, in its endpoints, if it leads to other URLs.
+pub fn of_table(
+    old: Option<&Document<Table>>,
+    new: Option<&Document<Table>>,
+    found: &mut Differences,
+) {
+    let old = routes(old);
+    let new = routes(new);
+    let prefixes: BTreeSet<_> = old.keys().chain(new.keys()).collect();
+    for prefix in prefixes {
+        found.compare(prefix, old.get(prefix).copied(), new.get(prefix).copied());
+    }
+}
+
+fn routes(table: Option<&Document<Table>>) -> BTreeMap<&str, Essence> {
+    let mut routes = BTreeMap::new();
+    for service in table.iter().flat_map(|table| &table.parsed.services) {
+        let mut urls: Vec<_> = service.urls.iter().map(|url| url.url().as_str()).collect();
+        urls.sort_unstable();
+        let urls = Fingerprint::new("urls").with_all(urls).finish();
+        for prefix in &service.prefixes {
+            // Several services may list one prefix.
+            let route = routes.entry(prefix.as_str());
+            let route = route.or_insert(Essence::opaque(Digest::NONE));
+            route.endpoints = Fingerprint::new("route")
+                .with(route.endpoints)
+                .with(urls)
+                .finish();
+            route.whole = route.endpoints;
+        }
+    }
+    routes
+}
+
+/// For a node's answer about one identifier.
+pub fn of_object(old: Option<&Object>, new: Option<&Object>, found: &mut Differences) {
+    let old = old.map(members);
+    let new = new.map(members);
+    let mut identifiers = new.iter().chain(&old).map(|own| own.get("identifier"));
+    if let Some(identifier) = identifiers.find_map(|value| value?.as_str()) {
+        found.compare(
+            identifier,
+            old.as_ref().map(essence),
+            new.as_ref().map(essence),
+        );
+    }
+}
+
+/// Without what belongs to the response and not to the object.
+pub fn members(object: &Object) -> Value {
+    let mut value: Value = serde_json::from_slice(object.representation.body()).unwrap_or_default();
+    if let Some(members) = value.as_object_mut() {
+        members.remove("notices");
+        members.remove("iiidapConformance");
+    }
+    value
+}
+
+fn essence(members: &Value) -> Essence {
+    Essence::opaque(Digest::of(members.to_string().as_bytes()))
+}

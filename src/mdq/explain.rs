@@ -1,0 +1,68 @@
+//! An MDQ mount's part in `/explain`.
+
+use percent_encoding::utf8_percent_encode;
+
+use super::{
+    Mdq,
+    wanted::Wanted,
+    word::{Found, Word},
+    xml::{Reason, Standalone},
+};
+use crate::{
+    base_url::{RESERVED, Segment},
+    cache::Wait,
+    report::{CertificateSummary, Date, Inspection, Part},
+    upstream::Failure,
+};
+
+impl Mdq {
+    /// The path below the mount at which a client asks for `identifier`.
+    pub fn lookup_target(identifier: &str) -> String {
+        format!("entities/{}", utf8_percent_encode(identifier, RESERVED))
+    }
+
+    /// What the upstream at `rank` says about `identifier`.
+    pub async fn inspect(&self, identifier: &str, rank: usize) -> Result<Inspection, Failure> {
+        let wanted =
+            Wanted::identified(Segment::new(identifier.as_bytes()).map_err(Failure::invalid)?);
+        let Some(provider) = self.providers.get(rank) else {
+            return Ok(Inspection::bare(Part::OutOfScope, None));
+        };
+        match provider.rules_out(&wanted) {
+            Some(Reason::OutOfScope) => return Ok(Inspection::bare(Part::OutOfScope, None)),
+            Some(reason) => return Ok(left_out(&reason)),
+            None => {}
+        }
+        match provider.look_up(&wanted, Wait::Fully).await? {
+            Word::Has(found) => inspect_entity(&found),
+            Word::Lacks(validity) => {
+                let mut inspection = Inspection::bare(Part::NotFound, None);
+                inspection.evidence.fresh_until = Date::unless_never(validity.fresh_until);
+                Ok(inspection)
+            }
+            Word::LeftOut(_, reason) => Ok(left_out(&reason)),
+            Word::Collection => {
+                let reason = "the identifier names a collection";
+                Ok(Inspection::bare(Part::Answered, Some(reason.into())))
+            }
+        }
+    }
+}
+
+fn left_out(reason: &Reason) -> Inspection {
+    Inspection::bare(Part::LeftOut, Some(reason.to_string()))
+}
+
+fn inspect_entity(found: &Found) -> Result<Inspection, Failure> {
+    let member = found.member()?;
+    let mut inspection = (found.answer).inspection(|_| Standalone::of(member).describe());
+    inspection.evidence.expires_at(member.entity.bounds.expiry);
+    inspection.evidence.verified_by = member.outline.verified_by.as_ref().map(|pinned| {
+        let path = pinned.path.display();
+        match CertificateSummary::of(&pinned.der) {
+            Some(own) => format!("{path} ({}, SHA-256 {})", own.subject, own.sha256),
+            None => path.to_string(),
+        }
+    });
+    Ok(inspection)
+}

@@ -1,0 +1,179 @@
+//! The recent changes at all upstreams, for the log and for `/changes`.
+
+use std::{
+    collections::{HashMap, VecDeque},
+    time::Duration,
+};
+
+use parking_lot::Mutex;
+use serde::Serialize;
+
+use super::{
+    Date,
+    difference::{ChangeCounts, Difference, Differences, MOST_NAMED},
+};
+use crate::clock::{Clock, Uptime};
+
+const MOST_CHANGES: usize = 1000;
+const MOST_SUMMARIES: usize = 100;
+
+/// A responder's entities change one fetch at a time. Within this time they count as one change.
+const WAVE: Duration = Duration::from_mins(10);
+
+/// The changes that this process has seen. It forgets the oldest.
+pub struct ChangeLog {
+    clock: Clock,
+    state: Mutex<State>,
+}
+
+#[derive(Default)]
+struct State {
+    recent: RecentChanges,
+    totals: ChangeCounts,
+    /// By upstream.
+    waves: HashMap<String, Wave>,
+}
+
+/// The answer of `/changes`. Both lists have the newest first.
+#[derive(Clone, Debug, Default, Serialize)]
+pub struct RecentChanges {
+    pub changes: VecDeque<NamedChange>,
+    pub summaries: VecDeque<Summary>,
+}
+
+/// One entity's change, with where and when it was seen.
+#[derive(Clone, Debug, Serialize)]
+pub struct NamedChange {
+    #[serde(flatten)]
+    pub difference: Difference,
+    pub upstream: String,
+    pub time: Date,
+}
+
+/// A change of more entities than are named.
+#[derive(Clone, Debug, Serialize)]
+pub struct Summary {
+    pub upstream: String,
+    pub time: Date,
+    #[serde(flatten)]
+    pub counts: ChangeCounts,
+}
+
+/// The changes of single documents at one upstream, since the first of them.
+struct Wave {
+    began: Uptime,
+    time: Date,
+    counts: ChangeCounts,
+}
+
+impl ChangeLog {
+    pub fn new(clock: &Clock) -> Self {
+        Self {
+            clock: clock.clone(),
+            state: Mutex::default(),
+        }
+    }
+
+    pub fn record(&self, upstream: &str, differences: Differences) {
+        let Differences { counts, named } = differences;
+        let time = Date(self.clock.now());
+        let mut state = self.state.lock();
+        if named.iter().all(|own| state.recent.has(upstream, own)) {
+            return;
+        }
+        state.totals.add(counts);
+        if counts.total() == 1 && !state.join_wave(upstream, counts, &self.clock) {
+            return;
+        }
+        let is_mass_change = counts.total() > MOST_NAMED as u64;
+        if is_mass_change {
+            log_summary(upstream, counts, "many entities have changed");
+            state.recent.summarise(upstream, time, counts);
+        }
+        for difference in named.into_iter().rev() {
+            if !is_mass_change {
+                log_difference(upstream, &difference);
+            }
+            state.recent.changes.push_front(NamedChange {
+                difference,
+                upstream: upstream.into(),
+                time,
+            });
+        }
+        state.recent.changes.truncate(MOST_CHANGES);
+    }
+
+    pub fn recent(&self) -> RecentChanges {
+        self.state.lock().recent.clone()
+    }
+
+    /// Since the start.
+    pub fn totals(&self) -> ChangeCounts {
+        self.state.lock().totals
+    }
+}
+
+impl State {
+    /// Counts a single change toward its upstream's wave. Returns whether it is still to be named.
+    fn join_wave(&mut self, upstream: &str, counts: ChangeCounts, clock: &Clock) -> bool {
+        let now = clock.uptime();
+        self.waves.retain(|_, wave| now.since(wave.began) < WAVE);
+        let wave = self.waves.entry(upstream.into()).or_insert(Wave {
+            began: now,
+            time: Date(clock.now()),
+            counts: ChangeCounts::default(),
+        });
+        wave.counts.add(counts);
+        let Some(unnamed) = wave.counts.total().checked_sub(MOST_NAMED as u64 + 1) else {
+            return true;
+        };
+        if unnamed == 0 {
+            log_summary(upstream, wave.counts, "many entities are changing");
+        }
+        self.recent.summarise(upstream, wave.time, wave.counts);
+        // New keys have an allowance of their own, so that no wave hides them.
+        counts.new_keys > 0 && wave.counts.new_keys <= MOST_NAMED as u64
+    }
+}
+
+impl RecentChanges {
+    /// Whether `difference` is the last that was seen of its entity: two mounts may hold one feed.
+    fn has(&self, upstream: &str, difference: &Difference) -> bool {
+        let last = self.changes.iter().find(|known| {
+            known.upstream == upstream && known.difference.identifier == difference.identifier
+        });
+        last.is_some_and(|last| last.difference == *difference)
+    }
+
+    /// Replaces an earlier summary of the same wave.
+    fn summarise(&mut self, upstream: &str, time: Date, counts: ChangeCounts) {
+        (self.summaries).retain(|known| known.time != time || known.upstream != upstream);
+        self.summaries.push_front(Summary {
+            upstream: upstream.into(),
+            time,
+            counts,
+        });
+        self.summaries.truncate(MOST_SUMMARIES);
+    }
+}
+
+fn log_difference(upstream: &str, difference: &Difference) {
+    let parts = Some(difference.parts.join(", ")).filter(|parts| !parts.is_empty());
+    let change = difference.change.label();
+    tracing::info!(
+        upstream,
+        identifier = difference.identifier,
+        parts,
+        "entity {change}"
+    );
+}
+
+fn log_summary(upstream: &str, counts: ChangeCounts, message: &str) {
+    let ChangeCounts {
+        added,
+        removed,
+        changed,
+        new_keys,
+    } = counts;
+    tracing::info!(upstream, added, removed, changed, new_keys, "{message}");
+}
