@@ -28,6 +28,14 @@ pub fn describe(explanation: &Explanation) -> String {
                 .map(|line| format!("{:18}{line}", "")),
         );
     }
+    for chain in &explanation.trust_chains {
+        lines.push(format!(
+            "    {:<14}{}",
+            "trust chain",
+            chain.entities.join(" -> ")
+        ));
+        lines.extend(chain.remarks().map(|remark| format!("{:18}{remark}", "")));
+    }
     lines.iter().map(|line| printable(line) + "\n").collect()
 }
 

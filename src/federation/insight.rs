@@ -8,19 +8,37 @@ use super::{
 };
 use crate::{
     cache::Document,
-    report::{Expiry, Inspection, Part, Perishable},
+    report::{Expiry, Inspection, Part, Perishable, TrustChain},
     upstream::Failure,
 };
 
 impl Federation {
-    /// The path and query below the mount at which a client asks for the statement on `identifier`.
-    pub fn lookup_target(identifier: &str) -> String {
-        let subject: String = form_urlencoded::byte_serialize(identifier.as_bytes()).collect();
-        format!("fetch?sub={subject}")
+    /// The path and query below the mount at which a client asks about `identifier`: to have it resolved
+    /// under any upstream if the mount does that, else for the statement.
+    pub fn lookup_target(&self, identifier: &str) -> String {
+        let mut query = form_urlencoded::Serializer::new(String::new());
+        query.append_pair("sub", identifier);
+        if self.resolver.is_none() {
+            return format!("fetch?{}", query.finish());
+        }
+        for member in &self.members {
+            query.append_pair("trust_anchor", &member.entity.id);
+        }
+        format!("resolve?{}", query.finish())
+    }
+
+    pub async fn trust_chains(&self, identifier: &str) -> Vec<TrustChain> {
+        match &self.resolver {
+            Some(resolver) => resolver.trust_chains(identifier).await,
+            None => Vec::new(),
+        }
     }
 
     /// What the upstream at `rank` says about `identifier`.
     pub async fn inspect(&self, identifier: &str, rank: usize) -> Result<Inspection, Failure> {
+        if let Some(resolver) = &self.resolver {
+            return resolver.inspect(identifier, rank).await;
+        }
         let Some(member) = self.members.get(rank) else {
             return Ok(Inspection::bare(Part::OutOfScope, None));
         };

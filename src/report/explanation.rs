@@ -17,6 +17,9 @@ pub struct Explanation {
     pub route: Option<Route>,
     /// In order of priority.
     pub upstreams: Vec<Contribution>,
+    /// Only for a federation mount that resolves.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub trust_chains: Vec<TrustChain>,
     /// As the upstream that answered describes it.
     pub entity: Option<Description>,
 }
@@ -51,6 +54,26 @@ impl fmt::Display for Route {
             Some(prefix) => write!(f, "the {} sends {prefix} to {servers}", self.source),
             None => write!(f, "no prefix matches, so it goes to the fallback {servers}"),
         }
+    }
+}
+
+/// One way from an entity up to a trust anchor.
+#[derive(Debug, Serialize)]
+pub struct TrustChain {
+    /// From the subject to the anchor.
+    pub entities: Vec<String>,
+    /// The link or policy at which it breaks, or the outage that hides it. None if it is valid.
+    pub problem: Option<String>,
+    /// Each with its type and the reason.
+    pub trust_marks_left_out: Vec<String>,
+}
+
+impl TrustChain {
+    /// What there is to say below its entities, a line each.
+    pub fn remarks(&self) -> impl Iterator<Item = String> {
+        let verdict = self.problem.clone().unwrap_or_else(|| "valid".into());
+        let marks = self.trust_marks_left_out.iter();
+        std::iter::once(verdict).chain(marks.map(|mark| format!("trust mark left out: {mark}")))
     }
 }
 

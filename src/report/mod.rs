@@ -25,7 +25,9 @@ pub use self::{
     description::{Description, Endpoint, Role, RoleKey},
     difference::{Change, ChangeCounts, Differences, Essence},
     expiry::{Expiry, Perishable},
-    explanation::{ClientAnswer, Contribution, Evidence, Explanation, Inspection, Part, Route},
+    explanation::{
+        ClientAnswer, Contribution, Evidence, Explanation, Inspection, Part, Route, TrustChain,
+    },
     time::{Date, roughly},
 };
 

@@ -8,7 +8,6 @@ use http::{Request, header, request::Parts};
 use super::{Mount, mount::Protocol};
 use crate::{
     clock::Clock,
-    federation::Federation,
     iiidap::Iiidap,
     mdq::Mdq,
     reply::{self, Call, Problem, Reply, Step, Trail},
@@ -51,6 +50,10 @@ impl Mount {
                 evidence: inspection.evidence,
             });
         }
+        let trust_chains = match &self.protocol {
+            Protocol::Federation(federation) => federation.trust_chains(identifier).await,
+            _ => Vec::new(),
+        };
         Explanation {
             mount: self.name.clone(),
             protocol: self.protocol(),
@@ -60,6 +63,7 @@ impl Mount {
                 _ => None,
             },
             upstreams,
+            trust_chains,
             entity,
         }
     }
@@ -68,7 +72,7 @@ impl Mount {
         let target = match &self.protocol {
             Protocol::Mdq(_) => Mdq::lookup_target(identifier),
             Protocol::Iiidap(_) => Iiidap::lookup_target(identifier),
-            Protocol::Federation(_) => Federation::lookup_target(identifier),
+            Protocol::Federation(federation) => federation.lookup_target(identifier),
         };
         let request = format!("{}{target}", self.path);
         let head = get(&request);

@@ -10,7 +10,7 @@ use super::{
 use crate::{
     admin::explain::Explained,
     clock::Timestamp,
-    report::{Contribution, Explanation, Part},
+    report::{Contribution, Explanation, Part, TrustChain},
 };
 
 pub fn form(identifier: Option<&str>) -> Markup {
@@ -52,9 +52,22 @@ fn mount(explanation: &Explanation, now: Timestamp) -> Markup {
             @if let Some(route) = &explanation.route { p { "Route: " (route) } }
             ol.rows {
                 @for own in &explanation.upstreams { li { (contribution(own, now)) } }
+                @for chain in &explanation.trust_chains { li { (trust_chain(chain)) } }
             }
             @if let Some(description) = &explanation.entity { (entity(description, now)) }
         }
+    }
+}
+
+fn trust_chain(chain: &TrustChain) -> Markup {
+    let tone = if chain.problem.is_none() {
+        Tone::Good
+    } else {
+        Tone::Warn
+    };
+    html! {
+        code { (chain.entities.join(" → ")) } " " (badge(tone, "trust chain"))
+        @for remark in chain.remarks() { p { (remark) } }
     }
 }
 

@@ -1,7 +1,7 @@
 //! Asking an upstream for one page after another, until its listing ends.
 
 use std::{
-    collections::{HashMap, HashSet},
+    collections::HashSet,
     fmt,
     sync::{
         Arc,
@@ -13,11 +13,11 @@ use std::{
 use bytes::Bytes;
 use http::{HeaderValue, StatusCode};
 use parking_lot::Mutex;
-use url::Url;
 
 use super::{
     changes,
     listing::{Listing, UpstreamPage},
+    plan::Plan,
     rows::{Cursor, Rows},
     selection::Selection,
 };
@@ -40,7 +40,6 @@ use crate::{
 /// A crawl whose cursor repeats or vanishes starts again, up to this many times in all.
 const ATTEMPTS: usize = 3;
 const MOST_EMPTY_PAGES: usize = 100;
-const ROWS_ASKED: &str = "1000";
 
 /// The cache's source for one [`Selection`] of one entity's listing.
 pub struct Crawl {
@@ -54,16 +53,6 @@ pub struct Crawl {
     refuses_timestamps: AtomicBool,
 }
 
-/// What stays the same from one page of a crawl to the next.
-struct Plan<'a> {
-    first_page: Url,
-    endpoint: &'a Endpoint,
-    /// Whether it has a parameter of our own that the upstream may refuse.
-    is_trial: bool,
-    /// The pages of the last crawl, by URL. They are revalidated, and not downloaded again.
-    copies: HashMap<&'a str, &'a UpstreamPage>,
-}
-
 /// Why a pass over the pages ended early.
 enum Interruption {
     /// The listing changed under it, so another pass may succeed.
@@ -74,43 +63,6 @@ enum Interruption {
 impl From<Failure> for Interruption {
     fn from(failure: Failure) -> Self {
         Self::Failed(failure)
-    }
-}
-
-impl<'a> Plan<'a> {
-    fn new(endpoint: &'a Endpoint, selection: &Selection, previous: Option<&'a Listing>) -> Self {
-        let pairs = if endpoint.kind == Kind::ExtendedList {
-            let limit = vec![("limit".into(), ROWS_ASKED.into())];
-            [selection.filters.clone(), selection.extras(), limit].concat()
-        } else {
-            selection.plain_filters()
-        };
-        let mut first_page = endpoint.url.clone();
-        if !pairs.is_empty() {
-            first_page.query_pairs_mut().extend_pairs(pairs);
-        }
-        let pages = previous.into_iter().flat_map(|listing| &listing.pages);
-        Self {
-            first_page,
-            endpoint,
-            is_trial: false,
-            copies: pages.map(|page| (page.url.as_str(), page)).collect(),
-        }
-    }
-
-    fn is_extended(&self) -> bool {
-        self.endpoint.kind == Kind::ExtendedList
-    }
-
-    fn url(&self, cursor: Option<&Cursor>) -> Url {
-        let mut url = self.first_page.clone();
-        let (name, value) = match cursor {
-            None => return url,
-            Some(Cursor::EntityId(id)) => ("from_entity_id", id),
-            Some(Cursor::Opaque(token)) => ("from", token),
-        };
-        url.query_pairs_mut().append_pair(name, value);
-        url
     }
 }
 

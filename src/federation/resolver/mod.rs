@@ -9,9 +9,9 @@
 //! | Modules | Job |
 //! |---|---|
 //! | `resolve`, `collection`, `identity` | The endpoints |
-//! | `survey` | What the operator is told |
+//! | `survey`, `explain` | What the operator is told |
 //! | `keeper`, `catalogue`, `walk` | Walking, and when to walk again |
-//! | `resolution`, `reader`, `tree` | Choosing a chain, and getting its documents |
+//! | `resolution`, `reader`, `mark_status`, `tree` | Choosing a chain, and getting its documents |
 //! | `chain`, `trust_mark`, `claims`, `constraints`, `policy` | The rules. They fetch nothing. |
 
 mod catalogue;
@@ -19,8 +19,10 @@ mod chain;
 mod claims;
 mod collection;
 mod constraints;
+mod explain;
 mod identity;
 mod keeper;
+mod mark_status;
 mod policy;
 mod reader;
 mod resolution;
@@ -47,8 +49,8 @@ use crate::{
     cache::Cache,
     config::{ConfigError, FederationMount},
     reply::{Call, Problem, Reply},
-    report::{Holding, Survey},
-    upstream::Hosts,
+    report::{Holding, Inspection, Part, Survey, TrustChain},
+    upstream::{Failure, Hosts},
 };
 
 /// What `resolver` adds to a mount.
@@ -188,6 +190,22 @@ impl Resolver {
         if let Some(keeper) = self.keepers.get(rank) {
             keeper.keep_fresh().await;
         }
+    }
+
+    /// What `subject` resolves to under the upstream at `rank`.
+    pub async fn inspect(&self, subject: &str, rank: usize) -> Result<Inspection, Failure> {
+        match self.keepers.get(rank) {
+            Some(keeper) => Box::pin(explain::inspect(keeper, subject)).await,
+            None => Ok(Inspection::bare(Part::OutOfScope, None)),
+        }
+    }
+
+    pub async fn trust_chains(&self, subject: &str) -> Vec<TrustChain> {
+        let mut chains = Vec::new();
+        for keeper in &self.keepers {
+            chains.extend(Box::pin(explain::chains(keeper, subject)).await);
+        }
+        chains
     }
 
     pub fn holdings(&self) -> impl Iterator<Item = Holding> {

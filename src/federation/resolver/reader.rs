@@ -3,27 +3,24 @@
 use std::{collections::HashMap, hash::Hash, sync::Arc, time::Duration};
 
 use futures_util::future::join_all;
-use http::{HeaderValue, Method, header};
+
 use parking_lot::Mutex;
 use tokio::sync::OnceCell;
 
 use super::{
     chain::{Break, BreakKind, Chain, Link, Rules},
     tree::{Path, Tree},
-    trust_mark::{Status, TrustMark},
 };
 use crate::{
-    cache::{Answer, Document, Fetch, Origin, Subject, Weigh},
+    cache::{Answer, Document, Weigh},
     clock::Timestamp,
-    digest::Fingerprint,
     federation::{
         configuration::Configuration,
         configured::Configured,
-        endpoints::{Endpoint, Kind},
         entity::{About, Entity, Need, has_bad_signature},
     },
     reply::Validity,
-    upstream::{Failure, Hosts, Purpose, Reach},
+    upstream::{Failure, Hosts, Reach},
     work::{self, Aborted},
 };
 
@@ -315,70 +312,6 @@ impl Reader {
         self.accept(answer, |kind, problem| {
             Break::in_configuration(kind, &entity.id, problem)
         })
-    }
-
-    /// What `issuer` says about `mark` now. A mark is active if its issuer has no status endpoint.
-    pub async fn status(
-        &self,
-        issuer: &Vouched,
-        holder: &str,
-        mark: &TrustMark,
-    ) -> Result<Status, Failure> {
-        let configuration = &issuer.chain.configuration.parsed;
-        let Some(endpoint) = configuration.endpoints.get(Kind::TrustMarkStatus) else {
-            return Ok(Status::Active);
-        };
-        let entity = &issuer.entity;
-        let question = Fingerprint::new("trust mark status").with(&mark.trust_mark);
-        let namespace = entity
-            .namespace
-            .variant_verified_by(question, configuration.keys.digest);
-        let source = || self.fetch_status(issuer, endpoint, mark);
-        let answer = entity
-            .get(&namespace.key(Subject::of(holder)), self.need(), source)
-            .await;
-        let answer = answer.inspect_err(|_| self.note_outage())?;
-        self.note(&answer);
-        // A 404 says that the issuer does not know the mark.
-        Ok(answer
-            .value()
-            .map_or(Status::Inactive, |status| status.parsed))
-    }
-
-    fn fetch_status(
-        &self,
-        issuer: &Vouched,
-        endpoint: &Endpoint,
-        mark: &TrustMark,
-    ) -> Fetch<Status> {
-        let accept = HeaderValue::from_static("application/trust-mark-status-response+jwt");
-        let (upstream, mut request) = issuer
-            .entity
-            .request(endpoint, endpoint.url.clone(), accept);
-        let mut form = form_urlencoded::Serializer::new(String::new());
-        request.body = form
-            .append_pair("trust_mark", &mark.trust_mark)
-            .finish()
-            .into();
-        request.method = Method::POST;
-        request.is_custom = true;
-        request.purpose = Purpose::Name;
-        let form_type = HeaderValue::from_static("application/x-www-form-urlencoded");
-        request.headers.push((header::CONTENT_TYPE, form_type));
-
-        let mark = mark.clone();
-        let keys = Arc::clone(&issuer.chain.configuration.parsed.keys);
-        let network = &self.anchor.cache.network;
-        let nesting = network.limits.nesting;
-        Fetch::new(
-            network,
-            Origin::Upstream(upstream),
-            request,
-            move |payload, now| {
-                mark.check_status(payload, &keys, Rules { now, nesting })
-                    .map(Some)
-            },
-        )
     }
 
     /// Takes the document out of an answer. `locate` says where in the chain a problem lies.

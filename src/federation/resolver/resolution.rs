@@ -7,12 +7,16 @@ use serde_json::{Number, Value};
 
 use super::{
     chain::{Break, BreakKind, Chain},
+    mark_status,
     policy::Metadata,
     reader::{Fault, Once, Reader, Vouched},
     tree::{LinkState, Path, Tree},
     trust_mark::{Status, TrustMark},
 };
-use crate::{clock::Timestamp, federation::jws::numeric_date, reply::Outcome, upstream::Failure};
+use crate::{
+    clock::Timestamp, federation::jws::numeric_date, reply::Outcome, text::printable,
+    upstream::Failure,
+};
 
 /// Of an entity's trust marks, only this many are looked at. Each may cost a request.
 const MOST_TRUST_MARKS: usize = 32;
@@ -85,7 +89,7 @@ impl<'a> Resolution<'a> {
                 Ok(mark) => trust_marks.push(mark),
                 Err(fault) => {
                     let kind = entry.get("trust_mark_type").and_then(Value::as_str);
-                    let trust_mark_type = kind.unwrap_or_default().into();
+                    let trust_mark_type = printable(kind.unwrap_or_default());
                     dropped_marks.push(DroppedMark {
                         trust_mark_type,
                         fault,
@@ -102,7 +106,7 @@ impl<'a> Resolution<'a> {
     }
 
     /// The chain along `path` and the metadata that it gives.
-    pub async fn try_path(&self, path: &[Arc<str>]) -> Result<(Vouched, Metadata), Fault> {
+    async fn try_path(&self, path: &[Arc<str>]) -> Result<(Vouched, Metadata), Fault> {
         let vouched = self.reader.chain(self.tree, path).await?;
         let chain = Arc::clone(&vouched.chain);
         let metadata = self
@@ -161,7 +165,7 @@ impl<'a> Resolution<'a> {
         let issuer = self.issuers.get(mark.issuer.clone(), finding).await?;
         mark.verify(&issuer.chain.configuration.parsed.keys, rules)
             .map_err(invalid_mark)?;
-        match self.reader.status(&issuer, holder.subject(), &mark).await {
+        match mark_status::ask(self.reader, &issuer, holder.subject(), &mark).await {
             Ok(Status::Active) => Ok(mark),
             Ok(Status::Inactive) => Err(invalid_mark("its issuer does not report it as active")),
             Err(failure) => Err(Fault::Outage(failure.of("its status"))),

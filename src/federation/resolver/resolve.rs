@@ -25,7 +25,6 @@ use crate::{
     digest::Fingerprint,
     federation::{entity::Need, parameters::Parameters, wire::unavailable},
     reply::{Call, Outcome, Precedence, Problem, Reply, Representation, Storable, Validity},
-    text::printable,
     upstream::Failure,
     work,
 };
@@ -88,7 +87,10 @@ pub async fn answer(
                 return Ok(call.found(response, validity, None).await);
             }
             Err(broken) => {
-                precedence.absent(name, validity);
+                match broken.kind {
+                    BreakKind::NotFound => precedence.absent(name, validity),
+                    _ => precedence.left_out(name, validity, || broken.reason.to_string()),
+                }
                 // A chain that is there and broken says more than one that is not there.
                 refusal = refusal
                     .filter(|first| first.kind != BreakKind::NotFound)
@@ -200,14 +202,6 @@ impl Question {
                     resolved
                         .metadata
                         .retain(|name, _| self.entity_types.contains(name));
-                }
-                for dropped in &resolved.dropped_marks {
-                    let reason = dropped.fault.clone().into_failure().to_string();
-                    tracing::debug!(
-                        kind = printable(&dropped.trust_mark_type),
-                        reason,
-                        "a trust mark is left out"
-                    );
                 }
                 expiry = resolved.expiry();
                 Ok(sign(cache, identity, resolved).await?)

@@ -231,15 +231,29 @@ impl Node {
         hints.is_empty() || hints.len() == MOST_HINTS || hints.contains(&link.superior)
     }
 
+    /// What breaks its first broken link, if none of its links holds.
+    pub fn broken_because(&self) -> Option<&Break> {
+        self.failed_links().find_map(|state| match state {
+            LinkState::Broken(broken) => Some(broken),
+            _ => None,
+        })
+    }
+
     /// The outage that keeps it from having a link that holds.
     pub fn unknown_because(&self) -> Option<&Failure> {
-        if self.links.iter().any(Link::holds) {
-            return None;
-        }
-        self.links.iter().find_map(|link| match &link.state {
+        self.failed_links().find_map(|state| match state {
             LinkState::Unknown(failure) => Some(failure),
             _ => None,
         })
+    }
+
+    /// All its links, unless one of them holds.
+    fn failed_links(&self) -> impl Iterator<Item = &LinkState> {
+        let is_linked = self.links.iter().any(Link::holds);
+        self.links
+            .iter()
+            .filter(move |_| !is_linked)
+            .map(|link| &link.state)
     }
 }
 

@@ -278,6 +278,60 @@ async fn the_shortest_valid_chain_is_preferred_and_another_is_used_when_it_fails
 }
 
 #[tokio::test]
+async fn explain_shows_each_chain_and_where_it_breaks() {
+    let tree = Tree::of_three();
+    tree.enrol("leaf", &tree, "anchor");
+    tree.state(
+        "anchor",
+        "leaf",
+        &json!({"metadata_policy": {RP: {"<p>": {"essential": true}}}}),
+    );
+    tree.claim(
+        "leaf",
+        &json!({"trust_marks": [{"trust_mark_type": "seal", "trust_mark": "x"}]}),
+    );
+    tree.add("usurped", &["anchor"]);
+    tree.add("below", &["usurped"]);
+    tree.edit("usurped", |node| node.key = Key::new("other"));
+    let proxy = tree.proxy().await;
+    let query = |name| format!("?identifier={}", encode(&tree.id(name)));
+
+    let explained = proxy
+        .admin(&format!("/explain{}", query("leaf")))
+        .await
+        .json();
+    let mount = &explained["mounts"][0];
+    assert_eq!(mount["answer"]["status"], 200);
+    let [short, long] = &mount["trust_chains"].as_array().unwrap()[..] else {
+        panic!("{mount}")
+    };
+    assert_eq!(short["entities"], json!(tree.ids(&["leaf", "anchor"])));
+    assert!(
+        short["problem"]
+            .as_str()
+            .unwrap()
+            .contains("<p>: it is essential")
+    );
+    assert_eq!(
+        long["entities"],
+        json!(tree.ids(&["leaf", "middle", "anchor"]))
+    );
+    assert_eq!(long["problem"], Value::Null);
+    assert_eq!(
+        long["trust_marks_left_out"],
+        json!(["seal: it is not a signed JWT"])
+    );
+
+    let page = proxy.admin(&format!("/{}", query("leaf"))).await;
+    page.expect(200, "&lt;p&gt;: it is essential");
+    let hidden = proxy.admin(&format!("/explain{}", query("below"))).await;
+    hidden.expect(
+        200,
+        &format!("such as the configuration of {}", tree.id("usurped")),
+    );
+}
+
+#[tokio::test]
 async fn the_anchor_resolves_to_its_own_configuration() {
     let tree = Tree::of_three();
     assert_eq!(

@@ -153,7 +153,10 @@ async fn a_dead_branch_is_an_outage_for_itself_alone_and_is_walked_when_it_is_ba
         .get("http://unknown.example/fetch?sub=x")
         .await
         .expect(503, "are not known");
-    proxy.get("http://unknown.example/").await.expect(404, "");
+    proxy
+        .get("http://unknown.example/other")
+        .await
+        .expect(404, "");
     tree.edit("middle", |node| node.failure = None);
     comes_to(&tree, &proxy, "leaf", 200).await;
 }
