@@ -45,23 +45,49 @@ pub fn printable(text: &str) -> String {
     line
 }
 
-/// Without case and accents, for searching.
+/// Without case and accents, and with hiragana for katakana, for searching.
 pub fn fold(text: &str) -> String {
     if text.is_ascii() {
         return text.to_ascii_lowercase();
     }
     let decomposed = DecomposingNormalizer::new_nfkd().normalize(text);
     let classes = CanonicalCombiningClassMap::new();
-    let folded = CaseMapper::new().fold_string(&decomposed);
+    let mut folded = String::with_capacity(text.len());
+    for character in CaseMapper::new().fold_string(&decomposed).chars() {
+        match character {
+            _ if classes.get_u8(character) != 0 => {}
+            // Unicode does not take these apart, but people type them so.
+            'æ' => folded.push_str("ae"),
+            'œ' => folded.push_str("oe"),
+            'þ' => folded.push_str("th"),
+            'ð' | 'đ' => folded.push('d'),
+            'ħ' => folded.push('h'),
+            'ı' => folded.push('i'),
+            'ł' => folded.push('l'),
+            'ø' => folded.push('o'),
+            'ァ'..='ヶ' => folded.extend(char::from_u32(u32::from(character) - 0x60)),
+            _ => folded.push(character),
+        }
+    }
     folded
-        .chars()
-        .filter(|character| classes.get_u8(*character) == 0)
-        .collect()
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn case_accents_and_widths_are_folded() {
+        for (text, folded) in [
+            ("Université de GENÈVE", "universite de geneve"),
+            ("Gießen Łódź Tromsø", "giessen lodz tromso"),
+            ("İSTANBUL Işık", "istanbul isik"),
+            ("ΑΘΉΝΑΣ", "αθηνασ"),
+            ("ＮＩＩ ﾄｳｷｮｳ", "nii とうきょう"),
+        ] {
+            assert_eq!(fold(text), folded);
+        }
+    }
 
     #[test]
     fn every_way_of_saving_decodes_alike() {

@@ -1,11 +1,11 @@
 //! `[[mdq]]` and its upstreams.
 
-use std::{num::NonZeroU16, path::PathBuf, str::FromStr, time::Duration};
+use std::{collections::HashSet, num::NonZeroU16, path::PathBuf, str::FromStr, time::Duration};
 
 use serde::{Deserialize, Deserializer};
 
 use super::{
-    Certificates, KeyPair, Location, Rate,
+    Certificates, EntityRule, KeyPair, Location, MdqCollection, Rate,
     files::resolve,
     mounts::mount_table,
     snapshot::file_type,
@@ -21,6 +21,8 @@ mount_table!(MdqMount at "/mdq/" {
     signed_validity: Duration = Duration::from_hours(7 * 24),
     /// By default, a mount passes over a failing upstream unless it signs.
     pass_over: Option<bool> = None,
+    collection: Vec<MdqCollection> = Vec::new(),
+    discovery: bool = false,
 });
 
 upstream_table!(
@@ -33,6 +35,8 @@ MdqUpstream {
     allow_sha1: bool,
     trusted: bool,
     scope: OneOrMany<String>,
+    select: OneOrMany<EntityRule>,
+    exclude: OneOrMany<EntityRule>,
     allow_unchecked_types: bool,
     omit_from_entities: bool,
     preload: OneOrMany<String>,
@@ -85,6 +89,11 @@ impl MdqMount {
             !self.upstream.is_empty(),
             "expected at least one [[mdq.upstream]]",
         )?;
+        let mut names = HashSet::new();
+        require(
+            self.collection.iter().all(|each| names.insert(&each.name)),
+            "two collections have the same name",
+        )?;
         require(
             self.signed_validity >= Duration::from_hours(48),
             "expected a signed_validity of at least two days",
@@ -101,9 +110,10 @@ impl MdqMount {
 }
 
 impl MdqUpstream {
-    /// Whether what it says is held to a certificate or a scope.
+    /// Whether what it says is held to a certificate, a scope or a selection.
     pub fn is_checked(&self) -> bool {
-        !self.certificate.0.is_empty() || !self.scope.0.is_empty()
+        let selects = !self.select.0.is_empty() || !self.exclude.0.is_empty();
+        !self.certificate.0.is_empty() || !self.scope.0.is_empty() || selects
     }
 
     /// Whether a mount may put its own signature on what it says.
@@ -132,7 +142,7 @@ impl MdqUpstream {
         )?;
         require(
             !self.allow_unchecked_types || self.is_checked(),
-            "allow_unchecked_types needs a certificate or a scope",
+            "allow_unchecked_types needs a certificate or a scope, or select or exclude",
         )?;
         require(
             self.preload.0.is_empty() || self.url.is_some(),

@@ -16,6 +16,7 @@ mod mounts;
 mod pem;
 mod redis;
 mod sections;
+mod selection;
 mod snapshot;
 mod upstream;
 mod validate;
@@ -39,6 +40,7 @@ pub(crate) use self::{
     pem::{Certificates, KeyPair, PrivateKey},
     redis::{Redis, Topology},
     sections::{CacheSettings, Limits, Log, LogFormat, LogLevel, Tls},
+    selection::{EntityRole, EntityRule, MdqCollection},
     snapshot::Change,
     upstream::{AuthScheme, Lifetimes, UpstreamSettings},
     values::{Address, EntityId, Network, Rate},

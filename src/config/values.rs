@@ -288,6 +288,10 @@ impl<'de, T: Deserialize<'de>> Deserialize<'de> for OneOrMany<T> {
                 T::deserialize(de::value::StrDeserializer::new(text)).map(|item| vec![item])
             }
 
+            fn visit_map<A: de::MapAccess<'de>>(self, table: A) -> Result<Vec<T>, A::Error> {
+                T::deserialize(de::value::MapAccessDeserializer::new(table)).map(|item| vec![item])
+            }
+
             fn visit_seq<A: de::SeqAccess<'de>>(
                 mut self,
                 mut items: A,

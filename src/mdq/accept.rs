@@ -31,8 +31,7 @@ pub struct Accepted {
 
 impl Accepted {
     pub fn read(headers: &HeaderMap) -> Self {
-        let mut lines = headers.get_all(ACCEPT).iter();
-        if lines.all(|line| line == SAML || line == "*/*") {
+        if takes_saml_plainly(headers) {
             return Self::only(Some(SAML));
         }
         let qualities = XML_TYPES.map(|kind| media_quality(headers, kind));
@@ -61,11 +60,34 @@ impl Accepted {
     }
 }
 
+/// What nearly all clients send needs no parsing.
+fn takes_saml_plainly(headers: &HeaderMap) -> bool {
+    let mut lines = headers.get_all(ACCEPT).iter();
+    lines.all(|line| line == SAML || line == "*/*")
+}
+
 /// The first of [`XML_TYPES`] whose quality is at least `least`.
 fn first_xml_type(qualities: [u16; 3], least: u16) -> Option<&'static str> {
     let mut types = XML_TYPES.into_iter().zip(qualities);
     let (kind, _) = types.find(|(_, quality)| *quality >= least)?;
     Some(kind)
+}
+
+/// Whether the client would rather have JSON than SAML metadata. Libraries for scripts send
+/// `application/json, */*`, where only the naming tells.
+pub fn prefers_json(headers: &HeaderMap) -> bool {
+    if takes_saml_plainly(headers) {
+        return false;
+    }
+    let json = rank(headers, JSON);
+    json.0 > 0 && XML_TYPES.iter().all(|kind| rank(headers, kind) < json)
+}
+
+/// A type's quality, and whether `Accept` names it.
+fn rank(headers: &HeaderMap, media_type: &str) -> (u16, bool) {
+    let is_named =
+        preferences(headers, ACCEPT).any(|(own, _)| own.eq_ignore_ascii_case(media_type));
+    (media_quality(headers, media_type), is_named)
 }
 
 /// A 5xx, unless the upstream said that it has nothing in a type that we accept.

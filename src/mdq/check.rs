@@ -9,6 +9,7 @@ use http::HeaderValue;
 use super::{
     accept::SAML,
     scope::Scope,
+    selection::{Matches, Selection},
     wanted::Wanted,
     xml::{METADATA, Member, Outline, Reason, Verifier},
 };
@@ -37,6 +38,7 @@ pub type Metadata = Document<Outline>;
 pub struct Rules {
     pub verifier: Option<Verifier>,
     pub scope: Scope,
+    pub selection: Selection,
     /// Covers all of these rules.
     pub fingerprint: Fingerprint,
     mount_signs: bool,
@@ -66,14 +68,17 @@ impl Rules {
             [] => None,
             _ => Some(Verifier::new(certificates, config.allow_sha1)?),
         };
+        let selection = Selection::new(&config.select.0, &config.exclude.0);
         let fingerprint = Fingerprint::new("checks")
             .with_all(certificates.iter().flat_map(|file| &file.all))
             .with_number(config.allow_sha1.into())
             .with_all(&config.scope.0)
+            .with_all(selection.texts())
             .with_number(mount_signs.into());
         Ok(Self {
             verifier,
             scope: Scope::new(&config.scope.0),
+            selection,
             fingerprint,
             mount_signs,
             limits: *limits,
@@ -110,12 +115,21 @@ impl Rules {
 
     /// Why an entity does not count, as far as its entityID alone can tell.
     pub fn rules_out(&self, entity_id: &[u8]) -> Option<Reason> {
-        (!self.scope.covers(entity_id)).then_some(Reason::OutOfScope)
+        if !self.scope.covers(entity_id) {
+            return Some(Reason::OutOfScope);
+        }
+        self.selection.rules_out(entity_id)
     }
 
     /// Whether there is any entityID that it [rules out](Self::rules_out).
     pub fn depends_on_name(&self) -> bool {
-        !self.scope.is_unlimited()
+        !self.scope.is_unlimited() || self.selection.depends_on_name()
+    }
+
+    /// The rules of `select` and `exclude` that no entity in any of these `documents` matches.
+    pub fn unused(&self, documents: &[Arc<Metadata>]) -> Vec<String> {
+        let matches = documents.iter().map(|each| &each.parsed.matched_rules);
+        self.selection.unused(matches)
     }
 
     fn checker(
@@ -149,7 +163,9 @@ impl Rules {
             outline.verified_by = Some(verifier.verify(outline.text())?);
         }
         expected.check(&outline)?;
-        outline.leave_out(|member| self.objection(member));
+        let mut matches = Matches::new();
+        outline.leave_out(|member| self.objection(member, &mut matches));
+        outline.matched_rules = matches;
         expected.check(&outline)?;
         Ok(Some(outline))
     }
@@ -172,10 +188,15 @@ impl Rules {
         }
     }
 
-    fn objection(&self, member: Member<'_>) -> Option<Reason> {
+    /// An entity that the operator does not want is not reported as faulty.
+    fn objection(&self, member: Member<'_>, matches: &mut Matches) -> Option<Reason> {
         let entity = member.entity;
+        if !self.scope.covers(entity.id.as_bytes()) {
+            return Some(Reason::OutOfScope);
+        }
         let obstacle = entity.unsignable.filter(|_| self.mount_signs);
-        self.rules_out(entity.id.as_bytes())
+        self.selection
+            .objection(member, matches)
             .or(entity.malformed.map(Reason::Malformed))
             .or(obstacle.map(Reason::Unsignable))
     }

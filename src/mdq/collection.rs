@@ -1,30 +1,36 @@
-//! Answers with many entities: `entities`, and the collections that responders offer.
+//! Answers with many entities: `entities`, and the collections that a mount selects from it.
 
-use std::{collections::HashSet, sync::Arc};
-
-use futures_util::future::join_all;
+use std::sync::Arc;
 
 use super::{
     Mdq,
-    accept::{SAML, refusal, require_charset},
+    accept::{SAML, require_charset},
     check::Metadata,
-    merge::{Merge, nothing_here},
-    provider::{Kind, Provider},
-    publish::KEEP_COMPOSED,
+    merge::Merge,
+    selection::{Matches, Selection},
     wanted::Wanted,
-    word::{Stock, Word},
-    xml::{Composer, Entity, Member},
+    xml::{Composer, Member, sha1},
 };
 use crate::{
-    base_url::Segment,
-    cache::{Namespace, Subject, Value, Wait, Weigh},
+    cache::{Memo, Subject, Weigh},
+    config::MdqCollection,
     reply::{Call, Problem, Reply, Representation, Validity},
     upstream::Failure,
-    work,
 };
 
-/// How many entities of a collection are looked up at a time, where each has to be.
-const LOOKUPS_AT_ONCE: usize = 8;
+/// A selection from a mount's merge. It is built when it is first asked for, and once per change.
+pub struct Collection {
+    name: String,
+    /// What its name comes to in a request, whether its slashes are encoded or not.
+    hash: Subject,
+    selection: Selection,
+    built: Memo<Built>,
+}
+
+struct Built {
+    composed: Composed,
+    unused_rules: Vec<String>,
+}
 
 /// What a list of entities comes to.
 pub enum Composed {
@@ -35,131 +41,101 @@ pub enum Composed {
     Empty,
 }
 
+impl Collection {
+    pub fn new(config: &MdqCollection) -> Self {
+        Self {
+            name: config.name.clone(),
+            hash: sha1(config.name.as_bytes()),
+            selection: Selection::new(&config.select.0, &config.exclude.0),
+            built: Memo::default(),
+        }
+    }
+
+    /// Its name in reports.
+    pub fn label(&self) -> String {
+        format!("entities/{}", self.name)
+    }
+
+    /// Those of the `members` that it selects, and its rules that none of them matches.
+    pub fn choose<'a>(&self, mut members: Vec<Member<'a>>) -> (Vec<Member<'a>>, Vec<String>) {
+        let mut matches = Matches::new();
+        members.retain(|member| self.selection.objection(*member, &mut matches).is_none());
+        (members, self.selection.unused([&matches].into_iter()))
+    }
+
+    /// The rules that matched nothing when it was last built.
+    pub fn unused_rules(&self) -> Vec<String> {
+        match self.built.peek().value() {
+            Ok(built) => built.unused_rules.clone(),
+            Err(_) => Vec::new(),
+        }
+    }
+}
+
 impl Mdq {
+    /// The configured collection that is `wanted`, if it is one. It hides an upstream's of that name.
+    pub(super) fn collection_named(&self, wanted: &Wanted<'_>) -> Option<&Arc<Collection>> {
+        let mut collections = self.collections.iter();
+        collections.find(|collection| collection.hash == wanted.subject())
+    }
+
     /// `entities`.
     pub(super) async fn all_entities(&self, call: &Call<'_>) -> Result<Reply, Problem> {
         let merge = self.merge_all().await?;
-        merge.require_any()?;
         if let Some(document) = merge.sole_document()
+            && !merge.is_empty()
             && self.may_pass_whole(document)
         {
             return self.pass_on(call, document, merge.validity()).await;
         }
-        let composer = self.composer(merge.fingerprint("entities"), merge.validated())?;
-        let validity = merge.validity().until(composer.not_after);
-        let inputs = composer.inputs;
-        let job = move || Composed::of(&merge.members(), &merge, &composer);
-        let merged = self.merged.get(&inputs, || job).await;
-        let merged = merged.map_err(Failure::from)?;
-        merged.value()?.reply(call, validity).await
+        self.select_from(merge, &self.everything, call).await
     }
 
-    /// A collection that responders offer. It lists what any of them lists, and each entity stands
-    /// in the version that a lookup gives, so higher upstreams have a say even if they lack it.
-    pub(super) async fn upstream_collection(
+    pub(super) async fn own_collection(
         &self,
         call: &Call<'_>,
-        wanted: &Wanted<'_>,
+        collection: &Arc<Collection>,
     ) -> Result<Reply, Problem> {
-        let providers = self.providers.iter();
-        let asked = providers.map(|provider| provider.collection(wanted, call.now()));
-        let offers: Result<Vec<_>, _> = join_all(asked).await.into_iter().collect();
-        let offers = offers.map_err(refusal)?;
-        let mut merge = self.empty_merge();
-        for (position, (provider, offer)) in self.providers.iter().zip(&offers).enumerate() {
-            merge.add(provider, offer.clone());
-            let below = lists(offers.get(position + 1..).unwrap_or_default());
-            for stock in self.versions(provider, &below).await? {
-                merge.add(provider, stock);
-            }
-        }
-        let lists = lists(&offers);
-        let unchanged = match &lists[..] {
-            [] => return Err(nothing_here(merge.validity())),
-            [only] if self.may_pass_whole(only) => Some(Arc::clone(only)),
-            _ => None,
-        };
-
-        let digests = lists.iter().map(|list| list.digest());
-        let inputs = merge.fingerprint("collection").with_all(digests);
-        let composer = self.composer(inputs.clone(), merge.validated())?;
-        let validity = merge.validity().until(composer.not_after);
-        let namespace = Namespace::MERGED.derived(inputs.with(composer.inputs));
-        let may_pass = unchanged.is_some();
-        let keep_until = call.now() + KEEP_COMPOSED;
-        let build = || async move {
-            let job = move || Composed::collection(&lists, &merge, &composer, may_pass);
-            Ok((work::offload(job).await??, keep_until))
-        };
-        let key = namespace.key(wanted.subject());
-        match (&*self.cache.derive(&key, build).await?, unchanged) {
-            (Composed::Unchanged, Some(list)) => self.pass_on(call, &list, validity).await,
-            (composed, _) => composed.reply(call, validity).await,
-        }
+        let merge = self.merge_all().await?;
+        self.select_from(merge, collection, call).await
     }
 
-    /// The documents that hold a `provider`'s versions of the entities in lower upstreams' `lists`.
-    async fn versions(
+    async fn select_from(
         &self,
-        provider: &Provider,
-        lists: &[Arc<Metadata>],
-    ) -> Result<Vec<Stock>, Failure> {
-        if lists.is_empty() {
-            return Ok(Vec::new());
-        }
-        let is_responder = matches!(provider.kind, Kind::Responder(_));
-        if !(is_responder && provider.omit_from_entities)
-            && let Ok(stock) = provider.stock().await
-            && !(is_responder && stock.documents.is_empty())
-        {
-            return Ok(vec![stock]);
-        }
-        let entities = lists.iter().flat_map(|list| list.parsed.entities());
-        let entities: Vec<_> = entities.collect();
-        let mut stocks = Vec::new();
-        for batch in entities.chunks(LOOKUPS_AT_ONCE) {
-            let lookups = batch.iter().map(|entity| self.version(provider, entity));
-            for stock in join_all(lookups).await {
-                stocks.push(stock?);
-            }
-        }
-        Ok(stocks)
-    }
-
-    /// Looks one `entity` up at a `provider` that cannot give all of them at once.
-    async fn version(&self, provider: &Provider, entity: &Entity) -> Result<Stock, Failure> {
-        let wanted = match Segment::new(entity.id.as_bytes()) {
-            Ok(name) => Wanted::Name(name, entity.hash),
-            Err(_) => Wanted::Hash(entity.hash),
+        merge: Merge,
+        collection: &Arc<Collection>,
+        call: &Call<'_>,
+    ) -> Result<Reply, Problem> {
+        let inputs = merge
+            .fingerprint(&collection.name)
+            .with_all(collection.selection.texts());
+        let composer = self.composer(inputs, merge.validated())?;
+        let validity = merge.validity().until(composer.not_after);
+        let inputs = composer.inputs;
+        let chooser = Arc::clone(collection);
+        let job = move || {
+            let (members, unused_rules) = chooser.choose(merge.members());
+            Ok(Built {
+                composed: Composed::of(&members, &merge, &composer)?,
+                unused_rules,
+            })
         };
-        if provider.rules_out(&wanted).is_some() {
-            return Ok(Stock::empty(Validity::NEUTRAL));
-        }
-        match provider.look_up(&wanted, Wait::Fully).await {
-            Ok(Word::Has(found)) => Ok(Stock::of_answer(&found.answer, self.cache.now())),
-            Ok(Word::Lacks(validity) | Word::LeftOut(validity, _)) => Ok(Stock::empty(validity)),
-            Ok(Word::Collection) => Ok(Stock::empty(Validity::NEUTRAL)),
-            Err(failure) => provider.stock_despite(failure, &wanted, self.cache.now()),
-        }
+        let built = collection.built.get(&inputs, || job).await;
+        let built = built.map_err(Failure::from)?;
+        built.value()?.composed.reply(call, validity).await
     }
 
     /// Whether a document of many entities is served byte for byte.
     ///
     /// Taking a faulty or expired entity out of a signed one would cost all others their signature.
     /// Clients that check it know how to skip one, as they would if they asked the upstream.
-    fn may_pass_whole(&self, document: &Metadata) -> bool {
+    pub(super) fn may_pass_whole(&self, document: &Metadata) -> bool {
         let outline = &document.parsed;
         let faults = outline.faulty().count();
         let is_restricted = outline.left_out().len() > faults;
         let is_flawless = faults == 0 && !outline.expiries().has_any_passed(self.cache.now());
         self.signer.is_none() && !is_restricted && (is_flawless || outline.is_signed)
     }
-}
-
-/// The documents of these `offers`.
-fn lists(offers: &[Stock]) -> Vec<Arc<Metadata>> {
-    let documents = offers.iter().flat_map(|offer| offer.documents.iter());
-    documents.cloned().collect()
 }
 
 impl Composed {
@@ -171,32 +147,7 @@ impl Composed {
         Ok(Self::made(composer.aggregate(members, merge.bounds())?))
     }
 
-    /// The members of a `merge` that any of the `lists` has. `may_pass` says whether there is only
-    /// one list, and it may be served as it is.
-    fn collection(
-        lists: &[Arc<Metadata>],
-        merge: &Merge,
-        composer: &Composer,
-        may_pass: bool,
-    ) -> Result<Self, Failure> {
-        let entities = lists.iter().flat_map(|list| list.parsed.entities());
-        let listed: HashSet<Subject> = entities.map(|entity| entity.hash).collect();
-        let mut members = merge.members();
-        members.retain(|member| listed.contains(&member.entity.hash));
-        if let [list] = lists
-            && may_pass
-            && merge.is_all_of(&members, list)
-        {
-            return Ok(Self::Unchanged);
-        }
-        match members[..] {
-            // The SAML profile wants one entity as the root element, and some clients insist.
-            [only] => Ok(Self::made(composer.entity(only)?)),
-            _ => Self::of(&members, merge, composer),
-        }
-    }
-
-    fn made(body: Vec<u8>) -> Self {
+    pub fn made(body: Vec<u8>) -> Self {
         Self::Document(Arc::new(Representation::made(body, SAML)))
     }
 
@@ -216,4 +167,8 @@ impl Weigh for Composed {
             Self::Unchanged | Self::Empty => 0,
         }
     }
+}
+
+pub fn nothing_here(validity: Validity) -> Problem {
+    Problem::absent("there are no entities here", validity)
 }

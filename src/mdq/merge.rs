@@ -16,7 +16,7 @@ use crate::{
     cache::Bounds,
     clock::Timestamp,
     digest::Fingerprint,
-    reply::{Problem, Validity},
+    reply::Validity,
     upstream::{Cause, Failure},
 };
 
@@ -47,6 +47,7 @@ impl Mdq {
             }
             merge.add(provider, stock);
         }
+        merge.require_unexpired()?;
         Ok(merge)
     }
 
@@ -89,18 +90,19 @@ impl Merge {
         times.fold(self.now, Timestamp::min)
     }
 
-    /// Fails if there is no entity at all: with a 404, unless that is because aggregates have expired.
-    pub fn require_any(&self) -> Result<(), Problem> {
-        if self.next_expiry().is_some() {
-            return Ok(());
+    /// Fails if it has no entity because aggregates have expired. That is an outage, not an absence.
+    fn require_unexpired(&self) -> Result<(), Failure> {
+        if self.is_empty()
+            && let Some(expired) = self.documents().find(|each| self.has_expired(each))
+        {
+            let problem = format!("the aggregate expired at {}", expired.bounds.expiry);
+            return Err(Failure::new(Cause::Expired, problem));
         }
-        match self.documents().find(|each| self.has_expired(each)) {
-            Some(expired) => {
-                let problem = format!("the aggregate expired at {}", expired.bounds.expiry);
-                Err(Failure::new(Cause::Expired, problem).into())
-            }
-            None => Err(nothing_here(self.validity())),
-        }
+        Ok(())
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.next_expiry().is_none()
     }
 
     /// Its only document, if it has no other and that has not expired.
@@ -172,8 +174,4 @@ impl Merge {
     fn documents(&self) -> impl Iterator<Item = &Arc<Metadata>> {
         self.stocks().flat_map(|stock| stock.documents.iter())
     }
-}
-
-pub fn nothing_here(validity: Validity) -> Problem {
-    Problem::absent("there are no entities here", validity)
 }

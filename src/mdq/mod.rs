@@ -2,17 +2,21 @@
 //!
 //! An [`Mdq`] is one mount. It reads a request's path into a [`Wanted`], and asks its
 //! [`Provider`]s in order of priority. A provider is a responder, which is asked for one entity at
-//! a time, or an aggregate, which is held whole: one `Feed`, or a `Folder` of them.
-//! Each document that either gives has passed that
-//! upstream's `Rules`, and comes with an `Outline` that says where its entities lie. The reply is
-//! that document byte for byte where possible. Otherwise a `Composer` writes the entities out
-//! again, and signs them if the mount signs. Answers with many entities come from a `Merge`.
+//! a time, or an aggregate, which is held whole: one `Feed`, or a `Folder` of them. Each document
+//! that either gives has passed that upstream's `Rules`, and comes with an `Outline` that says where
+//! its entities lie and which of them count.
+//!
+//! A `lookup` takes the first upstream's `Word` that has the entity. The reply is that document byte
+//! for byte where possible. Otherwise a `Composer` writes the entity out again, and signs it if the
+//! mount signs. Answers with many entities start from a `Merge` of each upstream's `Stock`:
+//! `entities`, the [`Collection`]s, and the lists of [`Discovery`].
 
 mod accept;
 mod changes;
 mod check;
 mod collection;
 mod cors;
+mod discovery;
 mod explain;
 mod feed;
 mod folder;
@@ -25,7 +29,9 @@ mod provider;
 mod publish;
 mod responder;
 mod scope;
+mod selection;
 mod survey;
+mod upstream_collection;
 mod wanted;
 mod word;
 mod xml;
@@ -37,7 +43,8 @@ use http::{HeaderValue, StatusCode, Version, header};
 
 use self::{
     accept::{Accepted, SAML},
-    collection::Composed,
+    collection::Collection,
+    discovery::{Discovery, Question},
     preload::Preload,
     provider::Provider,
     wanted::Wanted,
@@ -45,8 +52,8 @@ use self::{
 };
 use crate::{
     base_url::Segment,
-    cache::{Cache, Memo, Subject},
-    config::{ConfigError, MdqMount, UpstreamSettings},
+    cache::{Cache, Subject},
+    config::{ConfigError, MdqCollection, MdqMount, UpstreamSettings},
     reply::{Call, Problem, Reply},
     report::{Coverage, Holding},
     upstream::Failure,
@@ -64,7 +71,9 @@ pub struct Mdq {
     /// Whether a lower upstream may answer while a higher one is down.
     pass_over: bool,
     /// `entities`, where it has to be composed here.
-    merged: Memo<Composed>,
+    everything: Arc<Collection>,
+    collections: Vec<Arc<Collection>>,
+    discovery: Option<Discovery>,
 }
 
 impl Mdq {
@@ -79,12 +88,15 @@ impl Mdq {
             .iter()
             .map(|upstream| Provider::new(upstream, defaults, signer.is_some(), cache))
             .collect::<Result<_, _>>()?;
+        let collections = config.collection.iter().map(Collection::new);
         Ok(Self {
             cache: Arc::clone(cache),
             providers,
             signed_validity: config.signed_validity,
             pass_over: config.pass_over.unwrap_or(signer.is_none()),
-            merged: Memo::default(),
+            everything: Arc::new(Collection::new(&MdqCollection::default())),
+            collections: collections.map(Arc::new).collect(),
+            discovery: config.discovery.then(Discovery::default),
             signer: signer.map(Arc::new),
         })
     }
@@ -105,8 +117,22 @@ impl Mdq {
             ));
         }
         call.require_get()?;
-        let wanted = Wanted::parse(call.path)?;
-        let accepted = Accepted::read(&call.head.headers);
+        let wanted = Wanted::parse(call.path);
+        if let Some(discovery) = &self.discovery
+            && let Some(question) = Question::read(call, wanted.as_ref().ok())
+            && let Some(reply) = Box::pin(self.discover(discovery, call, question)).await?
+        {
+            return Ok(reply);
+        }
+        let wanted = wanted?;
+        let collection = self.collection_named(&wanted);
+        let mut accepted = Accepted::read(&call.head.headers);
+        // What is made here takes the place of the upstreams' own, in any type.
+        if collection.is_some() {
+            accepted.others.clear();
+        } else if self.discovery.is_some() {
+            accepted.others.retain(|kind| !kind.ends_with("json"));
+        }
         let mut problem = None;
         for media_type in &accepted.others {
             match Box::pin(self.in_other_type(call, &wanted, media_type)).await {
@@ -119,10 +145,11 @@ impl Mdq {
             let description = "no upstream has this in a media type that Accept lists";
             return Err(problem.unwrap_or(Problem::new(StatusCode::NOT_ACCEPTABLE, description)));
         };
-        let mut reply = match wanted {
-            Wanted::All => Box::pin(self.all_entities(call)).await?,
-            Wanted::Path(_) => Box::pin(self.upstream_collection(call, &wanted)).await?,
-            Wanted::Name(..) | Wanted::Hash(_) => self.lookup(call, &wanted).await?,
+        let mut reply = match (collection, &wanted) {
+            (Some(collection), _) => Box::pin(self.own_collection(call, collection)).await?,
+            (None, Wanted::All) => Box::pin(self.all_entities(call)).await?,
+            (None, Wanted::Path(_)) => Box::pin(self.upstream_collection(call, &wanted)).await?,
+            (None, Wanted::Name(..) | Wanted::Hash(_)) => self.lookup(call, &wanted).await?,
         };
         if media_type != SAML && reply.response.status() == StatusCode::OK {
             reply = reply.with(header::CONTENT_TYPE, HeaderValue::from_static(media_type));
@@ -141,10 +168,12 @@ impl Mdq {
         join_all(self.providers.iter().map(Provider::keep_fresh)).await;
     }
 
-    /// Preloads entities. It runs for as long as the mount is in force, and nothing waits for it.
+    /// Preloads entities and keeps the discovery index. It runs for as long as the mount is in
+    /// force, and nothing waits for it.
     pub async fn work_ahead(&self) {
         let preloads = self.providers.iter().flat_map(|each| &each.preload);
-        join_all(preloads.map(Preload::run)).await;
+        let indexing = self.discovery.iter().map(|own| self.keep_indexed(own));
+        tokio::join!(join_all(preloads.map(Preload::run)), join_all(indexing));
     }
 
     pub fn reserves(&self) -> Vec<Coverage> {
@@ -163,6 +192,7 @@ impl Mdq {
         self.providers
             .iter()
             .filter_map(Provider::holding)
+            .chain(self.discovery.as_ref().and_then(Discovery::holding))
             .collect()
     }
 

@@ -4,6 +4,8 @@ use http::HeaderValue;
 use memchr::memmem;
 use url::Url;
 
+use std::{collections::HashSet, sync::Arc};
+
 use super::{
     Mdq,
     check::Metadata,
@@ -11,6 +13,7 @@ use super::{
     folder::Folder,
     provider::{Kind, Provider},
     responder::Responder,
+    survey::unused_rules,
     wanted::Wanted,
 };
 use crate::{
@@ -34,20 +37,28 @@ struct Examination<'a> {
     probe: &'a Probe,
     now: Timestamp,
     findings: &'a mut Vec<Finding>,
+    /// Its aggregate, its files or its `entities`, as far as they have been loaded.
+    documents: Vec<Arc<Metadata>>,
 }
 
 impl Mdq {
     pub async fn probe(&self, probe: &Probe) -> Vec<Finding> {
         let mut findings = Vec::new();
+        let mut loaded = Vec::new();
         for provider in &self.providers {
             let mut examination = Examination {
                 provider,
                 probe,
                 now: self.cache.now(),
                 findings: &mut findings,
+                documents: Vec::new(),
             };
             examination.run().await;
+            if !provider.omit_from_entities {
+                loaded.push(examination.documents);
+            }
         }
+        findings.extend(self.probe_collections(&loaded));
         // With several upstreams, it is enough that one has the entity.
         let is_any_good = findings.iter().any(|finding| finding.grade == Grade::Good);
         if self.providers.len() > 1 && is_any_good {
@@ -59,6 +70,25 @@ impl Mdq {
         }
         findings
     }
+
+    /// `loaded` holds the documents of each upstream in `entities`. If one has none, nothing is known.
+    fn probe_collections(&self, loaded: &[Vec<Arc<Metadata>>]) -> Vec<Finding> {
+        let mut findings = Vec::new();
+        if loaded.iter().any(Vec::is_empty) {
+            return findings;
+        }
+        let documents = loaded.iter().flatten();
+        let mut members: Vec<_> = documents.flat_map(|each| each.parsed.members()).collect();
+        let mut seen = HashSet::new();
+        members.retain(|member| seen.insert(member.entity.hash));
+        for collection in &self.collections {
+            let label = collection.label();
+            let (chosen, unused) = collection.choose(members.clone());
+            findings.push(Finding::good(&label, entities(chosen.len())));
+            findings.extend(warn_of_unused(&label, &unused));
+        }
+        findings
+    }
 }
 
 impl Examination<'_> {
@@ -67,6 +97,11 @@ impl Examination<'_> {
             Kind::Responder(responder) => self.responder(responder).await,
             Kind::Aggregate(feed) => self.aggregate(feed).await,
             Kind::Folder(folder) => self.folder(folder).await,
+        }
+        if !self.documents.is_empty() {
+            let unused = self.provider.rules.unused(&self.documents);
+            self.findings
+                .extend(warn_of_unused(&self.provider.name, &unused));
         }
         if self.provider.rules.verifier.is_none() && self.probe.network {
             self.warn("its signatures are not checked", "set certificate");
@@ -82,6 +117,7 @@ impl Examination<'_> {
             self.describe("the aggregate", &document);
             let expiry = Expiry::new(Perishable::Aggregate, feed.name(), document.bounds.expiry);
             self.findings.extend(expiry.warning(self.now));
+            self.documents.push(document);
         }
     }
 
@@ -99,6 +135,7 @@ impl Examination<'_> {
             if let Some(document) = entry.and_then(|entry| entry.value) {
                 count += document.parsed.entities().len();
                 self.name_faults(&feed.name(), &document);
+                self.documents.push(document);
             }
         }
         let good = feeds.len() - failures.len();
@@ -142,6 +179,7 @@ impl Examination<'_> {
         match loaded.map(|entry| entry.value) {
             Ok(Some(all)) => {
                 self.describe("entities", &all);
+                self.documents.push(Arc::clone(&all));
                 return Some(all.parsed.entities().first()?.id.to_string());
             }
             Ok(None) if serves_metadata_itself(responder).await => self.findings.push(Finding {
@@ -236,6 +274,11 @@ async fn serves_metadata_itself(responder: &Responder) -> bool {
         && declarations
             .iter()
             .any(|text| memmem::find(&response.body, text.as_bytes()).is_some())
+}
+
+fn warn_of_unused(subject: &str, rules: &[String]) -> Option<Finding> {
+    let concern = unused_rules(subject, rules)?;
+    Some(Finding::warning(subject, concern.cause, concern.remedy))
 }
 
 fn entities(count: usize) -> String {

@@ -13,8 +13,19 @@ use crate::{
 impl Mdq {
     pub fn survey(&self, survey: &mut Survey) {
         let now = self.cache.now();
+        for collection in &self.collections {
+            let rules = collection.unused_rules();
+            survey
+                .concerns
+                .extend(unused_rules(&collection.label(), &rules));
+        }
         for provider in &self.providers {
             survey.concerns.extend(faulty_entities(provider));
+            let documents = provider.held();
+            if !documents.is_empty() {
+                let rules = provider.rules.unused(&documents);
+                survey.concerns.extend(unused_rules(&provider.name, &rules));
+            }
             survey.concerns.extend(expired_entities(provider, now));
             survey.expiries.extend(expiry(provider, now));
         }
@@ -69,4 +80,19 @@ fn expiry(provider: &Provider, now: Timestamp) -> Option<Expiry> {
             .filter(|expiry| now < expiry.at)
             .min_by_key(|expiry| expiry.at),
     }
+}
+
+/// `subject` is the upstream or the collection whose `rules` they are.
+pub fn unused_rules(subject: &str, rules: &[String]) -> Option<Concern> {
+    if rules.is_empty() {
+        return None;
+    }
+    let cause = format!("no entity matches {}", rules.join(", nor "));
+    let remedy = "compare the rule with the metadata, letter by letter, or remove it";
+    Some(Concern::warning(
+        Trouble::RuleUnused,
+        subject,
+        cause,
+        remedy,
+    ))
 }

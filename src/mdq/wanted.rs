@@ -93,7 +93,7 @@ impl<'a> Wanted<'a> {
 }
 
 /// The hash in an identifier of the form `{sha1}HEX`.
-fn transformed(identifier: &[u8]) -> Option<Subject> {
+pub fn transformed(identifier: &[u8]) -> Option<Subject> {
     let digits = identifier.strip_prefix(b"{sha1}")?;
     let mut hash = Subject::default();
     hex::decode_to_slice(digits, &mut hash.0).ok()?;

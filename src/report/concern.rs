@@ -39,13 +39,14 @@ pub enum Trouble {
     Expiry,
     EntitiesLeftOut,
     ReserveIncomplete,
+    RuleUnused,
     StoreDown,
     ConfigurationNotInForce,
     LimitReached,
 }
 
 impl Trouble {
-    pub const ALL: [Self; 11] = [
+    pub const ALL: [Self; 12] = [
         Self::RequestsFailing,
         Self::DocumentsRejected,
         Self::UpstreamFailing,
@@ -54,6 +55,7 @@ impl Trouble {
         Self::Expiry,
         Self::EntitiesLeftOut,
         Self::ReserveIncomplete,
+        Self::RuleUnused,
         Self::StoreDown,
         Self::ConfigurationNotInForce,
         Self::LimitReached,
@@ -78,6 +80,7 @@ impl Trouble {
             Self::Expiry => ("expiry", "Expiring or expired"),
             Self::EntitiesLeftOut => ("entities_left_out", "Upstreams with entities left out"),
             Self::ReserveIncomplete => ("reserve_incomplete", "Incomplete reserves"),
+            Self::RuleUnused => ("rule_unused", "Rules that match nothing"),
             Self::StoreDown => ("store_down", "Stores down"),
             Self::ConfigurationNotInForce => ("configuration_not_in_force", "Changes not in force"),
             Self::LimitReached => ("limit_reached", "Limits reached"),

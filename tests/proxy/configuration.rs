@@ -293,7 +293,7 @@ fn every_example_in_config_and_in_the_manual_is_valid() {
 }
 
 /// The headings of the manual's tables, and a file in which `KEY` stands in each table.
-const TABLES: [(&str, &str); 18] = [
+const TABLES: [(&str, &str); 19] = [
     ("Top level", "KEY\nMOUNT"),
     (
         "`[tls]`",
@@ -315,6 +315,10 @@ const TABLES: [(&str, &str); 18] = [
         "[[mdq]]\nKEY\n[[mdq.upstream]]\nurl = 'https://a/'",
     ),
     ("`[[mdq.upstream]]`, Every upstream, Lifetimes", "MOUNTKEY"),
+    (
+        "`[[mdq.collection]]`",
+        "MOUNT[[mdq.collection]]\nname = 'a'\nKEY",
+    ),
     (
         "`[[iiidap]]`, Every mount",
         "[[iiidap]]\nbootstrap = 'https://a/'\nKEY",

@@ -7,6 +7,7 @@ use aws_lc_rs::digest::{SHA1_FOR_LEGACY_USE_ONLY, digest};
 use super::reader::{Declaration, StartTag};
 use crate::{
     cache::{Bounds, Subject},
+    config::EntityRole,
     digest::leading,
 };
 
@@ -20,6 +21,8 @@ pub struct Entity {
     pub malformed: Option<&'static str>,
     /// Why others could not verify a signature that we put on it, if they could not.
     pub unsignable: Option<&'static str>,
+    /// A bit for each [`EntityRole`] that it has.
+    pub(super) roles: u8,
     pub(super) tag: StartTag,
     pub(super) end: usize,
     /// What goes when it is written out: signatures, `ID` attributes and its own bounds.
@@ -64,6 +67,21 @@ pub fn sha1(entity_id: &[u8]) -> Subject {
 }
 
 impl Entity {
+    pub fn has_role(&self, role: EntityRole) -> bool {
+        self.roles & (1 << role as u8) != 0
+    }
+
+    /// Notes the role that a child with this local name stands for, if any.
+    pub(super) fn add_role(&mut self, descriptor: &str) {
+        let role = match descriptor {
+            "IDPSSODescriptor" => EntityRole::Idp,
+            "SPSSODescriptor" => EntityRole::Sp,
+            "AttributeAuthorityDescriptor" => EntityRole::Aa,
+            _ => return,
+        };
+        self.roles |= 1 << role as u8;
+    }
+
     /// The bytes of memory that it takes, with its place in the outline's indexes.
     pub(super) fn weight(&self) -> usize {
         size_of::<Self>()

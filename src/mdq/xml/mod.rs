@@ -5,6 +5,7 @@
 //! outlines into a new document, which its [`Signer`] signs.
 
 mod compose;
+mod description;
 mod entity;
 mod outline;
 mod profile;
@@ -20,6 +21,7 @@ mod write;
 
 pub use self::{
     compose::Composer,
+    description::{CATEGORY, Description, Localized, Logo},
     entity::{Entity, sha1},
     outline::{Expiries, Member, Outline},
     readable::Standalone,
@@ -30,6 +32,9 @@ pub use self::{
 
 pub const METADATA: &str = "urn:oasis:names:tc:SAML:2.0:metadata";
 const ASSERTION: &str = "urn:oasis:names:tc:SAML:2.0:assertion";
+const DISCOVERY: &str = "urn:oasis:names:tc:SAML:profiles:SSO:idp-discovery-protocol";
 const ENTITY_ATTRIBUTES: &str = "urn:oasis:names:tc:SAML:metadata:attribute";
 const REGISTRATION: &str = "urn:oasis:names:tc:SAML:metadata:rpi";
+const SHIBBOLETH: &str = "urn:mace:shibboleth:metadata:1.0";
 const SIGNATURE: &str = "http://www.w3.org/2000/09/xmldsig#";
+const UI: &str = "urn:oasis:names:tc:SAML:metadata:ui";

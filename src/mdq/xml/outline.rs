@@ -28,6 +28,8 @@ pub struct Outline {
     pub verified_by: Option<Arc<Pinned>>,
     /// The document as clients get it, if it arrived as a gzip file.
     pub unpacked: Option<Arc<Representation>>,
+    /// The rules of `select` and `exclude` that any of its entities matches.
+    pub matched_rules: Vec<Arc<str>>,
     entities: Vec<Entity>,
     /// Positions in `entities`, ordered by hash.
     index: Vec<usize>,
@@ -67,6 +69,7 @@ impl Outline {
             is_signed: found.is_signed,
             verified_by: None,
             unpacked: None,
+            matched_rules: Vec::new(),
             entities: found.entities,
             index: Vec::new(),
             expiries: Expiries::default(),

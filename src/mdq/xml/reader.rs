@@ -10,7 +10,10 @@ use quick_xml::{
     },
 };
 
-use super::{ASSERTION, ENTITY_ATTRIBUTES, METADATA, REGISTRATION, SIGNATURE, syntax};
+use super::{
+    ASSERTION, DISCOVERY, ENTITY_ATTRIBUTES, METADATA, REGISTRATION, SHIBBOLETH, SIGNATURE, UI,
+    syntax,
+};
 
 /// Lookups among these are linear, so their number must be bounded.
 const MOST_ATTRIBUTES: usize = 256;
@@ -24,9 +27,12 @@ pub type Flaw = Cow<'static, str>;
 pub enum Vocabulary {
     Metadata,
     Assertion,
+    Discovery,
     EntityAttributes,
     Registration,
+    Shibboleth,
     Signature,
+    Ui,
     /// Its name is no absolute URI, which Canonical XML forbids (section 2.1).
     Relative,
     Other,
@@ -96,9 +102,18 @@ impl Vocabulary {
             ENTITY_ATTRIBUTES => Self::EntityAttributes,
             REGISTRATION => Self::Registration,
             SIGNATURE => Self::Signature,
+            DISCOVERY => Self::Discovery,
+            SHIBBOLETH => Self::Shibboleth,
+            UI => Self::Ui,
             _ if namespace.is_empty() || syntax::is_absolute_uri(namespace) => Self::Other,
             _ => Self::Relative,
         }
+    }
+}
+
+impl<'a> Element<'a> {
+    pub fn expanded_name(&self) -> (Vocabulary, &'a str) {
+        (self.vocabulary, self.local_name)
     }
 }
 
@@ -146,6 +161,34 @@ impl<'a> Reader<'a> {
                 other => self.check_content(&other)?,
             }
         }
+    }
+
+    /// The next child of the open element. None if that ends instead.
+    pub fn child(&mut self) -> Result<Option<Element<'a>>, Flaw> {
+        Ok(match self.next()? {
+            Node::Start(element) => Some(element),
+            Node::End(_) | Node::Finished => None,
+        })
+    }
+
+    /// Reads to the end of the element that has just begun.
+    pub fn skip(&mut self) -> Result<(), Flaw> {
+        let depth = self.open.len();
+        while depth > 0 && self.open.len() >= depth {
+            self.next()?;
+        }
+        Ok(())
+    }
+
+    /// Reads to the end of the `element` that has just begun, and returns its text, trimmed.
+    pub fn text_of(&mut self, element: &Element<'_>) -> Result<String, Flaw> {
+        self.skip()?;
+        let content = self
+            .text
+            .get(element.tag.end + ">".len()..self.latest.start);
+        Ok(syntax::plain_text(content.unwrap_or_default())
+            .trim()
+            .into())
     }
 
     /// The line on which the latest node starts.

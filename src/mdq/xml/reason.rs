@@ -1,6 +1,6 @@
 //! Why an entity that an upstream has is not served.
 
-use std::fmt;
+use std::{fmt, sync::Arc};
 
 use crate::{cache::Subject, clock::Timestamp};
 
@@ -19,6 +19,10 @@ pub enum Reason {
     Unsignable(&'static str),
     Expired(Timestamp),
     OutOfScope,
+    /// It matches none of these rules of `select`.
+    Unselected(Arc<str>),
+    /// It matches this rule of `exclude`.
+    Excluded(Arc<str>),
 }
 
 impl Reason {
@@ -35,6 +39,8 @@ impl fmt::Display for Reason {
             Self::Unsignable(obstacle) => write!(f, "it cannot be signed: {obstacle}"),
             Self::Expired(expiry) => write!(f, "it expired at {expiry}"),
             Self::OutOfScope => f.write_str("the upstream's scope does not cover it"),
+            Self::Unselected(rules) => write!(f, "it does not match {rules}"),
+            Self::Excluded(rule) => write!(f, "it matches {rule}"),
         }
     }
 }

@@ -112,7 +112,7 @@ impl Scanner<'_> {
         use Vocabulary::{Assertion, EntityAttributes, Metadata, Registration, Signature};
 
         let parent = self.open.last().copied();
-        let name = (element.vocabulary, element.local_name);
+        let name = element.expanded_name();
         if self.open.len() == 1 && name == (Signature, "Signature") {
             self.found.is_signed = true;
         }
@@ -172,6 +172,7 @@ impl Scanner<'_> {
             bounds: group.bounds,
             malformed: group.malformed,
             unsignable: group.unsignable,
+            roles: 0,
             tag: element.tag,
             end: element.tag.end,
             cuts: self.reader.attribute_spans(&own_attributes).collect(),
@@ -201,7 +202,7 @@ impl Scanner<'_> {
         let Some(entity) = self.entity.as_mut().filter(|_| !self.in_signature) else {
             return Frame::Other;
         };
-        let name = (element.vocabulary, element.local_name);
+        let name = element.expanded_name();
         if element.vocabulary == Vocabulary::Metadata {
             entity.cuts.extend(self.reader.attribute_spans(&["ID"]));
         }
@@ -213,6 +214,10 @@ impl Scanner<'_> {
                     entity_attributes: None,
                 });
                 return Frame::EntityExtensions;
+            }
+            (Frame::Entity, (Vocabulary::Metadata, descriptor), _) => {
+                entity.add_role(descriptor);
+                return Frame::Part;
             }
             (_, (Vocabulary::Metadata, _), _) => return Frame::Part,
             (Frame::Entity | Frame::Part, (Vocabulary::Signature, "Signature"), _) => {

@@ -3,7 +3,7 @@
 use std::borrow::Cow;
 
 use encoding_rs::{Encoding, UTF_8};
-use quick_xml::{Reader, events::Event};
+use quick_xml::{Reader, escape::resolve_xml_entity, events::Event};
 
 use crate::text;
 
@@ -162,6 +162,27 @@ pub fn check_attribute_value(raw: &str) -> Result<(), &'static str> {
         check_reference(name)?;
     }
     Ok(())
+}
+
+/// The characters that well-formed `content` stands for, without its markup.
+pub fn plain_text(content: &str) -> Cow<'_, str> {
+    if memchr::memchr3(b'<', b'&', b'\r', content.as_bytes()).is_none() {
+        return content.into();
+    }
+    let mut reader = Reader::from_str(content);
+    let mut plain = String::new();
+    loop {
+        match reader.read_event() {
+            Ok(Event::Text(text)) => plain.push_str(&text.xml10_content()),
+            Ok(Event::CData(text)) => plain.push_str(&text.xml10_content()),
+            Ok(Event::GeneralRef(name)) => match name.resolve_char_ref() {
+                Ok(Some(character)) => plain.push(character),
+                _ => plain.push_str(resolve_xml_entity(&name).unwrap_or_default()),
+            },
+            Ok(Event::Eof) | Err(_) => return plain.into(),
+            Ok(_) => {}
+        }
+    }
 }
 
 /// Whether `text` has a scheme, and only the characters of RFC 3986. libxml2 and Santuario refuse

@@ -175,3 +175,90 @@ pub async fn listed(proxy: &Proxy, rest: &str) -> Vec<String> {
     got.expect(200, "");
     contents(got.text())
 }
+
+pub const HIDDEN: &str = "http://refeds.org/category/hide-from-discovery";
+
+/// An IdP at `https://idp.DOMAIN/idp`, with that domain as its scope.
+#[derive(Clone, Default)]
+pub struct Idp {
+    pub domain: String,
+    /// The entity's own extensions.
+    pub extensions: String,
+    /// The contents of its `UIInfo`, and of its `DiscoHints`.
+    pub ui: String,
+    pub hints: String,
+}
+
+impl Idp {
+    /// `name` is XML text.
+    pub fn new(domain: &str, name: &str) -> Self {
+        let idp = Self {
+            domain: domain.into(),
+            ..Self::default()
+        };
+        idp.named("en", name)
+    }
+
+    pub fn id(&self) -> String {
+        format!("https://idp.{}/idp", self.domain)
+    }
+
+    pub fn named(self, language: &str, name: &str) -> Self {
+        self.showing(&format!(
+            "<DisplayName xml:lang='{language}'>{name}</DisplayName>"
+        ))
+    }
+
+    pub fn showing(mut self, ui: &str) -> Self {
+        self.ui += ui;
+        self
+    }
+
+    pub fn registered_by(mut self, registrar: &str) -> Self {
+        self.extensions += &format!(
+            "<RegistrationInfo xmlns='urn:oasis:names:tc:SAML:metadata:rpi' \
+             registrationAuthority='{registrar}'/>"
+        );
+        self
+    }
+
+    pub fn in_category(self, category: &str) -> Self {
+        self.with_attribute("http://macedir.org/entity-category", category)
+    }
+
+    pub fn with_attribute(mut self, name: &str, value: &str) -> Self {
+        self.extensions += &format!(
+            "<EntityAttributes xmlns='urn:oasis:names:tc:SAML:metadata:attribute'>\
+             <Attribute xmlns='urn:oasis:names:tc:SAML:2.0:assertion' Name='{name}'>\
+             <AttributeValue>\n {value}\n</AttributeValue></Attribute></EntityAttributes>"
+        );
+        self
+    }
+
+    pub fn xml(&self) -> String {
+        let Self {
+            domain,
+            extensions,
+            ui,
+            hints,
+        } = self;
+        let mdui = "xmlns='urn:oasis:names:tc:SAML:metadata:ui'";
+        format!(
+            "<EntityDescriptor xmlns='{MD}' entityID='{}'><Extensions>{extensions}</Extensions>\
+             <IDPSSODescriptor><Extensions>\
+             <Scope xmlns='urn:mace:shibboleth:metadata:1.0'>{domain}</Scope>\
+             <UIInfo {mdui}>{ui}</UIInfo><DiscoHints {mdui}>{hints}</DiscoHints>\
+             </Extensions></IDPSSODescriptor></EntityDescriptor>",
+            self.id()
+        )
+    }
+}
+
+/// The entityIDs in `xml`, in order.
+pub fn entity_ids(xml: &str) -> Vec<String> {
+    let document = uppsala::parse(xml).unwrap();
+    let entities = document.get_elements_by_tag_name_ns(MD, "EntityDescriptor");
+    let ids = entities.into_iter();
+    ids.map(|entity| document.get_attribute(entity, "entityID").unwrap().into())
+        .collect()
+}

@@ -3,8 +3,10 @@
 mod aggregates;
 mod collections;
 mod containment;
+mod discovery;
 mod folders;
 mod inheritance;
 mod lookups;
 mod preload;
+mod selection;
 mod trust;
