@@ -1,6 +1,7 @@
 //! The demo's upstreams: tiny ones for all three protocols, behind one listener.
 
 use aws_lc_rs::{
+    digest::{SHA1_FOR_LEGACY_USE_ONLY, digest},
     rand::SystemRandom,
     signature::{ECDSA_P256_SHA256_FIXED_SIGNING, EcdsaKeyPair, KeyPair},
 };
@@ -17,7 +18,7 @@ use crate::{
     server::{Handler, Peer},
 };
 
-const ENTITY_ID: &str = "https://idp.example.org/idp";
+const METADATA: &str = "urn:oasis:names:tc:SAML:2.0:metadata";
 const NORTH: [&str; 5] = ["oak", "ash", "fir", "birch", "elm"];
 const SOUTH: [&str; 4] = ["palm", "cedar", "oak", "date"];
 
@@ -33,12 +34,27 @@ pub struct Samples {
     key: EcdsaKeyPair,
 }
 
-/// The responder's only entity.
+/// The domain and the name of each IdP of the responder.
+const IDPS: [(&str, &str); 3] = [
+    ("example.org", "Example Institute"),
+    ("north.example", "University of the North"),
+    ("sud.example", "Université du Sud"),
+];
+
+/// The responder's first entity.
 pub fn entity() -> String {
+    idp(IDPS[0])
+}
+
+fn idp((domain, name): (&str, &str)) -> String {
     format!(
-        r#"<EntityDescriptor xmlns="urn:oasis:names:tc:SAML:2.0:metadata" entityID="{ENTITY_ID}">
+        r#"<EntityDescriptor xmlns="{METADATA}" entityID="https://idp.{domain}/idp">
   <IDPSSODescriptor protocolSupportEnumeration="urn:oasis:names:tc:SAML:2.0:protocol">
-    <SingleSignOnService Binding="urn:oasis:names:tc:SAML:2.0:bindings:HTTP-Redirect" Location="https://idp.example.org/sso"/>
+    <Extensions>
+      <Scope xmlns="urn:mace:shibboleth:metadata:1.0">{domain}</Scope>
+      <UIInfo xmlns="urn:oasis:names:tc:SAML:metadata:ui"><DisplayName xml:lang="en">{name}</DisplayName></UIInfo>
+    </Extensions>
+    <SingleSignOnService Binding="urn:oasis:names:tc:SAML:2.0:bindings:HTTP-Redirect" Location="https://idp.{domain}/sso"/>
   </IDPSSODescriptor>
 </EntityDescriptor>
 "#
@@ -217,14 +233,26 @@ impl Samples {
 }
 
 fn responder(resource: &str) -> Option<Document> {
-    let is_known = matches!(
-        resource.strip_prefix("entities")?.trim_start_matches('/'),
-        "" | ENTITY_ID
-    );
-    is_known.then(|| Document {
+    let body = match resource.strip_prefix("entities")?.trim_start_matches('/') {
+        "" => {
+            let all = IDPS.map(idp).concat();
+            format!("<EntitiesDescriptor xmlns=\"{METADATA}\">\n{all}</EntitiesDescriptor>\n")
+        }
+        identifier => {
+            let mut idps = IDPS.into_iter();
+            idp(idps.find(|(domain, _)| is_named(identifier, domain))?)
+        }
+    };
+    Some(Document {
         media_type: "application/samlmetadata+xml",
-        body: entity(),
+        body,
     })
+}
+
+fn is_named(identifier: &str, domain: &str) -> bool {
+    let entity_id = format!("https://idp.{domain}/idp");
+    let hash = digest(&SHA1_FOR_LEGACY_USE_ONLY, entity_id.as_bytes());
+    identifier == entity_id || identifier == format!("{{sha1}}{}", hex::encode(hash))
 }
 
 fn node(name: &str, resource: &str) -> Option<Document> {

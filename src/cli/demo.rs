@@ -45,6 +45,7 @@ pub(super) async fn run(options: Options) -> Result<(), CommandError> {
         listen: options.listen.or_else(|| Some(port_or_any(8080))),
         admin_listen: options.admin_listen.or_else(|| Some(port_or_any(8081))),
         mdq: vec![format!("{base}/mdq/")],
+        mdq_discovery: true,
         iiidap_bootstrap: Some(format!("{base}/tln/bootstrap.json")),
         federation: vec![format!("{base}/north"), format!("{base}/south")],
         resolver: Some(
@@ -94,6 +95,10 @@ request that reaches a sample upstream is logged below. Ctrl-C stops the demo.
   # A 404, then the same from the negative cache
   curl -i {proxy}/mdq/entities/unknown
   curl -i {proxy}/mdq/entities/unknown
+
+  # A discovery service's search for IdPs, by name and by e-mail address
+  curl -i '{proxy}/mdq/entities/?q=univ'
+  curl -i '{proxy}/mdq/entities/?q=ada@north.example'
 
   # A lookup, routed to its node by the bootstrap table
   curl -i {proxy}/iiidap/identifier/86.100.7/pump-42

@@ -55,6 +55,10 @@ pub struct Flags {
     )]
     pub mdq_preload: Vec<String>,
 
+    /// Only the demo sets it.
+    #[arg(skip)]
+    pub mdq_discovery: bool,
+
     /// IIIDAP bootstrap table whose nodes to serve under /iiidap/
     #[arg(
         long,
@@ -212,13 +216,11 @@ impl Flags {
         }
         let certificates = paths.into_iter().map(Certificates::read);
         let certificates: Vec<_> = certificates.collect::<Result<_, _>>()?;
-        replace(
-            "--mdq",
-            &mut config.mdq,
-            MdqMount::of(&responders, &certificates, &preload),
-            MdqMount::point,
-            |old| old.signing.is_some() || old.upstream.iter().any(MdqUpstream::is_checked),
-        )
+        let mut mount = MdqMount::of(&responders, &certificates, &preload);
+        mount.discovery = self.mdq_discovery;
+        replace("--mdq", &mut config.mdq, mount, MdqMount::point, |old| {
+            old.signing.is_some() || old.upstream.iter().any(MdqUpstream::is_checked)
+        })
     }
 
     fn override_mounts(&self, config: &mut Config) -> Result<(), ConfigError> {

@@ -204,6 +204,7 @@ async fn the_demos_commands_show_what_they_promise() {
         folder.command(&["demo", FREE_PORTS[0], FREE_PORTS[1]]),
     )
     .await;
+    demo.await_log("the discovery index is built").await;
     let mut shown = Vec::new();
     for line in folder
         .read("stdout")
@@ -228,13 +229,17 @@ async fn the_demos_commands_show_what_they_promise() {
             (304, true),
             (404, false),
             (404, true),
+            (200, true),
+            (200, true),
             (200, false),
             (200, true),
             (200, true)
         ]
     );
-    shown[5].expect(200, "node-b");
-    assert_eq!(shown[6].json()["next_entity_id"], "https://elm.example");
+    assert_eq!(shown[5].json()[0]["title"], "Université du Sud");
+    assert_eq!(shown[6].json()[0]["scope"], "north.example");
+    shown[7].expect(200, "node-b");
+    assert_eq!(shown[8].json()["next_entity_id"], "https://elm.example");
     assert_eq!(demo.walk("claims=metadata").await.len(), 8);
 
     let tour = folder.read("stdout");
