@@ -103,7 +103,8 @@ impl Examination<'_> {
             self.findings
                 .extend(warn_of_unused(&self.provider.name, &unused));
         }
-        if self.provider.rules.verifier.is_none() && self.probe.network {
+        let is_unchecked = self.provider.rules.verifier.is_none() && !self.provider.is_trusted;
+        if is_unchecked && self.probe.network {
             self.warn("its signatures are not checked", "set certificate");
         }
     }

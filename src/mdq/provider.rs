@@ -30,6 +30,8 @@ pub struct Provider {
     pub namespace: Namespace,
     pub rules: Arc<Rules>,
     pub omit_from_entities: bool,
+    /// Whether the operator vouches for it without a signature.
+    pub is_trusted: bool,
     pub kind: Kind,
     pub preload: Option<Preload>,
 }
@@ -78,6 +80,7 @@ impl Provider {
             namespace,
             rules,
             omit_from_entities: config.omit_from_entities,
+            is_trusted: config.trusted,
             kind,
             preload,
         })

@@ -380,3 +380,22 @@ async fn each_alert_reads_metrics_that_exist_and_each_alert_and_problem_is_in_th
         assert!(runbook.contains(&format!("`{kind}`")), "{kind}");
     }
 }
+
+#[tokio::test]
+async fn the_probe_warns_of_an_aggregates_end_but_not_of_what_the_operator_trusts() {
+    let folder = Folder::new();
+    folder.write("all.xml", aggregate(&valid_for(600), &[entity(A, "")]));
+    folder.write(
+        "a.toml",
+        "[[mdq]]\nupstream = [{ aggregate = 'all.xml', trusted = true }]",
+    );
+    let check = folder
+        .command(&["check", "-c", "a.toml", "--probe"])
+        .output();
+    let output = String::from_utf8(check.unwrap().stdout).unwrap();
+    assert!(
+        output.contains("warning  the aggregate expires at"),
+        "{output}"
+    );
+    assert_eq!(output.matches("warning").count(), 1, "{output}");
+}
