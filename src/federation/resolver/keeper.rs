@@ -24,6 +24,7 @@ use crate::{
 /// After a walk there is a pause of this many times its duration, however often clients ask for one.
 const PAUSE_FACTOR: u32 = 4;
 const SHORTEST_PAUSE: Duration = Duration::from_secs(1);
+const LONGEST_PAUSE: Duration = Duration::from_secs(30);
 
 /// Lists with a shorter lifetime are walked again sooner only if a client needs that.
 const SHORTEST_IDLE: Duration = Duration::from_secs(60);
@@ -251,7 +252,7 @@ impl Schedule {
     /// The next walk is due when a list expires, or a copy in reserve has to be renewed.
     fn plan(&mut self, walked: &Walked, now: Timestamp) {
         let pause = self.started.elapsed().saturating_mul(PAUSE_FACTOR);
-        self.pause_until = now + pause.max(SHORTEST_PAUSE);
+        self.pause_until = now + pause.clamp(SHORTEST_PAUSE, LONGEST_PAUSE);
         self.due = walked.tree.lists.fresh_until.max(now + SHORTEST_IDLE);
         if walked.has_failures() {
             // A copy whose renewal has failed is overdue, and must not make the walks endless.
