@@ -6,7 +6,7 @@ use aws_lc_rs::{
     signature::{ECDSA_P256_SHA256_FIXED_SIGNING, EcdsaKeyPair, KeyPair},
 };
 use base64::{Engine, prelude::BASE64_URL_SAFE_NO_PAD as BASE64};
-use bytes::Bytes;
+
 use http::{HeaderValue, Response, StatusCode, header, request::Parts};
 use hyper::body::Incoming;
 use percent_encoding::percent_decode_str;
@@ -14,7 +14,7 @@ use serde_json::{Value, json};
 
 use crate::{
     clock::Clock,
-    reply::{Reply, Representation},
+    reply::{Body, Reply, Representation},
     server::{Handler, Peer},
 };
 
@@ -87,7 +87,7 @@ impl Document {
 }
 
 impl Handler for Samples {
-    async fn handle(&self, head: &Parts, _: Incoming, _: &Peer) -> Response<Bytes> {
+    async fn handle(&self, head: &Parts, _: Incoming, _: &Peer) -> Response<Body> {
         let path = percent_decode_str(head.uri.path()).decode_utf8_lossy();
         let reply = match self.document(&path, head.uri.query().unwrap_or_default()) {
             None => Reply::text(StatusCode::NOT_FOUND, "not found"),

@@ -18,7 +18,6 @@ mod status;
 
 use std::sync::Arc;
 
-use bytes::Bytes;
 use http::{HeaderValue, Method, Response, StatusCode, header, request::Parts};
 use hyper::body::Incoming;
 use parking_lot::Mutex;
@@ -34,7 +33,7 @@ use self::{
 use crate::{
     clock::Timestamp,
     config::{Config, ConfigError},
-    reply::{Problem, Reply},
+    reply::{Body, Problem, Reply},
     report::{Concern, Trouble},
     server::{Handler, Peer, Proxy, read_body},
 };
@@ -54,7 +53,7 @@ pub struct Admin {
 }
 
 impl Handler for Admin {
-    async fn handle(&self, head: &Parts, body: Incoming, _: &Peer) -> Response<Bytes> {
+    async fn handle(&self, head: &Parts, body: Incoming, _: &Peer) -> Response<Body> {
         let reply = match self.proxy.health(head.uri.path()) {
             Some(reply) => reply,
             None => self

@@ -14,6 +14,7 @@ use super::{
     memory::Memory,
     placement::{Placement, Sibling, Slots},
     purge::Purges,
+    value::Scale,
     withdrawals::Withdrawals,
 };
 use crate::{
@@ -74,7 +75,7 @@ impl Contents {
     }
 
     pub fn admit<V: Value>(
-        &self,
+        self: &Arc<Self>,
         key: &Key,
         placement: &Placement<V>,
         entry: &Arc<Entry<V>>,
@@ -103,8 +104,36 @@ impl Contents {
         }
         if !placement.is_resident() {
             self.note_rules(key, entry.freshness.keep_until);
+            if previous.is_none() {
+                self.memory
+                    .note_arrival(key, filing.is_absence, self.clock.uptime());
+            }
+            if let Some(value) = &entry.value {
+                value.keep_scale(self.scale_for::<V>(*key));
+            }
         }
         Admission::Admitted(previous)
+    }
+
+    fn scale_for<V: Value>(self: &Arc<Self>, key: Key) -> Scale {
+        let contents = Arc::downgrade(self);
+        Arc::new(move || {
+            if let Some(contents) = contents.upgrade() {
+                contents.weigh_again::<V>(&key);
+            }
+        })
+    }
+
+    /// moka weighs an entry only when it is put in, so it is put in again.
+    fn weigh_again<V: Value>(&self, key: &Key) {
+        let _lock = self.lock(key);
+        if let Some(entry) = self.memory.get::<V>(key)
+            && self.memory.has_document(key)
+        {
+            self.purges.unless_covered(key, entry.provenance.asked, || {
+                self.memory.insert(key, Arc::clone(&entry))
+            });
+        }
     }
 
     /// Drops the copies for `key` that were asked for before `at`, under any rules, for good.

@@ -2,13 +2,14 @@
 
 use bytes::Bytes;
 use http::{HeaderName, HeaderValue, header};
+use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
-use super::{Bounds, Format, Value, Weigh};
+use super::{Bounds, Format, Value, Weigh, rendition::Renditions, value::Scale};
 use crate::{
     clock::Timestamp,
     digest::Digest,
-    reply::Representation,
+    reply::{Owner, Representation},
     upstream::{Reach, Response},
 };
 
@@ -93,6 +94,7 @@ fn text(response: &Response, name: HeaderName) -> Option<&str> {
 #[repr(C)]
 pub struct Document<F> {
     pub representation: Representation,
+    pub(super) renditions: Renditions,
     pub parsed: F,
     pub bounds: Bounds,
     pub last_modified: Option<HeaderValue>,
@@ -103,11 +105,20 @@ pub struct Document<F> {
     given_type: Box<str>,
     /// Kept, since each revalidation asks for it.
     parsed_weight: usize,
+    /// None while it is not within the memory budget.
+    scale: Mutex<Option<Scale>>,
 }
 
-impl<F> AsRef<Representation> for Document<F> {
-    fn as_ref(&self) -> &Representation {
+impl<F: Send + Sync + 'static> Owner for Document<F> {
+    fn representation(&self) -> &Representation {
         &self.representation
+    }
+
+    fn note_growth(&self) {
+        let scale = self.scale.lock().clone();
+        if let Some(weigh_again) = scale {
+            weigh_again();
+        }
     }
 }
 
@@ -115,8 +126,13 @@ impl<F: Weigh> Weigh for Document<F> {
     fn weight(&self) -> usize {
         size_of::<Self>()
             + 2 * self.given_type.len()
-            + self.representation.weight()
+            + self.representation.heap_size()
+            + self.renditions.weight()
             + self.parsed_weight
+    }
+
+    fn keep_scale(&self, scale: Scale) {
+        *self.scale.lock() = Some(scale);
     }
 }
 
@@ -157,6 +173,8 @@ impl<F: Weigh> Document<F> {
     pub(super) fn new(payload: Payload, checked: Checked<F>) -> Self {
         Self {
             representation: Representation::new(payload.body, checked.content_type),
+            renditions: Renditions::default(),
+            scale: Mutex::default(),
             parsed_weight: checked.parsed.weight(),
             parsed: checked.parsed,
             bounds: checked.bounds,

@@ -12,8 +12,8 @@ use std::{
 use moka::policy::EvictionPolicy;
 use serde::Serialize;
 
-use super::{Entry, Key, Weigh, entry::AnyEntry, shortcuts::Shortcuts};
-use crate::config::CacheSettings;
+use super::{Entry, Key, Weigh, entry::AnyEntry, pressure::Pressure, shortcuts::Shortcuts};
+use crate::{clock::Uptime, config::CacheSettings, report::Concern};
 
 /// What moka spends on an entry, with its key.
 const OVERHEAD: usize = 432;
@@ -40,6 +40,7 @@ struct Partition {
     budget: usize,
     /// The bytes written since this partition last ended a generation.
     written: AtomicUsize,
+    pressure: Pressure,
 }
 
 /// How full one budget is.
@@ -53,8 +54,8 @@ pub struct Usage {
 impl Memory {
     pub fn new(settings: &CacheSettings) -> Self {
         Self {
-            documents: Partition::new(settings.memory),
-            absences: Partition::new(settings.negative_memory),
+            documents: Partition::new("cache.memory", settings.memory),
+            absences: Partition::new("cache.negative_memory", settings.negative_memory),
             shortcuts: Shortcuts::new(),
         }
     }
@@ -118,6 +119,26 @@ impl Memory {
         count
     }
 
+    /// To be called when an entry has come in where there was none.
+    pub fn note_arrival(&self, key: &Key, is_absence: bool, now: Uptime) {
+        let partition = if is_absence {
+            &self.absences
+        } else {
+            &self.documents
+        };
+        if partition.map.weighted_size() >= partition.budget as u64 / 10 * 9 {
+            partition.pressure.note_arrival(key, now);
+        }
+    }
+
+    /// One for each budget that is too small for what is in use.
+    pub fn concerns(&self, now: Uptime) -> Vec<Concern> {
+        let partitions = [&self.documents, &self.absences].into_iter();
+        partitions
+            .filter_map(|partition| partition.pressure.concern(partition.budget, now))
+            .collect()
+    }
+
     /// Of documents, and of absences.
     pub fn usage(&self) -> (Usage, Usage) {
         (self.documents.usage(), self.absences.usage())
@@ -125,7 +146,7 @@ impl Memory {
 }
 
 impl Partition {
-    fn new(budget: usize) -> Self {
+    fn new(setting: &'static str, budget: usize) -> Self {
         let map = moka::sync::Cache::builder()
             .max_capacity(budget as u64)
             // The default, TinyLFU, turns away new keys once it is full.
@@ -138,6 +159,7 @@ impl Partition {
             map,
             budget,
             written: AtomicUsize::new(0),
+            pressure: Pressure::new(setting),
         }
     }
 

@@ -11,7 +11,8 @@
 //! and writes to the stores. Meanwhile `waiting` decides for each caller when to take a stale copy.
 //!
 //! Ordinary entries live within the memory budget, and a [`Resident`] beside it. What is computed
-//! from entries is kept within the budget by [`Cache::derive`], or beside it in a [`Memo`].
+//! from entries is kept within the budget by [`Cache::derive`], with its document by
+//! [`Cache::render`], or beside the budget in a [`Memo`].
 
 mod answer;
 mod contents;
@@ -28,10 +29,13 @@ mod insight;
 mod key;
 mod memo;
 mod memory;
+mod notes;
 mod origin;
 mod placement;
+mod pressure;
 mod purge;
 mod recover;
+mod rendition;
 mod reserve;
 mod resident;
 mod shortcuts;
@@ -59,8 +63,10 @@ pub use self::{
     key::{Key, Namespace, Subject},
     memo::{Memo, Memoized},
     memory::Usage,
+    notes::{Blank, Note},
     origin::Origin,
     purge::Purge,
+    rendition::Part,
     reserve::{Order, Reserve},
     resident::Resident,
     source::Source,
@@ -81,6 +87,7 @@ use crate::{
     config::Config,
     reply::Outcome,
     report::ChangeLog,
+    report::Concern,
     upstream::{Failure, Network},
 };
 
@@ -103,6 +110,8 @@ pub struct CacheReport {
     pub absences: Usage,
     pub fetches_under_way: usize,
     pub stores: Vec<StoreReport>,
+    #[serde(skip)]
+    pub concerns: Vec<Concern>,
 }
 
 impl Cache {
@@ -250,6 +259,7 @@ impl Cache {
         CacheReport {
             documents,
             absences,
+            concerns: self.contents.memory.concerns(self.network.clock.uptime()),
             fetches_under_way: self.contents.flights.count(),
             stores,
         }

@@ -19,8 +19,8 @@ use thread_local::ThreadLocal;
 
 use super::{Key, entry::AnyEntry};
 
-/// What fits into a table of 1.5 MB. A thread that needs more starts afresh.
-const MOST_PER_THREAD: usize = 14_000;
+/// What fits into a table of 3.5 MB. Further keys go through moka until the generation ends.
+const MOST_PER_THREAD: usize = 28_000;
 
 /// So many that a write seldom costs another key its shortcut.
 const STRIPES: usize = 4096;
@@ -67,7 +67,7 @@ impl Shortcuts {
         let generation = self.generation.load(Acquire);
         let version = self.version(key).load(Acquire);
         let table = &mut *self.tables.get_or_default().borrow_mut();
-        if table.generation != generation || table.known.len() >= MOST_PER_THREAD {
+        if table.generation != generation {
             table.generation = generation;
             table.known.clear();
         }
@@ -82,7 +82,9 @@ impl Shortcuts {
             entry: Arc::downgrade(&entry),
             version,
         };
-        table.known.insert(*key, shortcut);
+        if table.known.len() < MOST_PER_THREAD || table.known.contains_key(key) {
+            table.known.insert(*key, shortcut);
+        }
         Some(entry)
     }
 
@@ -155,7 +157,10 @@ mod tests {
         for number in 0..=MOST_PER_THREAD {
             shortcuts.get(&key(number), || Some(entry()));
         }
-        assert!(!is_known(&shortcuts, &key(MOST_PER_THREAD)));
-        assert_eq!(shortcuts.tables.get_or_default().borrow().known.len(), 1);
+        assert!(!is_known(&shortcuts, &key(0)));
+        assert_eq!(
+            shortcuts.tables.get_or_default().borrow().known.len(),
+            MOST_PER_THREAD
+        );
     }
 }

@@ -1,11 +1,19 @@
 //! What the cache needs to know of the things that it holds.
 
+use std::sync::Arc;
+
 use crate::{clock::Timestamp, digest::Digest, reply::Representation};
+
+/// Has the cache weigh a value again.
+pub type Scale = Arc<dyn Fn() + Send + Sync>;
 
 /// Anything that counts against a memory budget.
 pub trait Weigh: Send + Sync + 'static {
     /// The bytes of memory that it takes.
     fn weight(&self) -> usize;
+
+    /// One that can grow keeps `scale`, and uses it when it has.
+    fn keep_scale(&self, _scale: Scale) {}
 }
 
 impl Weigh for () {

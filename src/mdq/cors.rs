@@ -1,6 +1,5 @@
 //! Letting scripts from any origin read an open mount, as discovery services need to.
 
-use bytes::Bytes;
 use http::{HeaderValue, Method, Response, StatusCode, header};
 
 use crate::reply::{Call, Outcome, Reply};
@@ -13,7 +12,7 @@ pub fn preflight(call: &Call<'_>) -> Option<Reply> {
     if !is_preflight || call.private {
         return None;
     }
-    let mut response = Response::new(Bytes::new());
+    let mut response = Response::default();
     *response.status_mut() = StatusCode::NO_CONTENT;
     response.headers_mut().extend(
         [

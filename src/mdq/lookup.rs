@@ -4,6 +4,7 @@ use http::StatusCode;
 
 use super::{
     Mdq,
+    absences::Pass,
     accept::refusal,
     provider::Provider,
     wanted::Wanted,
@@ -39,9 +40,7 @@ impl Mdq {
         wanted: &Wanted<'_>,
     ) -> Result<Reply, Problem> {
         match self.resolve(call, wanted).await? {
-            Resolved::Entity(provider, found, validity) => {
-                self.publish(call, provider, &found, validity).await
-            }
+            Resolved::Entity(_, found, validity) => self.publish(call, &found, validity).await,
             Resolved::Collection => Box::pin(self.upstream_collection(call, wanted)).await,
         }
     }
@@ -76,7 +75,11 @@ impl Mdq {
         let mut first_reason = None;
         // Failing upstreams that block the entity if its name is theirs, which a hash does not tell.
         let mut in_doubt: Vec<(&Provider, Failure)> = Vec::new();
-        for provider in &self.providers {
+        let mut pass = match &self.absences {
+            Some(absences) => absences.begin(&self.cache, wanted, call.now()),
+            None => Pass::Plain,
+        };
+        for (index, provider) in self.providers.iter().enumerate() {
             let name = &provider.name;
             let word = match provider.rules_out(wanted) {
                 Some(Reason::OutOfScope) => {
@@ -84,14 +87,19 @@ impl Mdq {
                     continue;
                 }
                 Some(reason) => Ok(Word::LeftOut(Validity::NEUTRAL, reason)),
-                None => provider.look_up(wanted, wait).await,
+                None => match pass.recall(index, provider) {
+                    Some(word) => Ok(word),
+                    None => provider.look_up(wanted, wait).await,
+                },
             };
+            pass.hear(provider, &word);
             match word {
                 Ok(Word::Has(found)) => {
                     let mut doubts = in_doubt.into_iter();
                     if let Some((owner, failure)) = doubts.find(|(each, _)| each.may_own(&found)) {
                         return Err(Miss::Failed(precedence.blocked(&owner.name, failure)));
                     }
+                    pass.remember(index, &self.cache);
                     let validity = precedence.answered(name, found.answer.validity());
                     return Ok(Resolved::Entity(provider, found, validity));
                 }

@@ -11,6 +11,7 @@
 //! mount signs. Answers with many entities start from a `Merge` of each upstream's `Stock`:
 //! `entities`, the [`Collection`]s, and the lists of [`Discovery`].
 
+mod absences;
 mod accept;
 mod changes;
 mod check;
@@ -42,6 +43,7 @@ use futures_util::future::join_all;
 use http::{HeaderValue, StatusCode, Version, header};
 
 use self::{
+    absences::Absences,
     accept::{Accepted, SAML},
     collection::Collection,
     discovery::{Discovery, Question},
@@ -66,6 +68,7 @@ pub struct Mdq {
     cache: Arc<Cache>,
     /// In order of priority.
     providers: Vec<Provider>,
+    absences: Option<Absences>,
     signer: Option<Arc<Signer>>,
     signed_validity: Duration,
     /// Whether a lower upstream may answer while a higher one is down.
@@ -83,14 +86,16 @@ impl Mdq {
         cache: &Arc<Cache>,
     ) -> Result<Self, ConfigError> {
         let signer = config.signing.as_ref().map(Signer::new).transpose()?;
-        let providers = config
+        let signing = signer.as_ref().map(|signer| signer.fingerprint);
+        let providers: Vec<_> = config
             .upstream
             .iter()
-            .map(|upstream| Provider::new(upstream, defaults, signer.is_some(), cache))
+            .map(|upstream| Provider::new(upstream, defaults, signing, cache))
             .collect::<Result<_, _>>()?;
         let collections = config.collection.iter().map(Collection::new);
         Ok(Self {
             cache: Arc::clone(cache),
+            absences: Absences::new(&providers),
             providers,
             signed_validity: config.signed_validity,
             pass_over: config.pass_over.unwrap_or(signer.is_none()),

@@ -18,7 +18,7 @@ use crate::{
     cache::{Cache, Namespace, Origin, Wait},
     clock::Timestamp,
     config::{AggregateLocation, ConfigError, MdqUpstream, UpstreamSettings},
-    digest::Fingerprint,
+    digest::{Digest, Fingerprint},
     reply::Validity,
     report::Holding,
     upstream::{Failure, Upstream},
@@ -48,15 +48,17 @@ impl Provider {
     pub fn new(
         config: &MdqUpstream,
         defaults: &UpstreamSettings,
-        mount_signs: bool,
+        signer: Option<Digest>,
         cache: &Arc<Cache>,
     ) -> Result<Self, ConfigError> {
-        let rules = Arc::new(Rules::new(config, mount_signs, &cache.network.limits)?);
+        let rules = Arc::new(Rules::new(config, signer.is_some(), &cache.network.limits)?);
         let settings = config.over(defaults);
         let budget = settings.budget;
         let origin = origin(config, settings, cache)?;
         let name = origin.name();
-        let namespace = namespace(&origin, config, &rules);
+        // A document keeps its signed entities, so mounts with different signers cannot share one.
+        let namespace = namespace(&origin, config, &rules)
+            .checked_by(Fingerprint::new("signer").with_all(signer));
         let kind = match (origin, &config.aggregate) {
             (Origin::Upstream(upstream), None) => {
                 let responder = Responder::new(config, upstream, namespace, &rules, cache);

@@ -7,12 +7,11 @@ use super::{
     Mdq,
     accept::{SAML, require_charset},
     check::Metadata,
-    provider::Provider,
     word::Found,
     xml::Composer,
 };
 use crate::{
-    cache::Value,
+    cache::{Part, Value},
     clock::Timestamp,
     digest::Fingerprint,
     reply::{Call, Problem, Reply, Representation, Validity},
@@ -29,7 +28,7 @@ impl Mdq {
     pub(super) async fn publish(
         &self,
         call: &Call<'_>,
-        provider: &Provider,
+
         found: &Found,
         validity: Validity,
     ) -> Result<Reply, Problem> {
@@ -37,18 +36,18 @@ impl Mdq {
         if found.is_whole && self.signer.is_none() {
             return self.pass_on(call, document, validity).await;
         }
-        let entity = found.member()?.entity;
-        let inputs = Fingerprint::new("lookup")
-            .with(document.digest())
-            .with(entity.hash.0)
-            .with_number(entity.bounds.expiry.micros());
-        let composer = self.composer(inputs, found.validated)?;
-        let validity = found.bound(validity)?.until(composer.not_after);
-        let distinction = Fingerprint::new("composed").with(composer.inputs);
-        let key = provider.namespace.derived(distinction).key(entity.hash);
-        let keep_until = call.now() + KEEP_COMPOSED;
-        let build = || compose(composer, Arc::clone(document), found.position, keep_until);
-        let composed = self.cache.derive(&key, build).await?;
+        let not_after = self.not_after(found.validated, call.now())?;
+        let validity = found.bound(validity)?.until(not_after);
+        let part = Part {
+            index: found.position,
+            count: document.parsed.entities().len(),
+            version: not_after.micros(),
+        };
+        let build = || {
+            let composer = self.entity_composer(found);
+            compose(composer, Arc::clone(document), found.position)
+        };
+        let composed = self.cache.render(document, part, build).await?;
         require_charset(call, "utf-8")?;
         Ok(call.found(&composed, validity, None).await)
     }
@@ -71,22 +70,38 @@ impl Mdq {
     }
 
     /// What we sign must not outlive its last validation by long: a copy of it may be replayed.
+    fn not_after(&self, validated: Timestamp, now: Timestamp) -> Result<Timestamp, Failure> {
+        if self.signer.is_none() {
+            return Ok(Timestamp::NEVER);
+        }
+        let start_of_day = Timestamp::from_seconds(validated.seconds() / DAY * DAY);
+        let not_after = start_of_day + self.signed_validity;
+        if not_after <= now {
+            let problem = "the last good copy is older than signed_validity";
+            return Err(Failure::new(Cause::Expired, problem));
+        }
+        Ok(not_after)
+    }
+
+    fn entity_composer(&self, found: &Found) -> Result<Composer, Failure> {
+        let entity = found.member()?.entity;
+        let inputs = Fingerprint::new("lookup")
+            .with(found.answer.required()?.digest())
+            .with(entity.hash.0)
+            .with_number(entity.bounds.expiry.micros());
+        self.composer(inputs, found.validated)
+    }
+
     pub(super) fn composer(
         &self,
         mut inputs: Fingerprint,
         validated: Timestamp,
     ) -> Result<Composer, Failure> {
-        let mut not_after = Timestamp::NEVER;
+        let not_after = self.not_after(validated, self.cache.now())?;
         if let Some(signer) = &self.signer {
-            let start_of_day = Timestamp::from_seconds(validated.seconds() / DAY * DAY);
-            not_after = start_of_day + self.signed_validity;
             inputs = inputs
                 .with(signer.fingerprint)
                 .with_number(not_after.micros());
-        }
-        if not_after <= self.cache.now() {
-            let problem = "the last good copy is older than signed_validity";
-            return Err(Failure::new(Cause::Expired, problem));
         }
         Ok(Composer {
             signer: self.signer.clone(),
@@ -99,16 +114,16 @@ impl Mdq {
 
 /// Writes out the entity at this `position` in the `document`.
 async fn compose(
-    composer: Composer,
+    composer: Result<Composer, Failure>,
     document: Arc<Metadata>,
     position: usize,
-    keep_until: Timestamp,
-) -> Result<(Representation, Timestamp), Failure> {
+) -> Result<Representation, Failure> {
+    let composer = composer?;
     let is_cheap = composer.signer.is_none();
     let job = move || {
         let member = document.parsed.member(position).ok_or(Aborted)?;
         let body = composer.entity(member)?;
-        Ok((Representation::made(body, SAML), keep_until))
+        Ok(Representation::made_from(body, &member.text(), SAML))
     };
     if is_cheap {
         job()

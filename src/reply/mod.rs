@@ -5,6 +5,7 @@
 //! came by it. [`Call::found`] turns the two into a 200 or a 304. Where several upstreams could
 //! answer, a [`Precedence`] applies "the first that has it wins", and can leave a [`Trail`].
 
+mod body;
 pub mod negotiate;
 #[allow(dead_code, reason = "the protocols are about to use it")]
 mod precedence;
@@ -22,10 +23,12 @@ use http::{
 
 #[allow(unused_imports, reason = "the protocols are about to use them")]
 pub use self::precedence::{Part, Precedence, Step, Trail};
-use self::sendable::Sendable;
+
 pub use self::{
+    body::Body,
     problem::Problem,
     representation::Representation,
+    sendable::{Owner, Sendable},
     validity::{Outcome, Storable, Validity},
 };
 use crate::{
@@ -80,14 +83,14 @@ pub fn basic_login(headers: &HeaderMap) -> Option<Vec<u8>> {
 
 /// A response, and what the cache did for it.
 pub struct Reply {
-    pub response: Response<Bytes>,
+    pub response: Response<Body>,
     pub outcome: Outcome,
 }
 
 impl Reply {
     /// A reply that is not to be stored.
     pub fn bare(status: StatusCode, content_type: &'static str, body: impl Into<Bytes>) -> Self {
-        let mut response = Response::new(body.into());
+        let mut response = Response::new(Body::from(body.into()));
         *response.status_mut() = status;
         response
             .headers_mut()
@@ -180,7 +183,11 @@ impl Call<'_> {
                 .reply(StatusCode::NOT_MODIFIED, Bytes::new(), validity)
                 .validated_by(document, accepts_gzip, None);
         }
-        let gzip = accepts_gzip && document.gzipped().await.is_some();
+        if accepts_gzip && document.packed().is_none() {
+            document.compress().await;
+            source.note_growth();
+        }
+        let gzip = accepts_gzip && document.packed().is_some();
         let reply = self
             .reply(StatusCode::OK, source.share(gzip), validity)
             .validated_by(document, gzip, last_modified)
@@ -213,7 +220,7 @@ impl Call<'_> {
     }
 
     /// A reply with the cache headers for `validity`, and no others yet.
-    pub fn reply(&self, status: StatusCode, body: Bytes, validity: Validity) -> Reply {
+    pub fn reply(&self, status: StatusCode, body: impl Into<Body>, validity: Validity) -> Reply {
         let mut headers = HeaderMap::with_capacity(12);
         headers.insert(header::CACHE_CONTROL, validity.cache_control(self.private));
         if validity.storable != Storable::No {
@@ -226,7 +233,7 @@ impl Call<'_> {
             CACHE_STATUS,
             HeaderValue::from_static(validity.outcome.cache_status()),
         );
-        let mut response = Response::new(body);
+        let mut response = Response::new(body.into());
         *response.status_mut() = status;
         *response.headers_mut() = headers;
         Reply {

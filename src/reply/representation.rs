@@ -18,6 +18,8 @@ use crate::{
 
 const GZIP_SUFFIX: &[u8] = b".gz";
 
+static NOTHING: Bytes = Bytes::new();
+
 type Compressing = Shared<BoxFuture<'static, Option<Bytes>>>;
 
 /// A body with its media type, its ETag and its gzip form.
@@ -26,6 +28,8 @@ type Compressing = Shared<BoxFuture<'static, Option<Bytes>>>;
 #[repr(C)]
 pub struct Representation {
     body: Bytes,
+    /// The rest of the body, if that lies in the memory of another document.
+    tail: Bytes,
     content_type: HeaderValue,
     digest: Digest,
     /// The ETag without quotes. It is kept in place: a shared header value costs each hit two cache misses.
@@ -48,6 +52,7 @@ impl Representation {
             gzip: OnceLock::new(),
             compressing: OnceLock::new(),
             body,
+            tail: Bytes::new(),
             content_type,
             digest,
         }
@@ -61,16 +66,32 @@ impl Representation {
         )
     }
 
+    /// For a `body` that was made from `source`. As far as it ends like that, it shares its memory.
+    pub fn made_from(body: Vec<u8>, source: &Bytes, content_type: &'static str) -> Self {
+        let mut made = Self::new(body.into(), HeaderValue::from_static(content_type));
+        let pairs = made.body.iter().rev().zip(source.iter().rev());
+        let shared = pairs.take_while(|(ours, theirs)| ours == theirs).count();
+        made.tail = source.slice(source.len() - shared..);
+        made.body.truncate(made.body.len() - shared);
+        made.body = Bytes::copy_from_slice(&made.body);
+        made
+    }
+
+    /// The whole body, unless it is [made from](Self::made_from) another.
     pub fn body(&self) -> &Bytes {
         &self.body
     }
 
     /// The gzip form if that is asked for and has been made, else the plain one.
-    pub(super) fn encoded(&self, gzip: bool) -> &Bytes {
-        if gzip && let Some(Some(packed)) = self.gzip.get() {
-            return packed;
+    pub(super) fn pieces(&self, gzip: bool) -> [&Bytes; 2] {
+        match self.packed() {
+            Some(packed) if gzip => [packed, &NOTHING],
+            _ => [&self.body, &self.tail],
         }
-        &self.body
+    }
+
+    pub(super) fn packed(&self) -> Option<&Bytes> {
+        self.gzip.get()?.as_ref()
     }
 
     pub fn content_type(&self) -> &HeaderValue {
@@ -81,13 +102,19 @@ impl Representation {
         &self.digest
     }
 
-    /// The memory that it takes. Room for the gzip form is counted before any client asks for it.
+    /// The memory of its own that it takes now, beside its fields.
+    pub fn heap_size(&self) -> usize {
+        allocated(self.body.len()) + self.packed().map_or(0, |packed| allocated(packed.len()))
+    }
+
+    /// The memory that it may come to take, for an owner that is not weighed again when it grows.
     pub fn weight(&self) -> usize {
-        let packed = match self.gzip.get() {
-            Some(Some(packed)) => packed.len(),
-            _ => self.body.len() / 2,
+        let room_for_gzip = if self.packed().is_some() {
+            0
+        } else {
+            self.body.len() / 2
         };
-        size_of::<Self>() + 64 + self.body.len() + packed
+        size_of::<Self>() + self.heap_size() + room_for_gzip
     }
 
     pub fn etag(&self, gzip: bool) -> HeaderValue {
@@ -102,25 +129,36 @@ impl Representation {
         matches!(suffix, Some(b"" | GZIP_SUFFIX))
     }
 
-    pub(super) async fn gzipped(&self) -> Option<&Bytes> {
-        if self.gzip.get().is_some() || self.body.len() < work::SMALL_INPUT {
-            return self.gzip.get_or_init(|| gzip(&self.body)).as_ref();
+    /// Makes the gzip form, unless that has been done or has failed.
+    pub(super) async fn compress(&self) {
+        if self.gzip.get().is_some() || self.body.len() + self.tail.len() < work::SMALL_INPUT {
+            self.gzip.get_or_init(|| gzip([&self.body, &self.tail]));
+            return;
         }
         let compressing = self.compressing.get_or_init(|| self.start_compressing());
         let packed = compressing.clone().await;
-        self.gzip.get_or_init(|| packed).as_ref()
+        self.gzip.get_or_init(|| packed);
     }
 
     /// Compresses in a task of its own, which goes on if its clients leave.
     fn start_compressing(&self) -> Compressing {
         let body = self.body.clone();
-        let task = tokio::spawn(work::offload(move || gzip(&body)));
+        let tail = self.tail.clone();
+        let task = tokio::spawn(work::offload(move || gzip([&body, &tail])));
         task.map(|done| done.ok()?.ok()?).boxed().shared()
     }
 }
 
+/// What the allocator takes for `length` bytes. It has four sizes to each doubling, and touches the
+/// pages of a large one only as they are needed.
+fn allocated(length: usize) -> usize {
+    const PAGE: usize = 4096;
+    let step = (length.next_power_of_two() / 8).clamp(16, PAGE);
+    length.next_multiple_of(step)
+}
+
 /// The header has no time or system in it, so every replica makes the same bytes.
-fn gzip(plain: &[u8]) -> Option<Bytes> {
+fn gzip([head, tail]: [&[u8]; 2]) -> Option<Bytes> {
     const HEADER: [u8; 10] = [0x1f, 0x8b, 8, 0, 0, 0, 0, 0, 0, 0xff];
     thread_local! {
         /// Setting up an encoder costs as much as compressing an entity.
@@ -128,13 +166,14 @@ fn gzip(plain: &[u8]) -> Option<Bytes> {
             RefCell::new(DeflateEncoder::new(Vec::new(), Compression::new(4)));
     }
     let mut packed = ENCODER.with_borrow_mut(|encoder| {
-        *encoder.get_mut() = Vec::with_capacity(plain.len() / 2 + 64);
+        *encoder.get_mut() = Vec::with_capacity((head.len() + tail.len()) / 2 + 64);
         encoder.get_mut().extend(HEADER);
-        let written = encoder.write_all(plain);
+        let written = encoder.write_all(head).and(encoder.write_all(tail));
         written.and(encoder.reset(Vec::new())).ok()
     })?;
     let mut crc = Crc::new();
-    crc.update(plain);
+    crc.update(head);
+    crc.update(tail);
     packed.extend(crc.sum().to_le_bytes());
     packed.extend(crc.amount().to_le_bytes());
     Some(packed.into_boxed_slice().into())

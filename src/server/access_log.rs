@@ -2,6 +2,7 @@
 
 use std::{net::IpAddr, time::Duration};
 
+use bytes::Buf;
 use http::request::Parts;
 
 use crate::{logging, reply::Reply};
@@ -35,7 +36,7 @@ impl AccessLine<'_> {
             line.field("cache", reply.outcome.label());
             line.optional("upstream", self.upstream);
             line.optional("reason", self.reason);
-            line.field("bytes", reply.response.body().len());
+            line.field("bytes", reply.response.body().remaining());
             line.field(
                 "micros",
                 u64::try_from(self.took.as_micros()).unwrap_or(u64::MAX),

@@ -11,7 +11,7 @@ use std::{
     time::Duration,
 };
 
-use bytes::Bytes;
+use bytes::Buf;
 use futures_util::{FutureExt, future::select};
 use http::{HeaderValue, Method, Request, Response, StatusCode, Version, header, request::Parts};
 use http_body_util::Full;
@@ -30,7 +30,7 @@ use tokio_rustls::TlsAcceptor;
 use tokio_util::sync::CancellationToken;
 
 use super::{arrival::Arrived, outgoing::Outgoing, peer::Peer, socket::Socket, traffic::Traffic};
-use crate::{config::Limits, reply::negotiate::items};
+use crate::{config::Limits, reply::Body, reply::negotiate::items};
 
 /// At a stop, an idle connection is given this long: its next request may be on the wire already.
 const LAST_CALL: Duration = Duration::from_millis(500);
@@ -43,7 +43,7 @@ pub trait Handler: Send + Sync + 'static {
         head: &Parts,
         body: Incoming,
         peer: &Peer,
-    ) -> impl Future<Output = Response<Bytes>> + Send;
+    ) -> impl Future<Output = Response<Body>> + Send;
 
     /// The settings for a new connection on a TLS listener.
     fn tls(&self) -> Option<Arc<ServerConfig>> {
@@ -186,7 +186,7 @@ impl<H: Handler> Session<H> {
         let (head, body) = request.into_parts();
         let mut response = self.handler.handle(&head, body, &self.peer).await;
         if head.method == Method::HEAD && response.status() != StatusCode::NOT_MODIFIED {
-            let length = std::mem::take(response.body_mut()).len();
+            let length = std::mem::take(response.body_mut()).remaining();
             let headers = response.headers_mut();
             headers.insert(header::CONTENT_LENGTH, length.into());
         }
@@ -195,9 +195,9 @@ impl<H: Handler> Session<H> {
             headers.insert(header::CONNECTION, HeaderValue::from_static("close"));
             self.traffic.expect_last_answer();
         }
-        Ok(response.map(|bytes| match head.version {
-            Version::HTTP_2 => Full::new(Outgoing::watched(bytes, &self.traffic)),
-            _ => Full::new(Outgoing::unwatched(bytes)),
+        Ok(response.map(|body| match head.version {
+            Version::HTTP_2 => Full::new(Outgoing::watched(body, &self.traffic)),
+            _ => Full::new(Outgoing::unwatched(body)),
         }))
     }
 

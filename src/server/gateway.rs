@@ -2,7 +2,6 @@
 
 use std::{cmp::Reverse, net::IpAddr, sync::Arc};
 
-use bytes::Bytes;
 use http::{Method, Response, StatusCode, request::Parts, uri::Authority};
 use hyper::body::Incoming;
 use tracing::Instrument;
@@ -16,7 +15,7 @@ use crate::{
     cache::Cache,
     config::{Config, ConfigError},
     federation::Role,
-    reply::{self, Call, Problem, Reply, Trail},
+    reply::{self, Body, Call, Problem, Reply, Trail},
     report::{Expiry, Survey},
     upstream::{Network, via},
 };
@@ -103,12 +102,7 @@ impl Gateway {
     }
 
     /// Handles a request in a span, which marks each line that is logged on its way.
-    pub(super) async fn follow(
-        &self,
-        head: &Parts,
-        body: Incoming,
-        peer: &Peer,
-    ) -> Response<Bytes> {
+    pub(super) async fn follow(&self, head: &Parts, body: Incoming, peer: &Peer) -> Response<Body> {
         let id = match self.trusted_proxies.request_id(&head.headers, peer) {
             Some(id) => id.to_owned(),
             None => format!("{:08x}", fastrand::u32(..)),
@@ -126,12 +120,7 @@ impl Gateway {
         handling.instrument(span).await
     }
 
-    pub(super) async fn handle(
-        &self,
-        head: &Parts,
-        body: Incoming,
-        peer: &Peer,
-    ) -> Response<Bytes> {
+    pub(super) async fn handle(&self, head: &Parts, body: Incoming, peer: &Peer) -> Response<Body> {
         let clock = &self.network.clock;
         let arrived = clock.now();
         let Some(route) = self.route(head) else {

@@ -6,12 +6,12 @@ use std::sync::{
 };
 
 use arc_swap::ArcSwap;
-use bytes::Bytes;
+
 use http::{Response, StatusCode, request::Parts};
 use hyper::body::Incoming;
 
 use super::{Gateway, Handler, Peer};
-use crate::{cache::Cache, reply::Reply, upstream::Failure};
+use crate::{cache::Cache, reply::Body, reply::Reply, upstream::Failure};
 
 /// The cache and the gateway in force. A request keeps the gateway that it began with.
 pub struct Proxy {
@@ -52,7 +52,7 @@ impl Proxy {
 }
 
 impl Handler for Proxy {
-    async fn handle(&self, head: &Parts, body: Incoming, peer: &Peer) -> Response<Bytes> {
+    async fn handle(&self, head: &Parts, body: Incoming, peer: &Peer) -> Response<Body> {
         if let Some(reply) = self.health(head.uri.path()) {
             return reply.response;
         }

@@ -91,6 +91,7 @@ impl Monitor {
                 );
             }
         }
+        concerns.append(&mut figures.cache.concerns);
         concerns.extend(figures.cache.stores.iter().filter_map(rules::store));
         concerns.extend(rules::connections(
             figures.connections,

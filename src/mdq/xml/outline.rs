@@ -205,6 +205,13 @@ impl<'a> Member<'a> {
         out
     }
 
+    /// Its text, in the memory of its document.
+    pub fn text(self) -> Bytes {
+        self.outline
+            .text
+            .slice(self.entity.tag.start..self.entity.end)
+    }
+
     pub(super) fn writer(self, is_for_signing: bool) -> Writer<'a> {
         Writer {
             text: &self.outline.text,

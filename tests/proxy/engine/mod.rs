@@ -1,5 +1,6 @@
 //! The cache engine under faults: outages, reloads, races, clock steps and failing stores.
 
+mod memory;
 mod model;
 mod order;
 mod outages;

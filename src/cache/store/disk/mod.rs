@@ -38,7 +38,7 @@ use crate::{
 };
 
 /// How long a read may delay a fetch.
-const BRIEF_READ: Duration = Duration::from_millis(250);
+const BRIEF_READ: Duration = Duration::from_millis(750);
 const BULK_READ: Duration = Duration::from_secs(2);
 
 /// So many threads can be lost to a stalled disk.

@@ -1,0 +1,49 @@
+//! What a protocol has concluded from several entries, kept so that it need not read them each time.
+
+use std::sync::Arc;
+
+use super::{Cache, Entry, Freshness, Key, Validators, Weigh};
+use crate::clock::{LogicalTime, Timestamp};
+
+/// What the cache has under the key of a note.
+pub enum Note<V> {
+    Kept(Arc<V>),
+    Blank(Blank),
+}
+
+/// The place for a note. What is written there is void if a purge has come since it was looked for.
+pub struct Blank {
+    key: Key,
+    since: LogicalTime,
+}
+
+impl Cache {
+    /// The key has to be in [`super::Namespace::MERGED`], so that any purge drops the note.
+    pub fn note<V: Weigh>(&self, key: &Key, now: Timestamp) -> Note<V> {
+        let entry = self.contents.memory.get::<V>(key);
+        let current = entry.filter(|entry| entry.freshness.is_fresh(now));
+        match current.and_then(|entry| entry.value.clone()) {
+            Some(value) => Note::Kept(value),
+            None => Note::Blank(Blank {
+                key: *key,
+                since: self.network.clock.logical(),
+            }),
+        }
+    }
+
+    pub fn write_note<V: Weigh>(&self, blank: Blank, value: V, until: Timestamp) {
+        let freshness = Freshness {
+            received: self.now(),
+            fresh_until: until,
+            keep_until: until,
+            ..Freshness::NONE
+        };
+        let mut entry = Entry::new(Some(Arc::new(value)), freshness, Validators::default());
+        entry.provenance.asked = blank.since;
+        self.contents
+            .purges
+            .unless_covered(&blank.key, blank.since, || {
+                self.contents.memory.insert(&blank.key, Arc::new(entry));
+            });
+    }
+}

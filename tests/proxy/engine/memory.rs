@@ -1,0 +1,114 @@
+//! What a gateway keeps in memory, and how it is counted.
+
+use super::signer;
+use crate::harness::{saml::*, *};
+
+const PADDING: usize = 40_000;
+
+/// Does not compress well, so that its gzip form is of some size.
+fn large_entity(id: &str) -> Answer {
+    let mut random = fastrand::Rng::with_seed(1);
+    let noise: String = (0..PADDING).map(|_| random.alphanumeric()).collect();
+    metadata(entity(id, &noise))
+}
+
+async fn bytes_counted(proxy: &Proxy) -> usize {
+    let bytes = proxy.status().await["cache"]["documents"]["bytes"].as_u64();
+    bytes.unwrap().try_into().unwrap()
+}
+
+fn signing_mount(path: &str, key: &str, upstream: &Upstream) -> String {
+    let signing = format!("signing = {{ certificate = '{key}.pem', key = '{key}.key' }}");
+    format!(
+        "[[mdq]]\npath = '{path}'\n{signing}\nupstream = [{{ url = '{}', trusted = true }}]\n",
+        upstream.url
+    )
+}
+
+#[tokio::test]
+async fn a_signed_entity_shares_the_bytes_of_its_source_and_a_gzip_form_counts_once_it_is_made() {
+    let folder = Folder::new();
+    let key = signer(&folder, "key");
+    let upstream = Upstream::always(large_entity(A));
+    let proxy = Proxy::start_in(&folder, &signing_mount("/mdq/", "key", &upstream)).await;
+    let plain = proxy.entity(A).await;
+    assert!(verifies(plain.text(), &key));
+    assert_eq!(proxy.entity(A).http2().await.body, plain.body);
+    let before = bytes_counted(&proxy).await;
+    assert!((PADDING..PADDING / 4 * 5).contains(&before), "{before}");
+
+    let packed = proxy.entity(A).with("accept-encoding", "gzip").await.body;
+    let unpacked = std::io::read_to_string(flate2::read::GzDecoder::new(&packed[..]));
+    assert_eq!(unpacked.unwrap(), plain.text());
+    let growth = bytes_counted(&proxy).await - before;
+    assert!(
+        (packed.len()..packed.len() / 4 * 5).contains(&growth),
+        "{growth}"
+    );
+}
+
+#[tokio::test]
+async fn each_mount_of_one_upstream_signs_with_its_own_key_and_only_once() {
+    let folder = Folder::new();
+    let keys = ["a", "b"].map(|name| signer(&folder, name));
+    let upstream = responder(&[A], "v1");
+    let toml = signing_mount("/a/", "a", &upstream) + &signing_mount("/b/", "b", &upstream);
+    let proxy = Proxy::start_in(&folder, &toml).await;
+    let mut bodies = Vec::new();
+    for (name, key) in ["a", "b"].iter().zip(&keys).cycle().take(4) {
+        let got = proxy.get(&format!("/{name}/entities/{}", encode(A))).await;
+        assert!(verifies(got.text(), key));
+        bodies.push(got.body);
+    }
+    // No two ECDSA signatures are alike.
+    assert_eq!(bodies[..2], bodies[2..]);
+}
+
+#[tokio::test]
+async fn a_higher_responder_that_gains_an_entity_wins_once_its_404_is_over_or_purged() {
+    for is_purged in [false, true] {
+        let upstreams = [
+            responder(&[], ""),
+            responder(&[], ""),
+            responder(&[A], "third"),
+        ];
+        let proxy = Proxy::start(&mount(&upstreams.each_ref().map(|each| &*each.url))).await;
+        proxy.entity(A).await.expect(200, "third");
+        upstreams[1].script(knowing(&[A], "second"));
+        let got = proxy.entity(A).await;
+        got.expect(200, "third");
+        assert_eq!(got.header("cache-status"), "metagate; hit");
+        if is_purged {
+            proxy.purge(json!({"upstream": upstreams[1].url})).await;
+        } else {
+            proxy.advance(101);
+        }
+        proxy.entity(A).await.expect(200, "second");
+    }
+}
+
+#[tokio::test]
+async fn a_budget_is_too_small_when_what_it_evicts_is_needed_again() {
+    let upstream =
+        Upstream::new(|seen| metadata(entity(seen.path().rsplit('/').next().unwrap(), "v1")));
+    let proxy = Proxy::start(&format!(
+        "cache.memory = '32 KiB'\n{}",
+        mount(&[&upstream.url])
+    ))
+    .await;
+    for is_too_small in [false, true] {
+        for number in 0..200 {
+            proxy.entity(&format!("urn:{number}")).await;
+            if number % 20 == 0 {
+                // Looking at the status has moka evict now.
+                proxy.status().await;
+            }
+        }
+        let problems = proxy.status().await["problems"].to_string();
+        assert_eq!(
+            problems.contains("cache.memory"),
+            is_too_small,
+            "{problems}"
+        );
+    }
+}
