@@ -4,6 +4,8 @@ use percent_encoding::utf8_percent_encode;
 
 use super::{
     Mdq,
+    provider::Provider,
+    survey::unused_rules_of,
     wanted::Wanted,
     word::{Found, Word},
     xml::{Reason, Standalone},
@@ -28,23 +30,35 @@ impl Mdq {
         let Some(provider) = self.providers.get(rank) else {
             return Ok(Inspection::bare(Part::OutOfScope, None));
         };
-        match provider.rules_out(&wanted) {
-            Some(Reason::OutOfScope) => return Ok(Inspection::bare(Part::OutOfScope, None)),
-            Some(reason) => return Ok(left_out(&reason)),
-            None => {}
+        let mut inspection = inspect_word(provider, &wanted).await?;
+        if let Some(concern) = unused_rules_of(provider) {
+            let warning = format!("warning: {}", concern.cause);
+            inspection.reason = Some(match inspection.reason {
+                Some(reason) => format!("{reason}; {warning}"),
+                None => warning,
+            });
         }
-        match provider.look_up(&wanted, Wait::Fully).await? {
-            Word::Has(found) => inspect_entity(&found),
-            Word::Lacks(validity) => {
-                let mut inspection = Inspection::bare(Part::NotFound, None);
-                inspection.evidence.fresh_until = Date::unless_never(validity.fresh_until);
-                Ok(inspection)
-            }
-            Word::LeftOut(_, reason) => Ok(left_out(&reason)),
-            Word::Collection => {
-                let reason = "the identifier names a collection";
-                Ok(Inspection::bare(Part::Answered, Some(reason.into())))
-            }
+        Ok(inspection)
+    }
+}
+
+async fn inspect_word(provider: &Provider, wanted: &Wanted<'_>) -> Result<Inspection, Failure> {
+    match provider.rules_out(wanted) {
+        Some(Reason::OutOfScope) => return Ok(Inspection::bare(Part::OutOfScope, None)),
+        Some(reason) => return Ok(left_out(&reason)),
+        None => {}
+    }
+    match provider.look_up(wanted, Wait::Fully).await? {
+        Word::Has(found) => inspect_entity(&found),
+        Word::Lacks(validity) => {
+            let mut inspection = Inspection::bare(Part::NotFound, None);
+            inspection.evidence.fresh_until = Date::unless_never(validity.fresh_until);
+            Ok(inspection)
+        }
+        Word::LeftOut(_, reason) => Ok(left_out(&reason)),
+        Word::Collection => {
+            let reason = "the identifier names a collection";
+            Ok(Inspection::bare(Part::Answered, Some(reason.into())))
         }
     }
 }

@@ -21,11 +21,7 @@ impl Mdq {
         }
         for provider in &self.providers {
             survey.concerns.extend(faulty_entities(provider));
-            let documents = provider.held();
-            if !documents.is_empty() {
-                let rules = provider.rules.unused(&documents);
-                survey.concerns.extend(unused_rules(&provider.name, &rules));
-            }
+            survey.concerns.extend(unused_rules_of(provider));
             survey.concerns.extend(expired_entities(provider, now));
             survey.expiries.extend(expiry(provider, now));
         }
@@ -80,6 +76,15 @@ fn expiry(provider: &Provider, now: Timestamp) -> Option<Expiry> {
             .filter(|expiry| now < expiry.at)
             .min_by_key(|expiry| expiry.at),
     }
+}
+
+/// Nothing is known of a responder's rules until its `entities` has been loaded.
+pub fn unused_rules_of(provider: &Provider) -> Option<Concern> {
+    let documents = provider.held();
+    if documents.is_empty() {
+        return None;
+    }
+    unused_rules(&provider.name, &provider.rules.unused(&documents))
 }
 
 /// `subject` is the upstream or the collection whose `rules` they are.

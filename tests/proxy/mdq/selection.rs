@@ -237,6 +237,15 @@ async fn a_rule_that_matches_nothing_is_a_problem() {
     assert!(!problems.contains("role"), "{problems}");
 }
 
+#[tokio::test]
+async fn explain_names_the_rule_that_leaves_an_entity_out_and_those_that_match_nothing() {
+    let proxy = Proxy::start_in(&with_feed(), WITH_UNUSED_RULES).await;
+    let explain = |id| proxy.admin(&format!("/explain?identifier={}", encode(id)));
+    let rule = r#"it matches exclude = { role = \"aa\" }"#;
+    explain(AUTHORITY).await.expect(200, rule);
+    explain(NORTH).await.expect(200, "urn:hoem");
+}
+
 #[test]
 fn check_names_the_rule_that_leaves_an_entity_out_and_those_that_match_nothing() {
     let folder = with_feed();
