@@ -74,12 +74,22 @@ class Lookup:
 
 
 def shibboleth(folder, base_url, entity_id, certificate):
+    source = f'type="MDQ" baseUrl="{base_url}" ignoreTransport="true" cacheDirectory="{{folder}}/cache"'
+    return mdquery(folder, source, entity_id, certificate)
+
+
+def shibboleth_with_aggregate(folder, url, entity_id, certificate):
+    return mdquery(folder, f'type="XML" url="{url}" validate="true"', entity_id, certificate, check=False)
+
+
+def mdquery(folder, source, entity_id, certificate, check=True):
+    """`source` is the attributes of its MetadataProvider, where {folder} stands for a new folder."""
     folder = Path(tempfile.mkdtemp(prefix="shibboleth-", dir=folder))
     config = folder / "shibboleth2.xml"
     template = (PEERS / "shibboleth2.xml").read_text()
-    config.write_text(template.format(base_url=base_url, certificate=certificate, cache=folder / "cache"))
+    config.write_text(template.format(source=source.format(folder=folder), certificate=certificate))
     # It succeeds on a miss too, and prints its log and the entity to one stream.
-    result = run(folder, "mdquery", "-e", entity_id, SHIBSP_CONFIG=str(config))
+    result = run(folder, "mdquery", "-e", entity_id, check=check, SHIBSP_CONFIG=str(config))
     entity = re.search(r"<((?:\w+:)?EntityDescriptor)\b.*</\1>", result.stdout, re.DOTALL)
     return Lookup(entity and ElementTree.fromstring(entity[0]).get("entityID"), result.stdout + result.stderr)
 

@@ -2,8 +2,7 @@
 <SPConfig xmlns="urn:mace:shibboleth:3.0:native:sp:config">
   <ApplicationDefaults entityID="https://sp.example.org/sp">
     <Sessions handlerSSL="true" cookieProps="https" redirectLimit="exact"/>
-    <MetadataProvider type="MDQ" baseUrl="{base_url}" ignoreTransport="true" cacheDirectory="{cache}"
-        backgroundInitialize="false">
+    <MetadataProvider {source} backgroundInitialize="false">
       <MetadataFilter type="Signature" certificate="{certificate}"/>
     </MetadataProvider>
   </ApplicationDefaults>
