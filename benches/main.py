@@ -7,6 +7,7 @@ import signal
 import sys
 
 from comparison import connections, hits, misses
+from discovery import discovery
 from footprint import memory
 from gateway import gateway
 from harness import servers
@@ -27,6 +28,7 @@ GROUPS = {
         stampede,
         listings,
         aggregates,
+        discovery,
         interference,
         resolver,
         memory,

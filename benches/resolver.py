@@ -17,7 +17,7 @@ from harness import documents, servers
 from harness.load import Work, drive, median, quiet_rounds
 from harness.process import LOAD_CORE, ROOT, SERVER_CORE, Client, Server, free_port, require, wait_until
 from report import Results
-from scale import JSON, _hits_during
+from scale import JSON, hits_during
 
 PEER = ROOT / "tests/interop/peers/openid-federation"
 MODULES = ROOT / "target/interop/openid-federation"
@@ -125,4 +125,4 @@ def resolver(results: Results, origin: Server, files: Path) -> None:
             f"{repeats:,.0f}/s (MDQ hits: {hits:,.0f}/s)",
             ("within 20% of hits", repeats > 0.8 * hits),
         )
-        _hits_during(results, "federation walks", toml, _walk_again)
+        hits_during(results, "federation walks", toml, _walk_again)

@@ -49,7 +49,7 @@ def _page_micros(series: list[tuple[Server, list[str]]]) -> list[float]:
     return [statistics.median(times) * 1e6 for times in took]
 
 
-def _holdings(server: servers.Metagate) -> list[dict[str, int]]:
+def holdings(server: servers.Metagate) -> list[dict[str, int]]:
     return [
         each for mount in json.loads(Client(server.admin).get("/status")[1])["mounts"] for each in mount["holdings"]
     ]
@@ -64,7 +64,7 @@ def listings(results: Results, origin: Server, files: Path) -> None:
             server = stack.enter_context(servers.running(toml))
             crawls.append(server.seconds_to_ready)
             resident = server.resident_megabytes() * 1e6 / count
-            held = sum(holding["bytes"] for holding in _holdings(server)) / count
+            held = sum(holding["bytes"] for holding in holdings(server)) / count
             require(json.loads(Client(server.port).get("/federation/list")[1]) == everyone, "the merged list")
             series.append((server, everyone[: -1001 : count // 1000]))
         pages = _page_micros(series)
@@ -89,7 +89,7 @@ def listings(results: Results, origin: Server, files: Path) -> None:
         client.get("/federation/list_extended")
         tag = client.headers["ETag"]
         wait_until(lambda: servers.requests_served(origin) > before + 1100, step=0.2)
-        wait_until(lambda: all(holding["age_seconds"] < 5 for holding in _holdings(server)), step=0.2)
+        wait_until(lambda: all(holding["age_seconds"] < 5 for holding in holdings(server)), step=0.2)
         require(Client(server.port).get("/federation/list_extended", {"If-None-Match": tag})[0] == 304, "a kept ETag")
 
 
@@ -166,7 +166,7 @@ def aggregates(results: Results, _origin: Server, files: Path) -> None:
     )
 
 
-def _hits_during(
+def hits_during(
     results: Results, what: str, toml: str, reload: Callable[[servers.Metagate], tuple[int, bytes]]
 ) -> None:
     with servers.running(toml) as server:
@@ -199,10 +199,10 @@ def interference(results: Results, origin: Server, files: Path) -> None:
 
     documents.signed_aggregate(files, ENTITIES)
     base, url = servers.mounts(origin.port), f"http://127.0.0.1:{origin.port}/aggregate.xml"
-    _hits_during(
+    hits_during(
         results,
         "crawls of 1,000,000",
         base + _federation(origin, files, 1_000_000),
         purging("/federation/", "list_extended"),
     )
-    _hits_during(results, "aggregate loads", base + _aggregate(files, url), purging("/signed/", "entities/urn:bench:1"))
+    hits_during(results, "aggregate loads", base + _aggregate(files, url), purging("/signed/", "entities/urn:bench:1"))

@@ -3,6 +3,7 @@
 import base64
 import json
 import random
+import re
 import subprocess
 import textwrap
 from pathlib import Path
@@ -72,6 +73,42 @@ def key_pair(folder: Path, name: str, kind: str) -> None:
 def write_aggregate(path: Path, identifiers: list[str]) -> None:
     entities = b"\n".join(filled(ENTITY, identifier) for identifier in identifiers)
     path.write_bytes(f'<EntitiesDescriptor xmlns="{METADATA}">'.encode() + entities + b"</EntitiesDescriptor>")
+
+
+def place(number: int) -> str:
+    """A made-up name of its own for each number below 160,000."""
+    syllables = [consonant + vowel for consonant in "bdklm" for vowel in "aeio"]
+    scrambled = number * 7919 % 20**4
+    return "".join(syllables[scrambled // 20**digit % 20] for digit in range(4)).capitalize()
+
+
+def _idp_template() -> str:
+    """The same entity as an IdP. It must be valid by the schema, or pyFF would not load it."""
+    entity = ENTITY.replace("SPSSO", "IDPSSO").replace("AssertionConsumerService", "SingleSignOnService")
+    entity = re.sub(r'</?AttributeConsumingService[^>]*>|<ServiceName.*</ServiceName>| index="\d+"', "", entity)
+    return entity.replace("<RequestedAttribute", '<Attribute xmlns="urn:oasis:names:tc:SAML:2.0:assertion"')
+
+
+def write_idps(path: Path, count: int) -> None:
+    """IdPs that each have a scope, and names in four languages."""
+    kinds = {"en": "University of {}", "de": "Universität {}", "fr": "Université de {}", "it": "Università di {}"}
+    template = _idp_template()
+    parts = [f'<EntitiesDescriptor xmlns="{METADATA}">'.encode()]
+    for number in range(count):
+        name = place(number)
+        scope = f'<Scope xmlns="urn:mace:shibboleth:metadata:1.0">{name.lower()}.example</Scope>'
+        entity = template.replace("<mdui:UIInfo>", scope + "<mdui:UIInfo>")
+        for language, kind in kinds.items():
+            entity = entity.replace(f"DisplayName of the library portal ({language})", kind.format(name))
+        parts.append(filled(entity, f"https://idp.{name.lower()}.example/idp"))
+    path.write_bytes(b"".join([*parts, b"</EntitiesDescriptor>"]))
+
+
+def write_marked(source: Path, path: Path, mark: str) -> None:
+    """Replaces `path` in one step with the IdPs of `source`, of which the first has `mark` in its name."""
+    draft = path.with_suffix(".new")
+    draft.write_bytes(source.read_bytes().replace(b"University of", mark.encode(), 1))
+    draft.rename(path)
 
 
 def signed_aggregate(folder: Path, count: int) -> Path:
