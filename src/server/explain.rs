@@ -115,7 +115,7 @@ impl Mount {
             return Inspection::bare(part, reason);
         }
         Inspection {
-            reason: reason.or(inspection.reason),
+            reason: inspection.reason.or(reason),
             ..inspection
         }
     }
