@@ -262,6 +262,9 @@ impl<F: Weigh> Fetch<F> {
         validators: Validators,
         received: Timestamp,
     ) -> Result<Entry<Document<F>>, Failure> {
+        if value.is_none() && self.required {
+            return Err(Failure::invalid("the document is empty"));
+        }
         let now = self.network.clock.now();
         let expired = value
             .as_ref()
@@ -272,9 +275,6 @@ impl<F: Weigh> Fetch<F> {
         if let Some(document) = expired {
             let message = format!("the document expired at {}", document.bounds.expiry);
             return Err(Failure::new(Cause::Expired, message));
-        }
-        if value.is_none() && self.required {
-            return Err(Failure::invalid("the document is empty"));
         }
         let validators = match value {
             Some(_) => validators,

@@ -166,7 +166,11 @@ impl Rules {
         let mut matches = Matches::new();
         outline.leave_out(|member| self.objection(member, &mut matches));
         outline.matched_rules = matches;
-        expected.check(&outline)?;
+        // A scope must not turn a list into an answer that names the wrong entity.
+        let mut reasons = outline.left_out().iter().map(|entity| &entity.reason);
+        if reasons.any(|reason| *reason == Reason::OutOfScope) {
+            expected.check(&outline)?;
+        }
         Ok(Some(outline))
     }
 

@@ -59,8 +59,12 @@ impl Collection {
     /// Those of the `members` that it selects, and its rules that none of them matches.
     pub fn choose<'a>(&self, mut members: Vec<Member<'a>>) -> (Vec<Member<'a>>, Vec<String>) {
         let mut matches = Matches::new();
-        members.retain(|member| self.selection.objection(*member, &mut matches).is_none());
+        members.retain(|member| self.selects(*member, &mut matches));
         (members, self.selection.unused([&matches].into_iter()))
+    }
+
+    fn selects(&self, member: Member<'_>, matches: &mut Matches) -> bool {
+        self.selection.objection(member, matches).is_none()
     }
 
     /// The rules that matched nothing when it was last built.
@@ -115,6 +119,9 @@ impl Mdq {
         let chooser = Arc::clone(collection);
         let job = move || {
             let (members, unused_rules) = chooser.choose(merge.members());
+            if members.is_empty() {
+                merge.require_unexpired(|member| chooser.selects(member, &mut Matches::new()))?;
+            }
             Ok(Built {
                 composed: Composed::of(&members, &merge, &composer)?,
                 unused_rules,

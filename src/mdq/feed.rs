@@ -56,7 +56,8 @@ impl Feed {
         };
         let outline = &answer.required()?.parsed;
         let is_stale = answer.validity().outcome == Outcome::Stale;
-        if !is_stale || outline.find(hash, self.cache.now()).is_some() {
+        let has_it = outline.find(hash, self.cache.now()).is_some() || is_faulty(outline, hash);
+        if !is_stale || has_it {
             return self.word(answer, hash);
         }
         match (answer.failure, wait) {
@@ -89,8 +90,7 @@ impl Feed {
     pub fn lacked(&self, hash: &Subject) -> bool {
         self.resident.last_known().is_some_and(|document| {
             let outline = &document.parsed;
-            let is_faulty = outline.why_missing(hash).is_some_and(|why| why.is_fault());
-            !outline.holds(hash) && !is_faulty
+            !outline.holds(hash) && !is_faulty(outline, hash)
         })
     }
 
@@ -185,4 +185,8 @@ impl Feed {
         let lifetimes = self.resident.source().origin().lifetimes();
         at_hand(self.cache.now(), lifetimes.negative)
     }
+}
+
+fn is_faulty(outline: &Outline, hash: &Subject) -> bool {
+    outline.why_missing(hash).is_some_and(|why| why.is_fault())
 }

@@ -105,7 +105,7 @@ impl Folder {
         for feed in catalogue.holders(hash) {
             match feed.look_up(hash, wait).await {
                 Ok(Word::Has(found)) => return Ok(Word::Has(found)),
-                Ok(_) if outcome.is_err() => {}
+                _ if is_blocking(&outcome) => {}
                 other => outcome = other,
             }
         }
@@ -121,6 +121,7 @@ impl Folder {
             next_expiry: catalogue.expiries.next(now),
             validity: at_hand(now, self.lifetimes.default),
             validated: now,
+            faulty: None,
         })
     }
 
@@ -259,6 +260,15 @@ impl Folder {
             let name = self.path.display();
             Failure::invalid(format!("{name}: cannot read the folder: {error}"))
         })
+    }
+}
+
+/// Whether a file's word may keep lower upstreams from answering. No later file's may then replace it.
+fn is_blocking(outcome: &Result<Word, Failure>) -> bool {
+    match outcome {
+        Ok(Word::LeftOut(_, reason)) => reason.is_fault(),
+        Ok(_) => false,
+        Err(_) => true,
     }
 }
 

@@ -47,7 +47,9 @@ impl Mdq {
             }
             merge.add(provider, stock);
         }
-        merge.require_unexpired()?;
+        if merge.is_empty() {
+            merge.require_unexpired(|_| true)?;
+        }
         Ok(merge)
     }
 
@@ -90,15 +92,20 @@ impl Merge {
         times.fold(self.now, Timestamp::min)
     }
 
-    /// Fails if it has no entity because aggregates have expired. That is an outage, not an absence.
-    fn require_unexpired(&self) -> Result<(), Failure> {
-        if self.is_empty()
-            && let Some(expired) = self.documents().find(|each| self.has_expired(each))
-        {
-            let problem = format!("the aggregate expired at {}", expired.bounds.expiry);
-            return Err(Failure::new(Cause::Expired, problem));
+    /// Fails if an aggregate that has expired holds a member that `is_wanted`. A list that is empty
+    /// for that reason is an outage, not an absence.
+    pub fn require_unexpired(
+        &self,
+        mut is_wanted: impl FnMut(Member<'_>) -> bool,
+    ) -> Result<(), Failure> {
+        let mut expired = self.documents().filter(|each| self.has_expired(each));
+        match expired.find(|each| each.parsed.members().any(&mut is_wanted)) {
+            Some(document) => {
+                let problem = format!("the aggregate expired at {}", document.bounds.expiry);
+                Err(Failure::new(Cause::Expired, problem))
+            }
+            None => Ok(()),
         }
-        Ok(())
     }
 
     pub fn is_empty(&self) -> bool {
@@ -129,6 +136,7 @@ impl Merge {
             if self.pass_over {
                 continue;
             }
+            taken.extend(stock.faulty);
             for document in stock.documents.iter() {
                 let outline = &document.parsed;
                 taken.extend(outline.faulty().map(|entity| entity.hash));

@@ -47,11 +47,12 @@ impl Mdq {
         wanted: &Wanted<'_>,
         media_type: &str,
     ) -> Result<Option<Reply>, Problem> {
-        let is_merged = *wanted == Wanted::All && self.covering(wanted).count() > 1;
-        let reply = if is_merged {
-            self.all_in_type(call, media_type).await?
-        } else {
-            self.first_in_type(call, wanted, media_type).await?
+        let has_several = self.covering(wanted).count() > 1;
+        let reply = match wanted {
+            Wanted::All if has_several => self.all_in_type(call, media_type).await?,
+            // One upstream's list would pass for the whole collection.
+            Wanted::Path(_) if has_several => None,
+            _ => self.first_in_type(call, wanted, media_type).await?,
         };
         Ok(reply.map(sandboxed))
     }

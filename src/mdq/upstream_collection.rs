@@ -55,14 +55,15 @@ impl Mdq {
         };
 
         let digests = lists.iter().map(|list| list.digest());
-        let inputs = merge.fingerprint("collection").with_all(digests);
+        let inputs = merge.fingerprint(&wanted.path()).with_all(digests);
         let composer = self.composer(inputs.clone(), merge.validated())?;
         let validity = merge.validity().until(composer.not_after);
         let namespace = Namespace::MERGED.derived(inputs.with(composer.inputs));
+        let is_path = matches!(wanted, Wanted::Path(_));
         let may_pass = unchanged.is_some();
         let keep_until = call.now() + KEEP_COMPOSED;
         let build = || async move {
-            let job = move || compose(&lists, &merge, &composer, may_pass);
+            let job = move || compose(&lists, &merge, &composer, may_pass, is_path);
             Ok((work::offload(job).await??, keep_until))
         };
         let key = namespace.key(wanted.subject());
@@ -111,6 +112,9 @@ impl Mdq {
         }
         match provider.look_up(&wanted, Wait::Fully).await {
             Ok(Word::Has(found)) => Ok(Stock::of_answer(&found.answer, self.cache.now())),
+            Ok(Word::LeftOut(validity, reason)) if reason.is_fault() => {
+                Ok(Stock::of_faulty(entity.hash, validity))
+            }
             Ok(Word::Lacks(validity) | Word::LeftOut(validity, _)) => Ok(Stock::empty(validity)),
             Ok(Word::Collection) => Ok(Stock::empty(Validity::NEUTRAL)),
             Err(failure) => provider.stock_despite(failure, &wanted, self.cache.now()),
@@ -131,11 +135,15 @@ fn compose(
     merge: &Merge,
     composer: &Composer,
     may_pass: bool,
+    is_path: bool,
 ) -> Result<Composed, Failure> {
     let entities = lists.iter().flat_map(|list| list.parsed.entities());
     let listed: HashSet<Subject> = entities.map(|entity| entity.hash).collect();
     let mut members = merge.members();
     members.retain(|member| listed.contains(&member.entity.hash));
+    if members.is_empty() {
+        merge.require_unexpired(|member| listed.contains(&member.entity.hash))?;
+    }
     if let [list] = lists
         && may_pass
         && merge.is_all_of(&members, list)
@@ -143,8 +151,9 @@ fn compose(
         return Ok(Composed::Unchanged);
     }
     match members[..] {
-        // The SAML profile wants one entity as the root element, and some clients insist.
-        [only] => Ok(Composed::made(composer.entity(only)?)),
+        // The SAML profile wants one entity as the root element. Under a tag it stays wrapped, or a
+        // client could take it for the entity of that name.
+        [only] if is_path => Ok(Composed::made(composer.entity(only)?)),
         _ => Composed::of(&members, merge, composer),
     }
 }

@@ -50,6 +50,8 @@ pub struct Stock {
     pub validity: Validity,
     /// When the upstream last confirmed it.
     pub validated: Timestamp,
+    /// An entity that a lookup has found to be faulty, beside those in the documents.
+    pub faulty: Option<Subject>,
 }
 
 impl Word {
@@ -85,6 +87,7 @@ impl Stock {
             next_expiry: document.parsed.expiries().next(now),
             validity,
             validated: now,
+            faulty: None,
         }
     }
 
@@ -106,6 +109,16 @@ impl Stock {
             next_expiry: None,
             validity,
             validated: Timestamp::NEVER,
+            faulty: None,
+        }
+    }
+
+    /// It has nothing but a faulty entity with this `hash`.
+    pub fn of_faulty(hash: Subject, validity: Validity) -> Self {
+        Self {
+            digest: Digest::of(&hash.0),
+            faulty: Some(hash),
+            ..Self::empty(validity)
         }
     }
 }

@@ -90,3 +90,40 @@ async fn an_expired_files_entity_leaves_a_signed_collection() {
     proxy.advance(51);
     assert_eq!(listed(&proxy, "/idps/all").await, marked(&[(B, "lower")]));
 }
+
+#[tokio::test]
+async fn a_higher_responders_unsignable_entity_leaves_a_signed_collection() {
+    let folder = Folder::new();
+    let unsignable = with_first_child(&entity(A, ""), "<x:y xmlns:x='x'/>");
+    let higher = Upstream::new(move |seen| {
+        if seen.path().ends_with(A) {
+            metadata(unsignable.clone())
+        } else {
+            Answer::status(404)
+        }
+    });
+    let lower = federation(&[A, B], "lower");
+    let toml = mount_of(&signing(&folder).1, &[&trusted(&higher), &trusted(&lower)]);
+    let proxy = Proxy::start_in(&folder, &toml).await;
+    assert_eq!(listed(&proxy, "/idps/all").await, marked(&[(B, "lower")]));
+}
+
+#[tokio::test]
+async fn a_tags_only_good_member_is_served_and_stays_wrapped() {
+    let members = [entity(A, "good"), entity_with(B, "", "validUntil='x'")];
+    let (proxy, _upstream) = before(metadata(aggregate("", &members))).await;
+    let got = proxy.entity("tag").await;
+    got.expect(200, "EntitiesDescriptor");
+    assert_eq!(contents(got.text()), marked(&[(A, "good")]));
+}
+
+#[tokio::test]
+async fn one_of_several_responders_does_not_give_it_in_another_type() {
+    let first = Upstream::always(Answer::json(200, &json!([])));
+    let second = Upstream::always(Answer::json(200, &json!([])));
+    for (urls, status) in [(&[&*first.url][..], 200), (&[&first.url, &second.url], 406)] {
+        let proxy = Proxy::start(&mount(urls)).await;
+        let ask = proxy.get("/mdq/entities/idps/all");
+        assert_eq!(ask.with("accept", "application/json").await.status, status);
+    }
+}

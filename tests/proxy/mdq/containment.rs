@@ -321,3 +321,34 @@ async fn a_gzipped_aggregate_is_held_to_the_limit_and_must_be_whole() {
         proxy.entity(A).await.expect(502, reason);
     }
 }
+
+#[tokio::test]
+async fn a_slow_feeds_malformed_entity_is_not_handed_to_a_lower_upstream() {
+    let folder = Folder::new();
+    let entities = [entity_with(A, "", "validUntil='x'"), entity(B, "")];
+    let feed = Upstream::always(metadata(aggregate("", &entities)));
+    let lower = responder(&[A], "lower");
+    let higher = format!(
+        "aggregate = '{}', trusted = true, slow_wait = '50ms'",
+        feed.url
+    );
+    let toml = mount_of(&signing(&folder).1, &[&higher, &trusted(&lower)]);
+    let proxy = Proxy::start_in(&folder, &toml).await;
+    feed.answer(Answer::never());
+    proxy.advance(101);
+    proxy.entity(A).await.expect(404, "malformed");
+}
+
+#[tokio::test]
+async fn an_expired_feed_that_turns_empty_is_still_known() {
+    let folder = Folder::new();
+    let feed = Upstream::always(metadata(entity_with(VENDOR, "", LONG_AGO)));
+    let lower = responder(&[A], "lower");
+    let higher = format!("aggregate = '{}', trusted = true", feed.url);
+    let toml = mount_of(&signing(&folder).1, &[&higher, &trusted(&lower)]);
+    let proxy = Proxy::start_in(&folder, &toml).await;
+    feed.answer(metadata(aggregate("", &[])));
+    proxy.advance(61);
+    eventually(async || proxy.entity(VENDOR).await.text().contains("is empty")).await;
+    proxy.entity(A).await.expect(200, "lower");
+}

@@ -119,3 +119,16 @@ fn check_names_a_broken_file_without_refusing_the_folder() {
         "{text}"
     );
 }
+
+#[tokio::test]
+async fn a_later_file_does_not_hide_an_earlier_ones_fault() {
+    let expired = entity_with(A, "", "validUntil='2001-01-01T00:00:00Z'");
+    let folder = with_files(&[
+        ("1.xml", &entity_with(A, "", "validUntil='x'")),
+        ("2.xml", &aggregate("", &[expired, entity(B, "")])),
+    ]);
+    let lower = responder(&[A], "lower");
+    let toml = mount_of(&signing(&folder).1, &[LOCAL, &trusted(&lower)]);
+    let proxy = Proxy::start_in(&folder, &toml).await;
+    proxy.entity(A).await.expect(404, "malformed");
+}

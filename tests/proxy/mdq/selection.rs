@@ -222,6 +222,17 @@ async fn a_collection_is_whole_or_an_error() {
         .expect(502, "cannot connect");
 }
 
+#[tokio::test]
+async fn a_collection_whose_members_have_expired_with_their_feed_is_an_error() {
+    let folder = Folder::new();
+    folder.write("feed.xml", aggregate(&valid_for(50), &entities()));
+    let lower = responder(&[B], "");
+    let collection = "collection = [{ name = 'idps', select.role = 'idp' }]";
+    let proxy = Proxy::start_in(&folder, &mount_of(collection, &[FEED, &trusted(&lower)])).await;
+    proxy.advance(51);
+    proxy.get("/mdq/entities/idps").await.expect(502, "expired");
+}
+
 const WITH_UNUSED_RULES: &str = "[[mdq]]
     upstream = [{ aggregate = 'feed.xml', exclude = [{ role = 'aa' }, { registrar = 'urn:hoem' }] }]
     collection = [{ name = 'few', select = [{ role = 'idp' }, { category = 'urn:reserach' }] }]";
