@@ -81,7 +81,7 @@ class Server:
         self.url = f"http://{self.address}"
         case.addClassCleanup(self.stop)
 
-    def start(self, *command, is_ready=lambda: True, **variables):
+    def spawn(self, *command, **variables):
         with self.log.open("ab") as log:
             self.process = subprocess.Popen(
                 # The server also ends if the tests are killed before they can clean up.
@@ -93,6 +93,9 @@ class Server:
                 stderr=log,
                 start_new_session=True,
             )
+
+    def start(self, *command, is_ready=lambda: True, **variables):
+        self.spawn(*command, **variables)
 
         def is_up():
             if self.process.poll() is not None:
