@@ -58,6 +58,10 @@ impl Keys {
         self.keys.len()
     }
 
+    pub fn has_id(&self, kid: &str) -> bool {
+        self.keys.iter().any(|key| key.id.as_deref() == Some(kid))
+    }
+
     /// The keys that `kid` may refer to. Where either side has no `kid`, any key may be meant.
     pub(super) fn named(&self, kid: Option<&str>) -> impl Iterator<Item = &Key> {
         self.keys

@@ -1,6 +1,6 @@
 //! The resolved entities of one tree, as the collection endpoint lists them.
 
-use std::{collections::BTreeMap, sync::Arc, time::Duration};
+use std::{collections::BTreeMap, sync::Arc};
 
 use futures_util::{StreamExt, stream};
 use serde_json::{Map, Value};
@@ -11,6 +11,7 @@ use super::{
     resolution::{Resolution, Resolved, walked_fault},
     tree::Tree,
     trust_mark::TrustMark,
+    walk::WalkLimits,
 };
 use crate::{clock::Timestamp, text::fold};
 
@@ -63,11 +64,11 @@ pub struct Entry {
 }
 
 impl Catalogue {
-    /// Resolves every entity of `tree`, for at most `limit`. A link that failed in the walk is not tried again.
-    pub async fn compile(tree: &Tree, reader: &Reader, limit: Duration) -> Self {
+    /// Resolves every entity of `tree`, in half of a walk's time. A link that failed in the walk is not tried again.
+    pub async fn compile(tree: &Tree, reader: &Reader, limits: WalkLimits) -> Self {
         let mut ids: Vec<_> = tree.nodes.keys().cloned().collect();
         ids.sort_unstable();
-        let resolution = Resolution::new(tree, reader);
+        let resolution = Resolution::new(tree, reader).with_patience(limits.patience());
         let resolution = &resolution;
         let mut results =
             stream::iter(ids.clone().into_iter().enumerate())
@@ -75,7 +76,7 @@ impl Catalogue {
                     (position, Box::pin(entry(tree, resolution, id)).await)
                 })
                 .buffer_unordered(RESOLUTIONS_AT_A_TIME)
-                .take_until(Box::pin(tokio::time::sleep(limit)));
+                .take_until(Box::pin(tokio::time::sleep(limits.timeout / 2)));
         let mut verdicts: Vec<_> = ids.iter().map(|_| None).collect();
         while let Some((position, verdict)) = results.next().await {
             if let Some(slot) = verdicts.get_mut(position) {

@@ -134,10 +134,9 @@ impl Chain {
         statement: &Document<()>,
         rules: Rules,
     ) -> Result<(Claims, Keys), Failure> {
-        if let Some(link) = &self.link {
-            rules.check_binding(statement, &self.configuration.parsed.keys, &link.keys)?;
-        }
-        let claims = rules.read(statement)?;
+        let published = &self.configuration.parsed.keys;
+        let vouched = self.link.as_ref().map_or(&**published, |link| &link.keys);
+        let claims = rules.read_bound(statement, published, vouched)?;
         let keys = Keys::read(&claims.jwks)
             .ok_or_else(|| Failure::invalid("its jwks holds no usable signing key"))?;
         Ok((claims, keys))
@@ -277,8 +276,7 @@ impl Link {
         configuration: &Document<Configuration>,
         rules: Rules,
     ) -> Result<Claims, Failure> {
-        rules.check_binding(configuration, &configuration.parsed.keys, &self.keys)?;
-        let claims = rules.read(configuration)?;
+        let claims = rules.read_bound(configuration, &configuration.parsed.keys, &self.keys)?;
         let superior = self.superior.subject();
         if !claims.names_as_superior(superior) {
             return Err(Failure::invalid(format!(
@@ -294,23 +292,27 @@ impl Rules {
         Claims::read(&Token::parse(jwt(document), self.nesting)?, self.now)
     }
 
-    /// Checks that a document, which verifies under its issuer's `published` keys, also does so under
-    /// those that the issuer's superior has `vouched` for. Most often they are the same.
-    fn check_binding<P>(
+    /// Reads a document that verifies under its issuer's `published` keys, if it also does so under those
+    /// that the issuer's superior has `vouched` for. Most often they are the same.
+    fn read_bound<P>(
         self,
         document: &Document<P>,
         published: &Keys,
         vouched: &Keys,
-    ) -> Result<(), Failure> {
-        if published.digest == vouched.digest {
-            return Ok(());
-        }
+    ) -> Result<Claims, Failure> {
         let token = Token::parse(jwt(document), self.nesting)?;
-        token.verify(vouched).map_err(|failure| {
-            Failure::invalid(format!(
-                "it is not signed by a key that the issuer's superior vouches for ({failure})"
-            ))
-        })
+        if published.digest != vouched.digest {
+            token.verify(vouched).map_err(|failure| {
+                Failure::invalid(format!(
+                    "it is not signed by a key that the issuer's superior vouches for ({failure})"
+                ))
+            })?;
+        }
+        // The cache's check lets a key without a `kid` match any, which a chain must not.
+        if token.key_id().is_some_and(|kid| !vouched.has_id(kid)) {
+            return Err(Failure::invalid("no key of its issuer has its kid"));
+        }
+        Claims::read(&token, self.now)
     }
 }
 

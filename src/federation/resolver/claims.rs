@@ -28,6 +28,7 @@ pub struct Claims {
 
     // Only in an entity configuration.
     pub authority_hints: Option<Vec<String>>,
+    trust_anchor_hints: Option<IgnoredAny>,
     pub trust_marks: Option<Vec<Value>>,
     pub trust_mark_issuers: Option<Value>,
     pub trust_mark_owners: Option<Value>,
@@ -36,6 +37,7 @@ pub struct Claims {
     pub constraints: Option<Constraints>,
     pub metadata_policy: Option<Value>,
     metadata_policy_crit: Option<Vec<String>>,
+    source_endpoint: Option<IgnoredAny>,
 }
 
 impl Claims {
@@ -76,6 +78,14 @@ impl Claims {
         let is_subordinate = !is_configuration;
         let misplaced = [
             ("aud", self.aud.is_some()),
+            (
+                "source_endpoint",
+                is_configuration && self.source_endpoint.is_some(),
+            ),
+            (
+                "trust_anchor_hints",
+                is_subordinate && self.trust_anchor_hints.is_some(),
+            ),
             (
                 "metadata_policy",
                 is_configuration && self.metadata_policy.is_some(),

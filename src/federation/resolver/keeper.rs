@@ -210,7 +210,7 @@ impl Keeper {
         };
         // The catalogue reads the same documents again.
         let reserve_bytes = reader.tally().bytes;
-        let catalogue = Catalogue::compile(&tree, &reader, self.limits.timeout / 2).await;
+        let catalogue = Catalogue::compile(&tree, &reader, self.limits).await;
         if previous_tree.is_none_or(|previous| {
             previous.nodes.len() != tree.nodes.len() || previous.gaps.len() != tree.gaps.len()
         }) {

@@ -1,8 +1,9 @@
 //! Resolving one entity: choosing its chain, and sifting its trust marks.
 
-use std::sync::Arc;
+use std::{collections::HashSet, sync::Arc, time::Duration};
 
 use futures_util::future::join_all;
+use parking_lot::Mutex;
 use serde_json::{Number, Value};
 
 use super::{
@@ -42,6 +43,10 @@ pub struct Resolution<'a> {
     reader: &'a Reader,
     /// The chains of those who issue trust marks.
     issuers: Once<String, Result<Vouched, Fault>>,
+    /// How long to wait for the status of a trust mark.
+    patience: Duration,
+    /// The issuers that have let that time pass. They are not asked again.
+    silent_issuers: Mutex<HashSet<String>>,
 }
 
 impl Resolved {
@@ -65,7 +70,14 @@ impl<'a> Resolution<'a> {
             tree,
             reader,
             issuers: Once::new(),
+            patience: Duration::MAX,
+            silent_issuers: Mutex::default(),
         }
+    }
+
+    /// For resolving many entities, which one slow status endpoint must not hold up.
+    pub fn with_patience(self, patience: Duration) -> Self {
+        Self { patience, ..self }
     }
 
     /// Resolves `subject` along the first of `paths` that makes a valid chain.
@@ -143,7 +155,11 @@ impl<'a> Resolution<'a> {
             .authority_hints
             .iter()
             .filter(|hint| node.links.iter().all(|link| link.superior != **hint));
-        untried.find_map(|hint| Some(incomplete(hint, self.tree.gap_at(hint)?)))
+        untried.find_map(|hint| match self.tree.gap_at(hint) {
+            Some(failure) => Some(incomplete(hint, failure)),
+            None if self.tree.nodes.contains_key(hint) => None,
+            None => doubt(self.tree),
+        })
     }
 
     fn not_found(&self) -> Break {
@@ -152,6 +168,24 @@ impl<'a> Resolution<'a> {
             self.tree.anchor
         );
         Break::new(BreakKind::NotFound, reason)
+    }
+
+    async fn status(
+        &self,
+        issuer: &Vouched,
+        holder: &str,
+        mark: &TrustMark,
+    ) -> Result<Status, Failure> {
+        let is_silent = self.silent_issuers.lock().contains(&mark.issuer);
+        if !is_silent {
+            let asking = mark_status::ask(self.reader, issuer, holder, mark);
+            if let Ok(status) = tokio::time::timeout(self.patience, asking).await {
+                return status;
+            }
+            self.silent_issuers.lock().insert(mark.issuer.clone());
+        }
+        self.reader.note_outage();
+        Err(Failure::busy("its issuer is slow to answer"))
     }
 
     async fn check_mark(&self, entry: &Value, holder: &Chain) -> Result<TrustMark, Fault> {
@@ -165,7 +199,7 @@ impl<'a> Resolution<'a> {
         let issuer = self.issuers.get(mark.issuer.clone(), finding).await?;
         mark.verify(&issuer.chain.configuration.parsed.keys, rules)
             .map_err(invalid_mark)?;
-        match mark_status::ask(self.reader, &issuer, holder.subject(), &mark).await {
+        match self.status(&issuer, holder.subject(), &mark).await {
             Ok(Status::Active) => Ok(mark),
             Ok(Status::Inactive) => Err(invalid_mark("its issuer does not report it as active")),
             Err(failure) => Err(Fault::Outage(failure.of("its status"))),

@@ -204,6 +204,11 @@ impl Question {
                         .retain(|name, _| self.entity_types.contains(name));
                 }
                 expiry = resolved.expiry();
+                if expiry <= cache.now() {
+                    return Err(Failure::busy(
+                        "a statement expired while the chain was being read",
+                    ));
+                }
                 Ok(sign(cache, identity, resolved).await?)
             }
             Err(Fault::Broken(broken)) => {

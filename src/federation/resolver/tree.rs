@@ -115,6 +115,16 @@ impl Tree {
         Some(&self.gaps.get(position.ok()?)?.1)
     }
 
+    /// Whether the link from `superior` to `subject` held.
+    pub fn links(&self, superior: &str, subject: &str) -> bool {
+        let mut links = self
+            .nodes
+            .get(subject)
+            .into_iter()
+            .flat_map(|node| &node.links);
+        links.any(|link| *link.superior == *superior && link.holds())
+    }
+
     /// The entities that each superior listed.
     pub fn subordinates(&self) -> HashMap<&str, Vec<&str>> {
         let mut subordinates: HashMap<_, Vec<_>> = HashMap::new();
@@ -189,25 +199,29 @@ impl Tree {
             let node = self.nodes.get(id)?;
             let base = Url::parse(id).ok()?;
             let reach = node.reach?;
-            if address.is_configuration_of(&base) {
-                return Some(Site {
-                    id,
-                    reach,
-                    endpoint: None,
-                });
-            }
-            let Some(endpoint) = node.endpoints.as_ref().and_then(|known| known.at(address)) else {
+            let endpoint = node.endpoints.as_ref().and_then(|known| known.at(address));
+            let is_configuration = address.is_configuration_of(&base);
+            if endpoint.is_none() && !is_configuration {
                 continue;
-            };
+            }
+            // A superior can list another spelling of anyone's identifier, but no link to that holds.
+            let is_linked = node.endpoints.is_some();
             let is_below = path.starts_with(base.path());
-            let claim = (address.is_at_host_of(&base), is_below, id.len());
+            let claim = (
+                is_configuration,
+                is_linked,
+                address.is_at_host_of(&base),
+                is_below,
+                id.len(),
+            );
             if best.as_ref().is_none_or(|(other, _)| claim > *other) {
+                let endpoint = endpoint.filter(|_| !is_configuration);
                 best = Some((
                     claim,
                     Site {
                         id,
                         reach,
-                        endpoint: Some(endpoint),
+                        endpoint,
                     },
                 ));
             }

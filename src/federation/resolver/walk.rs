@@ -40,6 +40,9 @@ const MOST_VISITS_IN_BRANCH: usize = 32;
 /// An entity counts once more against `max_entities` for each this many bytes in its chain.
 const BYTES_PER_ENTITY: usize = 64 * 1024;
 
+/// A longer text in a list is no identifier.
+const LONGEST_IDENTIFIER: usize = 2048;
+
 /// The bounds on one walk.
 #[derive(Clone, Copy)]
 pub struct WalkLimits {
@@ -47,6 +50,13 @@ pub struct WalkLimits {
     pub depth: usize,
     pub entities: usize,
     pub timeout: Duration,
+}
+
+impl WalkLimits {
+    /// How long a walk waits for one slow server. The request goes on, and its answer serves the next walk.
+    pub fn patience(self) -> Duration {
+        (self.timeout / 8).max(Duration::from_secs(5))
+    }
 }
 
 /// One pass over the tree of one anchor.
@@ -183,10 +193,9 @@ impl<'a> Walk<'a> {
 
         let mut subordinates = Vec::new();
         let unvisited = self.out_of_time();
-        for subject in listed
-            .chain(remembered.iter().copied())
-            .filter(|subject| **subject != *self.anchor.entity.id)
-        {
+        for subject in listed.chain(remembered.iter().copied()).filter(|subject| {
+            subject.len() <= LONGEST_IDENTIFIER && **subject != *self.anchor.entity.id
+        }) {
             if !superior.charge(1) {
                 gap = Some(self.too_many(superior));
                 break;
@@ -272,21 +281,52 @@ impl<'a> Walk<'a> {
 
     async fn check_link(&self, superior: &Superior, subject: &str) -> Result<Vouched, Fault> {
         let _permits = self.permits(superior).await;
-        let mut result = self.read_link(superior, subject, self.reader.need()).await;
+        let first = self
+            .read_link_in_time(superior, subject, self.reader.need())
+            .await;
+        let mut result = first.unwrap_or_else(|| {
+            Err(Fault::Outage(Failure::timeout(
+                "its share of resolver.walk_timeout",
+                self.limits.patience(),
+            )))
+        });
         // Old copies will do for a leaf. What a whole branch hangs on must be current, and so must what
         // breaks a link: after a change of keys, an old copy does not agree with a new one.
         let is_decisive = match &result {
             Ok(vouched) => !vouched.chain.configuration.parsed.endpoints.is_leaf(),
             Err(fault) => matches!(fault, Fault::Broken(_)),
         };
-        if is_decisive && self.reader.need() == Need::Reserve {
-            result = self.read_link(superior, subject, Need::Current).await;
+        if is_decisive
+            && self.reader.need() == Need::Reserve
+            && let Some(current) = self
+                .read_link_in_time(superior, subject, Need::Current)
+                .await
+        {
+            result = current;
         }
         let vouched = result?;
         if !superior.charge(vouched.chain.size() / BYTES_PER_ENTITY) {
             return Err(Fault::Outage(self.too_many(superior)));
         }
         Ok(vouched)
+    }
+
+    /// None if it takes too long. A link that held before is waited for, since it ends with its copies.
+    async fn read_link_in_time(
+        &self,
+        superior: &Superior,
+        subject: &str,
+        need: Need,
+    ) -> Option<Result<Vouched, Fault>> {
+        let reading = self.read_link(superior, subject, need);
+        if self
+            .previous
+            .is_some_and(|tree| tree.links(&superior.vouched.entity.id, subject))
+        {
+            return Some(reading.await);
+        }
+        let result = tokio::time::timeout(self.limits.patience(), reading).await;
+        result.inspect_err(|_| self.reader.note_outage()).ok()
     }
 
     async fn read_link(

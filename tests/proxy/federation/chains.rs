@@ -90,9 +90,17 @@ async fn each_way_to_break_a_chain_is_refused_with_its_place() {
     let stranger = Key::new("leaf").jwks();
     let fixed = |value| json!({"metadata_policy": {RP: {"p": {"value": value}}}});
     let naming = |kind: &str, host| json!({"constraints": {"naming_constraints": {kind: [host]}}});
+
     let essential = json!({"metadata_policy": {RP: {"q": {"essential": true}}}});
     // Who changes what about whom, and the error that follows.
     let cases = [
+        (
+            "leaf",
+            "leaf",
+            json!({"source_endpoint": "x"}),
+            CHAIN,
+            "claim source_endpoint",
+        ),
         (
             "leaf",
             "leaf",
@@ -329,6 +337,17 @@ async fn explain_shows_each_chain_and_where_it_breaks() {
         200,
         &format!("such as the configuration of {}", tree.id("usurped")),
     );
+}
+
+#[tokio::test]
+async fn a_key_without_a_kid_binds_nothing() {
+    let tree = Tree::of_three();
+    let mut jwks = tree.edit("leaf", |node| node.key.jwks());
+    jwks["keys"][0]["kid"] = Value::Null;
+    tree.state("middle", "leaf", &json!({"jwks": jwks}));
+    tree.resolve(&tree.proxy().await, "leaf")
+        .await
+        .expect(400, "has its kid");
 }
 
 #[tokio::test]

@@ -203,6 +203,44 @@ async fn a_broken_chain_is_no_verdict_while_another_superior_is_down() {
 }
 
 #[tokio::test]
+async fn a_broken_chain_is_no_verdict_while_a_named_superior_may_lie_below_an_outage() {
+    let tree = Tree::of_three();
+    tree.add("below", &["leaf", "anchor"]);
+    tree.state(
+        "anchor",
+        "below",
+        &json!({"metadata_policy": {RP: {"p": {"essential": true}}}}),
+    );
+    tree.fail("middle", Answer::status(500));
+    tree.resolve(&tree.proxy().await, "below")
+        .await
+        .expect(503, "are not known");
+}
+
+#[tokio::test]
+async fn another_spelling_or_an_endless_identifier_in_a_list_costs_nobody_else() {
+    let tree = Tree::of_three();
+    let leaf = tree.id("leaf");
+    let endless = tree.id(&"x".repeat(3000));
+    tree.edit("anchor", |node| {
+        let stated = json!({"jwks": node.key.jwks()});
+        for id in [
+            format!("{leaf}/"),
+            leaf.replace("http", "HTTP"),
+            endless.clone(),
+        ] {
+            node.subordinates.insert(id, stated.clone());
+        }
+    });
+    let proxy = tree.proxy().await;
+    proxy
+        .get(&format!("{leaf}{CONFIGURATION}"))
+        .await
+        .expect(200, "");
+    assert!(tree.seen().iter().all(|seen| seen.target().len() < 3000));
+}
+
+#[tokio::test]
 async fn a_branch_that_hangs_is_given_up_at_the_time_limit() {
     let tree = Tree::of_three();
     let silent = Tree::new();
