@@ -157,7 +157,6 @@ impl Cache {
     }
 
     /// Revalidates the entry for `key`, even if it is fresh.
-    #[allow(dead_code, reason = "for the resolver")]
     pub async fn refresh<S: Source>(
         self: &Arc<Self>,
         key: &Key,

@@ -7,7 +7,6 @@
 
 mod body;
 pub mod negotiate;
-#[allow(dead_code, reason = "the protocols are about to use it")]
 mod precedence;
 mod problem;
 mod representation;
@@ -21,7 +20,6 @@ use http::{
     uri::Authority,
 };
 
-#[allow(unused_imports, reason = "the protocols are about to use them")]
 pub use self::precedence::{Part, Precedence, Step, Trail};
 
 pub use self::{
