@@ -117,12 +117,14 @@ impl Namespace {
     /// Like [`Self::variant`], for answers that are verified with the keys whose digest is `keys`.
     /// When those change, the copies are checked again.
     pub fn variant_verified_by(&self, distinction: Fingerprint, keys: Digest) -> Self {
-        Self {
-            format_1: self.variant(distinction.clone().with(keys)).format_1,
-            ..self
-                .derived(distinction)
-                .checked_by(Fingerprint::new("keys").with(keys))
-        }
+        self.derived(distinction)
+            .checked_by(Fingerprint::new("keys").with(keys))
+    }
+
+    /// Lets the stores find the records that format 1 filed as it did those of `other`.
+    pub fn formerly_like(mut self, other: &Self) -> Self {
+        self.format_1 = other.format_1;
+        self
     }
 
     /// For what is computed from `inputs` of this upstream. No store holds that.

@@ -41,8 +41,8 @@ impl Configured {
     ) -> Result<Self, ConfigError> {
         let pinned_keys = config.jwks.as_ref().map(read_keys).transpose()?;
         let given_endpoints = given_endpoints(config).map(Arc::new);
-        let pins = pinned_keys.as_ref().map(|keys| keys.digest);
-        let namespace = namespace(config, id, upstream, pins);
+
+        let namespace = namespace(config, id, upstream, pinned_keys.as_deref());
 
         let id: Arc<str> = id.text.as_str().into();
         let owner = Owner::Named {
@@ -161,7 +161,7 @@ fn namespace(
     config: &FederationUpstream,
     id: &EntityId,
     upstream: &Arc<Upstream>,
-    pins: Option<Digest>,
+    pinned: Option<&Keys>,
 ) -> Namespace {
     let given_urls = [
         &config.list_endpoint,
@@ -173,11 +173,11 @@ fn namespace(
     let format_1 = kind
         .clone()
         .with(upstream.fingerprint())
-        .with_all(pins)
+        .with_all(pinned.map(|keys| keys.digest_in_format_1))
         .with_all(given_urls);
     let origin = Origin::Upstream(Arc::clone(upstream));
     Namespace::of(&origin, kind.with_all(given_urls))
-        .checked_by(Fingerprint::new("pins").with_all(pins))
+        .checked_by(Fingerprint::new("pins").with_all(pinned.map(|keys| keys.digest)))
         .formerly(format_1.finish())
 }
 

@@ -365,9 +365,14 @@ impl Entity {
             None => Fingerprint::new("statement"),
             Some(audience) => Fingerprint::new("statement for").with(audience),
         };
+        let keys = &configuration.keys;
+        let format_1 = self
+            .namespace
+            .variant(kind.clone().with(keys.digest_in_format_1));
         let statements = self
             .namespace
-            .variant_verified_by(kind, configuration.keys.digest);
+            .variant_verified_by(kind, keys.digest)
+            .formerly_like(&format_1);
         statements.key(Subject::of(about.subject))
     }
 

@@ -13,6 +13,8 @@ pub struct Keys {
     keys: Vec<Key>,
     /// Equal for equal sets, in any order.
     pub digest: Digest,
+    /// What stood for it in the keys of store format 1, whose release skipped Ed25519 and secp256k1.
+    pub digest_in_format_1: Digest,
 }
 
 /// One public key.
@@ -40,8 +42,12 @@ impl Keys {
     pub fn read(set: &Value) -> Option<Self> {
         let mut keys = Vec::new();
         let mut texts = Vec::new();
+        let mut texts_in_format_1 = Vec::new();
         for jwk in set.get("keys")?.as_array()? {
             if let Some(key) = Key::read(jwk) {
+                if matches!(key.material, Material::Rsa { .. } | Material::Ec(_)) {
+                    texts_in_format_1.push(jwk.to_string());
+                }
                 keys.push(key);
                 texts.push(jwk.to_string());
             }
@@ -49,9 +55,11 @@ impl Keys {
         if keys.is_empty() {
             return None;
         }
-        texts.sort_unstable();
-        let digest = Fingerprint::new("keys").with_all(texts).finish();
-        Some(Self { keys, digest })
+        Some(Self {
+            keys,
+            digest: digest_of(texts),
+            digest_in_format_1: digest_of(texts_in_format_1),
+        })
     }
 
     pub fn len(&self) -> usize {
@@ -145,6 +153,11 @@ impl Material {
     }
 }
 
+fn digest_of(mut keys: Vec<String>) -> Digest {
+    keys.sort_unstable();
+    Fingerprint::new("keys").with_all(keys).finish()
+}
+
 /// One algorithm has two names, and real servers use one in the key and the other in the header.
 fn canonical(algorithm: &str) -> &str {
     if algorithm == "Ed25519" {
@@ -181,4 +194,21 @@ fn point(jwk: &Value, size: usize) -> Option<Vec<u8>> {
         point.extend(coordinate);
     }
     Some(point)
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::json;
+
+    use super::*;
+
+    #[test]
+    fn a_key_that_format_1_did_not_know_leaves_its_records_where_they_are() {
+        let rsa = json!({"kty": "RSA", "n": "AQAB", "e": "AQAB"});
+        let ed25519 = json!({"kty": "OKP", "crv": "Ed25519", "x": "AQAB"});
+        let alone = Keys::read(&json!({"keys": [rsa]})).unwrap();
+        let mixed = Keys::read(&json!({"keys": [ed25519, rsa]})).unwrap();
+        assert_ne!(mixed.digest, alone.digest);
+        assert_eq!(mixed.digest_in_format_1, alone.digest);
+    }
 }
