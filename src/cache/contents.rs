@@ -8,7 +8,7 @@ use std::{collections::HashMap, sync::Arc};
 use parking_lot::{Mutex, MutexGuard};
 
 use super::{
-    Entry, Key, Purge, Value,
+    Entry, Key, Purge, Value, Weigh,
     flight::Flights,
     key::{Rules, UpstreamTag},
     memory::Memory,
@@ -113,6 +113,13 @@ impl Contents {
             }
         }
         Admission::Admitted(previous)
+    }
+
+    /// Puts a computed entry within the budget, unless a purge has come since its inputs were read.
+    pub fn keep_computed<V: Weigh>(&self, key: &Key, entry: &Arc<Entry<V>>) {
+        self.purges.unless_covered(key, entry.provenance.asked, || {
+            self.memory.insert(key, Arc::clone(entry));
+        });
     }
 
     fn scale_for<V: Value>(self: &Arc<Self>, key: Key) -> Scale {

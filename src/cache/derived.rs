@@ -5,7 +5,7 @@
 use std::sync::Arc;
 
 use super::{
-    Cache, Entry, Freshness, Key, Namespace, Subject, Validators, Weigh,
+    Cache, Entry, Freshness, Key, Namespace, Subject, Weigh,
     flight::{Progress, Reporter},
 };
 use crate::{
@@ -70,13 +70,9 @@ impl Cache {
             keep_until,
             ..Freshness::NONE
         };
-        let mut entry = Entry::new(Some(Arc::new(value)), freshness, Validators::default());
-        entry.provenance.asked = asked;
-        let entry = Arc::new(entry);
+        let entry = Entry::computed(value, freshness, asked);
         if started < keep_until {
-            self.contents.purges.unless_covered(&key, asked, || {
-                self.contents.memory.insert(&key, Arc::clone(&entry));
-            });
+            self.contents.keep_computed(&key, &entry);
         }
         reporter.finish(Progress::Done(entry, Outcome::Miss));
     }

@@ -153,6 +153,15 @@ impl<V: ?Sized> Entry<V> {
     }
 }
 
+impl<V> Entry<V> {
+    /// For a `value` that is computed from the entries that were there `since` that moment.
+    pub(super) fn computed(value: V, freshness: Freshness, since: LogicalTime) -> Arc<Self> {
+        let mut entry = Self::new(Some(Arc::new(value)), freshness, Validators::default());
+        entry.provenance.asked = since;
+        Arc::new(entry)
+    }
+}
+
 impl<V: Value + ?Sized> Entry<V> {
     /// None for an absence.
     pub(super) fn digest(&self) -> Option<Digest> {

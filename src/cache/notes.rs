@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::{Cache, Entry, Freshness, Key, Validators, Weigh};
+use super::{Cache, Entry, Freshness, Key, Weigh};
 use crate::clock::{LogicalTime, Timestamp};
 
 /// What the cache has under the key of a note.
@@ -38,12 +38,7 @@ impl Cache {
             keep_until: until,
             ..Freshness::NONE
         };
-        let mut entry = Entry::new(Some(Arc::new(value)), freshness, Validators::default());
-        entry.provenance.asked = blank.since;
-        self.contents
-            .purges
-            .unless_covered(&blank.key, blank.since, || {
-                self.contents.memory.insert(&blank.key, Arc::new(entry));
-            });
+        let entry = Entry::computed(value, freshness, blank.since);
+        self.contents.keep_computed(&blank.key, &entry);
     }
 }
