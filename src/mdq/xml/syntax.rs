@@ -35,7 +35,27 @@ fn transcode(body: &[u8]) -> Result<(Cow<'_, str>, &'static str), String> {
         _ => "utf-8",
     };
     let text = text::decode(body).map_err(|error| error.to_string())?;
+    if let Some(label) = declared_encoding(text.as_bytes()) {
+        check_overruled(label)?;
+    }
     Ok((text, charset))
+}
+
+/// A byte-order mark overrules the declaration here, but libxml2 goes by the declaration. In an
+/// encoding such as UTF-7, it would find elements in what is a comment to us and to the signature.
+fn check_overruled(label: &str) -> Result<(), &'static str> {
+    let declared = encoding_named(label)?;
+    if declared == UTF_8 || declared.is_single_byte() {
+        return Ok(());
+    }
+    Err("it is not in the encoding that it declares")
+}
+
+/// UTF-16 counts as UTF-8: a declaration that could be read as ASCII is wrong to claim it.
+fn encoding_named(label: &str) -> Result<&'static Encoding, &'static str> {
+    Encoding::for_label_no_replacement(label.as_bytes())
+        .map(Encoding::output_encoding)
+        .ok_or("its encoding is unknown")
 }
 
 fn decode_as_declared<'a>(
@@ -46,10 +66,7 @@ fn decode_as_declared<'a>(
     if label.eq_ignore_ascii_case("iso-8859-1") {
         return Ok((encoding_rs::mem::decode_latin1(body), "iso-8859-1"));
     }
-    // The declaration could be read as ASCII, so a claim of UTF-16 is wrong.
-    let encoding = Encoding::for_label(label.as_bytes())
-        .ok_or("its encoding is unknown")?
-        .output_encoding();
+    let encoding = encoding_named(label)?;
     let text = encoding
         .decode_without_bom_handling_and_without_replacement(body)
         .ok_or_else(|| text::BadEncoding(encoding.name()).to_string())?;

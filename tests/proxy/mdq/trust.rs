@@ -329,3 +329,28 @@ async fn a_file_of_one_signed_entity_keeps_its_signature_unless_the_mount_signs(
     proxy.reload(&mount_of(&signs, &[vendor]));
     assert!(verifies(proxy.entity(A).await.text(), &ours));
 }
+
+/// What a mount that pins `signer` answers for [`A`], if its upstream sends `body`.
+async fn expect_answer(body: String, signer: &Identity, status: u16, text: &str) {
+    let upstream = Upstream::always(metadata(body));
+    let toml = mount(&[&upstream.url]) + "certificate = 'signer.pem'";
+    let proxy = Proxy::start_in(&pinning(signer), &toml).await;
+    proxy.entity(A).await.expect(status, text);
+}
+
+#[tokio::test]
+async fn a_declared_encoding_in_which_clients_would_read_other_markup_is_refused() {
+    let ours = signer();
+    let good = signed_entity("genuine", &ours);
+    for (mark, encoding, status, text) in [
+        ("\u{feff}", "UTF-7", 502, "encoding"),
+        ("\u{feff}", "Shift_JIS", 502, "encoding"),
+        ("", "UTF-7", 502, "encoding"),
+        ("", "HZ-GB-2312", 502, "encoding"),
+        ("\u{feff}", "ISO-8859-1", 200, "genuine"),
+        ("\u{feff}", "UTF-16", 200, "genuine"),
+    ] {
+        let body = format!("{mark}<?xml version='1.0' encoding='{encoding}'?>{good}");
+        expect_answer(body, &ours, status, text).await;
+    }
+}
