@@ -19,6 +19,10 @@ const SIGNATURE_VOCABULARIES: [&str; 3] =
 /// The attributes by which one or another verifier finds what a reference names.
 const ID_ATTRIBUTES: [&str; 4] = ["ID", "Id", "id", "AssertionID"];
 
+/// `SignedInfo` is canonicalised before any key has vouched for it, and each of its elements can cost
+/// as much as its whole text. This shape needs ten.
+const MOST_INFO_ELEMENTS: usize = 32;
+
 /// The signature of a document's root element. Its shape has been checked, its values have not.
 pub struct RootSignature<'a> {
     pub signature_method: &'a str,
@@ -61,6 +65,9 @@ impl<'a> RootSignature<'a> {
             return Err("the signature holds unsigned objects".into());
         }
         let reference = info.only("Reference")?;
+        if info.descendants().count() > MOST_INFO_ELEMENTS {
+            return Err(format!("SignedInfo has over {MOST_INFO_ELEMENTS} elements"));
+        }
         let mut content = referenced_nodes(reference, root)?;
         content.remove_id(signature.node);
         for node in document.descendants(signature.node) {

@@ -19,6 +19,9 @@ use super::{
 const MOST_ATTRIBUTES: usize = 256;
 const MOST_BINDINGS: usize = 1024;
 
+/// The tree parser and Canonical XML may copy a namespace name for each element that uses it.
+const LONGEST_NAMESPACE: usize = 256;
+
 /// What is wrong with a document.
 pub type Flaw = Cow<'static, str>;
 
@@ -338,6 +341,9 @@ impl<'a> Reader<'a> {
                     continue;
                 }
             };
+            if attribute.value.len() > LONGEST_NAMESPACE {
+                return Err(format!("a namespace name has over {LONGEST_NAMESPACE} bytes").into());
+            }
             let vocabulary = Vocabulary::of(&value(attribute)?);
             let declaration = Declaration {
                 prefix: prefix.into(),

@@ -56,7 +56,7 @@ impl Verifier {
         let signature = RootSignature::read(&document)?;
         self.check_algorithm(signature.signature_method)?;
         self.check_algorithm(signature.digest_method)?;
-        // The key comes first, so that a stranger cannot make us digest a large document.
+        // The key comes first: it vouches for the transform, and is cheaper than the digest.
         let pinned = self.find_signer(&signature)?;
         check_digest(&signature)?;
         Ok(Arc::clone(pinned))
