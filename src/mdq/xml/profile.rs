@@ -74,7 +74,8 @@ impl<'a> RootSignature<'a> {
             content.remove_id(node);
         }
         let transform = canonical_transform(reference.only("Transforms")?)?;
-        let info_nodes = NodeSet::tree_without_comments(info.node, document);
+        // Here the method alone decides whether comments count (XML Signature, section 4.4.1).
+        let info_nodes = NodeSet::tree_with_comments(info.node, document);
         let info_method = info.only("CanonicalizationMethod")?;
         Ok(Self {
             signature_method: info.only("SignatureMethod")?.algorithm(),

@@ -365,3 +365,17 @@ async fn what_would_multiply_a_document_before_its_key_is_checked_is_refused() {
         expect_answer(good.replace("<SignedInfo>", &start), &ours, 502, reason).await;
     }
 }
+
+#[tokio::test]
+async fn a_comment_in_signed_info_counts_if_its_canonicalisation_says_so() {
+    let good = include_str!("../../../fuzz/seeds/signature/comments.xml");
+    let folder = Folder::new();
+    folder.write("signers.pem", include_str!("../../../fuzz/signers.pem"));
+    let toml = mount_of("", &["aggregate = 'feed.xml', certificate = 'signers.pem'"]);
+    for (comment, status, text) in [("signed", 200, "urn:b"), ("forged", 502, "altered")] {
+        let feed = good.replace("<!-- signed -->", &format!("<!-- {comment} -->"));
+        folder.write("feed.xml", feed);
+        let proxy = Proxy::start_in(&folder, &toml).await;
+        proxy.entity("urn:b").await.expect(status, text);
+    }
+}
