@@ -16,7 +16,7 @@ const NESTING: usize = 256;
 pub struct Description {
     pub registrar: Option<String>,
     /// Each value of each entity attribute, after the attribute's name.
-    attributes: Vec<(String, String)>,
+    pub(super) attributes: Vec<(String, String)>,
     pub organization_names: Vec<Localized>,
     pub organization_display_names: Vec<Localized>,
     pub organization_urls: Vec<Localized>,
@@ -70,9 +70,14 @@ struct Describer<'a> {
 impl Description {
     /// None if the entity, with what it inherits, passes a limit of the reader.
     pub fn of(member: Member<'_>) -> Option<Self> {
-        let text = String::from_utf8(member.standalone()).ok()?;
+        Self::read(&member.standalone())
+    }
+
+    /// The same from the text of [`Member::standalone`].
+    pub(super) fn read(standalone: &[u8]) -> Option<Self> {
+        let text = str::from_utf8(standalone).ok()?;
         let mut describer = Describer {
-            reader: Reader::new(&text, NESTING).ok()?,
+            reader: Reader::new(text, NESTING).ok()?,
             found: Self::default(),
             in_idp: false,
             has_ui: false,

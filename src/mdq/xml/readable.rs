@@ -3,14 +3,11 @@
 use base64::{Engine, prelude::BASE64_STANDARD};
 use uppsala::{Document, NodeId};
 
-use super::{ASSERTION, METADATA, Member, REGISTRATION, SIGNATURE};
+use super::{METADATA, Member, REGISTRATION, SHIBBOLETH, SIGNATURE, description};
 use crate::{
     digest::{Digest, Fingerprint},
     report::{CertificateSummary, Description, Endpoint, Essence, Role, RoleKey},
 };
-
-const USER_INTERFACE: &str = "urn:oasis:names:tc:SAML:metadata:ui";
-const SHIBBOLETH: &str = "urn:mace:shibboleth:metadata:1.0";
 
 /// What a publisher changes each time it signs, on roles as well as on the entity.
 const PASSING_ATTRIBUTES: [&str; 3] = ["ID", "validUntil", "cacheDuration"];
@@ -30,16 +27,39 @@ impl Standalone {
         Self(member.standalone())
     }
 
-    /// Empty if the entity is beyond the limits of the tree parser.
+    /// Its names, registrar and attributes are those that discovery and selections go by. A part
+    /// is missing if the entity is beyond the limits of the parser that reads it.
     pub fn describe(&self) -> Description {
-        self.tree().map(|tree| tree.describe()).unwrap_or_default()
+        let stated = description::Description::read(&self.0).unwrap_or_default();
+        let mut description = Description::default();
+        let names = [
+            stated.display_names,
+            stated.service_names,
+            stated.organization_display_names,
+        ];
+        for name in names.iter().flatten() {
+            description.add_name(&name.text);
+        }
+        description.add_fact("Registered by", &stated.registrar.unwrap_or_default());
+        for (name, value) in &stated.attributes {
+            description.add_fact(last_part(name), value);
+        }
+        if let Some(tree) = self.tree() {
+            tree.add_facts(&mut description);
+            description.roles = tree.roles();
+        }
+        description
     }
 
     pub fn essence(&self) -> Essence {
-        match self.tree() {
-            Some(tree) => tree.describe().essence(tree.digest(tree.root)),
-            None => Essence::opaque(Digest::of(&self.0)),
-        }
+        let Some(tree) = self.tree() else {
+            return Essence::opaque(Digest::of(&self.0));
+        };
+        let roles = Description {
+            roles: tree.roles(),
+            ..Description::default()
+        };
+        roles.essence(tree.digest(tree.root))
     }
 
     fn tree(&self) -> Option<Tree<'_>> {
@@ -50,37 +70,15 @@ impl Standalone {
 }
 
 impl Tree<'_> {
-    fn describe(&self) -> Description {
-        let mut description = Description::default();
-        for (namespace, name) in [
-            (USER_INTERFACE, "DisplayName"),
-            (METADATA, "ServiceName"),
-            (METADATA, "OrganizationDisplayName"),
-        ] {
-            for element in self.find(self.root, namespace, name) {
-                description.add_name(&self.text(element));
-            }
-        }
-        self.add_facts(&mut description);
+    fn roles(&self) -> Vec<Role> {
         let children = self.document.children_iter(self.root);
         let roles = children.filter(|child| self.name(*child).ends_with("Descriptor"));
-        description.roles = roles.map(|role| self.role(role)).collect();
-        description
+        roles.map(|role| self.role(role)).collect()
     }
 
     fn add_facts(&self, description: &mut Description) {
-        for info in self.find(self.root, REGISTRATION, "RegistrationInfo") {
-            let registrar = self.attribute(info, "registrationAuthority");
-            description.add_fact("Registered by", registrar.unwrap_or_default());
-        }
         for scope in self.find(self.root, SHIBBOLETH, "Scope") {
             description.add_fact("Scope", &self.text(scope));
-        }
-        for attribute in self.find(self.root, ASSERTION, "Attribute") {
-            let name = self.attribute(attribute, "Name").unwrap_or_default();
-            for value in self.find(attribute, ASSERTION, "AttributeValue") {
-                description.add_fact(last_part(name), &self.text(value));
-            }
         }
         for contact in self.find(self.root, METADATA, "ContactPerson") {
             let kind = self.attribute(contact, "contactType").unwrap_or("other");

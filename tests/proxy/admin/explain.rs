@@ -196,3 +196,17 @@ async fn a_subordinate_shows_its_owner_and_the_key_of_its_statement() {
             .expect(200, "status");
     }
 }
+
+#[tokio::test]
+async fn a_registrar_is_shown_only_from_where_a_selection_would_take_it() {
+    let folder = Folder::new();
+    let own_claim = Idp::default().registered_by("urn:claimed").extensions;
+    let idp = Idp::new("a.example", "A")
+        .registered_by("urn:registrar")
+        .showing(&own_claim);
+    folder.write("idp.xml", idp.xml());
+    let proxy = Proxy::start_in(&folder, &mount_of("", &["aggregate = 'idp.xml'"])).await;
+    let facts = explain(&proxy, &idp.id()).await["entity"]["facts"].to_string();
+    assert!(facts.contains("urn:registrar"), "{facts}");
+    assert!(!facts.contains("urn:claimed"), "{facts}");
+}
