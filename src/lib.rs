@@ -48,8 +48,14 @@ pub use crate::{
 #[cfg(fuzzing)]
 pub mod fuzz {
     pub use crate::{
-        cache::exercise as headers, config::exercise as config, federation::exercise as federation,
-        federation::exercise_policy as policy, iiidap::exercise as iiidap, mdq::exercise as mdq,
+        cache::exercise as headers,
+        cache::fuzzing::record,
+        config::exercise as config,
+        federation::exercise as federation,
+        federation::exercise_policy as policy,
+        iiidap::exercise as iiidap,
+        mdq::exercise as mdq,
+        mdq::fuzzing::{description, signature},
     };
 }
 

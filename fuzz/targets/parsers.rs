@@ -8,12 +8,15 @@ use metagate::fuzz;
 
 static PARSER: LazyLock<fn(&[u8])> = LazyLock::new(|| match std::env::var("PARSER").as_deref() {
     Ok("mdq") => fuzz::mdq,
+    Ok("signature") => fuzz::signature,
+    Ok("description") => fuzz::description,
     Ok("iiidap") => fuzz::iiidap,
     Ok("federation") => fuzz::federation,
     Ok("policy") => fuzz::policy,
     Ok("headers") => fuzz::headers,
+    Ok("record") => fuzz::record,
     Ok("config") => fuzz::config,
-    _ => panic!("PARSER must be mdq, iiidap, federation, policy, headers or config"),
+    _ => panic!("PARSER must name a folder in fuzz/seeds"),
 });
 
 libfuzzer_sys::fuzz_target!(|input: &[u8]| PARSER(input));

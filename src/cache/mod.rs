@@ -24,6 +24,8 @@ mod filing;
 mod fill;
 mod flight;
 mod freshness;
+#[cfg(any(test, fuzzing))]
+pub mod fuzzing;
 mod headers;
 mod insight;
 mod key;

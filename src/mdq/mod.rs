@@ -226,6 +226,9 @@ fn with_common_headers(call: &Call<'_>, reply: Reply) -> Reply {
     call.open_to_browsers(reply.with(header::VARY, VARY))
 }
 
+#[cfg(fuzzing)]
+pub use self::xml::fuzzing;
+
 /// For the fuzzer: what is composed from a good document must be a good document.
 #[cfg(fuzzing)]
 pub fn exercise(input: &[u8]) {

@@ -13,6 +13,7 @@ const NESTING: usize = 256;
 
 /// An entity's names, logos, scopes, registrar and attributes, with those that it inherits.
 #[derive(Default)]
+#[cfg_attr(any(test, fuzzing), derive(Debug, PartialEq))]
 pub struct Description {
     pub registrar: Option<String>,
     /// Each value of each entity attribute, after the attribute's name.
@@ -34,6 +35,7 @@ pub struct Description {
 
 /// The contents of `mdui:UIInfo`.
 #[derive(Default)]
+#[cfg_attr(any(test, fuzzing), derive(Debug, PartialEq))]
 pub struct UiInfo {
     pub display_names: Vec<Localized>,
     pub descriptions: Vec<Localized>,
@@ -45,12 +47,14 @@ pub struct UiInfo {
 
 /// A text, and its language if that is stated.
 #[derive(Clone)]
+#[cfg_attr(any(test, fuzzing), derive(Debug, PartialEq))]
 pub struct Localized {
     pub text: String,
     pub language: Option<String>,
 }
 
 /// An image. Its sizes are as they are written.
+#[cfg_attr(any(test, fuzzing), derive(Debug, PartialEq))]
 pub struct Logo {
     pub url: Localized,
     pub width: Option<String>,

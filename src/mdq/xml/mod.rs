@@ -7,6 +7,8 @@
 mod compose;
 mod description;
 mod entity;
+#[cfg(any(test, fuzzing))]
+pub mod fuzzing;
 mod outline;
 mod profile;
 mod readable;
