@@ -53,16 +53,21 @@ fn given_token(head: &Parts) -> Option<Vec<u8>> {
 
 /// A page can make its own host name resolve to loopback, but it cannot hide that name.
 fn require_loopback_name(head: &Parts) -> Result<(), Problem> {
-    let Some(authority) = reply::authority(head) else {
-        return Ok(());
+    let is_allowed = match reply::authority(head) {
+        Some(authority) => is_loopback_name(authority.host()),
+        // No browser omits `Host`. But URLs may have names that we cannot parse, such as `a{.example`.
+        None => !head.headers.contains_key(header::HOST),
     };
-    let host = authority.host();
-    let address = host.trim_matches(['[', ']']).parse::<IpAddr>();
-    if host == "localhost" || address.is_ok_and(|address| address.is_loopback()) {
+    if is_allowed {
         return Ok(());
     }
     let description = "without admin.token, this listener answers only as localhost";
     Err(Problem::new(StatusCode::FORBIDDEN, description))
+}
+
+fn is_loopback_name(host: &str) -> bool {
+    let address = host.trim_matches(['[', ']']).parse::<IpAddr>();
+    host.eq_ignore_ascii_case("localhost") || address.is_ok_and(|address| address.is_loopback())
 }
 
 /// A browser names the page behind every POST, and sends JSON across origins only after a

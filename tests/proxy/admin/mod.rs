@@ -268,3 +268,13 @@ async fn a_purge_also_drops_a_404_for_the_aggregate() {
     proxy.purge(json!({"mount": "/mdq/"})).await;
     proxy.get("/mdq/entities").await.expect(200, "v1");
 }
+
+#[tokio::test]
+async fn a_host_that_cannot_be_parsed_is_no_name_of_loopback() {
+    let upstream = responder(&[], "");
+    let proxy = Proxy::start(&mount(&[&upstream.url])).await;
+    for (host, status) in [("a{.rebound.example", 403), ("LocalHost:1", 200)] {
+        let got = proxy.admin("/status").with("host", host).await;
+        assert_eq!(got.status, status, "{host}");
+    }
+}
