@@ -13,6 +13,12 @@ use crate::config::{AuthScheme, UpstreamSettings};
 #[derive(Default)]
 pub struct Login(Mutex<Option<WwwAuthenticateHeader>>);
 
+/// One way to log in that a server offers.
+struct Challenge<'a> {
+    scheme: &'a str,
+    parameters: Vec<&'a str>,
+}
+
 impl Login {
     /// The `Authorization` for a request to the upstream's own origin, if it gets one.
     pub fn authorization(
@@ -79,12 +85,45 @@ impl Login {
             .into_iter()
             .filter_map(|value| value.to_str().ok());
         let challenge = offers
-            .filter(|offer| offer.starts_with("Digest "))
-            .find_map(|offer| digest_auth::parse(offer).ok());
+            .flat_map(challenges)
+            .filter(|challenge| challenge.scheme.eq_ignore_ascii_case("digest"))
+            .find_map(|challenge| digest_auth::parse(&challenge.parameters.join(", ")).ok());
         let learned = challenge.is_some();
         *self.0.lock() = challenge;
         learned
     }
+}
+
+/// One `WWW-Authenticate` may hold several. Commas part them, as they part the parameters of each
+/// (RFC 9110, section 11.6.1).
+fn challenges(header: &str) -> Vec<Challenge<'_>> {
+    let mut challenges: Vec<Challenge<'_>> = Vec::new();
+    for item in list_items(header) {
+        let (word, rest) = item.split_once(' ').unwrap_or((item, ""));
+        let is_parameter = word.contains('=') || rest.trim_start().starts_with('=');
+        match challenges.last_mut() {
+            Some(open) if is_parameter => open.parameters.push(item),
+            _ => challenges.push(Challenge {
+                scheme: word,
+                parameters: vec![rest],
+            }),
+        }
+    }
+    challenges
+}
+
+/// What stands between the commas that are in no quoted string.
+fn list_items(header: &str) -> impl Iterator<Item = &str> {
+    let mut is_quoted = false;
+    let mut is_escaped = false;
+    let items = header.split(move |character| {
+        if character == '"' && !is_escaped {
+            is_quoted = !is_quoted;
+        }
+        is_escaped = is_quoted && !is_escaped && character == '\\';
+        character == ',' && !is_quoted
+    });
+    items.map(str::trim).filter(|item| !item.is_empty())
 }
 
 fn is_basic(authorization: &HeaderValue) -> bool {

@@ -215,6 +215,24 @@ async fn a_digest_challenge_is_answered_and_then_remembered() {
 }
 
 #[tokio::test]
+async fn a_digest_challenge_is_found_among_others_and_in_any_case() {
+    for offer in [
+        r#"digest realm="a, b", nonce="n""#,
+        r#"Negotiate, Basic realm="\", Digest x", Digest realm="a, b", nonce="n""#,
+        r#"Digest nonce="n", realm="a, b", Basic charset=UTF-8, realm="other""#,
+    ] {
+        let upstream = Upstream::new(move |seen| match seen.header("authorization") {
+            Some(given) if given.contains(r#"realm="a, b""#) => metadata(entity(A, "v1")),
+            _ => Answer::status(401).with("www-authenticate", offer),
+        });
+        let toml = mount(&[&upstream.url])
+            + &CREDENTIALS.replace("{ username", "{ scheme = 'digest', username");
+        let proxy = Proxy::start_in(&with_password(), &toml).await;
+        assert_eq!(proxy.entity(A).await.status, 200, "{offer}");
+    }
+}
+
+#[tokio::test]
 async fn an_egress_proxy_is_used_only_when_configured() {
     let egress = responder(&[A], "by egress");
     let origin = responder(&[A], "direct");
