@@ -13,7 +13,7 @@
 //! | Cache | `cache` | Freshness, positive and negative memory, one fetch per key, stores |
 //! | Reply | `reply` | Negotiation, conditional requests, cache headers |
 //! | Upstream | `upstream` | Redirects, address policy, size and time limits, health, budgets |
-//! | Base | `config` and the single files | Settings, time, digests, text |
+//! | Base | `config`, `report`, `logging` and the single files | Settings, what the operator is told, time, digests, text |
 
 mod admin;
 mod app;
