@@ -190,7 +190,7 @@ impl Mdq {
     ) -> Result<Arc<Representation>, Failure> {
         let digests = lists.iter().map(|list| list.digest());
         let inputs = Fingerprint::new("merged JSON").with_all(digests);
-        let key = Namespace::MERGED.variant(inputs).key(Subject::default());
+        let key = Namespace::MERGED.derived(inputs).key(Subject::default());
         let nesting = self.cache.network.limits.nesting;
         let keep_until = call.now() + KEEP_MERGED;
         let build = || async move {
