@@ -100,7 +100,7 @@ impl Mdq {
         call: &Call<'_>,
         collection: &Arc<Collection>,
     ) -> Result<Reply, Problem> {
-        let merge = self.merge_all().await?;
+        let merge = self.merge_to_choose_from().await?;
         self.select_from(merge, collection, call).await
     }
 

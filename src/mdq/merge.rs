@@ -34,15 +34,26 @@ pub struct Merge {
 
 impl Mdq {
     /// All that `entities` covers. Clients delete what an aggregate omits, so it is complete or it
-    /// is an error.
+    /// is an error. A sole responder's 404 is an empty merge, since `entities` passes that on.
     pub(super) async fn merge_all(&self) -> Result<Merge, Failure> {
+        let has_several = self.covering(&Wanted::All).count() > 1;
+        self.merge_stocks(has_several).await
+    }
+
+    /// What collections and discovery choose from. A responder without `entities` still has
+    /// entities, so even as the only upstream it is an error and not an empty list.
+    pub(super) async fn merge_to_choose_from(&self) -> Result<Merge, Failure> {
+        self.merge_stocks(true).await
+    }
+
+    async fn merge_stocks(&self, needs_aggregates: bool) -> Result<Merge, Failure> {
         let providers: Vec<_> = self.covering(&Wanted::All).collect();
         let stocks = join_all(providers.iter().copied().map(Provider::stock)).await;
         let mut merge = self.empty_merge();
         for (provider, stock) in providers.iter().zip(stocks) {
             let stock = stock?;
             let is_404 = matches!(provider.kind, Kind::Responder(_)) && stock.documents.is_empty();
-            if is_404 && providers.len() > 1 {
+            if is_404 && needs_aggregates {
                 return Err(Failure::invalid(NO_AGGREGATE).of(&provider.name));
             }
             merge.add(provider, stock);

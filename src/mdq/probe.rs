@@ -36,6 +36,8 @@ struct Examination<'a> {
     provider: &'a Provider,
     probe: &'a Probe,
     now: Timestamp,
+    /// Whether the mount has collections or discovery, which are made from `entities`.
+    needs_entities: bool,
     findings: &'a mut Vec<Finding>,
     /// Its aggregate, its files or its `entities`, as far as they have been loaded.
     documents: Vec<Arc<Metadata>>,
@@ -50,6 +52,7 @@ impl Mdq {
                 provider,
                 probe,
                 now: self.cache.now(),
+                needs_entities: self.discovery.is_some() || !self.collections.is_empty(),
                 findings: &mut findings,
                 documents: Vec::new(),
             };
@@ -189,6 +192,14 @@ impl Examination<'_> {
                     &self.provider.name,
                     "this is the URL of a metadata document, and not the base URL of a responder",
                     "give it as aggregate in an [[mdq.upstream]], or end the URL before \"entities\"",
+                )
+            }),
+            Ok(None) if self.needs_entities => self.findings.push(Finding {
+                grade: Grade::Failed,
+                ..Finding::warning(
+                    &self.provider.name,
+                    "entities is 404, and the mount's collections and discovery are made from it",
+                    "if the URL is right, use the federation's aggregate, or set omit_from_entities",
                 )
             }),
             Ok(None) => self.warn(

@@ -19,6 +19,9 @@ impl Mdq {
                 .concerns
                 .extend(unused_rules(&collection.label(), &rules));
         }
+        if let Some(discovery) = &self.discovery {
+            survey.concerns.extend(discovery.concern());
+        }
         for provider in &self.providers {
             survey.concerns.extend(faulty_entities(provider));
             survey.concerns.extend(unused_rules_of(provider));

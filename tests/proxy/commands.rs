@@ -400,3 +400,22 @@ async fn a_probe_recognises_an_aggregate_that_was_given_as_a_responder() {
         "{output}"
     );
 }
+
+/// Runs `check` with these further `arguments` on the configuration `toml`.
+async fn check_file(toml: &str, arguments: &[&str]) -> (bool, String) {
+    let folder = Folder::new();
+    folder.write("a.toml", toml);
+    let mut command = folder.command(&["check", "--config", "a.toml"]);
+    command.args(arguments);
+    run(command).await
+}
+
+#[tokio::test]
+async fn a_probe_fails_if_discovery_or_a_collection_has_no_entities_to_choose_from() {
+    let upstream = Upstream::always(Answer::status(404));
+    for keys in ["discovery = true", "collection = [{ name = 'all' }]"] {
+        let toml = mount_of(keys, &[&trusted(&upstream)]);
+        let (success, output) = check_file(&toml, &["--probe"]).await;
+        assert!(!success && output.contains("are made from it"), "{output}");
+    }
+}

@@ -11,6 +11,7 @@ mod words;
 
 use std::{sync::Arc, time::Duration};
 
+use arc_swap::ArcSwapOption;
 use http::{HeaderValue, header};
 use tokio::time::sleep;
 
@@ -19,6 +20,7 @@ use super::{
     Mdq,
     accept::{JSON, prefers_json},
     lookup::Resolved,
+    merge::Merge,
     publish::KEEP_COMPOSED,
     wanted::{Wanted, transformed},
 };
@@ -26,7 +28,7 @@ use crate::{
     cache::{Memo, Memoized, Subject, Value},
     digest::Fingerprint,
     reply::{Call, Problem, Reply, Representation, Validity, negotiate::media_quality},
-    report::{Holding, HoldingState},
+    report::{Concern, Holding, HoldingState, Trouble},
     upstream::Failure,
     work::Aborted,
 };
@@ -42,6 +44,8 @@ const LONG_PAUSE: Duration = Duration::from_secs(60);
 pub struct Discovery {
     index: Memo<Index>,
     feed: Memo<Representation>,
+    /// Why the mount's entities could not be had the last time, if they could not.
+    failure: ArcSwapOption<Failure>,
 }
 
 /// A request that is answered with the JSON of discovery.
@@ -120,8 +124,19 @@ impl Mdq {
         })
     }
 
+    /// What lists and searches are made from. A failure is remembered for the status page.
+    async fn merge_for(&self, discovery: &Discovery) -> Result<Merge, Failure> {
+        let result = self.merge_to_choose_from().await;
+        let failure = result.as_ref().err();
+        // Every search passes here, so a healthy mount writes nothing.
+        if failure.is_some() || discovery.failure.load().is_some() {
+            discovery.failure.store(failure.cloned().map(Arc::new));
+        }
+        result
+    }
+
     async fn index(&self, discovery: &Discovery) -> Result<(Memoized<Index>, Validity), Failure> {
-        let merge = self.merge_all().await?;
+        let merge = self.merge_for(discovery).await?;
         let validity = merge.validity();
         let inputs = merge.fingerprint("index").finish();
         let job = move || Index::build(&merge.members());
@@ -129,7 +144,7 @@ impl Mdq {
     }
 
     async fn disco_feed(&self, discovery: &Discovery, call: &Call<'_>) -> Result<Reply, Failure> {
-        let merge = self.merge_all().await?;
+        let merge = self.merge_for(discovery).await?;
         let validity = merge.validity();
         let inputs = merge.fingerprint("discofeed").finish();
         let job = move || disco_feed(&merge.members());
@@ -165,6 +180,18 @@ impl Mdq {
 }
 
 impl Discovery {
+    pub fn concern(&self) -> Option<Concern> {
+        let failure = self.failure.load_full()?;
+        let cause = format!("its lists and searches fail: {failure}");
+        let remedy = "run metagate check --probe, which says what to correct";
+        Some(Concern::warning(
+            Trouble::LoadFailing,
+            "discovery",
+            cause,
+            remedy,
+        ))
+    }
+
     /// None until the index has been built.
     pub fn holding(&self) -> Option<Holding> {
         let index = self.index.peek();

@@ -270,3 +270,22 @@ async fn without_the_setting_there_is_no_discofeed() {
     let proxy = Proxy::start(&mount(&[&upstream.url])).await;
     assert_eq!(ask(&proxy, "discofeed").await.status, 404);
 }
+
+#[tokio::test]
+async fn a_sole_responder_without_entities_is_an_error_and_not_an_empty_list() {
+    let upstream = Upstream::always(Answer::status(404));
+    let keys = "discovery = true\ncollection = [{ name = 'all' }]";
+    let proxy = Proxy::start(&mount_of(keys, &[&trusted(&upstream)])).await;
+    let problems = async || proxy.status().await["problems"].to_string();
+    eventually(async || problems().await.contains("its lists and searches fail")).await;
+    for target in ["entities/?q=a", "discofeed"] {
+        ask(&proxy, target).await.expect(502, "offers no aggregate");
+    }
+    proxy.entity("all").await.expect(502, "offers no aggregate");
+    assert_eq!(proxy.get("/mdq/entities").await.status, 404);
+
+    upstream.script(knowing(&[A], ""));
+    proxy.advance(3600);
+    assert_eq!(ask(&proxy, "discofeed").await.status, 200);
+    assert!(!problems().await.contains("its lists and searches fail"));
+}
