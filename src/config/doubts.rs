@@ -1,16 +1,50 @@
 //! Settings that are valid, but most likely not what was meant.
 
-use super::Config;
+use super::{Config, MdqMount, MdqUpstream};
 use crate::{base_url::BaseUrl, report::Finding};
 
 impl Config {
     /// They are logged at each start and reload, and `check` shows them.
     pub(crate) fn doubts(&self) -> Vec<Finding> {
-        let upstreams = self.mdq.iter().flat_map(|mount| &mount.upstream);
-        upstreams
-            .filter_map(|upstream| doubt_about_base(upstream.url.as_ref()?))
-            .collect()
+        let mut doubts = Vec::new();
+        for mount in &self.mdq {
+            doubts.extend(doubt_about_lists(mount));
+            for upstream in &mount.upstream {
+                doubts.extend(upstream.url.as_ref().and_then(doubt_about_base));
+                doubts.extend(doubts_about_names(upstream));
+            }
+        }
+        doubts
     }
+}
+
+fn doubt_about_lists(mount: &MdqMount) -> Option<Finding> {
+    let has_lists = mount.discovery || !mount.collection.is_empty();
+    let omits_all = mount.upstream.iter().all(|each| each.omit_from_entities);
+    (has_lists && omits_all).then(|| {
+        Finding::warning(
+            "omit_from_entities",
+            "every upstream of a mount has it, so its collections and discovery lists are empty",
+            "add an upstream that offers all its entities, such as the federation's aggregate",
+        )
+    })
+}
+
+/// Several names in one string, as a flag would take them, are one name that no entity has.
+fn doubts_about_names(upstream: &MdqUpstream) -> impl Iterator<Item = Finding> {
+    let names = upstream.scope.0.iter().chain(&upstream.preload.0);
+    names.filter(|text| looks_like_several(text)).map(|text| {
+        Finding::warning(
+            text,
+            "this counts as one entityID or pattern, but looks like several",
+            "write a list, with each in quotes of its own",
+        )
+    })
+}
+
+fn looks_like_several(text: &str) -> bool {
+    let text = text.trim();
+    text.contains(char::is_whitespace) || text.contains(",http") || text.contains(",urn:")
 }
 
 /// A responder answers 404 below a wrong base URL, just as it does for an unknown entity.

@@ -419,3 +419,17 @@ async fn a_probe_fails_if_discovery_or_a_collection_has_no_entities_to_choose_fr
         assert!(!success && output.contains("are made from it"), "{output}");
     }
 }
+
+#[tokio::test]
+async fn settings_that_leave_nothing_to_serve_are_warned_of() {
+    let dead = DeadPort::new();
+    for (keys, warning) in [
+        ("scope = 'urn:a, urn:b'", "looks like several"),
+        ("preload = 'urn:a,urn:b'", "looks like several"),
+        ("omit_from_entities = true", "discovery lists are empty"),
+    ] {
+        let upstream = format!("url = '{}', {keys}", dead.url);
+        let (success, output) = check_file(&mount_of("discovery = true", &[&upstream]), &[]).await;
+        assert!(success && output.contains(warning), "{output}");
+    }
+}
