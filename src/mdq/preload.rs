@@ -16,6 +16,7 @@ use crate::{
     config::{MdqUpstream, Rate},
     digest::Digest,
     report::Coverage,
+    text::printable,
     upstream::Failure,
     work,
 };
@@ -38,9 +39,15 @@ pub struct Preload {
 /// Which entities are wanted.
 struct Choice {
     names: Vec<String>,
-    /// None if there are only names, and so no need of `entities`.
-    patterns: Option<Scope>,
+    /// Without any, there is no need of `entities`.
+    patterns: Vec<Pattern>,
     responder: Arc<Responder>,
+}
+
+struct Pattern {
+    /// As the configuration has it.
+    text: String,
+    scope: Scope,
 }
 
 /// What is known of the responder's `entities`.
@@ -49,6 +56,8 @@ struct Index {
     /// The version that the reserve's orders were made from.
     digest: Option<Digest>,
     failure: Option<Failure>,
+    /// The patterns that match no entity of that version.
+    unused_patterns: Vec<String>,
 }
 
 impl Preload {
@@ -65,7 +74,7 @@ impl Preload {
         let (patterns, names): (Vec<_>, Vec<_>) = texts.partition(|text| is_pattern(text));
         let choice = Choice {
             names,
-            patterns: (!patterns.is_empty()).then(|| Scope::new(&patterns)),
+            patterns: patterns.into_iter().map(Pattern::new).collect(),
             responder: Arc::clone(responder),
         };
         let rate = config.preload_rate.unwrap_or(Rate::per_minute(600));
@@ -84,17 +93,40 @@ impl Preload {
     }
 
     pub fn coverage(&self, upstream: &str) -> Coverage {
+        let mut coverage = self.reserve.coverage(upstream);
+        if coverage.missing > 0 && coverage.last_error.is_none() {
+            coverage.last_error = self.choice.first_absence();
+        }
         let index = self.index.lock();
         let failure = index.failure.as_ref().filter(|_| index.digest.is_none());
-        Coverage {
-            index_error: failure.map(Failure::to_string),
-            ..self.reserve.coverage(upstream)
-        }
+        coverage.index_error = failure.map(Failure::to_string);
+        coverage
+    }
+
+    /// The entityIDs that the configuration names, except those that the upstream's rules rule out.
+    pub fn names(&self) -> impl Iterator<Item = &str> {
+        self.choice.names_in_scope()
+    }
+
+    /// The patterns that match none of the responder's `entities`. Empty until that is loaded.
+    pub fn unused_patterns(&self) -> Vec<String> {
+        self.index.lock().unused_patterns.clone()
+    }
+
+    /// The patterns that match none of these `entities`.
+    pub fn patterns_unused_in(&self, entities: &Outline) -> Vec<String> {
+        self.choice.unused_patterns(entities)
+    }
+
+    /// Whether it has this pattern, and that is not known to match nothing.
+    pub fn uses(&self, pattern: &str) -> bool {
+        let has_it = self.choice.patterns.iter().any(|own| own.text == pattern);
+        has_it && !self.unused_patterns().iter().any(|own| own == pattern)
     }
 
     /// Keeps the reserve's orders in step with the responder's `entities`.
     async fn follow(&self) {
-        if self.choice.patterns.is_none() {
+        if self.choice.patterns.is_empty() {
             return;
         }
         let responder = &self.choice.responder;
@@ -143,9 +175,18 @@ impl Preload {
             return;
         }
         let choice = Arc::clone(&self.choice);
-        if let Ok(orders) = work::offload(move || choice.orders(Some(&document.parsed))).await {
+        let job = move || {
+            let entities = &document.parsed;
+            (
+                choice.orders(Some(entities)),
+                choice.unused_patterns(entities),
+            )
+        };
+        if let Ok((orders, unused_patterns)) = work::offload(job).await {
             self.reserve.order(orders, answer.validated());
-            self.index.lock().digest = digest;
+            let mut index = self.index.lock();
+            index.digest = digest;
+            index.unused_patterns = unused_patterns;
         }
     }
 }
@@ -153,17 +194,14 @@ impl Preload {
 impl Choice {
     /// The names, and those of the responder's `entities` that match a pattern.
     fn orders(&self, entities: Option<&Outline>) -> Vec<Order<Fetch<Outline>>> {
-        let rules = &self.responder.rules;
         let mut versions: HashMap<&str, Option<Digest>> = HashMap::new();
-        for name in &self.names {
-            if rules.rules_out(name.as_bytes()).is_none() {
-                versions.insert(name, None);
-            }
+        for name in self.names_in_scope() {
+            versions.insert(name, None);
         }
         for member in entities.iter().flat_map(|outline| outline.members()) {
             let id = &*member.entity.id;
             let mut patterns = self.patterns.iter();
-            if versions.contains_key(id) || patterns.any(|all| all.covers(id.as_bytes())) {
+            if versions.contains_key(id) || patterns.any(|pattern| pattern.covers(id)) {
                 versions.insert(id, Some(Digest::of(&member.standalone())));
             }
         }
@@ -173,8 +211,44 @@ impl Choice {
             .collect()
     }
 
+    fn names_in_scope(&self) -> impl Iterator<Item = &str> {
+        let rules = &self.responder.rules;
+        let names = self.names.iter().map(String::as_str);
+        names.filter(|name| rules.rules_out(name.as_bytes()).is_none())
+    }
+
+    fn unused_patterns(&self, entities: &Outline) -> Vec<String> {
+        let mut unused = Vec::new();
+        for pattern in &self.patterns {
+            if !entities
+                .entities()
+                .iter()
+                .any(|each| pattern.covers(&each.id))
+            {
+                unused.push(pattern.text.clone());
+            }
+        }
+        unused
+    }
+
+    /// Says which of the names is the first that the responder lacks. A 404 is no failure, so the
+    /// reserve has no error for it.
+    fn first_absence(&self) -> Option<String> {
+        let name = self.names_in_scope().find(|name| self.is_absent(name))?;
+        Some(format!("the responder does not have {}", printable(name)))
+    }
+
+    fn is_absent(&self, id: &str) -> bool {
+        let Some(wanted) = wanted(id) else {
+            return false;
+        };
+        let key = self.responder.key(&wanted);
+        let entry = self.responder.cache.peek::<Metadata>(&key);
+        entry.is_some_and(|entry| entry.value.is_none())
+    }
+
     fn order(&self, id: &str, version: Option<Digest>) -> Option<Order<Fetch<Outline>>> {
-        let wanted = Wanted::identified(Segment::new(id.as_bytes().to_vec()).ok()?);
+        let wanted = wanted(id)?;
         let responder = Arc::clone(&self.responder);
         Some(Order {
             key: responder.key(&wanted),
@@ -182,6 +256,25 @@ impl Choice {
             version,
         })
     }
+}
+
+impl Pattern {
+    fn new(text: String) -> Self {
+        Self {
+            scope: Scope::new(std::slice::from_ref(&text)),
+            text,
+        }
+    }
+
+    fn covers(&self, id: &str) -> bool {
+        self.scope.covers(id.as_bytes())
+    }
+}
+
+/// None if `id` cannot stand in a path.
+pub fn wanted(id: &str) -> Option<Wanted<'static>> {
+    let segment = Segment::new(id.as_bytes().to_vec()).ok()?;
+    Some(Wanted::identified(segment))
 }
 
 /// A question mark that starts a query, as in `https://idp.example/?tenant=a`, is part of a name.

@@ -11,9 +11,10 @@ use super::{
     check::Metadata,
     feed::Feed,
     folder::Folder,
+    preload::{self, Preload},
     provider::{Kind, Provider},
     responder::Responder,
-    survey::unused_rules,
+    survey::{preload_rules, unused_rules},
     wanted::Wanted,
 };
 use crate::{
@@ -30,6 +31,9 @@ const CHECK_BASE: &str =
 
 /// So many of a document's faulty entities are named.
 const MOST_NAMED: usize = 20;
+
+/// So many of the entityIDs in `preload` are asked for.
+const MOST_TRIED: usize = 20;
 
 /// The probe of one upstream.
 struct Examination<'a> {
@@ -166,6 +170,9 @@ impl Examination<'_> {
             None if self.provider.omit_from_entities => None,
             None => self.first_of_entities(responder).await,
         };
+        if let (Some(preload), None) = (&self.provider.preload, named) {
+            self.preload(responder, preload).await;
+        }
         if let Some(entity_id) = &entity_id
             && let Ok(segment) = Segment::new(entity_id.as_bytes())
         {
@@ -209,6 +216,29 @@ impl Examination<'_> {
             Err(failure) => self.findings.push(failure.finding(&self.provider.name)),
         }
         None
+    }
+
+    /// Warns of the names and patterns that would keep nothing in reserve.
+    async fn preload(&mut self, responder: &Responder, preload: &Preload) {
+        if let Some(all) = self.documents.first() {
+            let rules = preload_rules(&preload.patterns_unused_in(&all.parsed));
+            self.findings
+                .extend(warn_of_unused(&self.provider.name, &rules));
+        }
+        for name in preload.names().take(MOST_TRIED) {
+            let Some(wanted) = preload::wanted(name) else {
+                continue;
+            };
+            let text = match responder.fetch(&wanted).load(None).await {
+                Ok(entry) if entry.value.is_some() => continue,
+                Ok(_) => format!("{name} cannot be preloaded: it is not found"),
+                Err(failure) => format!("{name} cannot be preloaded: {failure}"),
+            };
+            self.warn(
+                text,
+                "preload takes entityIDs, letter by letter, and patterns with *",
+            );
+        }
     }
 
     /// Asks for one entity by name and by hash.

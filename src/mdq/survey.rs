@@ -24,11 +24,32 @@ impl Mdq {
         }
         for provider in &self.providers {
             survey.concerns.extend(faulty_entities(provider));
-            survey.concerns.extend(unused_rules_of(provider));
+            let mut rules = unused_selection(provider);
+            rules.extend(self.unused_preload(provider));
+            survey.concerns.extend(unused_rules(&provider.name, &rules));
             survey.concerns.extend(expired_entities(provider, now));
             survey.expiries.extend(expiry(provider, now));
         }
     }
+
+    /// `--mdq-preload` gives each responder the same patterns, so it is enough that one uses a pattern.
+    fn unused_preload(&self, provider: &Provider) -> Vec<String> {
+        let Some(preload) = &provider.preload else {
+            return Vec::new();
+        };
+        let mut patterns = preload.unused_patterns();
+        patterns.retain(|pattern| {
+            let mut preloads = self.providers.iter().flat_map(|each| &each.preload);
+            !preloads.any(|each| each.uses(pattern))
+        });
+        preload_rules(&patterns)
+    }
+}
+
+/// The `patterns` of `preload`, as the configuration has them.
+pub fn preload_rules(patterns: &[String]) -> Vec<String> {
+    let patterns = patterns.iter();
+    patterns.map(|text| format!("preload = {text:?}")).collect()
 }
 
 fn faulty_entities(provider: &Provider) -> Option<Concern> {
@@ -81,13 +102,18 @@ fn expiry(provider: &Provider, now: Timestamp) -> Option<Expiry> {
     }
 }
 
-/// Nothing is known of a responder's rules until its `entities` has been loaded.
+/// The rules of its `select` and `exclude` that match nothing.
 pub fn unused_rules_of(provider: &Provider) -> Option<Concern> {
+    unused_rules(&provider.name, &unused_selection(provider))
+}
+
+/// Nothing is known of a responder's rules until its `entities` has been loaded.
+fn unused_selection(provider: &Provider) -> Vec<String> {
     let documents = provider.held();
     if documents.is_empty() {
-        return None;
+        return Vec::new();
     }
-    unused_rules(&provider.name, &provider.rules.unused(&documents))
+    provider.rules.unused(&documents)
 }
 
 /// `subject` is the upstream or the collection whose `rules` they are.

@@ -433,3 +433,18 @@ async fn settings_that_leave_nothing_to_serve_are_warned_of() {
         assert!(success && output.contains(warning), "{output}");
     }
 }
+
+#[tokio::test]
+async fn a_probe_warns_of_what_preload_would_not_find() {
+    let upstream = responder(&[A], "");
+    let keys = format!("preload = ['{A}', 'entities.txt', '*', 'urn:none:*']");
+    let (success, output) = check_file(&(mount(&[&upstream.url]) + &keys), &["--probe"]).await;
+    assert!(success, "{output}");
+    assert!(
+        output.contains("entities.txt cannot be preloaded"),
+        "{output}"
+    );
+    assert_eq!(output.matches("cannot be preloaded").count(), 1);
+    let unused = "no entity matches preload = \"urn:none:*\"\n";
+    assert!(output.contains(unused), "{output}");
+}

@@ -301,3 +301,25 @@ async fn one_line_of_flags_verifies_and_preloads() {
     let complaint = String::from_utf8(alone.output().unwrap().stderr).unwrap();
     assert!(complaint.contains("responders of --mdq"), "{complaint}");
 }
+
+#[tokio::test]
+async fn the_problem_names_an_entity_that_the_responder_lacks() {
+    let upstream = responder(&[A], "");
+    let proxy = Proxy::start(&preloading(&upstream, &format!("preload = ['{A}', '{B}']"))).await;
+    await_problem(&proxy, &format!("the responder does not have {B}")).await;
+}
+
+#[tokio::test]
+async fn a_pattern_that_matches_at_none_of_its_responders_is_a_problem() {
+    let first = responder(&["urn:first:a"], "");
+    let second = responder(&["urn:second:a"], "");
+    let patterns = "preload = ['urn:first:*', 'urn:second:*', 'urn:frist:*']";
+    let tables = [&first, &second].map(|each| format!("{}, {patterns}", trusted(each)));
+    let proxy = Proxy::start(&mount_of("", &[&tables[0], &tables[1]])).await;
+    let problems = async || proxy.status().await["problems"].to_string();
+    eventually(async || problems().await.contains("urn:frist:*")).await;
+    let problems = problems().await;
+    assert!(problems.contains("rule_unused"), "{problems}");
+    assert!(!problems.contains("urn:first"), "{problems}");
+    assert!(!problems.contains("urn:second"), "{problems}");
+}
