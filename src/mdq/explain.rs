@@ -4,7 +4,7 @@ use percent_encoding::utf8_percent_encode;
 
 use super::{
     Mdq,
-    provider::Provider,
+    provider::{Kind, Provider},
     survey::unused_rules_of,
     wanted::Wanted,
     word::{Found, Word},
@@ -30,7 +30,10 @@ impl Mdq {
         let Some(provider) = self.providers.get(rank) else {
             return Ok(Inspection::bare(Part::OutOfScope, None));
         };
-        let mut inspection = inspect_word(provider, &wanted).await?;
+        let mut inspection = match self.collection_named(&wanted) {
+            Some(_) => inspect_stock(provider).await?,
+            None => inspect_word(provider, &wanted).await?,
+        };
         if let Some(concern) = unused_rules_of(provider) {
             let warning = format!("warning: {}", concern.cause);
             inspection.reason = Some(match inspection.reason {
@@ -42,6 +45,17 @@ impl Mdq {
     }
 }
 
+/// No upstream is asked for a configured collection by its name: it is made from their entities.
+async fn inspect_stock(provider: &Provider) -> Result<Inspection, Failure> {
+    let reason = if provider.omit_from_entities {
+        "this names a collection of the mount, which omits this upstream"
+    } else {
+        provider.stock().await?;
+        "this names a collection of the mount, which selects from this upstream's entities"
+    };
+    Ok(Inspection::bare(Part::OutOfScope, Some(reason.into())))
+}
+
 async fn inspect_word(provider: &Provider, wanted: &Wanted<'_>) -> Result<Inspection, Failure> {
     match provider.rules_out(wanted) {
         Some(Reason::OutOfScope) => return Ok(Inspection::bare(Part::OutOfScope, None)),
@@ -49,9 +63,21 @@ async fn inspect_word(provider: &Provider, wanted: &Wanted<'_>) -> Result<Inspec
         None => {}
     }
     match provider.look_up(wanted, Wait::Fully).await? {
-        Word::Has(found) => inspect_entity(&found),
+        Word::Has(found) => {
+            let mut inspection = inspect_entity(&found)?;
+            if let Some(failure) = load_failure(provider, wanted) {
+                inspection
+                    .reason
+                    .get_or_insert(format!("the last good copy stands in: {failure}"));
+            }
+            Ok(inspection)
+        }
         Word::Lacks(validity) => {
-            let mut inspection = Inspection::bare(Part::NotFound, None);
+            let error = provider.holding().and_then(|holding| holding.last_error);
+            let reason = error
+                .filter(|_| !matches!(provider.kind, Kind::Responder(_)))
+                .map(|error| format!("it may be in a document that cannot be loaded: {error}"));
+            let mut inspection = Inspection::bare(Part::NotFound, reason);
             inspection.evidence.fresh_until = Date::unless_never(validity.fresh_until);
             Ok(inspection)
         }
@@ -60,6 +86,15 @@ async fn inspect_word(provider: &Provider, wanted: &Wanted<'_>) -> Result<Inspec
             let reason = "the identifier names a collection";
             Ok(Inspection::bare(Part::Answered, Some(reason.into())))
         }
+    }
+}
+
+/// Why the aggregate or file that has the entity cannot be loaded again. Its copy may still be fresh.
+fn load_failure(provider: &Provider, wanted: &Wanted<'_>) -> Option<Failure> {
+    match &provider.kind {
+        Kind::Responder(_) => None,
+        Kind::Aggregate(feed) => feed.resident.last_failure(),
+        Kind::Folder(folder) => folder.failure_of(&wanted.subject()),
     }
 }
 

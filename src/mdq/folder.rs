@@ -147,6 +147,14 @@ impl Folder {
         Ok(listing.keys().map(|path| self.feed(path)).collect())
     }
 
+    /// Why the first file that holds the entity with this `hash` fails, if it does.
+    pub fn failure_of(&self, hash: &Subject) -> Option<Failure> {
+        let catalogue = self.catalogue.load_full()?;
+        let feed = catalogue.holders(hash).next()?;
+        let own = self.failure.lock().clone();
+        own.or_else(|| feed.resident.last_failure())
+    }
+
     /// Why the folder has never been read, if it has not.
     pub fn not_ready(&self) -> Option<Failure> {
         match &*self.catalogue.load() {
@@ -161,7 +169,8 @@ impl Folder {
         let own_error = self.failure.lock().as_ref().map(Failure::to_string);
         let mut errors = files.iter().filter_map(|file| file.last_error.clone());
         let last_error = match (own_error.or_else(|| errors.next()), errors.count()) {
-            (Some(first), more @ 1..) => Some(format!("{first} (and {more} more files fail)")),
+            (Some(first), 1) => Some(format!("{first} (and 1 more file fails)")),
+            (Some(first), more @ 2..) => Some(format!("{first} (and {more} more files fail)")),
             (first, _) => first,
         };
         let state = match (&*self.catalogue.load(), &last_error) {

@@ -132,3 +132,23 @@ async fn a_later_file_does_not_hide_an_earlier_ones_fault() {
     let proxy = Proxy::start_in(&folder, &toml).await;
     proxy.entity(A).await.expect(404, "malformed");
 }
+
+#[tokio::test]
+async fn explain_names_the_broken_file_behind_an_old_or_missing_entity() {
+    for upstream in [LOCAL, "aggregate = 'local/a.xml'"] {
+        let folder = with_files(&[("a.xml", &entity(A, "good"))]);
+        let proxy = Proxy::start_in(&folder, &mount_of("", &[upstream])).await;
+        folder.write("local/a.xml", "<EntityDescriptor");
+        eventually(async || last_error(&proxy).await.contains("a.xml")).await;
+        for (id, expected) in [(A, "copy stands in"), (B, "cannot be loaded")] {
+            let got = proxy
+                .admin(&format!("/explain?identifier={}", encode(id)))
+                .await;
+            let reason = got.json()["mounts"][0]["upstreams"][0]["reason"].to_string();
+            assert!(
+                reason.contains(expected) && reason.contains("a.xml"),
+                "{reason}"
+            );
+        }
+    }
+}

@@ -297,3 +297,14 @@ fn a_mistake_in_a_rule_or_a_name_is_refused() {
         assert!(error.to_string().contains(complaint), "{keys}: {error}");
     }
 }
+
+#[tokio::test]
+async fn explain_asks_no_responder_for_a_configured_collection() {
+    let upstream = responder(&[A, B], "");
+    let toml = mount_of("collection = [{ name = 'all' }]", &[&trusted(&upstream)]);
+    let proxy = Proxy::start(&toml).await;
+    let got = proxy.admin("/explain?identifier=all").await;
+    got.expect(200, "names a collection of the mount");
+    assert_eq!(got.json()["mounts"][0]["answer"]["status"], 200);
+    assert_eq!(upstream.count(), 1, "it is asked for its entities alone");
+}
