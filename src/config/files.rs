@@ -56,21 +56,38 @@ pub struct TextFile {
 
 impl TextFile {
     pub fn read(path: PathBuf) -> Result<Self, ConfigError> {
-        match text::decode(&read(&path)?) {
+        let bytes = read(&path)?;
+        match text::decode(&bytes) {
             Ok(text) => Ok(Self {
                 text: text.into_owned(),
                 path,
             }),
-            Err(error) => Err(ConfigError::new(
-                path.display(),
-                format!("{error}; save it as UTF-8"),
-            )),
+            Err(error) => {
+                let place = match first_line_not_in_utf8(&bytes) {
+                    Some(line) => format!("{}:{line}", path.display()),
+                    None => path.display().to_string(),
+                };
+                Err(ConfigError::new(
+                    place,
+                    format!("{error}; save it as UTF-8"),
+                ))
+            }
         }
     }
 
     pub fn mistake(&self, problem: impl ToString) -> ConfigError {
         ConfigError::new(self.path.display(), problem)
     }
+}
+
+/// Counted from 1. None for a file in UTF-16.
+fn first_line_not_in_utf8(bytes: &[u8]) -> Option<usize> {
+    if text::sniff(bytes).is_some_and(|(encoding, _)| encoding != encoding_rs::UTF_8) {
+        return None;
+    }
+    let mut lines = bytes.split(|byte| *byte == b'\n');
+    let index = lines.position(|line| str::from_utf8(line).is_err())?;
+    Some(index + 1)
 }
 
 impl fmt::Debug for TextFile {

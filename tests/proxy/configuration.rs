@@ -410,3 +410,10 @@ fn the_manual_has_each_key_with_its_true_default() {
         }
     }
 }
+
+#[test]
+fn a_byte_from_another_code_page_is_named_by_its_line() {
+    let contents = [MOUNT.as_bytes(), b"# Z\xfcrich\n"].concat();
+    let error = load(&Folder::new(), contents).unwrap_err();
+    assert!(error.contains("a.toml:4: it is not valid UTF-8"), "{error}");
+}
