@@ -7,6 +7,7 @@ use serde_json::{Map, Value};
 
 use super::{
     chain::Break,
+    pace::Pace,
     reader::{Fault, Reader},
     resolution::{Resolution, Resolved, walked_fault},
     tree::Tree,
@@ -41,6 +42,9 @@ const OTHER_NAMES: [&str; 2] = ["client_name", "resource_name"];
 
 const RESOLUTIONS_AT_A_TIME: usize = 64;
 
+/// Most resolutions fetch nothing, since the walk has just read their documents.
+const RESOLUTIONS_PER_ROUND: usize = 8;
+
 /// Every entity of a tree that has a valid chain.
 #[derive(Default)]
 pub struct Catalogue {
@@ -50,6 +54,8 @@ pub struct Catalogue {
     pub doubtful: Vec<Arc<str>>,
     /// The entities that are listed by a superior, but have no valid chain.
     pub broken: Vec<(Arc<str>, Break)>,
+    /// Roughly the bytes that it takes.
+    pub weight: usize,
 }
 
 /// One entity in a [`Catalogue`].
@@ -66,26 +72,27 @@ pub struct Entry {
 impl Catalogue {
     /// Resolves every entity of `tree`, in half of a walk's time. A link that failed in the walk is not tried again.
     pub async fn compile(tree: &Tree, reader: &Reader, limits: WalkLimits) -> Self {
-        let mut ids: Vec<_> = tree.nodes.keys().cloned().collect();
-        ids.sort_unstable();
-        let resolution = Resolution::new(tree, reader).with_patience(limits.patience());
-        let resolution = &resolution;
-        let mut results =
-            stream::iter(ids.clone().into_iter().enumerate())
-                .map(|(position, id)| async move {
-                    (position, Box::pin(entry(tree, resolution, id)).await)
-                })
-                .buffer_unordered(RESOLUTIONS_AT_A_TIME)
-                .take_until(Box::pin(tokio::time::sleep(limits.timeout / 2)));
-        let mut verdicts: Vec<_> = ids.iter().map(|_| None).collect();
+        let resolution = &Resolution::new(tree, reader).with_patience(limits.patience());
+        let pace = &Pace::new(RESOLUTIONS_PER_ROUND);
+        let mut results = stream::iter(tree.ids.clone().into_iter().enumerate())
+            .map(|(position, id)| async move {
+                pace.turn().await;
+                (position, Box::pin(entry(tree, resolution, id)).await)
+            })
+            .buffer_unordered(RESOLUTIONS_AT_A_TIME)
+            .take_until(Box::pin(tokio::time::sleep(limits.timeout / 2)));
+        let mut catalogue = Self::default();
+        let mut verdicts: Vec<_> = tree.ids.iter().map(|_| None).collect();
         while let Some((position, verdict)) = results.next().await {
+            if let Ok(compiled) = &verdict {
+                catalogue.weight += compiled.entry.weight();
+            }
             if let Some(slot) = verdicts.get_mut(position) {
                 *slot = Some(verdict);
             }
         }
 
-        let mut catalogue = Self::default();
-        for (id, verdict) in ids.into_iter().zip(verdicts) {
+        for (id, verdict) in tree.ids.iter().cloned().zip(verdicts) {
             match verdict {
                 Some(Ok(Compiled { entry, lacks_marks })) => {
                     catalogue.entries.push(entry);
@@ -96,11 +103,6 @@ impl Catalogue {
             }
         }
         catalogue
-    }
-
-    /// Roughly the bytes that it takes.
-    pub fn weight(&self) -> usize {
-        self.entries.iter().map(Entry::weight).sum()
     }
 }
 

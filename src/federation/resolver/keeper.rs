@@ -19,6 +19,7 @@ use crate::{
     clock::{LogicalTime, Timestamp},
     federation::{entity::Need, member::Member},
     upstream::{Failure, Hosts},
+    work,
 };
 
 /// After a walk there is a pause of this many times its duration, however often clients ask for one.
@@ -234,6 +235,10 @@ impl Keeper {
         };
         self.schedule.lock().plan(&walked, cache.now());
         self.latest.store(Some(Arc::new(walked)));
+        if let Some(previous) = previous {
+            // Freeing a large tree takes many milliseconds.
+            tokio::spawn(work::offload(move || drop(previous)));
+        }
     }
 }
 

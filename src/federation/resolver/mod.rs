@@ -10,7 +10,7 @@
 //! |---|---|
 //! | `resolve`, `collection`, `identity` | The endpoints |
 //! | `survey`, `explain` | What the operator is told |
-//! | `keeper`, `catalogue`, `walk` | Walking, and when to walk again |
+//! | `keeper`, `catalogue`, `walk`, `pace` | Walking, and when to walk again |
 //! | `resolution`, `reader`, `mark_status`, `tree` | Choosing a chain, and getting its documents |
 //! | `chain`, `trust_mark`, `claims`, `constraints`, `policy` | The rules. They fetch nothing. |
 
@@ -23,6 +23,7 @@ mod explain;
 mod identity;
 mod keeper;
 mod mark_status;
+mod pace;
 mod policy;
 mod reader;
 mod resolution;

@@ -56,7 +56,6 @@ pub struct Voucher {
 #[derive(Clone, Copy, PartialEq)]
 pub enum Occasion {
     Request,
-    /// A walk, whose computing is kept off the threads that answer requests.
     Walk(Need),
 }
 
@@ -152,18 +151,6 @@ impl Reader {
         }
     }
 
-    /// Runs a job whose cost grows with the `size` of its input.
-    pub async fn compute<T: Send + 'static>(
-        &self,
-        size: usize,
-        job: impl FnOnce() -> T + Send + 'static,
-    ) -> Result<T, Aborted> {
-        match self.occasion {
-            Occasion::Request => work::by_size(size, job).await,
-            Occasion::Walk(_) => work::offload(job).await,
-        }
-    }
-
     /// The chain along `path`, validated with the documents as they are now.
     pub async fn chain(&self, tree: &Tree, path: &[Arc<str>]) -> Result<Vouched, Fault> {
         if self.occasion != Occasion::Request {
@@ -213,9 +200,7 @@ impl Reader {
                 .map_err(Fault::into_outage)?;
             let rules = self.rules();
             let size = configuration.representation.body().len();
-            let chain = self
-                .compute(size, move || Chain::of_anchor(configuration, rules))
-                .await?;
+            let chain = work::by_size(size, move || Chain::of_anchor(configuration, rules)).await?;
             let chain = chain.map_err(|broken| Fault::from(broken).into_outage())?;
             Ok(Vouched {
                 entity: Arc::clone(&self.anchor),
@@ -250,9 +235,7 @@ impl Reader {
         let rules = self.rules();
         let size = statement.representation.body().len();
         let subject = Arc::clone(&entity.id);
-        let link = self
-            .compute(size, move || chain.vouch(&subject, statement, rules))
-            .await??;
+        let link = work::by_size(size, move || chain.vouch(&subject, statement, rules)).await??;
         Ok(Voucher {
             entity,
             reach,
@@ -269,9 +252,7 @@ impl Reader {
         let configuration = self.configuration(&entity, need).await?;
         let rules = self.rules();
         let size = configuration.representation.body().len();
-        let chain = self
-            .compute(size, move || link.complete(configuration, rules))
-            .await??;
+        let chain = work::by_size(size, move || link.complete(configuration, rules)).await??;
         Ok(Vouched {
             entity,
             chain: Arc::new(chain),

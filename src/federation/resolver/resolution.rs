@@ -16,7 +16,7 @@ use super::{
 };
 use crate::{
     clock::Timestamp, federation::jws::numeric_date, reply::Outcome, text::printable,
-    upstream::Failure,
+    upstream::Failure, work,
 };
 
 /// Of an entity's trust marks, only this many are looked at. Each may cost a request.
@@ -121,10 +121,7 @@ impl<'a> Resolution<'a> {
     async fn try_path(&self, path: &[Arc<str>]) -> Result<(Vouched, Metadata), Fault> {
         let vouched = self.reader.chain(self.tree, path).await?;
         let chain = Arc::clone(&vouched.chain);
-        let metadata = self
-            .reader
-            .compute(chain.size(), move || chain.resolve())
-            .await??;
+        let metadata = work::by_size(chain.size(), move || chain.resolve()).await??;
         Ok((vouched, metadata))
     }
 

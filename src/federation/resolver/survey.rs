@@ -1,6 +1,6 @@
 //! What the operator is told about a tree.
 
-use super::{catalogue::Catalogue, keeper::Keeper, resolution::doubt, tree::Tree};
+use super::{keeper::Keeper, resolution::doubt, tree::Tree};
 use crate::{
     reply::Outcome,
     report::{Concern, Coverage, Holding, HoldingState, Survey, Trouble},
@@ -24,7 +24,8 @@ pub fn holding(keeper: &Keeper) -> Holding {
         upstream: keeper.anchor.name().into(),
         state,
         items: catalogue.map_or(0, |catalogue| catalogue.entries.len()),
-        bytes: tree.map_or(0, Tree::weight) + catalogue.map_or(0, Catalogue::weight),
+        bytes: tree.map_or(0, |tree| tree.weight)
+            + catalogue.map_or(0, |catalogue| catalogue.weight),
         age_seconds: walked.map(|walked| now.since(walked.started).as_secs()),
         last_error: tree.and_then(incompleteness),
         usable_until: None,

@@ -34,10 +34,14 @@ pub type Path = Vec<Arc<str>>;
 pub struct Tree {
     pub anchor: Arc<str>,
     pub nodes: HashMap<Arc<str>, Node>,
+    /// The keys of `nodes`, sorted.
+    pub ids: Vec<Arc<str>>,
     /// The entities whose subordinates are not all known, sorted, each with the reason.
     pub gaps: Vec<(Arc<str>, Failure)>,
     /// The validity of all the lists together. While they are fresh, no entity is missing.
     pub lists: Validity,
+    /// Roughly the bytes that it takes.
+    pub weight: usize,
     /// The entities that have a configuration or an endpoint at a host and path, by the hash of those.
     sites: HashMap<u64, Vec<Arc<str>>>,
     hasher: RandomState,
@@ -99,11 +103,19 @@ impl Tree {
                 sites.entry(site).or_default().push(Arc::clone(id));
             }
         }
+        let mut ids: Vec<_> = nodes.keys().cloned().collect();
+        ids.sort_unstable();
+        let weight = nodes
+            .iter()
+            .map(|(id, node)| 208 + id.len() + size_of_val(&*node.links))
+            .sum();
         Self {
             anchor,
             nodes,
+            ids,
             gaps,
             lists,
+            weight,
             sites,
             hasher,
         }
@@ -227,14 +239,6 @@ impl Tree {
             }
         }
         best.map(|(_, site)| site)
-    }
-
-    /// Roughly the bytes that it takes.
-    pub fn weight(&self) -> usize {
-        let nodes = self.nodes.iter();
-        nodes
-            .map(|(id, node)| 192 + id.len() + size_of_val(&*node.links))
-            .sum()
     }
 }
 

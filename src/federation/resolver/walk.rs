@@ -18,6 +18,7 @@ use parking_lot::Mutex;
 use tokio::sync::{Semaphore, SemaphorePermit};
 
 use super::{
+    pace::Pace,
     reader::{Fault, Reader, Vouched},
     tree::{Link, LinkState, MOST_HINTS, Node, Tree},
 };
@@ -36,6 +37,9 @@ use crate::{
 /// The entities that are visited at a time: in all, and in one branch.
 const MOST_VISITS: usize = 256;
 const MOST_VISITS_IN_BRANCH: usize = 32;
+
+/// A link may cost two fetches and two signature checks, which is as much as twenty hits.
+const LINKS_PER_ROUND: usize = 2;
 
 /// An entity counts once more against `max_entities` for each this many bytes in its chain.
 const BYTES_PER_ENTITY: usize = 64 * 1024;
@@ -68,6 +72,7 @@ pub struct Walk<'a> {
     previous: Option<&'a Tree>,
     previous_lists: OnceLock<HashMap<&'a str, Vec<&'a str>>>,
     visits: Semaphore,
+    pace: Pace,
     found: Mutex<Found>,
 }
 
@@ -119,6 +124,7 @@ impl<'a> Walk<'a> {
             previous,
             previous_lists: OnceLock::new(),
             visits: Semaphore::new((waiting / 4).clamp(1, MOST_VISITS)),
+            pace: Pace::new(LINKS_PER_ROUND),
             found: Mutex::new(found),
         }
     }
@@ -281,6 +287,7 @@ impl<'a> Walk<'a> {
 
     async fn check_link(&self, superior: &Superior, subject: &str) -> Result<Vouched, Fault> {
         let _permits = self.permits(superior).await;
+        self.pace.turn().await;
         let first = self
             .read_link_in_time(superior, subject, self.reader.need())
             .await;
