@@ -32,11 +32,11 @@ pub struct Entity {
     /// The server at `base`.
     pub upstream: Arc<Upstream>,
     pub namespace: Namespace,
-    provenance: Provenance,
+    introduction: Introduction,
 }
 
 /// How the mount came to know an entity.
-enum Provenance {
+enum Introduction {
     /// The operator has named it as an upstream.
     Configured(Box<Configured>),
     /// It lives under the host of an upstream, and a client has asked for it there.
@@ -92,7 +92,7 @@ impl Entity {
             cache: Arc::clone(cache),
             upstream,
             namespace: configured.namespace,
-            provenance: Provenance::Configured(Box::new(configured)),
+            introduction: Introduction::Configured(Box::new(configured)),
         }))
     }
 
@@ -111,7 +111,7 @@ impl Entity {
             cache: Arc::clone(&self.cache),
             upstream: Arc::clone(&self.upstream),
             namespace: self.namespace.variant(Fingerprint::new("hosted").with(id)),
-            provenance: Provenance::Hosted,
+            introduction: Introduction::Hosted,
         }))
     }
 
@@ -134,7 +134,7 @@ impl Entity {
             namespace: self
                 .namespace
                 .variant(Fingerprint::new("discovered").with(id)),
-            provenance: Provenance::Discovered {
+            introduction: Introduction::Discovered {
                 hosts: Arc::clone(hosts),
                 reach,
             },
@@ -143,8 +143,8 @@ impl Entity {
 
     /// How far its own URL, and so those that it names, may point.
     pub fn reach(&self) -> Reach {
-        match self.provenance {
-            Provenance::Discovered { reach, .. } => reach,
+        match self.introduction {
+            Introduction::Discovered { reach, .. } => reach,
             _ => Reach::Anywhere,
         }
     }
@@ -156,8 +156,8 @@ impl Entity {
 
     /// None unless it is an upstream.
     pub fn configured(&self) -> Option<&Configured> {
-        match &self.provenance {
-            Provenance::Configured(configured) => Some(configured),
+        match &self.introduction {
+            Introduction::Configured(configured) => Some(configured),
             _ => None,
         }
     }
@@ -217,8 +217,8 @@ impl Entity {
     fn fetch_configuration(&self) -> Fetch<Configuration> {
         let endpoint = self.configuration_endpoint();
         let (upstream, request) = self.request(&endpoint, endpoint.url.clone(), MEDIA_TYPE);
-        let owner = match self.provenance {
-            Provenance::Hosted => Owner::At(self.base.clone()),
+        let owner = match self.introduction {
+            Introduction::Hosted => Owner::At(self.base.clone()),
             _ => Owner::Named {
                 id: Arc::clone(&self.id),
                 pinned: None,
@@ -265,8 +265,8 @@ impl Entity {
         accept: HeaderValue,
     ) -> (Arc<Upstream>, Request) {
         let reach = endpoint.reach.min(self.reach());
-        let upstream = match &self.provenance {
-            Provenance::Discovered { hosts, .. } => hosts.get(&url, reach),
+        let upstream = match &self.introduction {
+            Introduction::Discovered { hosts, .. } => hosts.get(&url, reach),
             _ => Arc::clone(&self.upstream),
         };
         let mut request = Request::get(Target::At(Box::new(url), reach), accept);

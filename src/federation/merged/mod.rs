@@ -188,7 +188,7 @@ impl Merger {
 }
 
 fn rendered_key(inputs: Fingerprint) -> Key {
-    Namespace::MERGED.variant(inputs).key(Subject::default())
+    Namespace::MERGED.derived(inputs).key(Subject::default())
 }
 
 fn render_list(merge: &Merge) -> Result<Representation, Failure> {

@@ -58,9 +58,9 @@ pub enum BreakKind {
     InvalidMetadata,
 }
 
-/// The time, and the limit on the depth of JSON.
+/// What a document is judged by, besides its keys: the time, and the limit on the depth of JSON.
 #[derive(Clone, Copy)]
-pub struct Rules {
+pub struct Criteria {
     pub now: Timestamp,
     pub nesting: usize,
 }
@@ -92,9 +92,9 @@ impl Chain {
     /// The chain whose subject is the trust anchor itself.
     pub fn of_anchor(
         configuration: Arc<Document<Configuration>>,
-        rules: Rules,
+        criteria: Criteria,
     ) -> Result<Self, Break> {
-        let claims = rules.read(&configuration).map_err(|failure| {
+        let claims = criteria.read(&configuration).map_err(|failure| {
             let anchor = &configuration.parsed.id;
             Break::in_configuration(BreakKind::InvalidTrustChain, anchor, failure)
         })?;
@@ -110,16 +110,18 @@ impl Chain {
         self: Arc<Self>,
         subject: &str,
         statement: Arc<Document<()>>,
-        rules: Rules,
+        criteria: Criteria,
     ) -> Result<Link, Break> {
-        let (claims, keys) = self.read_statement(&statement, rules).map_err(|failure| {
-            Break::in_statement(
-                BreakKind::InvalidTrustChain,
-                self.subject(),
-                subject,
-                failure,
-            )
-        })?;
+        let (claims, keys) = self
+            .read_statement(&statement, criteria)
+            .map_err(|failure| {
+                Break::in_statement(
+                    BreakKind::InvalidTrustChain,
+                    self.subject(),
+                    subject,
+                    failure,
+                )
+            })?;
         Ok(Link {
             superior: self,
             statement,
@@ -132,11 +134,11 @@ impl Chain {
     fn read_statement(
         &self,
         statement: &Document<()>,
-        rules: Rules,
+        criteria: Criteria,
     ) -> Result<(Claims, Keys), Failure> {
         let published = &self.configuration.parsed.keys;
         let vouched = self.link.as_ref().map_or(&**published, |link| &link.keys);
-        let claims = rules.read_bound(statement, published, vouched)?;
+        let claims = criteria.read_bound(statement, published, vouched)?;
         let keys = Keys::read(&claims.jwks)
             .ok_or_else(|| Failure::invalid("its jwks holds no usable signing key"))?;
         Ok((claims, keys))
@@ -257,10 +259,10 @@ impl Link {
     pub fn complete(
         self,
         configuration: Arc<Document<Configuration>>,
-        rules: Rules,
+        criteria: Criteria,
     ) -> Result<Chain, Break> {
         let claims = self
-            .read_configuration(&configuration, rules)
+            .read_configuration(&configuration, criteria)
             .map_err(|failure| {
                 Break::in_configuration(BreakKind::InvalidTrustChain, &self.claims.sub, failure)
             })?;
@@ -274,9 +276,9 @@ impl Link {
     fn read_configuration(
         &self,
         configuration: &Document<Configuration>,
-        rules: Rules,
+        criteria: Criteria,
     ) -> Result<Claims, Failure> {
-        let claims = rules.read_bound(configuration, &configuration.parsed.keys, &self.keys)?;
+        let claims = criteria.read_bound(configuration, &configuration.parsed.keys, &self.keys)?;
         let superior = self.superior.subject();
         if !claims.names_as_superior(superior) {
             return Err(Failure::invalid(format!(
@@ -287,7 +289,7 @@ impl Link {
     }
 }
 
-impl Rules {
+impl Criteria {
     fn read<P>(self, document: &Document<P>) -> Result<Claims, Failure> {
         Claims::read(&Token::parse(jwt(document), self.nesting)?, self.now)
     }

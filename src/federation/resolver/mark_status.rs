@@ -5,7 +5,7 @@ use std::sync::Arc;
 use http::{HeaderValue, Method, header};
 
 use super::{
-    chain::Rules,
+    chain::Criteria,
     reader::{Reader, Vouched},
     trust_mark::{Status, TrustMark},
 };
@@ -70,7 +70,7 @@ fn fetch(issuer: &Vouched, endpoint: &Endpoint, mark: &TrustMark) -> Fetch<Statu
         Origin::Upstream(upstream),
         request,
         move |payload, now| {
-            mark.check_status(payload, &keys, Rules { now, nesting })
+            mark.check_status(payload, &keys, Criteria { now, nesting })
                 .map(Some)
         },
     )

@@ -8,7 +8,7 @@ use parking_lot::Mutex;
 use tokio::sync::OnceCell;
 
 use super::{
-    chain::{Break, BreakKind, Chain, Link, Rules},
+    chain::{Break, BreakKind, Chain, Criteria, Link},
     tree::{Path, Tree},
 };
 use crate::{
@@ -143,9 +143,9 @@ impl Reader {
         *self.tally.lock()
     }
 
-    pub fn rules(&self) -> Rules {
+    pub fn criteria(&self) -> Criteria {
         let cache = &self.anchor.cache;
-        Rules {
+        Criteria {
             now: cache.now(),
             nesting: cache.network.limits.nesting,
         }
@@ -198,9 +198,10 @@ impl Reader {
                 .configuration(&self.anchor, Need::Current)
                 .await
                 .map_err(Fault::into_outage)?;
-            let rules = self.rules();
+            let criteria = self.criteria();
             let size = configuration.representation.body().len();
-            let chain = work::by_size(size, move || Chain::of_anchor(configuration, rules)).await?;
+            let chain =
+                work::by_size(size, move || Chain::of_anchor(configuration, criteria)).await?;
             let chain = chain.map_err(|broken| Fault::from(broken).into_outage())?;
             Ok(Vouched {
                 entity: Arc::clone(&self.anchor),
@@ -232,10 +233,11 @@ impl Reader {
         let reach = statement.reach.min(superior.entity.reach());
         let entity = self.anchor.discovered(subject, reach, &self.hosts);
         let entity = entity.map_err(|failure| locate(BreakKind::InvalidTrustChain, &failure))?;
-        let rules = self.rules();
+        let criteria = self.criteria();
         let size = statement.representation.body().len();
         let subject = Arc::clone(&entity.id);
-        let link = work::by_size(size, move || chain.vouch(&subject, statement, rules)).await??;
+        let link =
+            work::by_size(size, move || chain.vouch(&subject, statement, criteria)).await??;
         Ok(Voucher {
             entity,
             reach,
@@ -250,9 +252,9 @@ impl Reader {
             entity, link, need, ..
         } = voucher;
         let configuration = self.configuration(&entity, need).await?;
-        let rules = self.rules();
+        let criteria = self.criteria();
         let size = configuration.representation.body().len();
-        let chain = work::by_size(size, move || link.complete(configuration, rules)).await??;
+        let chain = work::by_size(size, move || link.complete(configuration, criteria)).await??;
         Ok(Vouched {
             entity,
             chain: Arc::new(chain),

@@ -186,15 +186,15 @@ impl<'a> Resolution<'a> {
     }
 
     async fn check_mark(&self, entry: &Value, holder: &Chain) -> Result<TrustMark, Fault> {
-        let rules = self.reader.rules();
-        let mark = TrustMark::read(entry, holder.subject(), &holder.anchor().claims, rules)
+        let criteria = self.reader.criteria();
+        let mark = TrustMark::read(entry, holder.subject(), &holder.anchor().claims, criteria)
             .map_err(invalid_mark)?;
         let finding = Box::pin(async {
             let paths = self.tree.paths(&mark.issuer);
             Ok(self.choose(&mark.issuer, &paths).await?.0)
         });
         let issuer = self.issuers.get(mark.issuer.clone(), finding).await?;
-        mark.verify(&issuer.chain.configuration.parsed.keys, rules)
+        mark.verify(&issuer.chain.configuration.parsed.keys, criteria)
             .map_err(invalid_mark)?;
         match self.status(&issuer, holder.subject(), &mark).await {
             Ok(Status::Active) => Ok(mark),

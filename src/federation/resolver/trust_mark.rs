@@ -4,7 +4,7 @@
 use serde::{Deserialize, Serialize};
 use serde_json::{Number, Value};
 
-use super::{chain::Rules, claims::Claims};
+use super::{chain::Criteria, claims::Claims};
 use crate::{
     cache::{Checked, Payload, Weigh},
     federation::{
@@ -67,12 +67,12 @@ impl TrustMark {
         entry: &Value,
         holder: &str,
         anchor: &Claims,
-        rules: Rules,
+        criteria: Criteria,
     ) -> Result<Self, Failure> {
         let jwt = entry.get("trust_mark").and_then(Value::as_str);
         let jwt = jwt.ok_or_else(|| Failure::invalid("it has no trust_mark"))?;
-        let token = Token::parse(jwt, rules.nesting)?;
-        let claims = MarkClaims::read(&token, "trust-mark+jwt", holder, rules)?;
+        let token = Token::parse(jwt, criteria.nesting)?;
+        let claims = MarkClaims::read(&token, "trust-mark+jwt", holder, criteria)?;
         let kind = &claims.trust_mark_type;
         if entry.get("trust_mark_type").and_then(Value::as_str) != Some(kind) {
             return Err(Failure::invalid(format!("it is of another type, {kind}")));
@@ -81,7 +81,7 @@ impl TrustMark {
             let problem = format!("the anchor does not name {} as an issuer", claims.iss);
             return Err(Failure::invalid(problem));
         }
-        let delegation_expiry = check_delegation(&claims, anchor, rules)?;
+        let delegation_expiry = check_delegation(&claims, anchor, criteria)?;
         Ok(Self {
             trust_mark_type: claims.trust_mark_type,
             trust_mark: jwt.into(),
@@ -90,8 +90,8 @@ impl TrustMark {
         })
     }
 
-    pub fn verify(&self, issuers_keys: &Keys, rules: Rules) -> Result<(), Failure> {
-        Token::parse(&self.trust_mark, rules.nesting)?.verify(issuers_keys)
+    pub fn verify(&self, issuers_keys: &Keys, criteria: Criteria) -> Result<(), Failure> {
+        Token::parse(&self.trust_mark, criteria.nesting)?.verify(issuers_keys)
     }
 
     /// Checks the answer of the issuer's status endpoint about this mark.
@@ -99,13 +99,13 @@ impl TrustMark {
         &self,
         payload: &Payload,
         issuers_keys: &Keys,
-        rules: Rules,
+        criteria: Criteria,
     ) -> Result<Checked<Status>, Failure> {
-        if let Ok(PlainStatus { active }) = crate::json::parse(&payload.body, rules.nesting) {
-            let expiry = check_unexpired(None, rules.now)?;
+        if let Ok(PlainStatus { active }) = crate::json::parse(&payload.body, criteria.nesting) {
+            let expiry = check_unexpired(None, criteria.now)?;
             return Ok(statement::checked(Status::of(active), expiry));
         }
-        let token = Token::parse(statement::text(&payload.body), rules.nesting)?;
+        let token = Token::parse(statement::text(&payload.body), criteria.nesting)?;
         token.require_kind("trust-mark-status-response+jwt")?;
         token.verify(issuers_keys)?;
         let claims: StatusClaims = token.claims()?;
@@ -114,7 +114,7 @@ impl TrustMark {
                 "it gives the status of another trust mark",
             ));
         }
-        let expiry = check_unexpired(claims.exp, rules.now)?;
+        let expiry = check_unexpired(claims.exp, criteria.now)?;
         Ok(statement::checked(
             Status::of(claims.status == "active"),
             expiry,
@@ -139,14 +139,19 @@ impl Weigh for Status {
 }
 
 impl MarkClaims {
-    fn read(token: &Token<'_>, kind: &str, subject: &str, rules: Rules) -> Result<Self, Failure> {
+    fn read(
+        token: &Token<'_>,
+        kind: &str,
+        subject: &str,
+        criteria: Criteria,
+    ) -> Result<Self, Failure> {
         token.require_kind(kind)?;
         let claims: Self = token.claims()?;
         if claims.sub != subject {
             return Err(Failure::invalid(format!("it was issued to {}", claims.sub)));
         }
-        check_issued(claims.iat, rules.now)?;
-        check_unexpired(claims.exp.as_ref().and_then(Number::as_f64), rules.now)?;
+        check_issued(claims.iat, criteria.now)?;
+        check_unexpired(claims.exp.as_ref().and_then(Number::as_f64), criteria.now)?;
         Ok(claims)
     }
 }
@@ -162,7 +167,7 @@ fn names_issuer(anchor: &Claims, kind: &str, issuer: &str) -> bool {
 fn check_delegation(
     mark: &MarkClaims,
     anchor: &Claims,
-    rules: Rules,
+    criteria: Criteria,
 ) -> Result<Option<Number>, Failure> {
     let owners = anchor.trust_mark_owners.as_ref();
     let owner = owners.and_then(|owners| owners.get(&mark.trust_mark_type));
@@ -172,7 +177,7 @@ fn check_delegation(
         (None, Some(_)) => Err(Failure::invalid(
             "it has a delegation, but the anchor names no owner",
         )),
-        (Some(owner), Some(delegation)) => verify_delegation(delegation, mark, owner, rules)
+        (Some(owner), Some(delegation)) => verify_delegation(delegation, mark, owner, criteria)
             .map_err(|failure| failure.of("its delegation")),
     }
 }
@@ -181,10 +186,10 @@ fn verify_delegation(
     jwt: &str,
     mark: &MarkClaims,
     owner: &Value,
-    rules: Rules,
+    criteria: Criteria,
 ) -> Result<Option<Number>, Failure> {
-    let token = Token::parse(jwt, rules.nesting)?;
-    let claims = MarkClaims::read(&token, "trust-mark-delegation+jwt", &mark.iss, rules)?;
+    let token = Token::parse(jwt, criteria.nesting)?;
+    let claims = MarkClaims::read(&token, "trust-mark-delegation+jwt", &mark.iss, criteria)?;
     let is_by_owner = owner.get("sub").and_then(Value::as_str) == Some(&claims.iss);
     if !is_by_owner || claims.trust_mark_type != mark.trust_mark_type {
         return Err(Failure::invalid(
