@@ -7,6 +7,7 @@
 mod changes;
 mod index;
 mod listing;
+mod pager;
 mod plan;
 mod rows;
 mod selection;

@@ -12,7 +12,7 @@
 //! | `survey`, `explain` | What the operator is told |
 //! | `keeper`, `catalogue`, `walk`, `pace` | Walking, and when to walk again |
 //! | `resolution`, `reader`, `mark_status`, `tree` | Choosing a chain, and getting its documents |
-//! | `chain`, `trust_mark`, `claims`, `constraints`, `policy` | The rules. They fetch nothing. |
+//! | `chain`, `trust_mark`, `claims`, `constraints`, `policy`, `operators` | The rules. They fetch nothing. |
 
 mod catalogue;
 mod chain;
@@ -23,6 +23,7 @@ mod explain;
 mod identity;
 mod keeper;
 mod mark_status;
+mod operators;
 mod pace;
 mod policy;
 mod reader;

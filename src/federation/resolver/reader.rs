@@ -96,6 +96,12 @@ impl<K: Eq + Hash, V: Clone> Once<K, V> {
     }
 }
 
+impl Vouched {
+    pub fn is_leaf(&self) -> bool {
+        self.chain.configuration.parsed.endpoints.is_leaf()
+    }
+}
+
 impl Fault {
     pub fn into_failure(self) -> Failure {
         match self {

@@ -1,27 +1,30 @@
 //! Asking one entity, through the cache, for its configuration and its subordinate statements.
+//!
+//! An [`Entity`] knows where it lives, how to send it a request, and its configuration. `statements`
+//! gets what it says about its subordinates, and `rollover` follows a change of its keys.
 
-use std::{sync::Arc, time::Duration};
+mod rollover;
+mod statements;
+
+use std::sync::Arc;
 
 use http::HeaderValue;
 use url::Url;
 
+pub use self::{rollover::has_bad_signature, statements::About};
 use super::{
     configuration::{Configuration, Owner},
     configured::Configured,
     endpoints::{Endpoint, Endpoints, Kind, WELL_KNOWN},
-    readable,
-    statement::{self, Expected, MEDIA_TYPE},
+    statement::MEDIA_TYPE,
 };
 use crate::{
     base_url::BaseUrl,
-    cache::{Answer, Cache, Document, Fetch, Key, Namespace, Origin, Source, Subject, Wait},
+    cache::{Answer, Cache, Document, Fetch, Key, Namespace, Source, Subject, Wait},
     config::{ConfigError, FederationUpstream, UpstreamSettings},
     digest::Fingerprint,
-    upstream::{Cause, Failure, Hosts, Reach, Request, Target, Upstream},
+    upstream::{Failure, Hosts, Reach, Request, Target, Upstream},
 };
-
-/// Bad signatures make us refresh their issuer's configuration at most this often.
-const KEY_REFRESH_INTERVAL: Duration = Duration::from_secs(10);
 
 /// An entity that the mount may contact. It holds no document itself, so it is cheap to make.
 pub struct Entity {
@@ -52,23 +55,6 @@ pub enum Need {
     Current,
     /// Any copy will do that can still stand in for long enough.
     Reserve,
-}
-
-/// What is asked of a fetch endpoint.
-#[derive(Clone, Copy)]
-pub struct About<'a> {
-    pub subject: &'a str,
-    /// The `aud` that some anchors take, and put into the statement.
-    pub audience: Option<&'a str>,
-}
-
-impl<'a> About<'a> {
-    pub fn subject(subject: &'a str) -> Self {
-        Self {
-            subject,
-            audience: None,
-        }
-    }
 }
 
 impl Entity {
@@ -191,25 +177,6 @@ impl Entity {
         }
     }
 
-    /// Revalidates the expired copies of its configuration and of its statement about `subordinate`, both at once.
-    pub async fn revalidate_copies(&self, subordinate: Option<&str>) {
-        let copy = self
-            .cache
-            .peek::<Document<Configuration>>(&self.configuration_key());
-        let Some(document) = copy.and_then(|copy| copy.value.clone()) else {
-            return;
-        };
-        let statement = async {
-            let about = About::subject(subordinate?);
-            self.cache
-                .peek::<Document<()>>(&self.statement_key(&document.parsed, about))?;
-            self.statement_under(&document.parsed, about, Need::Current)
-                .await
-                .ok()
-        };
-        let _ = tokio::join!(self.configuration(Need::Current), statement);
-    }
-
     fn configuration_key(&self) -> Key {
         self.namespace.key(Subject::of(&*self.id))
     }
@@ -274,153 +241,4 @@ impl Entity {
         request.is_custom = self.configured().is_none();
         (upstream, request)
     }
-
-    /// Its statement about a subordinate, verified. The subject must not be the entity itself.
-    pub async fn statement(
-        self: &Arc<Self>,
-        about: About<'_>,
-    ) -> Result<Answer<Document<()>>, Failure> {
-        self.with_current_keys(|configuration| async move {
-            self.statement_under(&configuration, about, Need::Current)
-                .await
-        })
-        .await
-    }
-
-    /// Runs `ask`, which gets something that this entity signs. If the signature is bad, the entity may
-    /// have a key that our copy of its configuration lacks, under a new `kid` or an old one. The copy
-    /// is then refreshed, and `ask` is run again.
-    pub async fn with_current_keys<V, F>(
-        self: &Arc<Self>,
-        ask: impl Fn(Configuration) -> F,
-    ) -> Result<Answer<V>, Failure>
-    where
-        F: Future<Output = Result<Answer<V>, Failure>>,
-    {
-        let configuration = self.in_force().await?;
-        let keys = configuration.keys.digest;
-        let result = ask(configuration).await;
-        if has_bad_signature(&result) {
-            Box::pin(self.refresh_keys()).await;
-            if let Ok(renewed) = self.in_force().await
-                && renewed.keys.digest != keys
-            {
-                return Box::pin(ask(renewed)).await;
-            }
-        }
-        result
-    }
-
-    /// The cache keeps a note of the refresh for as long as no other may follow.
-    pub async fn refresh_keys(self: &Arc<Self>) {
-        let note = self.namespace.derived(Fingerprint::new("key refresh"));
-        let entity = Arc::clone(self);
-        let refresh = async move {
-            entity.refresh_configuration().await;
-            Ok(((), entity.cache.now() + KEY_REFRESH_INTERVAL))
-        };
-        let _ = self
-            .cache
-            .derive(&note.key(Subject::of(&*self.id)), || refresh)
-            .await;
-    }
-
-    /// A failure shows in the next use of the configuration.
-    async fn refresh_configuration(&self) {
-        let _ = match self.configured() {
-            Some(configured) if !configured.uses_configuration() => return,
-            Some(configured) => configured.configuration.refresh().await,
-            None => {
-                self.cache
-                    .refresh(&self.configuration_key(), self.fetch_configuration())
-                    .await
-            }
-        };
-    }
-
-    /// Its statement, verified under the keys of just this `configuration`.
-    pub async fn statement_under(
-        &self,
-        configuration: &Configuration,
-        about: About<'_>,
-        need: Need,
-    ) -> Result<Answer<Document<()>>, Failure> {
-        let Some(endpoint) = configuration.endpoints.get(Kind::Fetch) else {
-            return Err(Failure::invalid("it has no fetch endpoint").of(self.name()));
-        };
-        let source = || {
-            let fetch = self.fetch_statement(endpoint, configuration, about);
-            if self.configured().is_none() || about.audience.is_some() {
-                return fetch;
-            }
-            fetch.on_change(self.cache.watcher(self.name().into(), readable::changes))
-        };
-        self.get(&self.statement_key(configuration, about), need, source)
-            .await
-    }
-
-    /// A key that the issuer withdraws takes the statements that it signed along.
-    fn statement_key(&self, configuration: &Configuration, about: About<'_>) -> Key {
-        let kind = match about.audience {
-            None => Fingerprint::new("statement"),
-            Some(audience) => Fingerprint::new("statement for").with(audience),
-        };
-        let keys = &configuration.keys;
-        let format_1 = self
-            .namespace
-            .variant(kind.clone().with(keys.digest_in_format_1));
-        let statements = self
-            .namespace
-            .variant_verified_by(kind, keys.digest)
-            .formerly_like(&format_1);
-        statements.key(Subject::of(about.subject))
-    }
-
-    fn fetch_statement(
-        &self,
-        endpoint: &Endpoint,
-        configuration: &Configuration,
-        about: About<'_>,
-    ) -> Fetch<()> {
-        let mut url = endpoint.url.clone();
-        url.query_pairs_mut().append_pair("sub", about.subject);
-        // Older drafts demand `iss`, and later ones must ignore it.
-        if !endpoint.url.query_pairs().any(|(name, _)| name == "iss") {
-            url.query_pairs_mut().append_pair("iss", &configuration.id);
-        }
-        if let Some(audience) = about.audience {
-            url.query_pairs_mut().append_pair("aud", audience);
-        }
-        let (upstream, mut request) = self.request(endpoint, url, MEDIA_TYPE);
-        request.is_custom |= about.audience.is_some();
-
-        let issuer = configuration.clone();
-        let subject = about.subject.to_owned();
-        let network = &self.cache.network;
-        let nesting = network.limits.nesting;
-        Fetch::new(
-            network,
-            Origin::Upstream(upstream),
-            request,
-            move |payload, now| {
-                let expected = Expected {
-                    issuer: &issuer.id,
-                    subject: &subject,
-                    now,
-                    nesting,
-                };
-                let expiry = expected.verify(statement::text(&payload.body), &issuer.keys)?;
-                Ok(Some(statement::checked((), expiry)))
-            },
-        )
-    }
-}
-
-/// Whether the upstream's latest answer was refused for its signature, be there a copy or not.
-pub fn has_bad_signature<V>(result: &Result<Answer<V>, Failure>) -> bool {
-    let failure = match result {
-        Ok(answer) => answer.failure.as_ref(),
-        Err(failure) => Some(failure),
-    };
-    failure.is_some_and(|failure| matches!(failure.cause, Cause::UnknownKey | Cause::Untrusted))
 }

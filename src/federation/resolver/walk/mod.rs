@@ -4,12 +4,12 @@
 //! A *branch* is all that lies below one immediate subordinate of the anchor. Each has its own share
 //! of the requests and of the entities, so that a dead, slow or endless one costs only itself.
 
+mod builder;
+mod superior;
+
 use std::{
     collections::HashMap,
-    sync::{
-        Arc, OnceLock,
-        atomic::{AtomicUsize, Ordering::Relaxed},
-    },
+    sync::{Arc, OnceLock},
     time::Duration,
 };
 
@@ -17,10 +17,14 @@ use futures_util::{FutureExt, StreamExt, future::BoxFuture, stream};
 use parking_lot::Mutex;
 use tokio::sync::{Semaphore, SemaphorePermit};
 
+use self::{
+    builder::{Position, TreeBuilder},
+    superior::{MOST_VISITS_IN_BRANCH, Superior},
+};
 use super::{
     pace::Pace,
     reader::{Fault, Reader, Vouched},
-    tree::{Link, LinkState, MOST_HINTS, Node, Tree},
+    tree::{Link, LinkState, Tree},
 };
 use crate::{
     cache::Answer,
@@ -29,14 +33,12 @@ use crate::{
         entity::Need,
         member::Member,
     },
-    reply::Validity,
     upstream::{Failure, Reach},
     work,
 };
 
-/// The entities that are visited at a time: in all, and in one branch.
+/// The entities that are visited at a time, in all.
 const MOST_VISITS: usize = 256;
-const MOST_VISITS_IN_BRANCH: usize = 32;
 
 /// A link may cost two fetches and two signature checks, which is as much as twenty hits.
 const LINKS_PER_ROUND: usize = 2;
@@ -73,33 +75,7 @@ pub struct Walk<'a> {
     previous_lists: OnceLock<HashMap<&'a str, Vec<&'a str>>>,
     visits: Semaphore,
     pace: Pace,
-    found: Mutex<Found>,
-}
-
-/// What the walk knows so far. If its time runs out, this is what it has.
-struct Found {
-    nodes: HashMap<Arc<str>, Node>,
-    /// Those whose subordinates are unknown for a reason of their own, and not of their links.
-    gaps: HashMap<Arc<str>, Failure>,
-    /// The best position from which each superior has been walked.
-    walked: HashMap<Arc<str>, Position>,
-    lists: Validity,
-}
-
-/// How well placed a superior is. From a better position, more may be found below it.
-#[derive(Clone, Copy)]
-struct Position {
-    depth: usize,
-    reach: Reach,
-}
-
-/// An entity whose subordinates are being walked.
-struct Superior {
-    vouched: Vouched,
-    /// The entities that may still be found below each superior from the anchor down to this one. Each
-    /// starts with half of what the one above it started with.
-    allowances: Vec<Arc<AtomicUsize>>,
-    branch_visits: Arc<Semaphore>,
+    found: Mutex<TreeBuilder>,
 }
 
 impl<'a> Walk<'a> {
@@ -111,12 +87,6 @@ impl<'a> Walk<'a> {
     ) -> Self {
         // Most of the waiting places are left to clients.
         let waiting = anchor.entity.cache.network.limits.waiting_requests.get();
-        let found = Found {
-            nodes: HashMap::new(),
-            gaps: HashMap::new(),
-            walked: HashMap::new(),
-            lists: Validity::NEUTRAL,
-        };
         Self {
             anchor,
             reader,
@@ -125,20 +95,16 @@ impl<'a> Walk<'a> {
             previous_lists: OnceLock::new(),
             visits: Semaphore::new((waiting / 4).clamp(1, MOST_VISITS)),
             pace: Pace::new(LINKS_PER_ROUND),
-            found: Mutex::new(found),
+            found: Mutex::new(TreeBuilder::new(&anchor.entity.id)),
         }
     }
 
     pub async fn run(self) -> Result<Tree, Failure> {
         let anchor = Arc::clone(&self.anchor.entity.id);
-        self.found
-            .lock()
-            .nodes
-            .insert(Arc::clone(&anchor), Node::default());
         self.set_gap(&anchor, Some(self.out_of_time()));
         let _ = tokio::time::timeout(self.limits.timeout, self.start(&anchor)).await;
         let found = self.found.into_inner();
-        Ok(work::offload(move || found.into_tree(anchor)).await?)
+        Ok(work::offload(move || found.finish()).await?)
     }
 
     async fn start(&self, anchor: &Arc<str>) {
@@ -150,15 +116,8 @@ impl<'a> Walk<'a> {
             depth: 0,
             reach: Reach::Anywhere,
         };
-        self.found
-            .lock()
-            .walked
-            .insert(Arc::clone(anchor), position);
-        let superior = Superior {
-            vouched,
-            allowances: vec![Arc::new(self.limits.entities.into())],
-            branch_visits: Arc::new(Semaphore::new(MOST_VISITS_IN_BRANCH)),
-        };
+        self.found.lock().improve(anchor, position);
+        let superior = Superior::anchor(vouched, self.limits.entities);
         self.descend(superior).await;
     }
 
@@ -178,11 +137,10 @@ impl<'a> Walk<'a> {
 
     /// Lists the subordinates of `superior`, and enters as many as its allowance has room for.
     async fn subordinates(&self, superior: &Superior) -> Vec<Arc<str>> {
-        let id = &superior.vouched.entity.id;
+        let id = superior.id();
         let (listing, mut gap) = match self.list(superior).await {
             Ok(answer) => {
-                let mut found = self.found.lock();
-                found.lists = found.lists.and(answer.validity());
+                self.found.lock().note_list(answer.validity());
                 (answer.value().cloned(), None)
             }
             Err(failure) => (None, Some(failure)),
@@ -206,7 +164,11 @@ impl<'a> Walk<'a> {
                 gap = Some(self.too_many(superior));
                 break;
             }
-            subordinates.push(self.found.lock().enter(subject, id, &unvisited));
+            let link = Link {
+                superior: Arc::clone(id),
+                state: LinkState::Unknown(unvisited.clone()),
+            };
+            subordinates.push(self.found.lock().enter(subject, link));
         }
         self.set_gap(id, gap);
         subordinates
@@ -221,7 +183,7 @@ impl<'a> Walk<'a> {
 
     async fn list(&self, superior: &Superior) -> Result<Answer<Listing>, Failure> {
         let _permits = self.permits(superior).await;
-        let result = if superior.depth() == 0 {
+        let result = if superior.is_anchor() {
             self.anchor.everyone.get().await
         } else {
             // The same entry answers at the intermediate's own list endpoint.
@@ -242,35 +204,25 @@ impl<'a> Walk<'a> {
     async fn visit(&self, superior: &Superior, subject: Arc<str>) -> Option<Superior> {
         let result = Box::pin(self.check_link(superior, &subject)).await;
         let mut found = self.found.lock();
-        let node = found.nodes.get_mut(&subject)?;
-        let link = node
-            .links
-            .iter_mut()
-            .find(|link| link.superior == superior.vouched.entity.id)?;
         let vouched = match result {
             Ok(vouched) => vouched,
             Err(fault) => {
-                link.state = match fault {
+                let state = match fault {
                     Fault::Broken(broken) => LinkState::Broken(broken),
                     Fault::Outage(failure) => LinkState::Unknown(failure),
                 };
+                found.set_state(superior.id(), &subject, state);
                 return None;
             }
         };
-        link.state = LinkState::Holds;
-        let endpoints = &vouched.chain.configuration.parsed.endpoints;
-        let hints = vouched.chain.claims.authority_hints.iter().flatten();
-        node.endpoints = Some(Arc::clone(endpoints));
-        node.authority_hints = hints
-            .take(MOST_HINTS)
-            .map(|hint| hint.as_str().into())
-            .collect();
+        found.set_state(superior.id(), &subject, LinkState::Holds);
+        found.note_configuration(&vouched);
 
         let position = Position {
             depth: superior.depth() + 1,
             reach: vouched.entity.reach(),
         };
-        if endpoints.is_leaf() || !found.improve(&subject, position) {
+        if vouched.is_leaf() || !found.improve(&subject, position) {
             return None;
         }
         if position.depth >= self.limits.depth {
@@ -278,11 +230,11 @@ impl<'a> Walk<'a> {
                 "they lie deeper than resolver.max_depth ({})",
                 self.limits.depth
             );
-            found.gaps.insert(subject, Failure::invalid(problem));
+            found.set_gap(&subject, Some(Failure::invalid(problem)));
             return None;
         }
-        found.gaps.insert(subject, self.out_of_time());
-        Some(superior.below(vouched, self.limits))
+        found.set_gap(&subject, Some(self.out_of_time()));
+        Some(superior.below(vouched))
     }
 
     async fn check_link(&self, superior: &Superior, subject: &str) -> Result<Vouched, Fault> {
@@ -300,7 +252,7 @@ impl<'a> Walk<'a> {
         // Old copies will do for a leaf. What a whole branch hangs on must be current, and so must what
         // breaks a link: after a change of keys, an old copy does not agree with a new one.
         let is_decisive = match &result {
-            Ok(vouched) => !vouched.chain.configuration.parsed.endpoints.is_leaf(),
+            Ok(vouched) => !vouched.is_leaf(),
             Err(fault) => matches!(fault, Fault::Broken(_)),
         };
         if is_decisive
@@ -328,7 +280,7 @@ impl<'a> Walk<'a> {
         let reading = self.read_link(superior, subject, need);
         if self
             .previous
-            .is_some_and(|tree| tree.links(&superior.vouched.entity.id, subject))
+            .is_some_and(|tree| tree.links(superior.id(), subject))
         {
             return Some(reading.await);
         }
@@ -343,9 +295,7 @@ impl<'a> Walk<'a> {
         need: Need,
     ) -> Result<Vouched, Fault> {
         let voucher = Box::pin(self.reader.vouch(&superior.vouched, subject, need)).await?;
-        if let Some(node) = self.found.lock().nodes.get_mut(subject) {
-            node.reach = node.reach.max(Some(voucher.reach));
-        }
+        self.found.lock().note_reach(subject, voucher.reach);
         Box::pin(self.reader.complete(voucher)).await
     }
 
@@ -355,11 +305,7 @@ impl<'a> Walk<'a> {
     }
 
     fn set_gap(&self, id: &Arc<str>, gap: Option<Failure>) {
-        let gaps = &mut self.found.lock().gaps;
-        match gap {
-            Some(failure) => gaps.insert(Arc::clone(id), failure),
-            None => gaps.remove(id),
-        };
+        self.found.lock().set_gap(id, gap);
     }
 
     fn out_of_time(&self) -> Failure {
@@ -368,102 +314,11 @@ impl<'a> Walk<'a> {
 
     fn too_many(&self, superior: &Superior) -> Failure {
         let most = self.limits.entities;
-        let share = superior.allowances.len() > 1;
-        let limit = if share {
-            "its share of resolver.max_entities"
-        } else {
+        let limit = if superior.is_anchor() {
             "resolver.max_entities"
+        } else {
+            "its share of resolver.max_entities"
         };
         Failure::invalid(format!("there are more than {limit} ({most})"))
-    }
-}
-
-impl Superior {
-    fn depth(&self) -> usize {
-        self.allowances.len().saturating_sub(1)
-    }
-
-    /// Takes `count` entities from its allowance and from all above it, if each has that many left.
-    fn charge(&self, count: usize) -> bool {
-        let has_room = self
-            .allowances
-            .iter()
-            .all(|left| left.load(Relaxed) >= count);
-        if has_room {
-            for left in &self.allowances {
-                left.fetch_sub(count, Relaxed);
-            }
-        }
-        has_room
-    }
-
-    fn below(&self, vouched: Vouched, limits: WalkLimits) -> Self {
-        let share = self
-            .allowances
-            .iter()
-            .fold(limits.entities, |share, _| share / 2);
-        let mut allowances = self.allowances.clone();
-        allowances.push(Arc::new(share.into()));
-        let branch_visits = match self.depth() {
-            0 => Arc::new(Semaphore::new(MOST_VISITS_IN_BRANCH)),
-            _ => Arc::clone(&self.branch_visits),
-        };
-        Self {
-            vouched,
-            allowances,
-            branch_visits,
-        }
-    }
-}
-
-impl Found {
-    /// Notes that `superior` lists `subject`, and returns the subject's shared name.
-    fn enter(&mut self, subject: &str, superior: &Arc<str>, unvisited: &Failure) -> Arc<str> {
-        let known = self.nodes.get_key_value(subject);
-        let subject = known.map_or_else(|| subject.into(), |(id, _)| Arc::clone(id));
-        let links = &mut self.nodes.entry(Arc::clone(&subject)).or_default().links;
-        if links.iter().all(|link| link.superior != *superior) {
-            links.reserve_exact(1);
-            links.push(Link {
-                superior: Arc::clone(superior),
-                state: LinkState::Unknown(unvisited.clone()),
-            });
-        }
-        subject
-    }
-
-    /// Whether `id` is now better placed than whenever it was walked before. That ends circles.
-    fn improve(&mut self, id: &Arc<str>, position: Position) -> bool {
-        let Some(best) = self.walked.get_mut(id) else {
-            self.walked.insert(Arc::clone(id), position);
-            return true;
-        };
-        let is_better = position.depth < best.depth || position.reach > best.reach;
-        best.depth = best.depth.min(position.depth);
-        best.reach = best.reach.max(position.reach);
-        is_better
-    }
-
-    fn into_tree(mut self, anchor: Arc<str>) -> Tree {
-        for (id, node) in &mut self.nodes {
-            // The order must not depend on who answered first, or replicas would choose different chains.
-            node.links.sort_by_key(|link| {
-                let depth = self
-                    .walked
-                    .get(&link.superior)
-                    .map(|position| position.depth);
-                (depth, Arc::clone(&link.superior))
-            });
-            // An entity whose configuration has not been seen may be an intermediate.
-            if let Some(failure) = node.unknown_because() {
-                self.gaps.insert(Arc::clone(id), failure.clone());
-            }
-        }
-        Tree::new(
-            anchor,
-            self.nodes,
-            self.gaps.into_iter().collect(),
-            self.lists,
-        )
     }
 }

@@ -1,0 +1,76 @@
+//! Following an entity to its new keys, when a signature of its own does not verify.
+
+use std::{sync::Arc, time::Duration};
+
+use super::Entity;
+use crate::{
+    cache::{Answer, Subject},
+    digest::Fingerprint,
+    federation::configuration::Configuration,
+    upstream::{Cause, Failure},
+};
+
+/// Bad signatures make us refresh their issuer's configuration at most this often.
+const KEY_REFRESH_INTERVAL: Duration = Duration::from_secs(10);
+
+impl Entity {
+    /// Runs `ask`, which gets something that this entity signs. If the signature is bad, the entity may
+    /// have a key that our copy of its configuration lacks, under a new `kid` or an old one. The copy
+    /// is then refreshed, and `ask` is run again.
+    pub async fn with_current_keys<V, F>(
+        self: &Arc<Self>,
+        ask: impl Fn(Configuration) -> F,
+    ) -> Result<Answer<V>, Failure>
+    where
+        F: Future<Output = Result<Answer<V>, Failure>>,
+    {
+        let configuration = self.in_force().await?;
+        let keys = configuration.keys.digest;
+        let result = ask(configuration).await;
+        if has_bad_signature(&result) {
+            Box::pin(self.refresh_keys()).await;
+            if let Ok(renewed) = self.in_force().await
+                && renewed.keys.digest != keys
+            {
+                return Box::pin(ask(renewed)).await;
+            }
+        }
+        result
+    }
+
+    /// The cache keeps a note of the refresh for as long as no other may follow.
+    pub async fn refresh_keys(self: &Arc<Self>) {
+        let note = self.namespace.derived(Fingerprint::new("key refresh"));
+        let entity = Arc::clone(self);
+        let refresh = async move {
+            entity.refresh_configuration().await;
+            Ok(((), entity.cache.now() + KEY_REFRESH_INTERVAL))
+        };
+        let _ = self
+            .cache
+            .derive(&note.key(Subject::of(&*self.id)), || refresh)
+            .await;
+    }
+
+    /// A failure shows in the next use of the configuration.
+    async fn refresh_configuration(&self) {
+        let _ = match self.configured() {
+            Some(configured) if !configured.uses_configuration() => return,
+            Some(configured) => configured.configuration.refresh().await,
+            None => {
+                self.cache
+                    .refresh(&self.configuration_key(), self.fetch_configuration())
+                    .await
+            }
+        };
+    }
+}
+
+/// Whether the upstream's latest answer was refused for its signature, be there a copy or not.
+pub fn has_bad_signature<V>(result: &Result<Answer<V>, Failure>) -> bool {
+    let failure = match result {
+        Ok(answer) => answer.failure.as_ref(),
+        Err(failure) => Some(failure),
+    };
+    failure.is_some_and(|failure| matches!(failure.cause, Cause::UnknownKey | Cause::Untrusted))
+}

@@ -1,0 +1,143 @@
+//! Getting an entity's statements about its subordinates from its fetch endpoint.
+
+use std::sync::Arc;
+
+use super::{Entity, Need};
+use crate::{
+    cache::{Answer, Document, Fetch, Key, Origin, Subject},
+    digest::Fingerprint,
+    federation::{
+        configuration::Configuration,
+        endpoints::{Endpoint, Kind},
+        readable,
+        statement::{self, Expected, MEDIA_TYPE},
+    },
+    upstream::Failure,
+};
+
+/// What is asked of a fetch endpoint.
+#[derive(Clone, Copy)]
+pub struct About<'a> {
+    pub subject: &'a str,
+    /// The `aud` that some anchors take, and put into the statement.
+    pub audience: Option<&'a str>,
+}
+
+impl<'a> About<'a> {
+    pub fn subject(subject: &'a str) -> Self {
+        Self {
+            subject,
+            audience: None,
+        }
+    }
+}
+
+impl Entity {
+    /// Its statement about a subordinate, verified. The subject must not be the entity itself.
+    pub async fn statement(
+        self: &Arc<Self>,
+        about: About<'_>,
+    ) -> Result<Answer<Document<()>>, Failure> {
+        self.with_current_keys(|configuration| async move {
+            self.statement_under(&configuration, about, Need::Current)
+                .await
+        })
+        .await
+    }
+
+    /// Its statement, verified under the keys of just this `configuration`.
+    pub async fn statement_under(
+        &self,
+        configuration: &Configuration,
+        about: About<'_>,
+        need: Need,
+    ) -> Result<Answer<Document<()>>, Failure> {
+        let Some(endpoint) = configuration.endpoints.get(Kind::Fetch) else {
+            return Err(Failure::invalid("it has no fetch endpoint").of(self.name()));
+        };
+        let source = || {
+            let fetch = self.fetch_statement(endpoint, configuration, about);
+            if self.configured().is_none() || about.audience.is_some() {
+                return fetch;
+            }
+            fetch.on_change(self.cache.watcher(self.name().into(), readable::changes))
+        };
+        self.get(&self.statement_key(configuration, about), need, source)
+            .await
+    }
+
+    /// Revalidates the expired copies of its configuration and of its statement about `subordinate`, both at once.
+    pub async fn revalidate_copies(&self, subordinate: Option<&str>) {
+        let copy = self
+            .cache
+            .peek::<Document<Configuration>>(&self.configuration_key());
+        let Some(document) = copy.and_then(|copy| copy.value.clone()) else {
+            return;
+        };
+        let statement = async {
+            let about = About::subject(subordinate?);
+            self.cache
+                .peek::<Document<()>>(&self.statement_key(&document.parsed, about))?;
+            self.statement_under(&document.parsed, about, Need::Current)
+                .await
+                .ok()
+        };
+        let _ = tokio::join!(self.configuration(Need::Current), statement);
+    }
+
+    /// A key that the issuer withdraws takes the statements that it signed along.
+    fn statement_key(&self, configuration: &Configuration, about: About<'_>) -> Key {
+        let kind = match about.audience {
+            None => Fingerprint::new("statement"),
+            Some(audience) => Fingerprint::new("statement for").with(audience),
+        };
+        let keys = &configuration.keys;
+        let format_1 = self
+            .namespace
+            .variant(kind.clone().with(keys.digest_in_format_1));
+        let statements = self
+            .namespace
+            .variant_verified_by(kind, keys.digest)
+            .formerly_like(&format_1);
+        statements.key(Subject::of(about.subject))
+    }
+
+    fn fetch_statement(
+        &self,
+        endpoint: &Endpoint,
+        configuration: &Configuration,
+        about: About<'_>,
+    ) -> Fetch<()> {
+        let mut url = endpoint.url.clone();
+        url.query_pairs_mut().append_pair("sub", about.subject);
+        // Older drafts demand `iss`, and later ones must ignore it.
+        if !endpoint.url.query_pairs().any(|(name, _)| name == "iss") {
+            url.query_pairs_mut().append_pair("iss", &configuration.id);
+        }
+        if let Some(audience) = about.audience {
+            url.query_pairs_mut().append_pair("aud", audience);
+        }
+        let (upstream, mut request) = self.request(endpoint, url, MEDIA_TYPE);
+        request.is_custom |= about.audience.is_some();
+
+        let issuer = configuration.clone();
+        let subject = about.subject.to_owned();
+        let network = &self.cache.network;
+        let nesting = network.limits.nesting;
+        Fetch::new(
+            network,
+            Origin::Upstream(upstream),
+            request,
+            move |payload, now| {
+                let expected = Expected {
+                    issuer: &issuer.id,
+                    subject: &subject,
+                    now,
+                    nesting,
+                };
+                let expiry = expected.verify(statement::text(&payload.body), &issuer.keys)?;
+                Ok(Some(statement::checked((), expiry)))
+            },
+        )
+    }
+}
