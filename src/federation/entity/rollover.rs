@@ -4,7 +4,8 @@ use std::{sync::Arc, time::Duration};
 
 use super::Entity;
 use crate::{
-    cache::{Answer, Subject},
+    cache::{Answer, Key, Subject, Weigh},
+    clock::{Timestamp, Uptime},
     digest::Fingerprint,
     federation::configuration::Configuration,
     upstream::{Cause, Failure},
@@ -12,6 +13,17 @@ use crate::{
 
 /// Bad signatures make us refresh their issuer's configuration at most this often.
 const KEY_REFRESH_INTERVAL: Duration = Duration::from_secs(10);
+
+/// The cache's note that an entity's keys have just been refreshed.
+struct Pause {
+    until: Uptime,
+}
+
+impl Weigh for Pause {
+    fn weight(&self) -> usize {
+        size_of::<Self>()
+    }
+}
 
 impl Entity {
     /// Runs `ask`, which gets something that this entity signs. If the signature is bad, the entity may
@@ -38,18 +50,42 @@ impl Entity {
         result
     }
 
-    /// The cache keeps a note of the refresh for as long as no other may follow.
+    /// Refreshes its configuration, unless the pause after the last such refresh is still on.
+    ///
+    /// The cache drops entries by the wall clock, which may be set back. So each interval of the steady
+    /// clock has a key of its own, under which there is at most one refresh.
     pub async fn refresh_keys(self: &Arc<Self>) {
-        let note = self.namespace.derived(Fingerprint::new("key refresh"));
+        let now = self.cache.network.clock.uptime();
+        let interval = now.since(Uptime::START).as_secs() / KEY_REFRESH_INTERVAL.as_secs();
+        // A refresh late in the interval before still counts. Where there was none, nothing is kept.
+        let key_before = self.pause_key(interval.wrapping_sub(1));
+        let none = async {
+            Ok((
+                Pause {
+                    until: Uptime::START,
+                },
+                Timestamp::EPOCH,
+            ))
+        };
+        let before = self.cache.derive(&key_before, || none).await;
+        if before.is_ok_and(|pause| now < pause.until) {
+            return;
+        }
         let entity = Arc::clone(self);
         let refresh = async move {
             entity.refresh_configuration().await;
-            Ok(((), entity.cache.now() + KEY_REFRESH_INTERVAL))
+            let until = entity.cache.network.clock.uptime() + KEY_REFRESH_INTERVAL;
+            Ok((Pause { until }, entity.cache.now() + KEY_REFRESH_INTERVAL))
         };
         let _ = self
             .cache
-            .derive(&note.key(Subject::of(&*self.id)), || refresh)
+            .derive(&self.pause_key(interval), || refresh)
             .await;
+    }
+
+    fn pause_key(&self, interval: u64) -> Key {
+        let pause = Fingerprint::new("key refresh").with_number(interval);
+        self.namespace.derived(pause).key(Subject::of(&*self.id))
     }
 
     /// A failure shows in the next use of the configuration.

@@ -16,7 +16,7 @@ use super::{
     walk::{Walk, WalkLimits},
 };
 use crate::{
-    clock::{LogicalTime, Timestamp},
+    clock::{Clock, LogicalTime, Timestamp, Uptime},
     federation::{entity::Need, member::Member},
     upstream::{Failure, Hosts},
     work,
@@ -66,8 +66,10 @@ pub struct Walked {
 struct Schedule {
     /// When the next walk is due although no client needs it.
     due: Timestamp,
+    /// The same moment on the steady clock, in case the wall clock is set back.
+    due_at_the_latest: Uptime,
     /// No walk starts before this.
-    pause_until: Timestamp,
+    pause_until: Uptime,
     retry: Duration,
     /// When the latest walk began.
     started: Instant,
@@ -77,7 +79,8 @@ impl Keeper {
     pub fn new(anchor: Member, hosts: Arc<Hosts>, limits: WalkLimits) -> Self {
         let schedule = Schedule {
             due: Timestamp::EPOCH,
-            pause_until: Timestamp::EPOCH,
+            due_at_the_latest: Uptime::START,
+            pause_until: Uptime::START,
             retry: FIRST_RETRY,
             started: Instant::now(),
         };
@@ -166,15 +169,18 @@ impl Keeper {
             Err(_) if is_first => Arc::clone(&self.walking).lock_owned().await,
             Err(_) => return,
         };
-        let now = self.anchor.entity.cache.now();
         let is_purged = self
             .latest()
             .as_ref()
             .is_some_and(|walked| self.is_purged(walked));
-        let is_due = is_purged || now >= self.schedule.lock().due;
+        let is_due = is_purged || self.schedule.lock().is_due(self.clock());
         if is_due && self.may_start() {
             self.walk(Need::Reserve, walking).await;
         }
+    }
+
+    fn clock(&self) -> &Clock {
+        &self.anchor.entity.cache.network.clock
     }
 
     fn start(self: &Arc<Self>, need: Need) {
@@ -189,7 +195,7 @@ impl Keeper {
     /// Notes the start of a walk, unless the pause after the last is still on.
     fn may_start(&self) -> bool {
         let mut schedule = self.schedule.lock();
-        let may_start = self.anchor.entity.cache.now() >= schedule.pause_until;
+        let may_start = self.clock().uptime() >= schedule.pause_until;
         if may_start {
             schedule.started = Instant::now();
         }
@@ -199,7 +205,7 @@ impl Keeper {
     async fn walk(&self, need: Need, _walking: OwnedMutexGuard<()>) {
         let cache = &self.anchor.entity.cache;
         let started = cache.now();
-        let order = cache.network.clock.logical();
+        let order = self.clock().logical();
         let reader = self.reader(Occasion::Walk(need));
         let previous = self.latest.load_full();
         let previous_tree = previous.as_ref().map(|walked| &*walked.tree);
@@ -233,7 +239,7 @@ impl Keeper {
             order,
             serial: fastrand::u64(..),
         };
-        self.schedule.lock().plan(&walked, cache.now());
+        self.schedule.lock().plan(&walked, self.clock());
         self.latest.store(Some(Arc::new(walked)));
         if let Some(previous) = previous {
             // Freeing a large tree takes many milliseconds.
@@ -254,10 +260,15 @@ impl Walked {
 }
 
 impl Schedule {
+    fn is_due(&self, clock: &Clock) -> bool {
+        clock.now() >= self.due || clock.uptime() >= self.due_at_the_latest
+    }
+
     /// The next walk is due when a list expires, or a copy in reserve has to be renewed.
-    fn plan(&mut self, walked: &Walked, now: Timestamp) {
+    fn plan(&mut self, walked: &Walked, clock: &Clock) {
+        let now = clock.now();
         let pause = self.started.elapsed().saturating_mul(PAUSE_FACTOR);
-        self.pause_until = now + pause.clamp(SHORTEST_PAUSE, LONGEST_PAUSE);
+        self.pause_until = clock.uptime() + pause.clamp(SHORTEST_PAUSE, LONGEST_PAUSE);
         self.due = walked.tree.lists.fresh_until.max(now + SHORTEST_IDLE);
         if walked.has_failures() {
             // A copy whose renewal has failed is overdue, and must not make the walks endless.
@@ -269,5 +280,6 @@ impl Schedule {
         if walked.tally.renew_at > now || !walked.has_failures() {
             self.due = self.due.min(walked.tally.renew_at.max(now));
         }
+        self.due_at_the_latest = clock.uptime() + self.due.since(now);
     }
 }

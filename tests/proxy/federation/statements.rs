@@ -1,5 +1,7 @@
 //! `fetch`, the checks on statements and keys, and standing in for an anchor.
 
+use std::time::Duration;
+
 use aws_lc_rs::{
     rand::SystemRandom,
     rsa::{KeySize, PublicKeyComponents},
@@ -7,6 +9,7 @@ use aws_lc_rs::{
 };
 use base64::{Engine, prelude::BASE64_URL_SAFE_NO_PAD as BASE64};
 use http::Method;
+use metagate::Clock;
 
 use crate::harness::{anchor::*, *};
 
@@ -196,6 +199,22 @@ async fn an_unknown_key_refreshes_the_configuration_once() {
         .await
         .expect(502, "the key first is unknown");
     assert_eq!(anchor.asked("openid-federation").len(), 2);
+}
+
+#[tokio::test]
+async fn the_pause_between_key_refreshes_is_ten_seconds_even_if_the_clock_is_set_back() {
+    let anchor = Anchor::new(0..9, Dialect::Plain);
+    let clock = Clock::default();
+    let proxy = Proxy::start_at(&Folder::new(), &mount("", &[&anchor]), clock.clone()).await;
+    proxy.advance(9);
+    anchor.state().key = Key::new("second");
+    proxy.fetch(&member(0)).await.expect(200, "");
+    anchor.state().key = Key::new("third");
+    proxy.advance(2);
+    proxy.fetch(&member(1)).await.expect(502, "is unknown");
+    clock.step_back(Duration::from_secs(11));
+    proxy.advance(10);
+    proxy.fetch(&member(2)).await.expect(200, "");
 }
 
 #[tokio::test]

@@ -1,5 +1,9 @@
 //! Walking a federation: what is held, who is contacted, and what a bad branch costs.
 
+use std::time::Duration;
+
+use metagate::Clock;
+
 use crate::harness::{anchor::*, tree::*, *};
 
 const CONFIGURATION: &str = "/.well-known/openid-federation";
@@ -159,6 +163,18 @@ async fn a_dead_branch_is_an_outage_for_itself_alone_and_is_walked_when_it_is_ba
         .expect(404, "");
     tree.edit("middle", |node| node.failure = None);
     comes_to(&tree, &proxy, "leaf", 200).await;
+}
+
+#[tokio::test]
+async fn a_failed_walk_is_repeated_on_time_even_if_the_clock_is_set_back() {
+    let tree = Tree::of_three();
+    tree.fail("leaf", Answer::status(500));
+    let clock = Clock::default();
+    let proxy = Proxy::start_at(&resolver_folder(), &tree.mount(""), clock.clone()).await;
+    tree.edit("leaf", |node| node.failure = None);
+    clock.step_back(Duration::from_mins(10));
+    proxy.advance(541);
+    eventually(async || tree_holding(&proxy).await["items"] == 3).await;
 }
 
 #[tokio::test]
