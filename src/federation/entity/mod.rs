@@ -9,6 +9,7 @@ mod statements;
 use std::sync::Arc;
 
 use http::HeaderValue;
+use parking_lot::RwLock;
 use url::Url;
 
 pub use self::{rollover::has_bad_signature, statements::About};
@@ -22,7 +23,7 @@ use crate::{
     base_url::BaseUrl,
     cache::{Answer, Cache, Document, Fetch, Key, Namespace, Source, Subject, Wait},
     config::{ConfigError, FederationUpstream, UpstreamSettings},
-    digest::Fingerprint,
+    digest::{Digest, Fingerprint},
     upstream::{Failure, Hosts, Reach, Request, Target, Upstream},
 };
 
@@ -36,6 +37,8 @@ pub struct Entity {
     pub upstream: Arc<Upstream>,
     pub namespace: Namespace,
     introduction: Introduction,
+    /// The digest of the keys that it last had, and the namespace of its statements under those.
+    statements: RwLock<Option<(Digest, Namespace)>>,
 }
 
 /// How the mount came to know an entity.
@@ -78,6 +81,7 @@ impl Entity {
             cache: Arc::clone(cache),
             upstream,
             namespace: configured.namespace,
+            statements: RwLock::default(),
             introduction: Introduction::Configured(Box::new(configured)),
         }))
     }
@@ -97,6 +101,7 @@ impl Entity {
             cache: Arc::clone(&self.cache),
             upstream: Arc::clone(&self.upstream),
             namespace: self.namespace.variant(Fingerprint::new("hosted").with(id)),
+            statements: RwLock::default(),
             introduction: Introduction::Hosted,
         }))
     }
@@ -120,6 +125,7 @@ impl Entity {
             namespace: self
                 .namespace
                 .variant(Fingerprint::new("discovered").with(id)),
+            statements: RwLock::default(),
             introduction: Introduction::Discovered {
                 hosts: Arc::clone(hosts),
                 reach,

@@ -4,11 +4,12 @@ use std::sync::Arc;
 
 use super::{Entity, Need};
 use crate::{
-    cache::{Answer, Document, Fetch, Key, Origin, Subject},
+    cache::{Answer, Document, Fetch, Key, Namespace, Origin, Subject},
     digest::Fingerprint,
     federation::{
         configuration::Configuration,
         endpoints::{Endpoint, Kind},
+        jws::Keys,
         readable,
         statement::{self, Expected, MEDIA_TYPE},
     },
@@ -85,21 +86,38 @@ impl Entity {
         let _ = tokio::join!(self.configuration(Need::Current), statement);
     }
 
-    /// A key that the issuer withdraws takes the statements that it signed along.
     fn statement_key(&self, configuration: &Configuration, about: About<'_>) -> Key {
-        let kind = match about.audience {
-            None => Fingerprint::new("statement"),
-            Some(audience) => Fingerprint::new("statement for").with(audience),
-        };
         let keys = &configuration.keys;
+        let namespace = match about.audience {
+            None => self.remembered_namespace(keys),
+            Some(audience) => {
+                self.namespace_under(keys, Fingerprint::new("statement for").with(audience))
+            }
+        };
+        namespace.key(Subject::of(about.subject))
+    }
+
+    /// The namespace of its statements without an audience. It takes four digests, so it is computed
+    /// once for each set of keys.
+    fn remembered_namespace(&self, keys: &Keys) -> Namespace {
+        if let Some((digest, namespace)) = *self.statements.read()
+            && digest == keys.digest
+        {
+            return namespace;
+        }
+        let namespace = self.namespace_under(keys, Fingerprint::new("statement"));
+        *self.statements.write() = Some((keys.digest, namespace));
+        namespace
+    }
+
+    /// A key that the issuer withdraws takes the statements that it signed along.
+    fn namespace_under(&self, keys: &Keys, kind: Fingerprint) -> Namespace {
         let format_1 = self
             .namespace
             .variant(kind.clone().with(keys.digest_in_format_1));
-        let statements = self
-            .namespace
+        self.namespace
             .variant_verified_by(kind, keys.digest)
-            .formerly_like(&format_1);
-        statements.key(Subject::of(about.subject))
+            .formerly_like(&format_1)
     }
 
     fn fetch_statement(
