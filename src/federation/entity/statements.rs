@@ -77,13 +77,20 @@ impl Entity {
         };
         let statement = async {
             let about = About::subject(subordinate?);
-            self.cache
-                .peek::<Document<()>>(&self.statement_key(&document.parsed, about))?;
+            if !self.holds_statement(&document.parsed, about) {
+                return None;
+            }
             self.statement_under(&document.parsed, about, Need::Current)
                 .await
                 .ok()
         };
         let _ = tokio::join!(self.configuration(Need::Current), statement);
+    }
+
+    /// Whether memory has an answer for [`Self::statement_under`], however old.
+    pub fn holds_statement(&self, configuration: &Configuration, about: About<'_>) -> bool {
+        let key = self.statement_key(configuration, about);
+        self.cache.peek::<Document<()>>(&key).is_some()
     }
 
     fn statement_key(&self, configuration: &Configuration, about: About<'_>) -> Key {

@@ -76,7 +76,7 @@ impl Catalogue {
         let pace = &Pace::new(RESOLUTIONS_PER_ROUND);
         let mut results = stream::iter(tree.ids.clone().into_iter().enumerate())
             .map(|(position, id)| async move {
-                pace.turn().await;
+                pace.turn(1).await;
                 (position, Box::pin(entry(tree, resolution, id)).await)
             })
             .buffer_unordered(RESOLUTIONS_AT_A_TIME)

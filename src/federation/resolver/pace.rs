@@ -11,13 +11,15 @@ use tokio::{sync::Semaphore, task::yield_now};
 pub struct Pace(Semaphore);
 
 impl Pace {
-    pub fn new(steps_per_round: usize) -> Self {
-        Self(Semaphore::new(steps_per_round))
+    /// The steps of one round may cost `budget` together.
+    pub fn new(budget: usize) -> Self {
+        Self(Semaphore::new(budget))
     }
 
-    /// Ends when the next step may begin. Steps begin in the order in which they came.
-    pub async fn turn(&self) {
-        let _permit = self.0.acquire().await;
+    /// Ends when a step may begin, whose `cost` must be within the budget. Steps begin in the order in
+    /// which they came.
+    pub async fn turn(&self, cost: u32) {
+        let _permits = self.0.acquire_many(cost).await;
         yield_now().await;
     }
 }
@@ -38,9 +40,9 @@ mod tests {
         let steps = Arc::new(AtomicUsize::new(0));
         let counted = Arc::clone(&steps);
         tokio::spawn(async move {
-            let pace = Pace::new(2);
+            let pace = Pace::new(6);
             let walk = (0..100).map(|_| async {
-                pace.turn().await;
+                pace.turn(3).await;
                 counted.fetch_add(1, Relaxed);
             });
             join_all(walk).await;

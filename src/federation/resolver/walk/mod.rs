@@ -30,7 +30,7 @@ use crate::{
     cache::Answer,
     federation::{
         crawl::{Crawl, Listing, Selection},
-        entity::Need,
+        entity::{About, Need},
         member::Member,
     },
     upstream::{Failure, Reach},
@@ -40,8 +40,11 @@ use crate::{
 /// The entities that are visited at a time, in all.
 const MOST_VISITS: usize = 256;
 
-/// A link may cost two fetches and two signature checks, which is as much as twenty hits.
-const LINKS_PER_ROUND: usize = 2;
+/// The links that begin in one round of the scheduler, if their documents are in memory.
+const LINKS_PER_ROUND: usize = 6;
+
+/// Any other link counts as this many, since it takes two fetches and two signature checks.
+const COST_OF_NEW_LINK: u32 = 3;
 
 /// An entity counts once more against `max_entities` for each this many bytes in its chain.
 const BYTES_PER_ENTITY: usize = 64 * 1024;
@@ -239,7 +242,7 @@ impl<'a> Walk<'a> {
 
     async fn check_link(&self, superior: &Superior, subject: &str) -> Result<Vouched, Fault> {
         let _permits = self.permits(superior).await;
-        self.pace.turn().await;
+        self.await_turn(superior, subject).await;
         let first = self
             .read_link_in_time(superior, subject, self.reader.need())
             .await;
@@ -268,6 +271,13 @@ impl<'a> Walk<'a> {
             return Err(Fault::Outage(self.too_many(superior)));
         }
         Ok(vouched)
+    }
+
+    async fn await_turn(&self, superior: &Superior, subject: &str) {
+        let Vouched { entity, chain } = &superior.vouched;
+        let is_held = entity.holds_statement(&chain.configuration.parsed, About::subject(subject));
+        let cost = if is_held { 1 } else { COST_OF_NEW_LINK };
+        self.pace.turn(cost).await;
     }
 
     /// None if it takes too long. A link that held before is waited for, since it ends with its copies.
