@@ -9,6 +9,7 @@ use serde_json::Number;
 
 use super::{
     claims::Claims,
+    constraints::Restriction,
     policy::{Metadata, Policy},
 };
 use crate::{
@@ -112,6 +113,7 @@ impl Chain {
         statement: Arc<Document<()>>,
         criteria: Criteria,
     ) -> Result<Link, Break> {
+        self.admit(subject)?;
         let (claims, keys) = self
             .read_statement(&statement, criteria)
             .map_err(|failure| {
@@ -141,7 +143,46 @@ impl Chain {
         let claims = criteria.read_bound(statement, published, vouched)?;
         let keys = Keys::read(&claims.jwks)
             .ok_or_else(|| Failure::invalid("its jwks holds no usable signing key"))?;
+        if let Some(constraints) = &claims.constraints {
+            constraints
+                .admit(&claims.sub, 0)
+                .map_err(Failure::invalid)?;
+        }
         Ok((claims, keys))
+    }
+
+    /// Checks a `subordinate` of its subject against the constraints in this chain.
+    pub fn admit(&self, subordinate: &str) -> Result<(), Break> {
+        for (stated, restriction) in self.restrictions() {
+            let verdict = restriction
+                .constraints
+                .admit(subordinate, restriction.intermediates);
+            verdict.map_err(|problem| {
+                Break::in_statement(
+                    BreakKind::InvalidTrustChain,
+                    &stated.iss,
+                    &stated.sub,
+                    problem,
+                )
+            })?;
+        }
+        Ok(())
+    }
+
+    /// What bears on the subordinates of its subject, each with the statement that it is from.
+    pub fn restrictions(&self) -> impl Iterator<Item = (&Claims, Restriction)> {
+        let stated = self.links().map(|link| &link.claims).zip(1..);
+        // Older drafts let the anchor set constraints in its own configuration.
+        let of_anchor = (&self.anchor().claims, self.links().count());
+        stated
+            .chain([of_anchor])
+            .filter_map(|(claims, intermediates)| {
+                let restriction = Restriction {
+                    constraints: Arc::clone(claims.constraints.as_ref()?),
+                    intermediates,
+                };
+                Some((claims, restriction))
+            })
     }
 
     pub fn subject(&self) -> &str {
@@ -187,11 +228,13 @@ impl Chain {
         let mut links: Vec<_> = self.links().map(|link| &link.claims).collect();
         links.reverse();
 
-        // Older drafts let the anchor set constraints in its own configuration.
-        self.constrain(&self.anchor().claims, &links, &mut metadata)?;
-        for (position, stated) in links.iter().enumerate() {
-            let below = links.get(position..).unwrap_or_default();
-            self.constrain(stated, below, &mut metadata)?;
+        // No constraint binds the anchor itself.
+        for (_, restriction) in self.restrictions().filter(|_| self.link.is_some()) {
+            restriction
+                .constraints
+                .remove_forbidden_types(&mut metadata);
+        }
+        for stated in links {
             if let Some(claim) = &stated.metadata_policy {
                 let merged = Policy::read(claim).and_then(|lower| policy.merge(lower));
                 merged.map_err(|error| {
@@ -225,32 +268,6 @@ impl Chain {
             }
         }
         metadata
-    }
-
-    /// Applies the constraints in `stated` to the subjects of the statements `below`, from the top.
-    fn constrain(
-        &self,
-        stated: &Claims,
-        below: &[&Claims],
-        metadata: &mut Metadata,
-    ) -> Result<(), Break> {
-        let Some(constraints) = stated.constraints.as_ref().filter(|_| !below.is_empty()) else {
-            return Ok(());
-        };
-        for (intermediates, lower) in below.iter().enumerate() {
-            constraints
-                .admit(&lower.sub, intermediates)
-                .map_err(|problem| {
-                    Break::in_statement(
-                        BreakKind::InvalidTrustChain,
-                        &stated.iss,
-                        &stated.sub,
-                        problem,
-                    )
-                })?;
-        }
-        constraints.remove_forbidden_types(metadata);
-        Ok(())
     }
 }
 

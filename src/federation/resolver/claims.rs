@@ -1,5 +1,7 @@
 //! The claims of an entity statement, checked for their form (Federation 1.0, section 3.2).
 
+use std::sync::Arc;
+
 use serde::{Deserialize, de::IgnoredAny};
 use serde_json::{Number, Value};
 
@@ -34,7 +36,7 @@ pub struct Claims {
     pub trust_mark_owners: Option<Value>,
 
     // Only in a subordinate statement.
-    pub constraints: Option<Constraints>,
+    pub constraints: Option<Arc<Constraints>>,
     pub metadata_policy: Option<Value>,
     metadata_policy_crit: Option<Vec<String>>,
     source_endpoint: Option<IgnoredAny>,

@@ -1,5 +1,7 @@
 //! The limits that a superior sets on all that lies below it (Federation 1.0, section 6.2).
 
+use std::sync::Arc;
+
 use serde::Deserialize;
 use url::Url;
 
@@ -9,23 +11,44 @@ use super::policy::Metadata;
 pub const FEDERATION_ENTITY: &str = "federation_entity";
 
 /// The `constraints` of one subordinate statement. Unknown ones are ignored.
-#[derive(Clone, Debug, Default, Deserialize)]
+#[derive(Debug, PartialEq, Eq, Deserialize)]
 pub struct Constraints {
     max_path_length: Option<usize>,
     naming_constraints: Option<Naming>,
     allowed_entity_types: Option<Vec<String>>,
 }
 
-#[derive(Clone, Debug, Deserialize)]
+#[derive(Debug, PartialEq, Eq, Deserialize)]
 struct Naming {
     permitted: Option<Vec<String>>,
     excluded: Option<Vec<String>>,
 }
 
+/// [`Constraints`] as they bear on the subordinates of one entity.
+pub struct Restriction {
+    pub constraints: Arc<Constraints>,
+    /// How many entities lie between their issuer and those subordinates.
+    pub intermediates: usize,
+}
+
+impl Restriction {
+    /// Whether the path is at its end, so that no subordinate can have a valid chain.
+    pub fn admits_nobody(&self) -> bool {
+        self.constraints
+            .exceeded_length(self.intermediates)
+            .is_some()
+    }
+
+    /// Whether it is sure to exclude all that `other` does, at every depth.
+    pub fn is_as_strict_as(&self, other: &Self) -> bool {
+        self.constraints == other.constraints && self.intermediates >= other.intermediates
+    }
+}
+
 impl Constraints {
     /// Checks an entity with so many `intermediates` between it and the issuer of the constraints.
     pub fn admit(&self, entity_id: &str, intermediates: usize) -> Result<(), String> {
-        if let Some(most) = self.max_path_length.filter(|most| intermediates > *most) {
+        if let Some(most) = self.exceeded_length(intermediates) {
             return Err(format!(
                 "{entity_id} lies beyond its max_path_length of {most}"
             ));
@@ -36,6 +59,10 @@ impl Constraints {
             }
             _ => Ok(()),
         }
+    }
+
+    fn exceeded_length(&self, intermediates: usize) -> Option<usize> {
+        self.max_path_length.filter(|most| intermediates > *most)
     }
 
     pub fn remove_forbidden_types(&self, metadata: &mut Metadata) {

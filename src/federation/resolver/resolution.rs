@@ -221,7 +221,9 @@ pub fn walked_fault(tree: &Tree, subject: &str) -> Option<Fault> {
         match &link.state {
             LinkState::Holds => {}
             LinkState::Unknown(failure) => return Some(Fault::Outage(failure.clone())),
-            LinkState::Broken(found) => broken = broken.or(Some(found.clone().into())),
+            LinkState::Broken(found) | LinkState::Excluded(found) => {
+                broken = broken.or(Some(found.clone().into()))
+            }
         }
     }
     broken

@@ -19,7 +19,7 @@ use crate::{
 };
 
 /// Of the chains that an entity may have, at most this many are tried.
-const MOST_PATHS: usize = 16;
+pub const MOST_PATHS: usize = 16;
 
 /// The search for them looks at no more than this many beginnings.
 const MOST_STEPS: usize = 1000;
@@ -66,11 +66,13 @@ pub struct Link {
     pub state: LinkState,
 }
 
-/// How a [`Link`] stood when it was walked. Policies and constraints are no part of this.
+/// How a [`Link`] stood when it was walked. Policies are no part of this.
 pub enum LinkState {
     /// The statement and the entity's configuration verify, and agree.
     Holds,
     Broken(Break),
+    /// The constraints above the superior exclude the entity, so nobody was asked about it.
+    Excluded(Break),
     /// One of the two could not be had.
     Unknown(Failure),
 }
@@ -252,7 +254,7 @@ impl Node {
     /// What breaks its first broken link, if none of its links holds.
     pub fn broken_because(&self) -> Option<&Break> {
         self.failed_links().find_map(|state| match state {
-            LinkState::Broken(broken) => Some(broken),
+            LinkState::Broken(broken) | LinkState::Excluded(broken) => Some(broken),
             _ => None,
         })
     }

@@ -3,6 +3,7 @@
 mod anchors;
 mod chains;
 mod collection;
+mod constraints;
 mod crawls;
 mod fronting;
 mod listings;

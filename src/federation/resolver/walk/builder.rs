@@ -2,6 +2,7 @@
 
 use std::{collections::HashMap, sync::Arc};
 
+use super::position::{Position, Positions};
 use crate::{
     federation::resolver::{
         reader::Vouched,
@@ -17,16 +18,8 @@ pub struct TreeBuilder {
     nodes: HashMap<Arc<str>, Node>,
     /// Those whose subordinates are unknown for a reason of their own, and not of their links.
     gaps: HashMap<Arc<str>, Failure>,
-    /// The best position from which each superior has been walked.
-    walked: HashMap<Arc<str>, Position>,
+    walked: HashMap<Arc<str>, Positions>,
     lists: Validity,
-}
-
-/// How well placed a superior is. From a better position, more may be found below it.
-#[derive(Clone, Copy)]
-pub struct Position {
-    pub depth: usize,
-    pub reach: Reach,
 }
 
 impl TreeBuilder {
@@ -57,9 +50,17 @@ impl TreeBuilder {
         let known = self.nodes.get_key_value(subject);
         let subject = known.map_or_else(|| subject.into(), |(id, _)| Arc::clone(id));
         let links = &mut self.nodes.entry(Arc::clone(&subject)).or_default().links;
-        if links.iter().all(|known| known.superior != link.superior) {
-            links.reserve_exact(1);
-            links.push(link);
+        match links
+            .iter_mut()
+            .find(|known| known.superior == link.superior)
+        {
+            // Another path to the superior may have other constraints.
+            Some(known) if matches!(known.state, LinkState::Excluded(_)) => *known = link,
+            Some(_) => {}
+            None => {
+                links.reserve_exact(1);
+                links.push(link);
+            }
         }
         subject
     }
@@ -95,24 +96,19 @@ impl TreeBuilder {
         links.iter_mut().find(|link| *link.superior == *superior)
     }
 
-    /// Whether `id` is now better placed than whenever it was walked before. That ends circles.
+    /// Whether `id` is now better placed than whenever it was descended from before.
     pub fn improve(&mut self, id: &Arc<str>, position: Position) -> bool {
-        let Some(best) = self.walked.get_mut(id) else {
-            self.walked.insert(Arc::clone(id), position);
-            return true;
-        };
-        let is_better = position.depth < best.depth || position.reach > best.reach;
-        best.depth = best.depth.min(position.depth);
-        best.reach = best.reach.max(position.reach);
-        is_better
+        self.walked.entry(Arc::clone(id)).or_default().add(position)
     }
 
     pub fn finish(mut self) -> Tree {
         for (id, node) in &mut self.nodes {
             // The order must not depend on who answered first, or replicas would choose different chains.
             node.links.sort_by_key(|link| {
-                let position = self.walked.get(&link.superior);
-                let depth = position.map(|position| position.depth);
+                let depth = self
+                    .walked
+                    .get(&link.superior)
+                    .and_then(Positions::least_depth);
                 (depth, Arc::clone(&link.superior))
             });
             // An entity whose configuration has not been seen may be an intermediate.

@@ -5,6 +5,7 @@
 //! of the requests and of the entities, so that a dead, slow or endless one costs only itself.
 
 mod builder;
+mod position;
 mod superior;
 
 use std::{
@@ -18,7 +19,8 @@ use parking_lot::Mutex;
 use tokio::sync::{Semaphore, SemaphorePermit};
 
 use self::{
-    builder::{Position, TreeBuilder},
+    builder::TreeBuilder,
+    position::Position,
     superior::{MOST_VISITS_IN_BRANCH, Superior},
 };
 use super::{
@@ -33,7 +35,7 @@ use crate::{
         entity::{About, Need},
         member::Member,
     },
-    upstream::{Failure, Reach},
+    upstream::Failure,
     work,
 };
 
@@ -115,11 +117,7 @@ impl<'a> Walk<'a> {
             Ok(vouched) => vouched,
             Err(fault) => return self.set_gap(anchor, Some(fault.into_failure())),
         };
-        let position = Position {
-            depth: 0,
-            reach: Reach::Anywhere,
-        };
-        self.found.lock().improve(anchor, position);
+        self.found.lock().improve(anchor, Position::of(&vouched, 0));
         let superior = Superior::anchor(vouched, self.limits.entities);
         self.descend(superior).await;
     }
@@ -139,6 +137,7 @@ impl<'a> Walk<'a> {
     }
 
     /// Lists the subordinates of `superior`, and enters as many as its allowance has room for.
+    /// Returns those that are to be visited.
     async fn subordinates(&self, superior: &Superior) -> Vec<Arc<str>> {
         let id = superior.id();
         let (listing, mut gap) = match self.list(superior).await {
@@ -167,11 +166,20 @@ impl<'a> Walk<'a> {
                 gap = Some(self.too_many(superior));
                 break;
             }
+            let admission = superior.vouched.chain.admit(subject);
+            let is_admitted = admission.is_ok();
+            let state = match admission {
+                Ok(()) => LinkState::Unknown(unvisited.clone()),
+                Err(broken) => LinkState::Excluded(broken),
+            };
             let link = Link {
                 superior: Arc::clone(id),
-                state: LinkState::Unknown(unvisited.clone()),
+                state,
             };
-            subordinates.push(self.found.lock().enter(subject, link));
+            let subject = self.found.lock().enter(subject, link);
+            if is_admitted {
+                subordinates.push(subject);
+            }
         }
         self.set_gap(id, gap);
         subordinates
@@ -221,14 +229,15 @@ impl<'a> Walk<'a> {
         found.set_state(superior.id(), &subject, LinkState::Holds);
         found.note_configuration(&vouched);
 
-        let position = Position {
-            depth: superior.depth() + 1,
-            reach: vouched.entity.reach(),
-        };
-        if vouched.is_leaf() || !found.improve(&subject, position) {
+        if vouched.is_leaf() {
             return None;
         }
-        if position.depth >= self.limits.depth {
+        let depth = superior.depth() + 1;
+        let position = Position::of(&vouched, depth);
+        if position.is_dead_end() || !found.improve(&subject, position) {
+            return None;
+        }
+        if depth >= self.limits.depth {
             let problem = format!(
                 "they lie deeper than resolver.max_depth ({})",
                 self.limits.depth
