@@ -64,6 +64,8 @@ pub struct Node {
 pub struct Link {
     pub superior: Arc<str>,
     pub state: LinkState,
+    /// In how many walks in a row it has been tried, and has failed or been slow.
+    pub setbacks: u32,
 }
 
 /// How a [`Link`] stood when it was walked. Policies are no part of this.
@@ -129,14 +131,9 @@ impl Tree {
         Some(&self.gaps.get(position.ok()?)?.1)
     }
 
-    /// Whether the link from `superior` to `subject` held.
-    pub fn links(&self, superior: &str, subject: &str) -> bool {
-        let mut links = self
-            .nodes
-            .get(subject)
-            .into_iter()
-            .flat_map(|node| &node.links);
-        links.any(|link| *link.superior == *superior && link.holds())
+    pub fn link(&self, superior: &str, subject: &str) -> Option<&Link> {
+        let mut links = self.nodes.get(subject)?.links.iter();
+        links.find(|link| *link.superior == *superior)
     }
 
     /// The entities that each superior listed.

@@ -279,6 +279,26 @@ async fn a_branch_that_hangs_is_given_up_at_the_time_limit() {
 }
 
 #[tokio::test]
+async fn subordinates_that_hang_cannot_hide_those_after_them_in_the_list() {
+    let tree = Tree::new();
+    for number in 100..240 {
+        let name = format!("n{number}");
+        tree.add(&name, &["anchor"]);
+        tree.fail(&name, Answer::never());
+    }
+    for name in ["n150-well", "well"] {
+        tree.add(name, &["anchor"]);
+    }
+    let mount = tree.mount("resolver.walk_timeout = '4s'");
+    let proxy = start_resolver(&(mount + "max_concurrent = 500\nsilence_timeout = '1m'")).await;
+    assert_eq!(tree.requests_to("n150-well"), 1);
+    assert_eq!(tree.requests_to("well"), 0);
+    proxy.advance(30);
+    eventually(async || tree.requests_to("well") == 1).await;
+    tree.resolve(&proxy, "n150-well").await.expect(200, "");
+}
+
+#[tokio::test]
 async fn a_branch_cannot_use_up_the_entities_of_the_others() {
     let tree = Tree::of_three();
     tree.add("greedy", &["anchor"]);

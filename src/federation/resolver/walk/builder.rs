@@ -91,6 +91,12 @@ impl TreeBuilder {
         }
     }
 
+    pub fn set_setbacks(&mut self, superior: &str, subject: &str, setbacks: u32) {
+        if let Some(link) = self.link(superior, subject) {
+            link.setbacks = setbacks;
+        }
+    }
+
     fn link(&mut self, superior: &str, subject: &str) -> Option<&mut Link> {
         let links = &mut self.nodes.get_mut(subject)?.links;
         links.iter_mut().find(|link| *link.superior == *superior)

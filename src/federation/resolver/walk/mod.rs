@@ -11,7 +11,7 @@ mod superior;
 use std::{
     collections::HashMap,
     sync::{Arc, OnceLock},
-    time::Duration,
+    time::{Duration, Instant},
 };
 
 use futures_util::{FutureExt, StreamExt, future::BoxFuture, stream};
@@ -83,6 +83,15 @@ pub struct Walk<'a> {
     found: Mutex<TreeBuilder>,
 }
 
+/// How a link has fared in earlier walks. The least is visited first, so that links which hang cannot
+/// keep the same others waiting in every walk.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+struct History {
+    setbacks: u32,
+    /// Whether it did not hold in the last walk, or is new.
+    is_unproven: bool,
+}
+
 impl<'a> Walk<'a> {
     pub fn new(
         anchor: &'a Member,
@@ -126,9 +135,14 @@ impl<'a> Walk<'a> {
     fn descend(&self, superior: Superior) -> BoxFuture<'_, ()> {
         async move {
             let subordinates = self.subordinates(&superior).await;
+            let at_a_time = if superior.is_anchor() {
+                MOST_VISITS / 2
+            } else {
+                MOST_VISITS_IN_BRANCH
+            };
             stream::iter(subordinates)
                 .map(|subject| self.visit(&superior, subject))
-                .buffer_unordered(MOST_VISITS_IN_BRANCH)
+                .buffer_unordered(at_a_time)
                 .filter_map(std::future::ready)
                 .for_each_concurrent(None, |intermediate| self.descend(intermediate))
                 .await;
@@ -137,7 +151,7 @@ impl<'a> Walk<'a> {
     }
 
     /// Lists the subordinates of `superior`, and enters as many as its allowance has room for.
-    /// Returns those that are to be visited.
+    /// Returns those that are to be visited, in order.
     async fn subordinates(&self, superior: &Superior) -> Vec<Arc<str>> {
         let id = superior.id();
         let (listing, mut gap) = match self.list(superior).await {
@@ -172,17 +186,33 @@ impl<'a> Walk<'a> {
                 Ok(()) => LinkState::Unknown(unvisited.clone()),
                 Err(broken) => LinkState::Excluded(broken),
             };
+            let history = self.history(superior, subject);
             let link = Link {
                 superior: Arc::clone(id),
                 state,
+                setbacks: history.setbacks,
             };
             let subject = self.found.lock().enter(subject, link);
             if is_admitted {
-                subordinates.push(subject);
+                subordinates.push((history, subject));
             }
         }
         self.set_gap(id, gap);
+        subordinates.sort_by_key(|(history, _)| *history);
         subordinates
+            .into_iter()
+            .map(|(_, subject)| subject)
+            .collect()
+    }
+
+    fn history(&self, superior: &Superior, subject: &str) -> History {
+        let link = self
+            .previous
+            .and_then(|tree| tree.link(superior.id(), subject));
+        History {
+            setbacks: link.map_or(0, |link| link.setbacks),
+            is_unproven: !link.is_some_and(Link::holds),
+        }
     }
 
     fn previous_list(&self, superior: &str) -> &[&'a str] {
@@ -249,11 +279,38 @@ impl<'a> Walk<'a> {
         Some(superior.below(vouched))
     }
 
+    /// Waits for its turn, and counts the setbacks of the link.
     async fn check_link(&self, superior: &Superior, subject: &str) -> Result<Vouched, Fault> {
-        let _permits = self.permits(superior).await;
+        let [mut of_branch, _of_walk] = self.permits(superior).await;
+        // A subordinate of the anchor is a branch of its own, so only its statement counts as the anchor's.
+        let for_statement = of_branch.take_if(|_| superior.is_anchor());
         self.await_turn(superior, subject).await;
+
+        // It is counted beforehand, since the walk may end meanwhile.
+        let setbacks = self.history(superior, subject).setbacks.saturating_add(1);
+        self.found
+            .lock()
+            .set_setbacks(superior.id(), subject, setbacks);
+        let started = Instant::now();
+        let vouched = self.judge_link(superior, subject, for_statement).await?;
+        if started.elapsed() < self.limits.patience() {
+            self.found.lock().set_setbacks(superior.id(), subject, 0);
+        }
+        if !superior.charge(vouched.chain.size() / BYTES_PER_ENTITY) {
+            return Err(Fault::Outage(self.too_many(superior)));
+        }
+        Ok(vouched)
+    }
+
+    /// Reads the link from copies, and again from current documents if much depends on it.
+    async fn judge_link(
+        &self,
+        superior: &Superior,
+        subject: &str,
+        for_statement: Option<SemaphorePermit<'_>>,
+    ) -> Result<Vouched, Fault> {
         let first = self
-            .read_link_in_time(superior, subject, self.reader.need())
+            .read_link_in_time(superior, subject, self.reader.need(), for_statement)
             .await;
         let mut result = first.unwrap_or_else(|| {
             Err(Fault::Outage(Failure::timeout(
@@ -270,16 +327,12 @@ impl<'a> Walk<'a> {
         if is_decisive
             && self.reader.need() == Need::Reserve
             && let Some(current) = self
-                .read_link_in_time(superior, subject, Need::Current)
+                .read_link_in_time(superior, subject, Need::Current, None)
                 .await
         {
             result = current;
         }
-        let vouched = result?;
-        if !superior.charge(vouched.chain.size() / BYTES_PER_ENTITY) {
-            return Err(Fault::Outage(self.too_many(superior)));
-        }
-        Ok(vouched)
+        result
     }
 
     async fn await_turn(&self, superior: &Superior, subject: &str) {
@@ -295,12 +348,10 @@ impl<'a> Walk<'a> {
         superior: &Superior,
         subject: &str,
         need: Need,
+        for_statement: Option<SemaphorePermit<'_>>,
     ) -> Option<Result<Vouched, Fault>> {
-        let reading = self.read_link(superior, subject, need);
-        if self
-            .previous
-            .is_some_and(|tree| tree.links(superior.id(), subject))
-        {
+        let reading = self.read_link(superior, subject, need, for_statement);
+        if !self.history(superior, subject).is_unproven {
             return Some(reading.await);
         }
         let result = tokio::time::timeout(self.limits.patience(), reading).await;
@@ -312,8 +363,10 @@ impl<'a> Walk<'a> {
         superior: &Superior,
         subject: &str,
         need: Need,
+        for_statement: Option<SemaphorePermit<'_>>,
     ) -> Result<Vouched, Fault> {
         let voucher = Box::pin(self.reader.vouch(&superior.vouched, subject, need)).await?;
+        drop(for_statement);
         self.found.lock().note_reach(subject, voucher.reach);
         Box::pin(self.reader.complete(voucher)).await
     }
