@@ -53,7 +53,12 @@ pub async fn chains(keeper: &Keeper, subject: &str) -> Vec<TrustChain> {
             problem: None,
             trust_marks_left_out: Vec::new(),
         };
-        match resolution.resolve(subject, &[path]).await {
+        // A gap elsewhere in the tree must not hide where this path breaks.
+        let resolved = match resolution.try_path(&path).await {
+            Ok(_) => resolution.resolve(subject, &[path]).await,
+            Err(fault) => Err(fault),
+        };
+        match resolved {
             Ok(resolved) => chain
                 .trust_marks_left_out
                 .extend(resolved.dropped_marks.into_iter().map(word)),

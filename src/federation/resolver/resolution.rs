@@ -118,7 +118,7 @@ impl<'a> Resolution<'a> {
     }
 
     /// The chain along `path` and the metadata that it gives.
-    async fn try_path(&self, path: &[Arc<str>]) -> Result<(Vouched, Metadata), Fault> {
+    pub async fn try_path(&self, path: &[Arc<str>]) -> Result<(Vouched, Metadata), Fault> {
         let vouched = self.reader.chain(self.tree, path).await?;
         let chain = Arc::clone(&vouched.chain);
         let metadata = work::by_size(chain.size(), move || chain.resolve()).await??;
@@ -148,6 +148,12 @@ impl<'a> Resolution<'a> {
         let Some(node) = self.tree.nodes.get(subject) else {
             return doubt(self.tree);
         };
+        if !node.links.is_empty() && node.endpoints.is_none() {
+            // No link to it has held, so it is not known which superiors it names.
+            let mut gaps = self.tree.gaps.iter();
+            let (superior, failure) = gaps.find(|(id, _)| **id != *subject)?;
+            return Some(incomplete(superior, failure));
+        }
         let mut untried = node
             .authority_hints
             .iter()

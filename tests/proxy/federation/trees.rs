@@ -234,6 +234,20 @@ async fn a_broken_chain_is_no_verdict_while_a_named_superior_may_lie_below_an_ou
 }
 
 #[tokio::test]
+async fn a_link_that_never_held_is_no_verdict_while_another_superior_is_down() {
+    let tree = Tree::of_three();
+    tree.enrol("leaf", &tree, "anchor");
+    tree.state("anchor", "leaf", &json!({"exp": 1}));
+    tree.fail("middle", Answer::status(500));
+    let proxy = tree.proxy().await;
+    tree.resolve(&proxy, "leaf")
+        .await
+        .expect(503, "are not known");
+    let explain = format!("/explain?identifier={}", encode(&tree.id("leaf")));
+    proxy.admin(&explain).await.expect(200, "it expired at");
+}
+
+#[tokio::test]
 async fn another_spelling_or_an_endless_identifier_in_a_list_costs_nobody_else() {
     let tree = Tree::of_three();
     let leaf = tree.id("leaf");
