@@ -26,7 +26,10 @@ pub struct Claims {
     pub jwks: Value,
     pub metadata: Option<Metadata>,
     crit: Option<Vec<String>>,
+
+    // Only in an explicit registration, which is no part of a chain.
     aud: Option<IgnoredAny>,
+    trust_anchor: Option<IgnoredAny>,
 
     // Only in an entity configuration.
     pub authority_hints: Option<Vec<String>>,
@@ -80,6 +83,7 @@ impl Claims {
         let is_subordinate = !is_configuration;
         let misplaced = [
             ("aud", self.aud.is_some()),
+            ("trust_anchor", self.trust_anchor.is_some()),
             (
                 "source_endpoint",
                 is_configuration && self.source_endpoint.is_some(),

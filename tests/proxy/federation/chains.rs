@@ -108,6 +108,13 @@ async fn each_way_to_break_a_chain_is_refused_with_its_place() {
             CHAIN,
             "authority_hints do not name",
         ),
+        (
+            "middle",
+            "leaf",
+            json!({"trust_anchor": "https://other.example"}),
+            CHAIN,
+            "claim trust_anchor",
+        ),
         ("leaf", "leaf", json!({"exp": 1}), CHAIN, "expired"),
         (
             "leaf",
