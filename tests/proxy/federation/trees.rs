@@ -479,3 +479,68 @@ async fn an_entity_cannot_take_the_requests_of_a_mount_or_of_another_entity() {
         .await
         .expect(200, &tree.id("leaf"));
 }
+
+#[tokio::test]
+async fn a_slow_link_is_given_up_before_the_walk_is_and_its_answer_serves_the_next() {
+    let tree = Tree::of_three();
+    let slow = Tree::new();
+    slow.add("leaf", &[]);
+    slow.enrol("leaf", &tree, "middle");
+    let target = format!("/leaf{CONFIGURATION}");
+    let configuration = Ask::new(slow.address, &target).await.body;
+    let gate = Gate::new();
+    slow.answer(Answer::new(200, JWT, configuration).after(&gate));
+    let proxy = start_resolver(&(tree.mount("") + "silence_timeout = '1m'")).await;
+    let problems = proxy.status().await["problems"].to_string();
+    assert!(
+        problems.contains("its share of resolver.walk_timeout"),
+        "{problems}"
+    );
+    tree.resolve(&proxy, "leaf").await.expect(200, "");
+
+    gate.cancel();
+    proxy.advance(31);
+    eventually(async || tree_holding(&proxy).await["items"] == 4).await;
+    assert_eq!(
+        slow.count(),
+        2,
+        "this test has asked once, and the proxy once"
+    );
+}
+
+#[tokio::test]
+#[ignore = "needs redis-server; run with --ignored"]
+async fn replicas_share_one_walk_and_resolve_alike_through_an_outage() {
+    let redis = redis::Redis::start("").await;
+    let tree = Tree::of_three();
+    let store = format!("[redis]\nurl = 'redis://{}'\ntimeout = '30s'", redis.host());
+    let toml = tree.mount("") + &store;
+    let key = resolver_folder().read("resolver.key");
+    let start = async || Proxy::start_in(Folder::new().write("resolver.key", &key), &toml).await;
+    let (first, second) = tokio::join!(start(), start());
+    assert_eq!(
+        ["anchor", "middle", "leaf"].map(|name| tree.requests_to(name)),
+        [3, 3, 1]
+    );
+
+    tree.break_down();
+    let expected = tree.resolve(&first, "leaf").await;
+    expected.expect(200, "");
+    for replica in [&second, &start().await] {
+        let got = tree.resolve(replica, "leaf").await;
+        got.expect(200, "");
+        assert_eq!(part(got.text(), 0), part(expected.text(), 0));
+        assert_eq!(
+            part(got.text(), 1)["trust_chain"],
+            part(expected.text(), 1)["trust_chain"]
+        );
+    }
+
+    tree.recover();
+    tree.add("new", &["middle"]);
+    first
+        .purge(json!({"mount": "/federation/"}))
+        .await
+        .expect(200, r#""stores_told":true"#);
+    eventually(async || tree.resolve(&second, "new").await.status == 200).await;
+}

@@ -1,5 +1,9 @@
 //! Which trust marks a resolve response includes.
 
+use std::time::Duration;
+
+use metagate::Clock;
+
 use crate::harness::{anchor::*, tree::*, *};
 
 const TYP: &str = "trust-mark+jwt";
@@ -37,6 +41,19 @@ impl Marked {
             .unwrap()
             .extend(more.as_object().unwrap().clone());
         json!({"trust_mark_type": kind, "trust_mark": self.tree.sign(issuer, TYP, &claims)})
+    }
+
+    /// Gives the leaf a mark whose status is asked at `endpoint`.
+    fn with_status_at(endpoint: &Upstream) -> Tree {
+        let marked = Self::new();
+        let mark = marked.mark("middle", NAMED, json!({}));
+        marked.tree.claim("leaf", &json!({"trust_marks": [mark]}));
+        let endpoints = json!({"federation_trust_mark_status_endpoint": endpoint.url});
+        marked.tree.claim(
+            "middle",
+            &json!({"metadata": {"federation_entity": endpoints}}),
+        );
+        marked.tree
     }
 
     fn delegation(&self, key: &Key, to: &str, kind: &str) -> Value {
@@ -169,4 +186,37 @@ async fn a_mark_whose_status_is_unknown_is_left_out_of_an_answer_that_is_not_to_
             .header("metagate-partial"),
         tree.id("leaf")
     );
+}
+
+#[tokio::test]
+async fn a_status_that_hangs_costs_the_collection_the_mark_or_at_the_time_limit_its_holder() {
+    let silent = Upstream::always(Answer::never());
+    let tree = Marked::with_status_at(&silent);
+    for (walk_timeout, listed) in [("40s", 3), ("4s", 2)] {
+        let mount = tree.mount(&format!("resolver.walk_timeout = '{walk_timeout}'"));
+        let proxy = start_resolver(&(mount + "silence_timeout = '1m'")).await;
+        let got = proxy.get("/federation/collection").await;
+        assert_eq!(got.json()["entities"].as_array().unwrap().len(), listed);
+        assert_eq!(got.header("metagate-partial"), tree.id("leaf"));
+        assert!(!got.text().contains(NAMED));
+    }
+}
+
+#[tokio::test]
+async fn a_chain_that_expires_while_a_status_is_asked_for_is_not_signed() {
+    let active = Answer::json(200, &json!({"active": true}));
+    let status = Upstream::always(active.clone());
+    let tree = Marked::with_status_at(&status);
+    tree.state("middle", "leaf", &json!({"exp": now() + 5000}));
+    let clock = Clock::default();
+    let toml = tree.mount("") + "slow_wait = '1m'";
+    let proxy = Proxy::start_at(&resolver_folder(), &toml, clock.clone()).await;
+    status.script(move |_| {
+        clock.advance(Duration::from_secs(5000));
+        active.clone()
+    });
+    proxy.advance(101);
+    tree.resolve(&proxy, "leaf")
+        .await
+        .expect(503, "expired while the chain was being read");
 }
