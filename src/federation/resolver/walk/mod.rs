@@ -5,13 +5,14 @@
 //! of the requests and of the entities, so that a dead, slow or endless one costs only itself.
 
 mod builder;
+mod link;
 mod position;
 mod superior;
 
 use std::{
     collections::HashMap,
     sync::{Arc, OnceLock},
-    time::{Duration, Instant},
+    time::Duration,
 };
 
 use futures_util::{FutureExt, StreamExt, future::BoxFuture, stream};
@@ -20,19 +21,19 @@ use tokio::sync::{Semaphore, SemaphorePermit};
 
 use self::{
     builder::TreeBuilder,
+    link::LINKS_PER_ROUND,
     position::Position,
     superior::{MOST_VISITS_IN_BRANCH, Superior},
 };
 use super::{
     pace::Pace,
-    reader::{Fault, Reader, Vouched},
+    reader::{Fault, Reader},
     tree::{Link, LinkState, Tree},
 };
 use crate::{
     cache::Answer,
     federation::{
         crawl::{Crawl, Listing, Selection},
-        entity::{About, Need},
         member::Member,
     },
     upstream::Failure,
@@ -41,15 +42,6 @@ use crate::{
 
 /// The entities that are visited at a time, in all.
 const MOST_VISITS: usize = 256;
-
-/// The links that begin in one round of the scheduler, if their documents are in memory.
-const LINKS_PER_ROUND: usize = 6;
-
-/// Any other link counts as this many, since it takes two fetches and two signature checks.
-const COST_OF_NEW_LINK: u32 = 3;
-
-/// An entity counts once more against `max_entities` for each this many bytes in its chain.
-const BYTES_PER_ENTITY: usize = 64 * 1024;
 
 /// A longer text in a list is no identifier.
 const LONGEST_IDENTIFIER: usize = 2048;
@@ -277,98 +269,6 @@ impl<'a> Walk<'a> {
         }
         found.set_gap(&subject, Some(self.out_of_time()));
         Some(superior.below(vouched))
-    }
-
-    /// Waits for its turn, and counts the setbacks of the link.
-    async fn check_link(&self, superior: &Superior, subject: &str) -> Result<Vouched, Fault> {
-        let [mut of_branch, _of_walk] = self.permits(superior).await;
-        // A subordinate of the anchor is a branch of its own, so only its statement counts as the anchor's.
-        let for_statement = of_branch.take_if(|_| superior.is_anchor());
-        self.await_turn(superior, subject).await;
-
-        // It is counted beforehand, since the walk may end meanwhile.
-        let setbacks = self.history(superior, subject).setbacks.saturating_add(1);
-        self.found
-            .lock()
-            .set_setbacks(superior.id(), subject, setbacks);
-        let started = Instant::now();
-        let vouched = self.judge_link(superior, subject, for_statement).await?;
-        if started.elapsed() < self.limits.patience() {
-            self.found.lock().set_setbacks(superior.id(), subject, 0);
-        }
-        if !superior.charge(vouched.chain.size() / BYTES_PER_ENTITY) {
-            return Err(Fault::Outage(self.too_many(superior)));
-        }
-        Ok(vouched)
-    }
-
-    /// Reads the link from copies, and again from current documents if much depends on it.
-    async fn judge_link(
-        &self,
-        superior: &Superior,
-        subject: &str,
-        for_statement: Option<SemaphorePermit<'_>>,
-    ) -> Result<Vouched, Fault> {
-        let first = self
-            .read_link_in_time(superior, subject, self.reader.need(), for_statement)
-            .await;
-        let mut result = first.unwrap_or_else(|| {
-            Err(Fault::Outage(Failure::timeout(
-                "its share of resolver.walk_timeout",
-                self.limits.patience(),
-            )))
-        });
-        // Old copies will do for a leaf. What a whole branch hangs on must be current, and so must what
-        // breaks a link: after a change of keys, an old copy does not agree with a new one.
-        let is_decisive = match &result {
-            Ok(vouched) => !vouched.is_leaf(),
-            Err(fault) => matches!(fault, Fault::Broken(_)),
-        };
-        if is_decisive
-            && self.reader.need() == Need::Reserve
-            && let Some(current) = self
-                .read_link_in_time(superior, subject, Need::Current, None)
-                .await
-        {
-            result = current;
-        }
-        result
-    }
-
-    async fn await_turn(&self, superior: &Superior, subject: &str) {
-        let Vouched { entity, chain } = &superior.vouched;
-        let is_held = entity.holds_statement(&chain.configuration.parsed, About::subject(subject));
-        let cost = if is_held { 1 } else { COST_OF_NEW_LINK };
-        self.pace.turn(cost).await;
-    }
-
-    /// None if it takes too long. A link that held before is waited for, since it ends with its copies.
-    async fn read_link_in_time(
-        &self,
-        superior: &Superior,
-        subject: &str,
-        need: Need,
-        for_statement: Option<SemaphorePermit<'_>>,
-    ) -> Option<Result<Vouched, Fault>> {
-        let reading = self.read_link(superior, subject, need, for_statement);
-        if !self.history(superior, subject).is_unproven {
-            return Some(reading.await);
-        }
-        let result = tokio::time::timeout(self.limits.patience(), reading).await;
-        result.inspect_err(|_| self.reader.note_outage()).ok()
-    }
-
-    async fn read_link(
-        &self,
-        superior: &Superior,
-        subject: &str,
-        need: Need,
-        for_statement: Option<SemaphorePermit<'_>>,
-    ) -> Result<Vouched, Fault> {
-        let voucher = Box::pin(self.reader.vouch(&superior.vouched, subject, need)).await?;
-        drop(for_statement);
-        self.found.lock().note_reach(subject, voucher.reach);
-        Box::pin(self.reader.complete(voucher)).await
     }
 
     async fn permits<'b>(&'b self, superior: &'b Superior) -> [Option<SemaphorePermit<'b>>; 2] {
