@@ -118,7 +118,8 @@ impl Feed {
     /// faults must not take the proxy out of service.
     pub fn not_ready(&self) -> Option<Failure> {
         let failure = self.resident.last_failure()?;
-        let is_unreadable = self.is_local() && matches!(failure.cause, Cause::Invalid);
+        let is_unreadable =
+            self.is_local() && matches!(failure.cause, Cause::Invalid | Cause::Unrelated);
         (is_unreadable && self.resident.last_known().is_none()).then_some(failure)
     }
 

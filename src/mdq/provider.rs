@@ -21,7 +21,7 @@ use crate::{
     digest::{Digest, Fingerprint},
     reply::Validity,
     report::Holding,
-    upstream::{Failure, Upstream},
+    upstream::{Cause, Failure, Upstream},
 };
 
 /// An upstream of a mount, with the rules that its documents must satisfy.
@@ -122,8 +122,12 @@ impl Provider {
     /// Whether it is known to have lacked what is `wanted` before this `failure`.
     pub fn lacked(&self, wanted: &Wanted<'_>, failure: &Failure) -> bool {
         match &self.kind {
-            // A bad document for this very identifier shows that it no longer lacks it.
-            Kind::Responder(responder) => !failure.is_bad_document() && responder.lacked(wanted),
+            Kind::Responder(responder) => {
+                // Bad metadata for this very identifier shows that it no longer lacks it.
+                let has_it =
+                    failure.is_bad_document() && !matches!(failure.cause, Cause::Unrelated);
+                !has_it && responder.lacked(wanted)
+            }
             Kind::Aggregate(feed) => feed.lacked(&wanted.subject()),
             // It fails only for what one of its files holds, or before it has been read.
             Kind::Folder(_) => false,

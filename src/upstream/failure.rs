@@ -36,6 +36,8 @@ pub enum Cause {
     Status(Arc<ErrorAnswer>),
     /// The answer failed its check, or broke a rule on redirects, addresses or sizes.
     Invalid,
+    /// The answer is no document of its protocol at all: a maintenance page, say.
+    Unrelated,
     /// The document is past its `validUntil` or `exp`.
     Expired,
     /// The signature is missing or wrong.
@@ -129,7 +131,11 @@ impl Failure {
     pub fn is_bad_document(&self) -> bool {
         matches!(
             self.cause,
-            Cause::Invalid | Cause::Expired | Cause::Untrusted | Cause::UnknownKey
+            Cause::Invalid
+                | Cause::Unrelated
+                | Cause::Expired
+                | Cause::Untrusted
+                | Cause::UnknownKey
         )
     }
 
@@ -148,7 +154,9 @@ impl Failure {
             Cause::Status(_) if self.is_denial() => {
                 "set credentials or identity; for an object store without the document, treat_403_as_404"
             }
-            Cause::Status(_) | Cause::Invalid => "check the URL, then ask the upstream's operator",
+            Cause::Status(_) | Cause::Invalid | Cause::Unrelated => {
+                "check the URL, then ask the upstream's operator"
+            }
             Cause::Expired => {
                 "check this machine's clock, then ask the upstream's operator to publish anew"
             }

@@ -8,8 +8,9 @@ use super::{Entity, LeftOut, Reason, scan::scan, syntax, verify::Pinned, write::
 use crate::{
     cache::{Bounds, Subject, Weigh},
     clock::Timestamp,
+    digest::leading,
     reply::Representation,
-    upstream::Failure,
+    upstream::{Cause, Failure},
 };
 
 /// A well-formed document of SAML metadata, with an index of its entities.
@@ -54,7 +55,13 @@ impl Outline {
     /// [`Self::leave_out`] has settled which of them count.
     pub fn read(body: &Bytes, nesting: usize) -> Result<Self, Failure> {
         let (text, charset) = syntax::decode(body).map_err(not_metadata)?;
-        let found = scan(&text, nesting).map_err(not_metadata)?;
+        let found = scan(&text, nesting).map_err(|problem| {
+            let mut failure = not_metadata(problem);
+            if !text.contains("EntityDescriptor") {
+                failure.cause = Cause::Unrelated;
+            }
+            failure
+        })?;
         let transcoded = matches!(text, Cow::Owned(_));
         let text = match text {
             Cow::Borrowed(text) => body.slice_ref(text.as_bytes()),

@@ -352,3 +352,21 @@ async fn an_expired_feed_that_turns_empty_is_still_known() {
     eventually(async || proxy.entity(VENDOR).await.text().contains("is empty")).await;
     proxy.entity(A).await.expect(200, "lower");
 }
+
+#[tokio::test]
+async fn a_higher_responders_maintenance_page_blocks_nothing_that_it_lacked_but_a_broken_entity_does()
+ {
+    let page = "<!DOCTYPE html><html><body>Back soon<br></body></html>";
+    let cut_short = entity(A, "higher").replace("</", "<");
+    for (body, status) in [(page, 200), ("", 200), (&cut_short, 502)] {
+        let folder = Folder::new();
+        let higher = responder(&[], "");
+        let lower = responder(&[A], "lower");
+        let toml = mount_of(&signing(&folder).1, &[&trusted(&higher), &trusted(&lower)]);
+        let proxy = Proxy::start_in(&folder, &toml).await;
+        proxy.entity(A).await.expect(200, "lower");
+        higher.answer(metadata(body.to_owned()));
+        proxy.advance(1000);
+        assert_eq!(proxy.entity(A).await.status, status, "{body}");
+    }
+}
