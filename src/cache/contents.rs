@@ -50,8 +50,10 @@ struct RulesInUse {
 pub enum Admission<V> {
     /// It is in, in place of this entry if there was one.
     Admitted(Option<Arc<Entry<V>>>),
-    /// It is purged or withdrawn already, or a later one is there.
-    Declined,
+    /// This one is there, and is as late or later.
+    Outranked(Arc<Entry<V>>),
+    /// It is purged or withdrawn already.
+    Void,
 }
 
 impl Contents {
@@ -83,11 +85,13 @@ impl Contents {
         let _lock = self.lock(key);
         let filing = entry.filing();
         let previous = placement.get(&self.memory, key);
-        let is_outranked = previous
-            .as_ref()
-            .is_some_and(|previous| !filing.replaces(&previous.filing()));
-        if is_outranked || filing.asked < self.withdrawals.last(key) {
-            return Admission::Declined;
+        if let Some(previous) = &previous
+            && !filing.replaces(&previous.filing())
+        {
+            return Admission::Outranked(Arc::clone(previous));
+        }
+        if filing.asked < self.withdrawals.last(key) {
+            return Admission::Void;
         }
         let is_admitted = self.purges.unless_covered(key, filing.asked, || {
             if filing.is_absence
@@ -100,7 +104,7 @@ impl Contents {
             placement.put(&self.memory, key, Arc::clone(entry));
         });
         if !is_admitted {
-            return Admission::Declined;
+            return Admission::Void;
         }
         if !placement.is_resident() {
             self.note_rules(key, entry.freshness.keep_until);

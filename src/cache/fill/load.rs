@@ -10,6 +10,7 @@ use super::Fill;
 use crate::{
     cache::{
         Entry, Source,
+        contents::Admission,
         flight::{Progress, Reporter},
         store::Record,
     },
@@ -144,7 +145,7 @@ impl<S: Source> Fill<S> {
             Some(_) => Outcome::Replaced,
         };
         let is_worth_writing = outcome != Outcome::Revalidated || self.is_worth_rewriting(&entry);
-        let is_admitted = self.admit(&entry);
+        let is_admitted = matches!(self.admit(&entry), Admission::Admitted(_));
         // The withdrawal has emptied its place, so this change has not been told yet.
         if let Some(removed) = self.copy.as_ref().and_then(|copy| copy.value.as_ref())
             && entry.value.is_none()

@@ -109,18 +109,15 @@ impl<S: Source> Fill<S> {
     }
 
     /// Puts `entry` into memory, unless it is void or a later one is there.
-    fn admit(&self, entry: &Arc<Entry<S::Value>>) -> bool {
+    fn admit(&self, entry: &Arc<Entry<S::Value>>) -> Admission<S::Value> {
         let admission = self.cache.contents.admit(&self.key, &self.placement, entry);
-        let Admission::Admitted(previous) = admission else {
-            return false;
-        };
-        if let Some(previous) = previous
+        if let Admission::Admitted(Some(previous)) = &admission
             && previous.digest() != entry.digest()
         {
             self.source
                 .note_change(previous.value.as_ref(), entry.value.as_ref());
         }
-        true
+        admission
     }
 
     async fn write_copy(&self) {

@@ -6,6 +6,7 @@ use super::Fill;
 use crate::{
     cache::{
         Entry, Source, Value,
+        contents::Admission,
         filing::Filing,
         flight::{Progress, Reporter},
         recover,
@@ -63,7 +64,15 @@ impl<S: Source> Fill<S> {
                 break;
             }
             let recovered = recover::from_sibling(&*self.source, &self.key, &sibling).await;
-            if let Some(entry) = self.adopt(filing, recovered) {
+            let Some(entry) = self.accept(filing, recovered) else {
+                continue;
+            };
+            // The fill that fetched it has told of the change, so it is not told again here.
+            let admission = self
+                .cache
+                .contents
+                .admit(&self.key, &self.placement, &entry);
+            if let Some(entry) = self.adopt(entry, admission) {
                 return Some(entry);
             }
         }
@@ -163,14 +172,17 @@ impl<S: Source> Fill<S> {
         let is_migrated = record.format == Format::One;
         let known = self.copy.as_ref().and_then(|copy| copy.value.as_ref());
         let recovered = recover::from_record(&*self.source, *record, known).await;
-        let entry = self.adopt(filing, recovered)?;
+        let entry = self.accept(filing, recovered)?;
+        let admission = self.admit(&entry);
+        let entry = self.adopt(entry, admission)?;
         tracing::debug!("a store has a later copy");
         // The stores before this one lack it, and so does this one if it has it in the old format.
         self.stores_lacking_copy = if is_migrated { index + 1 } else { index };
         Some(entry)
     }
 
-    fn adopt(
+    /// The `recovered` entry, unless today's rules refuse it or it is too old to keep.
+    fn accept(
         &mut self,
         filing: Filing,
         recovered: Result<Entry<S::Value>, Failure>,
@@ -185,9 +197,21 @@ impl<S: Source> Fill<S> {
                 return None;
             }
         };
-        if entry.freshness.keep_until < self.cache.now() || !self.admit(&entry) {
-            return None;
-        }
+        (self.cache.now() <= entry.freshness.keep_until).then_some(entry)
+    }
+
+    /// Goes on with what memory holds now that `entry` has been offered to it. Another fill may have
+    /// taken up the same record a moment earlier.
+    fn adopt(
+        &mut self,
+        entry: Arc<Entry<S::Value>>,
+        admission: Admission<S::Value>,
+    ) -> Option<Arc<Entry<S::Value>>> {
+        let entry = match admission {
+            Admission::Admitted(_) => entry,
+            Admission::Outranked(held) if held.provenance.asked > self.known() => held,
+            Admission::Outranked(_) | Admission::Void => return None,
+        };
         self.copy = Some(Arc::clone(&entry));
         Some(entry)
     }

@@ -204,3 +204,24 @@ async fn an_anchor_says_which_subordinates_came_and_went_and_whose_keys_changed(
         ]
     );
 }
+
+#[tokio::test]
+async fn going_back_to_earlier_rules_tells_no_change_twice() {
+    let mut portrait = Portrait::new(A);
+    let upstream = Upstream::always(metadata(portrait.xml()));
+    let plain = mount(&[&upstream.url]);
+    let proxy = Proxy::start(&plain).await;
+    proxy.entity(A).await;
+    proxy.reload(&format!("{plain}scope = 'https://*'\n"));
+    portrait.certificate = Portrait::new("").certificate;
+    for name in ["Library", "Forum"] {
+        portrait.name = name.into();
+        upstream.answer(metadata(portrait.xml()));
+        proxy.advance(1000);
+        proxy.entity(A).await.expect(200, name);
+    }
+    proxy.reload(&plain);
+    proxy.entity(A).await.expect(200, "Forum");
+    let expected = ["[]", "[keys]"].map(|parts| format!("changed {A} {parts}"));
+    assert_eq!(changes(&proxy, 2).await, expected);
+}

@@ -157,3 +157,26 @@ async fn a_stalled_disk_holds_up_no_request_and_keeps_no_removed_entity_in_servi
     assert_eq!(proxy.log().matches("the disk store is down").count(), 1);
     end_the_stall(&proxy);
 }
+
+#[tokio::test]
+async fn two_fetches_that_read_one_record_at_once_both_have_it_in_an_outage() {
+    let ids: Vec<_> = (0..30).map(|number| format!("urn:{number}")).collect();
+    let ids: Vec<_> = ids.iter().map(String::as_str).collect();
+    let upstream = responder(&ids, "v1");
+    let folder = Folder::new();
+    let toml = format!("{DISK}{}", mount(&[&upstream.url]));
+    let proxy = Proxy::start_in(&folder, &toml).await;
+    for id in &ids {
+        proxy.entity(id).await;
+    }
+    let clock = proxy.stop().await;
+    upstream.break_down();
+    let proxy = Proxy::start_at(&folder, &toml, clock).await;
+    proxy.advance(LONG_AGO);
+    for id in ids {
+        // A name and its hash share a record, but not a fetch.
+        let (by_name, by_hash) = tokio::join!(proxy.entity(id), proxy.entity(&hashed(id)));
+        by_name.expect(200, "v1");
+        by_hash.expect(200, "v1");
+    }
+}
