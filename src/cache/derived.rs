@@ -1,4 +1,4 @@
-//! What is computed from entries within the memory budget: signed documents, pages, merges.
+//! What is computed from entries within the memory budget: pages, merges and trust chains.
 //!
 //! Its key covers its inputs, so it is built once per change, and never has to be invalidated.
 
@@ -47,7 +47,8 @@ impl Cache {
 
     fn derived<V: Weigh>(&self, key: &Key, now: Timestamp) -> Option<Arc<Entry<V>>> {
         let entry = self.contents.memory.get::<V>(key)?;
-        (now < entry.freshness.keep_until).then_some(entry)
+        let freshness = &entry.freshness;
+        (now < freshness.keep_until && !freshness.is_from_the_future(now)).then_some(entry)
     }
 
     async fn build<V: Weigh>(
@@ -67,6 +68,7 @@ impl Cache {
             Err(failure) => return reporter.finish(Progress::Failed(failure, None)),
         };
         let freshness = Freshness {
+            received: started,
             keep_until,
             ..Freshness::NONE
         };

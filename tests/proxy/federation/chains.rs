@@ -497,3 +497,17 @@ async fn a_reload_keeps_the_tree_but_a_new_key_and_new_pins_take_effect_at_once(
         .expect(503, "bad signature");
     assert_eq!(proxy.get("/federation/collection").await.status, 503);
 }
+
+#[tokio::test]
+async fn setting_the_clock_back_does_not_prolong_a_response() {
+    let tree = Tree::of_three();
+    let clock = metagate::Clock::default();
+    let step = std::time::Duration::from_secs(200);
+    clock.advance(step);
+    let proxy = Proxy::start_at(&resolver_folder(), &tree.mount(""), clock.clone()).await;
+    tree.resolved(&proxy, "leaf").await;
+    let before = tree.requests_to("leaf");
+    clock.step_back(step);
+    tree.resolved(&proxy, "leaf").await;
+    eventually(async || tree.requests_to("leaf") > before).await;
+}
