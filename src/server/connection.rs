@@ -12,7 +12,7 @@ use std::{
 };
 
 use bytes::Buf;
-use futures_util::{FutureExt, future::select};
+use futures_util::{FutureExt, StreamExt, future::select, stream::FuturesUnordered};
 use http::{HeaderValue, Method, Request, Response, StatusCode, Version, header, request::Parts};
 use http_body_util::Full;
 use hyper::{body::Incoming, service::service_fn};
@@ -29,8 +29,14 @@ use tokio::{
 use tokio_rustls::TlsAcceptor;
 use tokio_util::sync::CancellationToken;
 
-use super::{arrival::Arrived, outgoing::Outgoing, peer::Peer, socket::Socket, traffic::Traffic};
-use crate::{config::Limits, reply::Body, reply::negotiate::items};
+use super::{
+    arrival::Arrived, batch::Batched, outgoing::Outgoing, peer::Peer, socket::Socket,
+    traffic::Traffic,
+};
+use crate::{
+    config::Limits,
+    reply::{Body, negotiate::items},
+};
 
 /// At a stop, an idle connection is given this long: its next request may be on the wire already.
 const LAST_CALL: Duration = Duration::from_millis(500);
@@ -141,13 +147,19 @@ impl<H: Handler> Connection<H> {
         let shared = Arc::clone(&session);
         let service = service_fn(move |request| Arc::clone(&shared).answer(request));
         let builder = http_settings(&self.limits);
-        let mut connection = pin!(builder.serve_connection(TokioIo::new(stream), service));
+        let stream = TokioIo::new(Batched::new(stream));
+        let mut connection = pin!(builder.serve_connection(stream, service));
         let mut stalled = pin!(session.traffic.stalled(&self.limits));
+        let ending = async {
+            tokio::select! {
+                () = &mut stalled => Ending::Stalled,
+                () = session.last_call(&self.stop) => Ending::Stop,
+            }
+        };
         let ending = tokio::select! {
             biased;
             _ = &mut connection => return,
-            () = &mut stalled => Ending::Stalled,
-            () = session.last_call(&self.stop) => Ending::Stop,
+            Some(ending) = when_woken(ending) => ending,
         };
         connection.as_mut().graceful_shutdown();
         match ending {
@@ -156,6 +168,11 @@ impl<H: Handler> Connection<H> {
             Ending::Stop => drop(select(connection, stalled).await),
         }
     }
+}
+
+/// Polls `future` only when its own waker has fired, and not each time that a request wakes the task.
+async fn when_woken<F: Future>(future: F) -> Option<F::Output> {
+    FuturesUnordered::from_iter([future]).next().await
 }
 
 fn http_settings(limits: &Limits) -> auto::Builder<TokioExecutor> {
@@ -184,7 +201,9 @@ impl<H: Handler> Session<H> {
     ) -> Result<Response<Full<Outgoing>>, Infallible> {
         let _answering = self.traffic.answering();
         let (head, body) = request.into_parts();
+
         let mut response = self.handler.handle(&head, body, &self.peer).await;
+
         if head.method == Method::HEAD && response.status() != StatusCode::NOT_MODIFIED {
             let length = std::mem::take(response.body_mut()).remaining();
             let headers = response.headers_mut();

@@ -46,8 +46,11 @@ impl TrustedProxies {
 
     /// The name under which a trusted proxy has logged this request.
     pub fn request_id<'a>(&self, headers: &'a HeaderMap, peer: &Peer) -> Option<&'a str> {
+        if !self.contains(peer.address) {
+            return None;
+        }
         let id = headers.get(REQUEST_ID)?.to_str().ok()?;
-        (self.contains(peer.address) && id.len() <= LONGEST_REQUEST_ID).then_some(id)
+        (id.len() <= LONGEST_REQUEST_ID).then_some(id)
     }
 
     fn contains(&self, address: IpAddr) -> bool {

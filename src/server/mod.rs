@@ -8,6 +8,7 @@
 mod access;
 mod access_log;
 mod arrival;
+mod batch;
 mod body;
 mod certificates;
 mod connection;
