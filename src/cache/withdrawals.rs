@@ -3,6 +3,8 @@
 //! Each withdrawal is remembered, so that nothing has to wait for a store to take note of it, and
 //! neither a slower fetch nor a store that missed it brings the copy back.
 
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+
 use moka::policy::EvictionPolicy;
 
 use super::{Key, key::StoredKey, purge::MEMORY_SPAN};
@@ -12,7 +14,7 @@ use crate::clock::LogicalTime;
 const MOST_CERTAIN: u64 = 50_000;
 const MOST_PRESUMED: u64 = 10_000;
 
-type Table = moka::sync::Cache<StoredKey, (Key, LogicalTime)>;
+type Table = moka::sync::Cache<StoredKey, (Key, LogicalTime), foldhash::quality::RandomState>;
 
 /// The moment of the last withdrawal under each key, for all its forms and rules.
 pub struct Withdrawals {
@@ -20,6 +22,8 @@ pub struct Withdrawals {
     /// Denials of what a store that was down may hold. Clients can cause any number of these, so they
     /// must not push out the others.
     presumed: Table,
+    /// Each fetch asks several times, and most proxies have had no withdrawal.
+    is_used: AtomicBool,
 }
 
 impl Default for Withdrawals {
@@ -27,6 +31,7 @@ impl Default for Withdrawals {
         Self {
             certain: table(MOST_CERTAIN),
             presumed: table(MOST_PRESUMED),
+            is_used: AtomicBool::new(false),
         }
     }
 }
@@ -34,6 +39,9 @@ impl Default for Withdrawals {
 impl Withdrawals {
     /// What was asked for before this moment is withdrawn.
     pub fn last(&self, key: &Key) -> LogicalTime {
+        if !self.is_used.load(SeqCst) {
+            return LogicalTime::ZERO;
+        }
         let stored = key.stored();
         let found = self.tables().filter_map(|table| table.get(&stored));
         found.map(|(_, at)| at).max().unwrap_or_default()
@@ -41,11 +49,13 @@ impl Withdrawals {
 
     pub fn note(&self, key: &Key, at: LogicalTime) {
         if at > self.last(key) {
+            self.is_used.store(true, SeqCst);
             self.certain.insert(key.stored(), (*key, at));
         }
     }
 
     pub fn presume(&self, key: &Key, at: LogicalTime) {
+        self.is_used.store(true, SeqCst);
         self.presumed.insert(key.stored(), (*key, at));
     }
 
@@ -72,8 +82,8 @@ impl Withdrawals {
 }
 
 fn table(capacity: u64) -> Table {
-    Table::builder()
+    moka::sync::Cache::builder()
         .max_capacity(capacity)
         .eviction_policy(EvictionPolicy::lru())
-        .build()
+        .build_with_hasher(Default::default())
 }

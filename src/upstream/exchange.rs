@@ -21,6 +21,7 @@ pub struct Exchange<'a> {
     pub mirror: &'a Mirror,
     pub request: &'a Request,
     pub url: &'a Url,
+    pub url_digest: UrlDigest,
     pub validator: Option<&'a Validator>,
     pub route: Route,
 }
@@ -88,7 +89,7 @@ impl Exchange<'_> {
             headers: std::mem::take(response.headers_mut()),
             body: body.bytes,
             reach: Reach::of_document(source, client.settings.allow_private_addresses),
-            url: UrlDigest::of(self.url),
+            url: self.url_digest,
             redirects: Vec::new(),
             received: client.network.clock.now(),
             delay: client.network.clock.uptime().since(started),

@@ -7,7 +7,7 @@ use tokio::time::{Instant, timeout_at};
 use url::{Position, Url};
 
 use super::{
-    Bulk, Cause, Failure, Mirror, Reach, Redirect, Request, Response, Validator,
+    Bulk, Cause, Failure, Mirror, Reach, Redirect, Request, Response, UrlDigest, Validator,
     client::{Reuse, Route},
     exchange::{Exchange, Fault},
     health::{Attempt, Health},
@@ -34,6 +34,7 @@ pub struct Trip<'a> {
     /// The URL that is asked next, and the addresses that it may lead to.
     url: Url,
     reach: Reach,
+    url_digest: UrlDigest,
     started: Instant,
     redirects: Vec<Redirect>,
     /// That of the request, until a server has confused it with another.
@@ -63,6 +64,7 @@ impl<'a> Trip<'a> {
             first_url: url,
             url: url.clone(),
             reach,
+            url_digest: UrlDigest::of(url),
             started: Instant::now(),
             redirects: Vec::new(),
             // To any other method, a condition means "do it only if".
@@ -168,6 +170,7 @@ impl<'a> Trip<'a> {
             };
             self.url = self.resolve(location.as_bytes())?;
             self.reach = response.reach;
+            self.url_digest = UrlDigest::of(&self.url);
             self.redirects.push(Redirect {
                 is_permanent: matches!(response.status.as_u16(), 301 | 308),
                 headers: response.headers,
@@ -240,7 +243,7 @@ impl<'a> Trip<'a> {
     fn validator(&self) -> Option<&'a Validator> {
         let is_redirected = !self.redirects.is_empty();
         self.validator
-            .filter(|validator| validator.belongs_to(&self.url, is_redirected))
+            .filter(|validator| validator.belongs_to(self.url_digest, is_redirected))
     }
 
     /// Sends the request, and sends it again on a new connection if the first one was spent.
@@ -269,6 +272,7 @@ impl<'a> Trip<'a> {
             mirror: self.mirror,
             request: self.request,
             url: &self.url,
+            url_digest: self.url_digest,
             validator: self.validator(),
             route: Route {
                 home,

@@ -37,9 +37,9 @@ pub enum Version {
 impl Validator {
     /// Whether it may be sent to `url`. Another URL, be it a mirror or a redirect's new target, may
     /// have another document with the same tag, or with an older date.
-    pub(super) fn belongs_to(&self, url: &Url, is_redirected: bool) -> bool {
+    pub(super) fn belongs_to(&self, url: UrlDigest, is_redirected: bool) -> bool {
         match self.given_by {
-            Some(digest) => digest == UrlDigest::of(url),
+            Some(digest) => digest == url,
             None => !is_redirected,
         }
     }
