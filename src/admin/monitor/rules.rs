@@ -107,8 +107,8 @@ pub fn stale(stale: &StaleUse, health: Option<&HealthReport>) -> Option<Concern>
     if let Some(end) = stale.runs_out {
         cause += &format!("; the first of them runs out at {end}");
     }
-    let remedy = "get the upstream back before the copies run out, or raise stale_if_error; \
-                  do not purge it";
+    let remedy = "if the upstream is still failing, get it back before the copies run out, or \
+                  raise stale_if_error; do not purge it";
     let name = &stale.upstream;
     Some(Concern::warning(Trouble::ServedStale, name, cause, remedy))
 }

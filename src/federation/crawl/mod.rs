@@ -37,6 +37,7 @@ pub fn exercise(input: &[u8]) -> Vec<Listing> {
             rows: rows.into(),
         });
     let crawled = Listing::new(pages.collect(), "", Default::default(), None);
-    let stored = Listing::from_record(input, crate::cache::Format::Two, "");
-    stored.into_iter().chain([crawled]).collect()
+    let formats = [crate::cache::Format::One, crate::cache::Format::Two];
+    let stored = formats.map(|format| Listing::from_record(input, format, ""));
+    stored.into_iter().flatten().chain([crawled]).collect()
 }
