@@ -10,7 +10,7 @@ use parking_lot::{Mutex, MutexGuard};
 use super::{
     Entry, Key, Purge, Value, Weigh,
     flight::Flights,
-    key::{Rules, UpstreamTag},
+    key::{RulesTag, UpstreamTag},
     memory::Memory,
     placement::{Placement, Sibling, Slots},
     purge::Purges,
@@ -36,12 +36,12 @@ pub struct Contents {
     pub purges: Purges,
     pub withdrawals: Withdrawals,
     /// The rules that each upstream has entries under within the budget, the last used last.
-    rules: Mutex<HashMap<UpstreamTag, Vec<RulesInUse>>>,
+    rules: Mutex<HashMap<UpstreamTag, Vec<RulesInUse>, foldhash::fast::RandomState>>,
     locks: [Mutex<()>; LOCKS],
 }
 
 struct RulesInUse {
-    rules: Rules,
+    rules: RulesTag,
     /// No entry under them is kept longer.
     until: Timestamp,
 }
@@ -113,7 +113,7 @@ impl Contents {
                     .note_arrival(key, filing.is_absence, self.clock.uptime());
             }
             if let Some(value) = &entry.value {
-                value.keep_scale(self.scale_for::<V>(*key));
+                value.keep_scale(self.scale_for(*key));
             }
         }
         Admission::Admitted(previous)
@@ -126,24 +126,20 @@ impl Contents {
         });
     }
 
-    fn scale_for<V: Value>(self: &Arc<Self>, key: Key) -> Scale {
+    fn scale_for(self: &Arc<Self>, key: Key) -> Scale {
         let contents = Arc::downgrade(self);
         Arc::new(move || {
             if let Some(contents) = contents.upgrade() {
-                contents.weigh_again::<V>(&key);
+                contents.weigh_again(&key);
             }
         })
     }
 
-    /// moka weighs an entry only when it is put in, so it is put in again.
-    fn weigh_again<V: Value>(&self, key: &Key) {
+    fn weigh_again(&self, key: &Key) {
         let _lock = self.lock(key);
-        if let Some(entry) = self.memory.get::<V>(key)
-            && self.memory.has_document(key)
-        {
-            self.purges.unless_covered(key, entry.provenance.asked, || {
-                self.memory.insert(key, Arc::clone(&entry))
-            });
+        if let Some(entry) = self.memory.document(key) {
+            self.purges
+                .unless_covered(key, entry.asked(), || self.memory.weigh_again(key, entry));
         }
     }
 
@@ -243,7 +239,7 @@ impl Contents {
         in_use.push(RulesInUse { rules, until });
     }
 
-    fn rules_of(&self, key: &Key) -> Vec<Rules> {
+    fn rules_of(&self, key: &Key) -> Vec<RulesTag> {
         let all = self.rules.lock();
         let in_use = all.get(&key.namespace.upstream).into_iter().flatten();
         in_use.map(|known| known.rules).collect()

@@ -24,6 +24,9 @@ pub struct Payload {
     pub allow_origin: Option<String>,
     #[serde(skip)]
     pub body: Bytes,
+    /// That of the body, if it is known already.
+    #[serde(skip)]
+    pub digest: Option<Digest>,
 }
 
 /// What a check learned from a good document.
@@ -44,6 +47,7 @@ impl Payload {
             reach: response.reach,
             allow_origin: text(response, header::ACCESS_CONTROL_ALLOW_ORIGIN).map(Into::into),
             body: response.body.clone(),
+            digest: None,
         }
     }
 
@@ -55,6 +59,7 @@ impl Payload {
             reach: Reach::Anywhere,
             allow_origin: None,
             body,
+            digest: None,
         }
     }
 
@@ -70,6 +75,7 @@ impl Payload {
                     reach,
                     allow_origin: None,
                     body: Bytes::new(),
+                    digest: None,
                 };
                 (payload, body)
             }
@@ -95,8 +101,8 @@ fn text(response: &Response, name: HeaderName) -> Option<&str> {
 pub struct Document<F> {
     pub representation: Representation,
     pub(super) renditions: Renditions,
-    pub parsed: F,
     pub bounds: Bounds,
+    pub parsed: F,
     pub last_modified: Option<HeaderValue>,
     pub reach: Reach,
     /// The upstream's `Access-Control-Allow-Origin`.
@@ -167,12 +173,14 @@ impl<F: Weigh> Document<F> {
             reach: self.reach,
             allow_origin: header_text(&self.allow_origin).map(Into::into),
             body: self.representation.body().clone(),
+            digest: Some(*self.representation.digest()),
         }
     }
 
     pub(super) fn new(payload: Payload, checked: Checked<F>) -> Self {
+        let digest = payload.digest.unwrap_or_else(|| Digest::of(&payload.body));
         Self {
-            representation: Representation::new(payload.body, checked.content_type),
+            representation: Representation::with_digest(digest, payload.body, checked.content_type),
             renditions: Renditions::default(),
             scale: Mutex::default(),
             parsed_weight: checked.parsed.weight(),

@@ -2,13 +2,12 @@
 
 use std::{path::Path, sync::Arc};
 
-use bytes::Bytes;
 use http::StatusCode;
 use parking_lot::Mutex;
 use tokio::sync::Semaphore;
 
 use super::{
-    Checked, Document, Entry, Format, Freshness, Origin, Payload, Source, Validators, Weigh,
+    Checked, Document, Entry, Freshness, Origin, Payload, Source, Stored, Validators, Weigh,
     headers::whole_seconds,
     origin::{file_version, read_file},
 };
@@ -346,8 +345,10 @@ impl<F: Weigh> Source for Fetch<F> {
         }
     }
 
-    async fn restore(&self, bytes: Bytes, format: Format) -> Result<Arc<Document<F>>, Failure> {
-        let payload = Payload::from_record(&bytes, format).map_err(Failure::invalid)?;
+    async fn restore(&self, stored: Stored) -> Result<Arc<Document<F>>, Failure> {
+        let mut payload =
+            Payload::from_record(&stored.bytes, stored.format).map_err(Failure::invalid)?;
+        payload.digest = stored.digest;
         self.check_copy(payload).await
     }
 

@@ -34,14 +34,14 @@ impl Subject {
 
 /// Digests of the settings that an entry was accepted under.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Rules {
+pub struct RulesTag {
     /// What the protocol's check depends on: certificates, scope, keys.
     checks: [u8; 8],
     /// The lifetimes, and the servers and authorities that are trusted.
     settings: [u8; 8],
 }
 
-impl Rules {
+impl RulesTag {
     const NONE: Self = Self {
         checks: [0; 8],
         settings: [0; 8],
@@ -58,7 +58,7 @@ impl Rules {
 pub struct Namespace {
     pub(super) upstream: UpstreamTag,
     identity: [u8; 16],
-    pub(super) rules: Rules,
+    pub(super) rules: RulesTag,
     /// What stood in place of `identity` in the keys of store format 1.
     format_1: Option<[u8; 16]>,
 }
@@ -68,7 +68,7 @@ impl Namespace {
     pub const MERGED: Self = Self {
         upstream: UpstreamTag([0; 8]),
         identity: [0; 16],
-        rules: Rules::NONE,
+        rules: RulesTag::NONE,
         format_1: None,
     };
 
@@ -77,9 +77,9 @@ impl Namespace {
         Self {
             upstream: UpstreamTag::of(&origin.name()),
             identity: kind.with(origin.identity()).finish().short(),
-            rules: Rules {
+            rules: RulesTag {
                 settings: origin.settings_digest().short(),
-                ..Rules::NONE
+                ..RulesTag::NONE
             },
             format_1: None,
         }
@@ -127,7 +127,7 @@ impl Namespace {
         self
     }
 
-    /// For what is computed from `inputs` of this upstream. No store holds that.
+    /// For what is computed from `inputs` of this upstream, or was never stored in format 1.
     pub fn derived(&self, inputs: Fingerprint) -> Self {
         Self {
             identity: inputs.with(self.identity).finish().short(),
@@ -172,7 +172,7 @@ impl Key {
         Self { form, ..self }
     }
 
-    pub(super) fn under(mut self, rules: Rules) -> Self {
+    pub(super) fn under(mut self, rules: RulesTag) -> Self {
         self.namespace.rules = rules;
         self
     }
@@ -194,7 +194,18 @@ impl Key {
     }
 
     fn stored_with(&self, identity: &[u8; 16]) -> StoredKey {
-        leading(&[&self.namespace.upstream.0[..], identity, &self.subject.0].concat())
+        let parts = self
+            .namespace
+            .upstream
+            .0
+            .iter()
+            .chain(identity)
+            .chain(&self.subject.0);
+        let mut stored = [0; size_of::<StoredKey>()];
+        for (place, byte) in stored.iter_mut().zip(parts) {
+            *place = *byte;
+        }
+        stored
     }
 
     /// Enough of the key of either format to tell whether a purge covers it.

@@ -20,7 +20,7 @@ const OVERHEAD: usize = 432;
 
 /// moka does not see reads by a shortcut. So that it still knows what is in use, all shortcuts end
 /// this many times while a budget's worth is written.
-const GENERATIONS_PER_BUDGET: usize = 16;
+const GENERATIONS_PER_BUDGET: usize = 4;
 
 /// moka evicts after many writes or some time. Entries above this size must not pile up meanwhile.
 const LARGE: usize = 128 * 1024;
@@ -67,13 +67,22 @@ impl Memory {
 
     /// A document serves all forms of its key, and an absence only its own.
     fn look_up(&self, key: &Key) -> Option<Arc<dyn AnyEntry>> {
-        let document = self.documents.map.get(&key.in_form(0));
-        document.or_else(|| self.absences.map.get(key))
+        self.document(key).or_else(|| self.absences.map.get(key))
     }
 
     /// Unlike [`Self::get`], it does not count as a use.
     pub fn has_document(&self, key: &Key) -> bool {
         self.documents.map.contains_key(&key.in_form(0))
+    }
+
+    pub fn document(&self, key: &Key) -> Option<Arc<dyn AnyEntry>> {
+        self.documents.map.get(&key.in_form(0))
+    }
+
+    /// moka weighs an entry only when it is put in, so the [`Self::document`] is put in again. The
+    /// shortcuts to it still hold.
+    pub fn weigh_again(&self, key: &Key, document: Arc<dyn AnyEntry>) {
+        self.documents.map.insert(key.in_form(0), document);
     }
 
     pub fn document_budget(&self) -> usize {

@@ -37,6 +37,7 @@ mod placement;
 mod pressure;
 mod purge;
 mod recover;
+mod remnants;
 mod rendition;
 mod reserve;
 mod resident;
@@ -68,10 +69,11 @@ pub use self::{
     notes::{Blank, Note},
     origin::Origin,
     purge::Purge,
-    rendition::Part,
+    remnants::Remnant,
+    rendition::{Part, Rendered},
     reserve::{Order, Reserve},
     resident::Resident,
-    source::Source,
+    source::{Source, Stored},
     stale::StaleUse,
     store::{Format, OldValidators, StoreError, StoreReport, try_redis},
     validators::Validators,
@@ -81,6 +83,7 @@ pub use self::{
 use self::{
     contents::Contents,
     placement::Placement,
+    remnants::Remnants,
     stale::StaleLog,
     store::{Encoded, Store},
 };
@@ -88,8 +91,7 @@ use crate::{
     clock::Timestamp,
     config::Config,
     reply::Outcome,
-    report::ChangeLog,
-    report::Concern,
+    report::{ChangeLog, Concern},
     upstream::{Failure, Network},
 };
 
@@ -98,6 +100,7 @@ pub struct Cache {
     pub network: Arc<Network>,
     pub changes: Arc<ChangeLog>,
     contents: Arc<Contents>,
+    remnants: Remnants,
     stale: StaleLog,
     /// Records on their way to the stores, whose clients have been answered already.
     writes: TaskTracker,
@@ -123,6 +126,7 @@ impl Cache {
             contents: Arc::new(Contents::new(&config.cache, most_flights, &network.clock)),
             changes: Arc::new(ChangeLog::new(&network.clock)),
             network,
+            remnants: Remnants::new(config.cache.memory),
             stale: StaleLog::default(),
             writes: TaskTracker::new(),
             stores: Vec::new(),

@@ -15,7 +15,7 @@ use parking_lot::Mutex;
 use super::{
     Entry, Key, Value,
     entry::AnyEntry,
-    key::{Rules, StoredKey},
+    key::{RulesTag, StoredKey},
     memory::Memory,
 };
 use crate::clock::LogicalTime;
@@ -96,7 +96,7 @@ impl<V: Value> Placement<V> {
 
 /// An entry for the same key under other rules.
 pub struct Sibling<V> {
-    pub rules: Rules,
+    pub rules: RulesTag,
     pub entry: Arc<Entry<V>>,
 }
 

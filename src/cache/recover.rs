@@ -6,7 +6,7 @@
 use std::sync::Arc;
 
 use super::{
-    Entry, Key, Source, Validators, Value,
+    Entry, Key, Source, Stored, Validators, Value,
     entry::Provenance,
     placement::Sibling,
     store::{Content, Record},
@@ -62,6 +62,7 @@ pub async fn from_record<S: Source>(
         head,
         body,
         format,
+        is_own,
     } = record;
     // The keys of format 1 covered all mirrors and authorities, so they are those of today.
     let grants = head
@@ -78,7 +79,14 @@ pub async fn from_record<S: Source>(
         Content::Absence => None,
         Content::Value(digest) => match known {
             Some(known) if *known.digest() == digest => Some(Arc::clone(known)),
-            _ => Some(source.restore(body, format).await?),
+            _ => {
+                let stored = Stored {
+                    bytes: body,
+                    format,
+                    digest: is_own.then_some(digest),
+                };
+                Some(source.restore(stored).await?)
+            }
         },
     };
     let candidate = Candidate {

@@ -28,8 +28,13 @@ pub struct Part {
 
 /// The latest rendition of each part of one document.
 #[derive(Default)]
-pub struct Renditions(OnceLock<Box<[ArcSwapOption<Rendition>]>>);
+pub struct Renditions {
+    /// Most documents have one part, and a hit finds this without a wait for memory.
+    first: ArcSwapOption<Rendition>,
+    others: OnceLock<Box<[ArcSwapOption<Rendition>]>>,
+}
 
+#[repr(C)]
 struct Rendition {
     version: u64,
     representation: Representation,
@@ -49,23 +54,30 @@ impl Weigh for Rendition {
 
 impl Renditions {
     fn get(&self, part: Part) -> Option<Arc<Rendition>> {
-        let rendition = self.0.get()?.get(part.index)?.load_full()?;
+        let rendition = self.slot(part.index)?.load_full()?;
         (rendition.version == part.version).then_some(rendition)
     }
 
     fn set(&self, part: Part, rendition: &Arc<Rendition>) {
-        let slots = self
-            .0
-            .get_or_init(|| (0..part.count).map(|_| ArcSwapOption::empty()).collect());
-        if let Some(slot) = slots.get(part.index) {
+        self.others
+            .get_or_init(|| (1..part.count).map(|_| ArcSwapOption::empty()).collect());
+        if let Some(slot) = self.slot(part.index) {
             slot.store(Some(Arc::clone(rendition)));
         }
     }
 
+    fn slot(&self, index: usize) -> Option<&ArcSwapOption<Rendition>> {
+        match index.checked_sub(1) {
+            None => Some(&self.first),
+            Some(index) => self.others.get()?.get(index),
+        }
+    }
+
     pub fn weight(&self) -> usize {
-        let slots = self.0.get().map_or(&[][..], |slots| slots);
-        let made = slots.iter().filter_map(ArcSwapOption::load_full);
-        size_of_val(slots) + made.map(|rendition| rendition.weight()).sum::<usize>()
+        let others = self.others.get().map_or(&[][..], |slots| slots);
+        let slots = others.iter().chain([&self.first]);
+        let made = slots.filter_map(ArcSwapOption::load_full);
+        size_of_val(others) + made.map(|rendition| rendition.weight()).sum::<usize>()
     }
 }
 
@@ -98,49 +110,52 @@ impl Weigh for Made {
     }
 }
 
+impl<F: Weigh> Document<F> {
+    /// None if it has yet to be made.
+    pub fn rendition(&self, part: Part) -> Option<Rendered<'_, F>> {
+        let rendition = self.renditions.get(part)?;
+        Some(self.rendered(rendition))
+    }
+
+    /// For a rendition that costs less to make than to wait for.
+    pub fn keep_rendition(&self, part: Part, representation: Representation) -> Rendered<'_, F> {
+        let rendition = Arc::new(Rendition {
+            version: part.version,
+            representation,
+        });
+        self.renditions.set(part, &rendition);
+        self.note_growth();
+        self.rendered(rendition)
+    }
+
+    fn rendered(&self, rendition: Arc<Rendition>) -> Rendered<'_, F> {
+        Rendered {
+            document: self,
+            rendition,
+        }
+    }
+}
+
 impl Cache {
-    /// The rendition of `part`. If there is none, `build` makes it, once for all who ask meanwhile.
-    pub async fn render<'a, F: Weigh, B>(
+    /// Makes the rendition of `part` by `building` it, once for all who ask meanwhile.
+    pub async fn render<'a, F: Weigh>(
         self: &Arc<Self>,
         document: &'a Arc<Document<F>>,
         part: Part,
-        build: impl FnOnce() -> B,
-    ) -> Result<Rendered<'a, F>, Failure>
-    where
-        B: Future<Output = Result<Representation, Failure>> + Send + 'static,
-    {
-        let rendition = match document.renditions.get(part) {
-            Some(rendition) => rendition,
-            None => Box::pin(self.make_rendition(Arc::clone(document), part, build())).await?,
-        };
-        Ok(Rendered {
-            document,
-            rendition,
-        })
-    }
-
-    async fn make_rendition<F: Weigh>(
-        self: &Arc<Self>,
-        document: Arc<Document<F>>,
-        part: Part,
         building: impl Future<Output = Result<Representation, Failure>> + Send + 'static,
-    ) -> Result<Arc<Rendition>, Failure> {
+    ) -> Result<Rendered<'a, F>, Failure> {
         // The flight keeps the document alive, so no other can have its address meanwhile.
         let inputs = Fingerprint::new("rendition")
-            .with_number(Arc::as_ptr(&document).addr() as u64)
+            .with_number(Arc::as_ptr(document).addr() as u64)
             .with_number(part.index as u64)
             .with_number(part.version);
         let key = Namespace::MERGED.derived(inputs).key(Subject::default());
+        let owner = Arc::clone(document);
         let make = || async move {
-            let representation = building.await?;
-            let rendition = Arc::new(Rendition {
-                version: part.version,
-                representation,
-            });
-            document.renditions.set(part, &rendition);
-            document.note_growth();
-            Ok((Made(rendition), Timestamp::EPOCH))
+            let rendered = owner.keep_rendition(part, building.await?);
+            Ok((Made(rendered.rendition), Timestamp::EPOCH))
         };
-        Ok(Arc::clone(&self.derive(&key, make).await?.0))
+        let made = self.derive(&key, make).await?;
+        Ok(document.rendered(Arc::clone(&made.0)))
     }
 }

@@ -12,7 +12,7 @@ use super::{
     recover,
 };
 use crate::{
-    clock::LogicalTime,
+    clock::{LogicalTime, Timestamp},
     reply::Outcome,
     report::{Date, Holding, HoldingState},
     upstream::Failure,
@@ -67,6 +67,13 @@ impl<S: Source> Resident<S> {
         self.cache
             .answer(&self.key, copy, Wait::Fully, source)
             .await
+    }
+
+    /// Its copy, if that is fresh `now`. Nothing is fetched.
+    pub fn fresh_at(&self, now: Timestamp) -> Option<Answer<S::Value>> {
+        let entry = self.slot.entry.load();
+        let is_fresh = entry.freshness.is_fresh(now);
+        is_fresh.then(|| Answer::new(entry, Outcome::Hit))
     }
 
     /// The copy that would be served if the upstream were down. Nothing is fetched.

@@ -43,7 +43,6 @@ struct Table {
 /// Weak, so that an evicted document is freed.
 struct Shortcut {
     entry: Weak<dyn AnyEntry>,
-
     version: u32,
 }
 

@@ -7,8 +7,17 @@ use bytes::Bytes;
 use super::{Entry, Format, Freshness, Validators, Value};
 use crate::{
     clock::Timestamp,
+    digest::Digest,
     upstream::{Failure, Upstream},
 };
+
+/// What a value wrote to a store.
+pub struct Stored {
+    pub bytes: Bytes,
+    pub format: Format,
+    /// The value's digest, if the store is one that only this proxy writes to.
+    pub digest: Option<Digest>,
+}
 
 /// The way to get a value, and the rules that it is held to: one request, or a whole crawl.
 pub trait Source: Send + Sync + 'static {
@@ -30,8 +39,7 @@ pub trait Source: Send + Sync + 'static {
     /// Makes a value from a store's bytes, and checks it as if it came from the upstream.
     fn restore(
         &self,
-        bytes: Bytes,
-        format: Format,
+        stored: Stored,
     ) -> impl Future<Output = Result<Arc<Self::Value>, Failure>> + Send;
 
     /// Checks a value that was accepted under other rules.

@@ -42,8 +42,9 @@ impl Feed {
     }
 
     pub async fn look_up(&self, hash: &Subject, wait: Wait) -> Result<Word, Failure> {
-        match self.fresh() {
-            Some(answer) => self.word(answer, hash),
+        let now = self.cache.now();
+        match self.resident.fresh_at(now) {
+            Some(answer) => self.word_at(answer, hash, now),
             None => Box::pin(self.look_up_stale(hash, wait)).await,
         }
     }
@@ -129,8 +130,7 @@ impl Feed {
     }
 
     pub fn fresh(&self) -> Option<Answer<Metadata>> {
-        let copy = self.resident.peek();
-        copy.filter(|answer| answer.validity().outcome == Outcome::Hit)
+        self.resident.fresh_at(self.cache.now())
     }
 
     pub fn name(&self) -> String {
@@ -159,9 +159,18 @@ impl Feed {
     }
 
     fn word(&self, answer: Answer<Metadata>, hash: &Subject) -> Result<Word, Failure> {
+        self.word_at(answer, hash, self.cache.now())
+    }
+
+    fn word_at(
+        &self,
+        answer: Answer<Metadata>,
+        hash: &Subject,
+        now: Timestamp,
+    ) -> Result<Word, Failure> {
         let document = answer.required()?;
         let outline = &document.parsed;
-        let Some(position) = outline.find(hash, self.cache.now()) else {
+        let Some(position) = outline.find(hash, now) else {
             return Ok(Word::without(document, hash, answer.validity()));
         };
         Ok(Word::Has(Found {

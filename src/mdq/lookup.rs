@@ -40,7 +40,9 @@ impl Mdq {
         wanted: &Wanted<'_>,
     ) -> Result<Reply, Problem> {
         match self.resolve(call, wanted).await? {
-            Resolved::Entity(_, found, validity) => self.publish(call, &found, validity).await,
+            Resolved::Entity(provider, found, validity) => {
+                self.publish(call, provider, &found, validity).await
+            }
             Resolved::Collection => Box::pin(self.upstream_collection(call, wanted)).await,
         }
     }

@@ -3,15 +3,18 @@
 
 use std::{sync::Arc, time::Duration};
 
+use http::HeaderValue;
+
 use super::{
     Mdq,
     accept::{SAML, require_charset},
     check::Metadata,
+    provider::{Kind, Provider},
     word::Found,
-    xml::Composer,
+    xml::{Composer, Member, Outline, Seal},
 };
 use crate::{
-    cache::{Part, Value},
+    cache::{Cache, Key, Part, Remnant, Rendered, Value},
     clock::Timestamp,
     digest::Fingerprint,
     reply::{Call, Problem, Reply, Representation, Validity},
@@ -21,6 +24,8 @@ use crate::{
 
 const DAY: u64 = 86_400;
 
+const CONTENT_TYPE: HeaderValue = HeaderValue::from_static(SAML);
+
 /// A signed document's `validUntil` moves daily, so an older one is of no more use.
 pub const KEEP_COMPOSED: Duration = Duration::from_hours(25);
 
@@ -28,7 +33,7 @@ impl Mdq {
     pub(super) async fn publish(
         &self,
         call: &Call<'_>,
-
+        provider: &Provider,
         found: &Found,
         validity: Validity,
     ) -> Result<Reply, Problem> {
@@ -43,11 +48,10 @@ impl Mdq {
             count: document.parsed.entities().len(),
             version: not_after.micros(),
         };
-        let build = || {
-            let composer = self.entity_composer(found);
-            compose(composer, Arc::clone(document), found.position)
+        let composed = match document.rendition(part) {
+            Some(composed) => composed,
+            None => Box::pin(self.compose(provider, found, part)).await?,
         };
-        let composed = self.cache.render(document, part, build).await?;
         require_charset(call, "utf-8")?;
         Ok(call.found(&composed, validity, None).await)
     }
@@ -83,13 +87,41 @@ impl Mdq {
         Ok(not_after)
     }
 
-    fn entity_composer(&self, found: &Found) -> Result<Composer, Failure> {
+    /// Only a new signature is worth another thread.
+    async fn compose<'a>(
+        &self,
+        provider: &Provider,
+        found: &'a Found,
+        part: Part,
+    ) -> Result<Rendered<'a, Outline>, Failure> {
+        let document = found.answer.required()?;
+        let job = self.job(provider, found)?;
+        let written = match job.remnant() {
+            Some(remnant) => job.write_again(remnant)?,
+            None if self.signer.is_none() => job.write()?,
+            None => {
+                let signing = async { work::offload(move || job.write()).await? };
+                return self.cache.render(document, part, signing).await;
+            }
+        };
+        Ok(document.keep_rendition(part, written))
+    }
+
+    fn job(&self, provider: &Provider, found: &Found) -> Result<Job, Failure> {
+        let document = found.answer.required()?;
         let entity = found.member()?.entity;
         let inputs = Fingerprint::new("lookup")
-            .with(found.answer.required()?.digest())
+            .with(document.digest())
             .with(entity.hash.0)
             .with_number(entity.bounds.expiry.micros());
-        self.composer(inputs, found.validated)
+        let is_evictable = matches!(provider.kind, Kind::Responder(_));
+        Ok(Job {
+            cache: Arc::clone(&self.cache),
+            composer: self.composer(inputs, found.validated)?,
+            document: Arc::clone(document),
+            position: found.position,
+            seal_key: is_evictable.then(|| provider.namespace.key(entity.hash)),
+        })
     }
 
     pub(super) fn composer(
@@ -112,22 +144,48 @@ impl Mdq {
     }
 }
 
-/// Writes out the entity at this `position` in the `document`.
-async fn compose(
-    composer: Result<Composer, Failure>,
+/// The writing out of one entity.
+struct Job {
+    cache: Arc<Cache>,
+    composer: Composer,
     document: Arc<Metadata>,
     position: usize,
-) -> Result<Representation, Failure> {
-    let composer = composer?;
-    let is_cheap = composer.signer.is_none();
-    let job = move || {
-        let member = document.parsed.member(position).ok_or(Aborted)?;
-        let body = composer.entity(member)?;
-        Ok(Representation::made_from(body, &member.text(), SAML))
-    };
-    if is_cheap {
-        job()
-    } else {
-        work::offload(job).await?
+    /// Where its seal is kept, if the document may be evicted and come back.
+    seal_key: Option<Key>,
+}
+
+impl Job {
+    fn remnant(&self) -> Option<Remnant> {
+        self.cache
+            .remnant(self.seal_key.as_ref()?, self.composer.inputs)
+    }
+
+    fn write(&self) -> Result<Representation, Failure> {
+        let member = self.member()?;
+        let seal = self.composer.seal(member)?;
+        let body = self.composer.sealed_entity(member, seal.as_ref());
+        let written = Representation::new(body.into(), CONTENT_TYPE);
+        if let Some((key, seal)) = self.seal_key.zip(seal) {
+            let remnant = Remnant {
+                inputs: self.composer.inputs,
+                output: *written.digest(),
+                bytes: seal.0,
+            };
+            self.cache.keep_remnant(key, remnant);
+        }
+        Ok(written.sharing(&member.text()))
+    }
+
+    fn write_again(&self, remnant: Remnant) -> Result<Representation, Failure> {
+        let member = self.member()?;
+        let body = self
+            .composer
+            .sealed_entity(member, Some(&Seal(remnant.bytes)));
+        let written = Representation::with_digest(remnant.output, body.into(), CONTENT_TYPE);
+        Ok(written.sharing(&member.text()))
+    }
+
+    fn member(&self) -> Result<Member<'_>, Aborted> {
+        self.document.parsed.member(self.position).ok_or(Aborted)
     }
 }

@@ -72,7 +72,12 @@ impl Found {
 
     /// Holds `validity` to the entity's own `validUntil` and `cacheDuration`.
     pub fn bound(&self, validity: Validity) -> Result<Validity, Failure> {
-        let bounds = self.member()?.entity.bounds;
+        let document = self.answer.required()?;
+        let bounds = match document.parsed.entities().len() {
+            // A document has the bounds of its only entity, and reading them here saves a wait for memory.
+            1 => document.bounds,
+            _ => self.member()?.entity.bounds,
+        };
         let cached_since = validity.born.max(self.answer.validated());
         let end = bounds.expiry.min(cached_since + bounds.max_lifetime);
         Ok(validity.until(end))

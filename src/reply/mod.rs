@@ -20,10 +20,9 @@ use http::{
     uri::Authority,
 };
 
-pub use self::precedence::{Part, Precedence, Step, Trail};
-
 pub use self::{
     body::Body,
+    precedence::{Part, Precedence, Step, Trail},
     problem::Problem,
     representation::Representation,
     sendable::{Owner, Sendable},
@@ -35,6 +34,9 @@ use crate::{
 };
 
 const CACHE_STATUS: HeaderName = HeaderName::from_static("cache-status");
+const BY_ENCODING: HeaderValue = HeaderValue::from_static("Accept-Encoding");
+const GZIP: HeaderValue = HeaderValue::from_static("gzip");
+const ANY_ORIGIN: HeaderValue = HeaderValue::from_static("*");
 
 /// A client's request, as far as a protocol needs to know it.
 pub struct Call<'a> {
@@ -109,19 +111,6 @@ impl Reply {
         self.response.headers_mut().insert(name, value);
         self
     }
-
-    fn validated_by(
-        mut self,
-        document: &Representation,
-        gzip: bool,
-        last_modified: Option<&HeaderValue>,
-    ) -> Self {
-        if let Some(date) = last_modified {
-            self = self.with(header::LAST_MODIFIED, date.clone());
-        }
-        self.with(header::ETAG, document.etag(gzip))
-            .with(header::VARY, HeaderValue::from_static("Accept-Encoding"))
-    }
 }
 
 impl Call<'_> {
@@ -152,12 +141,12 @@ impl Call<'_> {
     }
 
     /// Lets scripts from any origin read `reply`, unless the mount restricts access.
-    pub fn open_to_browsers(&self, reply: Reply) -> Reply {
-        if self.private {
-            return reply;
+    pub fn open_to_browsers(&self, mut reply: Reply) -> Reply {
+        if !self.private {
+            let headers = reply.response.headers_mut();
+            headers.insert(header::ACCESS_CONTROL_ALLOW_ORIGIN, ANY_ORIGIN);
         }
-        let any = HeaderValue::from_static("*");
-        reply.with(header::ACCESS_CONTROL_ALLOW_ORIGIN, any)
+        reply
     }
 
     pub fn query(&self) -> &str {
@@ -177,24 +166,26 @@ impl Call<'_> {
         let document = source.representation();
         let accepts_gzip = negotiate::accepts_gzip(&self.head.headers);
         if self.is_unchanged(document, last_modified) {
-            return self
-                .reply(StatusCode::NOT_MODIFIED, Bytes::new(), validity)
-                .validated_by(document, accepts_gzip, None);
+            let mut reply = self.reply(StatusCode::NOT_MODIFIED, Body::default(), validity);
+            add_etag(reply.response.headers_mut(), document, accepts_gzip);
+            return reply;
         }
         if accepts_gzip && document.packed().is_none() {
-            document.compress().await;
+            Box::pin(document.compress()).await;
             source.note_growth();
         }
         let gzip = accepts_gzip && document.packed().is_some();
-        let reply = self
-            .reply(StatusCode::OK, source.share(gzip), validity)
-            .validated_by(document, gzip, last_modified)
-            .with(header::CONTENT_TYPE, document.content_type().clone());
-        if gzip {
-            reply.with(header::CONTENT_ENCODING, HeaderValue::from_static("gzip"))
-        } else {
-            reply
+        let mut reply = self.reply(StatusCode::OK, source.share(gzip), validity);
+        let headers = reply.response.headers_mut();
+        if let Some(date) = last_modified {
+            headers.insert(header::LAST_MODIFIED, date.clone());
         }
+        add_etag(headers, document, gzip);
+        headers.insert(header::CONTENT_TYPE, document.content_type().clone());
+        if gzip {
+            headers.insert(header::CONTENT_ENCODING, GZIP);
+        }
+        reply
     }
 
     /// `problem` with `body`, its rendering in the protocol's error format.
@@ -251,6 +242,11 @@ impl Call<'_> {
             None => false,
         }
     }
+}
+
+fn add_etag(headers: &mut HeaderMap, document: &Representation, gzip: bool) {
+    headers.insert(header::ETAG, document.etag(gzip));
+    headers.insert(header::VARY, BY_ENCODING);
 }
 
 fn http_date(value: Option<&HeaderValue>) -> Option<Timestamp> {

@@ -59,7 +59,10 @@ impl Part {
 
 /// The upstreams that a request went through. By default, it has the part of each, in order.
 #[derive(Debug, Default)]
-pub struct Trail(Mutex<Notes>);
+pub struct Trail {
+    is_brief: bool,
+    notes: Mutex<Notes>,
+}
 
 #[derive(Debug)]
 enum Notes {
@@ -101,12 +104,15 @@ impl Drop for Decider {
 impl Trail {
     /// A trail for the access log, which notes only the [`Decider`].
     pub fn brief() -> Self {
-        Self(Mutex::new(Notes::Decider(Decider(SPARE.take()))))
+        Self {
+            is_brief: true,
+            notes: Mutex::new(Notes::Decider(Decider(SPARE.take()))),
+        }
     }
 
     /// Empty for a brief trail.
     pub fn into_steps(self) -> Vec<Step> {
-        match self.0.into_inner() {
+        match self.notes.into_inner() {
             Notes::Steps(steps) => steps,
             Notes::Decider(_) => Vec::new(),
         }
@@ -114,21 +120,21 @@ impl Trail {
 
     /// None unless the trail is brief, and an upstream has answered or failed.
     pub fn into_decider(self) -> Option<Decider> {
-        match self.0.into_inner() {
+        match self.notes.into_inner() {
             Notes::Decider(name) if !name.is_empty() => Some(name),
             _ => None,
         }
     }
 
     fn clear(&self) {
-        match &mut *self.0.lock() {
+        match &mut *self.notes.lock() {
             Notes::Steps(steps) => steps.clear(),
             Notes::Decider(name) => name.0.clear(),
         }
     }
 
     fn note(&self, upstream: &str, part: Part) {
-        match (&mut *self.0.lock(), part) {
+        match (&mut *self.notes.lock(), part) {
             (Notes::Steps(steps), part) => {
                 let upstream = upstream.into();
                 steps.push(Step { upstream, part });
@@ -138,10 +144,6 @@ impl Trail {
             }
             (Notes::Decider(_), _) => {}
         }
-    }
-
-    fn is_full(&self) -> bool {
-        matches!(*self.0.lock(), Notes::Steps(_))
     }
 }
 
@@ -167,12 +169,12 @@ impl<'a> Precedence<'a> {
     }
 
     pub fn out_of_scope(&self, upstream: &str) {
-        self.note(upstream, || Part::OutOfScope);
+        self.note_in_passing(upstream, || Part::OutOfScope);
     }
 
     /// `upstream` does not have the subject, and its word on that holds for `validity`.
     pub fn absent(&mut self, upstream: &str, validity: Validity) {
-        self.note(upstream, || Part::Absent);
+        self.note_in_passing(upstream, || Part::Absent);
         self.absences = self.absences.and(validity);
     }
 
@@ -183,10 +185,7 @@ impl<'a> Precedence<'a> {
         validity: Validity,
         reason: impl FnOnce() -> String,
     ) {
-        // Putting the reason into words allocates, and the access log has no use for it.
-        if self.trail.is_some_and(Trail::is_full) || tracing::enabled!(tracing::Level::DEBUG) {
-            self.note(upstream, || Part::LeftOut(reason()));
-        }
+        self.note_in_passing(upstream, || Part::LeftOut(reason()));
         self.absences = self.absences.and(validity);
     }
 
@@ -224,6 +223,15 @@ impl<'a> Precedence<'a> {
         match self.passed_over.into_iter().next() {
             Some(failure) => Err(failure),
             None => Ok(self.absences),
+        }
+    }
+
+    /// For a part that decides nothing, which the access log has no use for.
+    fn note_in_passing(&self, upstream: &str, part: impl FnOnce() -> Part) {
+        if self.trail.is_some_and(|trail| !trail.is_brief)
+            || tracing::enabled!(tracing::Level::DEBUG)
+        {
+            self.note(upstream, part);
         }
     }
 

@@ -18,8 +18,6 @@ use crate::{
 
 const GZIP_SUFFIX: &[u8] = b".gz";
 
-static NOTHING: Bytes = Bytes::new();
-
 type Compressing = Shared<BoxFuture<'static, Option<Bytes>>>;
 
 /// A body with its media type, its ETag and its gzip form.
@@ -41,7 +39,11 @@ pub struct Representation {
 
 impl Representation {
     pub fn new(body: Bytes, content_type: HeaderValue) -> Self {
-        let digest = Digest::of(&body);
+        Self::with_digest(Digest::of(&body), body, content_type)
+    }
+
+    /// For a `body` that has been hashed before.
+    pub fn with_digest(digest: Digest, body: Bytes, content_type: HeaderValue) -> Self {
         let tag = leading(
             BASE64_URL_SAFE_NO_PAD
                 .encode(digest.short::<18>())
@@ -66,27 +68,34 @@ impl Representation {
         )
     }
 
-    /// For a `body` that was made from `source`. As far as it ends like that, it shares its memory.
-    pub fn made_from(body: Vec<u8>, source: &Bytes, content_type: &'static str) -> Self {
-        let mut made = Self::new(body.into(), HeaderValue::from_static(content_type));
-        let pairs = made.body.iter().rev().zip(source.iter().rev());
-        let shared = pairs.take_while(|(ours, theirs)| ours == theirs).count();
-        made.tail = source.slice(source.len() - shared..);
-        made.body.truncate(made.body.len() - shared);
-        made.body = Bytes::copy_from_slice(&made.body);
-        made
+    /// For one that was made from `source`. As far as it ends like that, it shares its memory.
+    pub fn sharing(mut self, source: &Bytes) -> Self {
+        let shared = common_ending(&self.body, source);
+        self.tail = source.slice(source.len() - shared..);
+        self.body.truncate(self.body.len() - shared);
+        self.body = Bytes::copy_from_slice(&self.body);
+        self
     }
 
-    /// The whole body, unless it is [made from](Self::made_from) another.
+    /// The whole body, unless it is [sharing](Self::sharing) its end.
     pub fn body(&self) -> &Bytes {
         &self.body
     }
 
     /// The gzip form if that is asked for and has been made, else the plain one.
-    pub(super) fn pieces(&self, gzip: bool) -> [&Bytes; 2] {
+    pub(super) fn pieces(&self, gzip: bool) -> [&[u8]; 2] {
+        if gzip && let Some(packed) = self.packed() {
+            return [packed, &[]];
+        }
+        [&self.body, &self.tail]
+    }
+
+    /// The same in one piece, for a representation that has no owner to keep it alive.
+    pub(super) fn to_bytes(&self, gzip: bool) -> Bytes {
         match self.packed() {
-            Some(packed) if gzip => [packed, &NOTHING],
-            _ => [&self.body, &self.tail],
+            Some(packed) if gzip => packed.clone(),
+            _ if self.tail.is_empty() => self.body.clone(),
+            _ => self.pieces(false).concat().into(),
         }
     }
 
@@ -147,6 +156,13 @@ impl Representation {
         let task = tokio::spawn(work::offload(move || gzip([&body, &tail])));
         task.map(|done| done.ok()?.ok()?).boxed().shared()
     }
+}
+
+/// How many bytes at their ends are equal. A few more may be.
+fn common_ending(one: &[u8], other: &[u8]) -> usize {
+    const STEP: usize = 64;
+    let pairs = one.rchunks_exact(STEP).zip(other.rchunks_exact(STEP));
+    STEP * pairs.take_while(|(ours, theirs)| ours == theirs).count()
 }
 
 /// What the allocator takes for `length` bytes. It has four sizes to each doubling, and touches the

@@ -2,8 +2,6 @@
 
 use std::sync::Arc;
 
-use bytes::Bytes;
-
 use super::{Body, Representation};
 
 /// A representation, or a shared document that has one.
@@ -23,11 +21,7 @@ impl Sendable for Representation {
     }
 
     fn share(&self, gzip: bool) -> Body {
-        let [head, tail] = self.pieces(gzip);
-        Body {
-            head: head.clone(),
-            tail: tail.clone(),
-        }
+        Body::from(self.to_bytes(gzip))
     }
 }
 
@@ -45,36 +39,16 @@ impl Owner for Representation {
     }
 }
 
-/// Keeps the body alive by the document's reference count, which a hit has in the processor's cache
-/// already. Counting on the body itself costs MDQ hits 5% more CPU.
 impl<T: Owner> Sendable for Arc<T> {
     fn representation(&self) -> &Representation {
         T::representation(self)
     }
 
     fn share(&self, gzip: bool) -> Body {
-        let [_, tail] = T::representation(self).pieces(gzip);
-        let owner = Arc::clone(self);
-        Body {
-            head: Bytes::from_owner(Head { owner, gzip }),
-            tail: tail.clone(),
-        }
+        Body::shared(self.clone(), gzip)
     }
 
     fn note_growth(&self) {
         T::note_growth(self);
-    }
-}
-
-/// The first piece of an owner's body.
-struct Head<T> {
-    owner: Arc<T>,
-    gzip: bool,
-}
-
-impl<T: Owner> AsRef<[u8]> for Head<T> {
-    fn as_ref(&self) -> &[u8] {
-        let [head, _] = T::representation(&self.owner).pieces(self.gzip);
-        head
     }
 }

@@ -1,6 +1,6 @@
 //! How an answer came about and how long it holds, as the reply's headers tell it.
 
-use std::{io::Write, time::Duration};
+use std::time::Duration;
 
 use http::HeaderValue;
 use serde::{Deserialize, Serialize};
@@ -146,13 +146,14 @@ impl Validity {
         match (self.storable, private) {
             (Storable::No, false) => HeaderValue::from_static("no-store"),
             (Storable::No, true) => HeaderValue::from_static("private, no-store"),
-            _ => {
-                let mut text = Vec::with_capacity(40);
-                let scope = if private { "private, " } else { "" };
-                let max_age = self.fresh_until.since(self.born).as_secs();
-                let _ = write!(text, "{scope}max-age={max_age}");
-                HeaderValue::from_bytes(&text).unwrap_or(HeaderValue::from_static("no-store"))
-            }
+            (_, false) => max_age("max-age=", self.fresh_until.since(self.born)),
+            (_, true) => max_age("private, max-age=", self.fresh_until.since(self.born)),
         }
     }
+}
+
+fn max_age(start: &str, lifetime: Duration) -> HeaderValue {
+    let mut digits = itoa::Buffer::new();
+    let text = [start, digits.format(lifetime.as_secs())].concat();
+    HeaderValue::try_from(text).unwrap_or(HeaderValue::from_static("no-store"))
 }

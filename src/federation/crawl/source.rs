@@ -8,7 +8,6 @@ use std::{
     time::Duration,
 };
 
-use bytes::Bytes;
 use http::StatusCode;
 use parking_lot::Mutex;
 
@@ -21,7 +20,8 @@ use super::{
 };
 use crate::{
     cache::{
-        Answer, Bounds, Entry, Format, Freshness, Key, Namespace, Source, Subject, Validators, Wait,
+        Answer, Bounds, Entry, Format, Freshness, Key, Namespace, Source, Stored, Subject,
+        Validators, Wait,
     },
     clock::Timestamp,
     federation::{
@@ -230,7 +230,8 @@ impl Source for Crawl {
         Ok(entry.given_by(self.entity.upstream.first()))
     }
 
-    async fn restore(&self, bytes: Bytes, format: Format) -> Result<Arc<Listing>, Failure> {
+    async fn restore(&self, stored: Stored) -> Result<Arc<Listing>, Failure> {
+        let Stored { bytes, format, .. } = stored;
         // The keys of format 1 covered the pinned keys.
         if format != Format::One {
             self.confirm_pinned_keys().await?;

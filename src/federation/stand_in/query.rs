@@ -11,7 +11,7 @@ use serde::{Deserialize, Serialize};
 
 use super::relay::accept;
 use crate::{
-    cache::{Bounds, Entry, Format, Freshness, Source, Subject, Validators, Value, Wait, Weigh},
+    cache::{Bounds, Entry, Freshness, Source, Stored, Subject, Validators, Value, Wait, Weigh},
     clock::Timestamp,
     digest::{Digest, Fingerprint},
     federation::{
@@ -194,7 +194,8 @@ impl Source for Query {
         Ok(Entry::new(Some(answered), freshness, validators).given_by(mirror))
     }
 
-    async fn restore(&self, bytes: Bytes, _: Format) -> Result<Arc<Answered>, Failure> {
+    async fn restore(&self, stored: Stored) -> Result<Arc<Answered>, Failure> {
+        let bytes = stored.bytes;
         let (head, body) = postcard::take_from_bytes(&bytes).map_err(Failure::invalid)?;
         self.examine(head, bytes.slice_ref(body)).await
     }

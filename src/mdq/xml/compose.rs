@@ -4,11 +4,14 @@ use std::{fmt::Write, sync::Arc, time::Duration};
 
 use aws_lc_rs::digest::{Context, SHA256};
 
-use super::{METADATA, Member, Signer, sign::canonical};
+use super::{METADATA, Member, Seal, Signer, sign::canonical};
 use crate::{cache::Bounds, clock::Timestamp, digest::Digest, upstream::Failure};
 
 const DECLARATION: &[u8] = b"<?xml version=\"1.0\" encoding=\"UTF-8\"?>\n";
 const AGGREGATE_END: &str = "</md:EntitiesDescriptor>";
+
+/// Enough for a signature with its certificate, so that the output is seldom moved.
+const ROOM_FOR_ADDITIONS: usize = 4096;
 
 /// Writes one document, and signs it if it has a signer.
 pub struct Composer {
@@ -22,14 +25,29 @@ pub struct Composer {
 
 impl Composer {
     pub fn entity(&self, member: Member<'_>) -> Result<Vec<u8>, Failure> {
-        let mut out = DECLARATION.to_vec();
+        let seal = self.seal(member)?;
+        Ok(self.sealed_entity(member, seal.as_ref()))
+    }
+
+    /// The costly half of [`Self::entity`]. None without a signer.
+    pub fn seal(&self, member: Member<'_>) -> Result<Option<Seal>, Failure> {
+        let Some(signer) = &self.signer else {
+            return Ok(None);
+        };
+        let digest = Digest::of(&canonical(&self.sealed_entity(member, None))?);
+        signer.seal(&self.id(), digest.as_ref()).map(Some)
+    }
+
+    /// The other half. `seal` must be that of the same `member` and the same inputs.
+    pub fn sealed_entity(&self, member: Member<'_>, seal: Option<&Seal>) -> Vec<u8> {
+        let mut out = Vec::with_capacity(member.text().len() + ROOM_FOR_ADDITIONS);
+        out.extend_from_slice(DECLARATION);
         let attributes = self.root_attributes(member.entity.bounds);
         let content = self.write(&mut out, member, &attributes);
-        if let Some(signer) = &self.signer {
-            let signature = signer.signature(&self.id(), Digest::of(&canonical(&out)?).as_ref())?;
-            out.splice(content..content, signature.into_bytes());
+        if let Some((signer, seal)) = self.signer.as_ref().zip(seal) {
+            insert(&mut out, content, &signer.element(&self.id(), seal));
         }
-        Ok(out)
+        out
     }
 
     /// An `EntitiesDescriptor` of these `members`, which has these `bounds` of its own.
@@ -66,8 +84,9 @@ impl Composer {
         out.extend_from_slice(AGGREGATE_END.as_bytes());
         if let Some(signer) = &self.signer {
             digest.update(AGGREGATE_END.as_bytes());
-            let signature = signer.signature(&self.id(), digest.finish().as_ref())?;
-            out.splice(content..content, signature.into_bytes());
+            let seal = signer.seal(&self.id(), digest.finish().as_ref())?;
+            let signature = signer.element(&self.id(), &seal);
+            insert(&mut out, content, &signature);
         }
         Ok(out)
     }
@@ -90,6 +109,14 @@ impl Composer {
             Some(_) => format!(" ID=\"{}\"{}", self.id(), bounds_attributes(bounds)),
             None => bounds_attributes(bounds),
         }
+    }
+}
+
+/// `Vec::splice` would copy `text` a byte at a time.
+fn insert(out: &mut Vec<u8>, position: usize, text: &str) {
+    out.extend_from_slice(text.as_bytes());
+    if let Some(rest) = out.get_mut(position..) {
+        rest.rotate_right(text.len());
     }
 }
 

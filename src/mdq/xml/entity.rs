@@ -85,7 +85,7 @@ impl Entity {
     /// The bytes of memory that it takes, with its place in the outline's indexes.
     pub(super) fn weight(&self) -> usize {
         size_of::<Self>()
-            + 16
+            + 24
             + self.id.len()
             + 16 * self.cuts.capacity()
             + 24 * self.own_prefixes.capacity()

@@ -28,7 +28,7 @@ pub use self::{
     outline::{Expiries, Member, Outline},
     readable::Standalone,
     reason::{LeftOut, Reason},
-    sign::Signer,
+    sign::{Seal, Signer},
     verify::Verifier,
 };
 

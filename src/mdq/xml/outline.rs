@@ -32,8 +32,8 @@ pub struct Outline {
     /// The rules of `select` and `exclude` that any of its entities matches.
     pub matched_rules: Vec<Arc<str>>,
     entities: Vec<Entity>,
-    /// Positions in `entities`, ordered by hash.
-    index: Vec<usize>,
+    /// The start of each entity's hash and its position in `entities`, sorted.
+    index: Vec<(u64, usize)>,
     expiries: Expiries,
     /// Ordered by hash.
     left_out: Vec<LeftOut>,
@@ -136,9 +136,9 @@ impl Outline {
         });
         self.entities.shrink_to_fit();
         self.left_out.sort_by_key(|each| each.hash.0);
-        self.index = (0..self.entities.len()).collect();
-        self.index
-            .sort_by_key(|position| self.entities.get(*position).map(|entity| entity.hash.0));
+        let hashes = self.entities.iter().map(|entity| short(&entity.hash));
+        self.index = hashes.zip(0..).collect();
+        self.index.sort_unstable();
         self.expiries = Expiries::of(&self.entities);
     }
 
@@ -172,15 +172,18 @@ impl Outline {
 
     /// The entities with this hash, in document order, and their positions.
     fn namesakes(&self, hash: &Subject) -> impl Iterator<Item = (usize, &Entity)> {
-        let first = self.index.partition_point(|position| {
-            let entity = self.entities.get(*position);
-            entity.is_some_and(|entity| entity.hash.0 < hash.0)
-        });
-        let positions = self.index.iter().skip(first);
-        positions
-            .filter_map(|position| Some((*position, self.entities.get(*position)?)))
-            .take_while(move |(_, entity)| entity.hash == *hash)
+        let wanted = short(hash);
+        let first = self.index.partition_point(|(hash, _)| *hash < wanted);
+        let rows = self.index.iter().skip(first);
+        rows.take_while(move |(hash, _)| *hash == wanted)
+            .filter_map(|(_, position)| Some((*position, self.entities.get(*position)?)))
+            .filter(move |(_, entity)| entity.hash == *hash)
     }
+}
+
+/// Enough of a hash to find it in an index.
+fn short(hash: &Subject) -> u64 {
+    u64::from_be_bytes(leading(&hash.0))
 }
 
 impl Expiries {

@@ -1,6 +1,9 @@
 //! Enveloped XML signatures under a mount's own key.
 
+use std::sync::Arc;
+
 use aws_lc_rs::{
+    digest::SHA256_OUTPUT_LEN,
     rand::SystemRandom,
     signature::{self, EcdsaKeyPair, RsaKeyPair},
 };
@@ -23,6 +26,9 @@ pub struct Signer {
     certificate: String,
     pub fingerprint: Digest,
 }
+
+/// The costly part of a signature: the digest of what is signed, followed by the signature's value.
+pub struct Seal(pub Arc<[u8]>);
 
 enum PrivateKey {
     Rsa(RsaKeyPair),
@@ -65,14 +71,36 @@ impl Signer {
         })
     }
 
-    /// The `Signature` element for the root with this `id`, whose canonical form has this SHA-256 `digest`.
-    pub(super) fn signature(&self, id: &str, digest: &[u8]) -> Result<String, Failure> {
-        let method = self.method;
+    /// Signs the root with this `id`, whose canonical form has this SHA-256 `digest`.
+    pub(super) fn seal(&self, id: &str, digest: &[u8]) -> Result<Seal, Failure> {
+        let value = self
+            .sign(self.signed_info(id, digest).as_bytes())
+            .map_err(|_| Failure::invalid("the signing key failed"))?;
+        Ok(Seal([digest, &value].concat().into()))
+    }
+
+    /// The `Signature` element for the root with this `id`.
+    pub(super) fn element(&self, id: &str, seal: &Seal) -> String {
+        let (digest, value) = seal
+            .0
+            .split_at_checked(SHA256_OUTPUT_LEN)
+            .unwrap_or_default();
+        let signed_info = self.signed_info(id, digest);
+        let value = BASE64_STANDARD.encode(value);
         let certificate = &self.certificate;
+        format!(
+            "<ds:Signature xmlns:ds=\"{SIGNATURE}\">{signed_info}<ds:SignatureValue>{value}</ds:SignatureValue>\
+             <ds:KeyInfo><ds:X509Data><ds:X509Certificate>{certificate}</ds:X509Certificate></ds:X509Data></ds:KeyInfo>\
+             </ds:Signature>"
+        )
+    }
+
+    /// Written in canonical form, so that it can be signed as it stands.
+    fn signed_info(&self, id: &str, digest: &[u8]) -> String {
+        let method = self.method;
         let digest = BASE64_STANDARD.encode(digest);
         let exclusive = C14nMode::Exclusive.uri();
-        // Written in canonical form, so that it can be signed as it stands.
-        let signed_info = format!(
+        format!(
             "<ds:SignedInfo xmlns:ds=\"{SIGNATURE}\">\
              <ds:CanonicalizationMethod Algorithm=\"{exclusive}\"></ds:CanonicalizationMethod>\
              <ds:SignatureMethod Algorithm=\"http://www.w3.org/2001/04/xmldsig-more#{method}\"></ds:SignatureMethod>\
@@ -81,16 +109,7 @@ impl Signer {
              <ds:Transform Algorithm=\"{exclusive}\"></ds:Transform></ds:Transforms>\
              <ds:DigestMethod Algorithm=\"http://www.w3.org/2001/04/xmlenc#sha256\"></ds:DigestMethod>\
              <ds:DigestValue>{digest}</ds:DigestValue></ds:Reference></ds:SignedInfo>"
-        );
-        let value = self
-            .sign(signed_info.as_bytes())
-            .map_err(|_| Failure::invalid("the signing key failed"))?;
-        let value = BASE64_STANDARD.encode(value);
-        Ok(format!(
-            "<ds:Signature xmlns:ds=\"{SIGNATURE}\">{signed_info}<ds:SignatureValue>{value}</ds:SignatureValue>\
-             <ds:KeyInfo><ds:X509Data><ds:X509Certificate>{certificate}</ds:X509Certificate></ds:X509Data></ds:KeyInfo>\
-             </ds:Signature>"
-        ))
+        )
     }
 
     fn sign(&self, message: &[u8]) -> Result<Vec<u8>, aws_lc_rs::error::Unspecified> {

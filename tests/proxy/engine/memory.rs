@@ -1,6 +1,6 @@
 //! What a gateway keeps in memory, and how it is counted.
 
-use super::signer;
+use super::{DISK, document, signer};
 use crate::harness::{saml::*, *};
 
 const PADDING: usize = 40_000;
@@ -111,4 +111,32 @@ async fn a_budget_is_too_small_when_what_it_evicts_is_needed_again() {
             "{problems}"
         );
     }
+}
+
+#[tokio::test]
+async fn an_entity_that_comes_back_from_the_disk_is_signed_again_only_if_it_has_changed() {
+    let folder = Folder::new();
+    let key = signer(&folder, "key");
+    let upstream = Upstream::always(large_entity(A));
+    let mount = signing_mount("/mdq/", "key", &upstream);
+    // The entity is larger than the budget.
+    let toml = format!("cache.memory = '32 KiB'\n{DISK}{mount}");
+    let proxy = Proxy::start_in(&folder, &toml).await;
+    let first = proxy.entity(A).await;
+    proxy.settle().await;
+    // A purge returns when all before it is written.
+    proxy.purge(json!({"identifier": "other"})).await;
+    assert_eq!(bytes_counted(&proxy).await, 0);
+
+    let again = proxy.entity(A).await;
+    assert_eq!(again.header("cache-status"), "metagate; hit; detail=stored");
+    // No two ECDSA signatures are alike.
+    assert_eq!(again.body, first.body);
+    assert_eq!(again.header("etag"), first.header("etag"));
+
+    upstream.answer(document("v2"));
+    proxy.advance(1000);
+    let changed = proxy.entity(A).await;
+    changed.expect(200, "v2");
+    assert!(verifies(changed.text(), &key));
 }

@@ -110,7 +110,10 @@ impl Disk {
         let record = timeout(limit, self.read(*key, known)).await.ok()?.ok()?;
         let newer = record.map(|record| Newer {
             asked: record.filing.asked,
-            record: Some(Box::new(record)),
+            record: Some(Box::new(Record {
+                is_own: true,
+                ..record
+            })),
         });
         Some(Claim {
             newer,

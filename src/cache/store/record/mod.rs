@@ -56,6 +56,8 @@ pub struct Record {
     pub head: Head,
     pub body: Bytes,
     pub format: Format,
+    /// Whether it comes from this proxy's own file. The digest in its head is believed then.
+    pub is_own: bool,
 }
 
 /// A record's bytes, with what a store needs to know to file them.
@@ -121,6 +123,7 @@ impl Record {
             head,
             body: bytes.slice_ref(body),
             format,
+            is_own: false,
         })
     }
 
