@@ -25,8 +25,10 @@ function publish(url, issuer, subject, claims) {
 }
 
 function entity(id, metadata, superior, stated = {}) {
-  const { publicKey, privateKey } = generateKeyPairSync("ec", { namedCurve: "P-256" });
-  const self = { id, privateKey, jwks: { keys: [{ ...publicKey.export({ format: "jwk" }), kid: "key" }] }, list: [] };
+  // Exporting the key in a second step can deadlock Node 20, if a garbage collection falls into it.
+  const options = { namedCurve: "P-256", publicKeyEncoding: { format: "jwk" } };
+  const { publicKey, privateKey } = generateKeyPairSync("ec", options);
+  const self = { id, privateKey, jwks: { keys: [{ ...publicKey, kid: "key" }] }, list: [] };
   publish(`${id}/.well-known/openid-federation`, self, self, { metadata, authority_hints: superior && [superior.id] });
   if (superior) {
     superior.list.push(id);
