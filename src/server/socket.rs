@@ -24,8 +24,8 @@ pub struct Socket {
 impl Socket {
     /// Has the kernel send the tail of the last answer in one packet with the close.
     ///
-    /// With a new connection for each request, this takes metagate to 110% of the rate of a bare
-    /// hyper server that sends the same answers without it.
+    /// With a new connection for each request, this takes metagate past the rate of a bare hyper
+    /// server that sends the same answers without it.
     fn cork_if_ending(&self) {
         if self.traffic.take_last_answer() {
             #[cfg(target_os = "linux")]
