@@ -4,7 +4,6 @@ use std::sync::Arc;
 
 use super::{Answer, Cache, Fetch, Resident, Value, Weigh};
 use crate::{
-    reply::Outcome,
     report::{Date, Description, Differences, Evidence, Expiry, Inspection, Part, Perishable},
     work,
 };
@@ -76,9 +75,7 @@ impl<F: Weigh> Resident<Fetch<F>> {
     /// The end of the last good document, if that has one. It may lie in the past.
     pub fn expiry(&self, kind: Perishable) -> Option<Expiry> {
         let end = Date::unless_never(self.last_known()?.expiry())?;
-        let fresh = self
-            .peek()
-            .filter(|copy| copy.validity().outcome == Outcome::Hit);
+        let fresh = self.fresh();
         let is_current = self.last_failure().is_none();
         Some(Expiry {
             confirmed: fresh.filter(|_| is_current).map(|copy| copy.validated()),

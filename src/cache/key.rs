@@ -194,18 +194,7 @@ impl Key {
     }
 
     fn stored_with(&self, identity: &[u8; 16]) -> StoredKey {
-        let parts = self
-            .namespace
-            .upstream
-            .0
-            .iter()
-            .chain(identity)
-            .chain(&self.subject.0);
-        let mut stored = [0; size_of::<StoredKey>()];
-        for (place, byte) in stored.iter_mut().zip(parts) {
-            *place = *byte;
-        }
-        stored
+        leading(&[&self.namespace.upstream.0[..], identity, &self.subject.0].concat())
     }
 
     /// Enough of the key of either format to tell whether a purge covers it.

@@ -69,7 +69,12 @@ impl<S: Source> Resident<S> {
             .await
     }
 
-    /// Its copy, if that is fresh `now`. Nothing is fetched.
+    /// Its copy, if that is fresh. Nothing is fetched.
+    pub fn fresh(&self) -> Option<Answer<S::Value>> {
+        self.fresh_at(self.cache.now())
+    }
+
+    /// The same, for a caller that has read the clock already.
     pub fn fresh_at(&self, now: Timestamp) -> Option<Answer<S::Value>> {
         let entry = self.slot.entry.load();
         let is_fresh = entry.freshness.is_fresh(now);

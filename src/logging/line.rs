@@ -40,7 +40,7 @@ impl<'a> Line<'a> {
     /// In RFC 3339, with microseconds. The date is worked out once a second.
     fn put_time(&mut self) {
         thread_local! {
-        static LATEST: RefCell<(u64, String)> = const { RefCell::new((u64::MAX, String::new())) };
+            static LATEST: RefCell<(u64, String)> = const { RefCell::new((u64::MAX, String::new())) };
         }
         let now = SystemTime::now().max(UNIX_EPOCH);
         let elapsed = now.duration_since(UNIX_EPOCH).unwrap_or_default();

@@ -130,7 +130,7 @@ impl Feed {
     }
 
     pub fn fresh(&self) -> Option<Answer<Metadata>> {
-        self.resident.fresh_at(self.cache.now())
+        self.resident.fresh()
     }
 
     pub fn name(&self) -> String {
