@@ -1,5 +1,5 @@
 -- For wrk. Arguments: a path that ends before a number, how many numbers there are, the first of
--- them, and their order: "cycle", "zipf", or "once" if no number is to be asked for twice.
+-- them, their order ("cycle", "zipf", or "once" if no number is to be asked for twice) and a seed.
 local prefix, count, first, once
 local made, sent = {}, 0
 local zipf
@@ -13,6 +13,7 @@ function init(args)
     made[index] = head .. (first + index * 7919 % count) .. tail
   end
   zipf = args[4] == "zipf"
+  math.randomseed(tonumber(args[5]))
 end
 
 -- A rank whose logarithm is evenly spread comes up about 1/n times as often as the first.

@@ -1,5 +1,6 @@
 """Load from wrk, on the core that the server does not have."""
 
+import itertools
 import os
 import signal
 import statistics
@@ -19,6 +20,8 @@ TURN_SECONDS = 0.06
 ROUNDS = 5
 # Rounds beyond those that count. The ones in which the host took the most time from this machine are dropped.
 SPARE_ROUNDS = 2
+# Each run draws other numbers. A cache would learn a sequence that is repeated.
+SEEDS = itertools.count(1)
 
 
 @dataclass(frozen=True)
@@ -106,7 +109,7 @@ def _under_way(server: Server, work: Work) -> Iterator[_Load]:
         *f"taskset --cpu-list {LOAD_CORE} wrk -t1 -c{CONNECTIONS} -d60s --timeout 30s -s".split(),
         str(Path(__file__).with_name("load.lua")),
         *(f"-H{name}: {value}" for name, value in work.headers.items()),
-        *(url, "--", work.prefix, str(work.count), str(work.first), order),
+        *(url, "--", work.prefix, str(work.count), str(work.first), order, str(next(SEEDS))),
     ]
     environment = os.environ | {"OPENSSL_CONF": str(Path(__file__).with_suffix(".cnf"))}
     cpu_before = server.cpu_seconds()
