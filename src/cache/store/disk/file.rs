@@ -2,14 +2,10 @@
 
 use std::{fs, io::ErrorKind, os::unix::fs::OpenOptionsExt, panic::catch_unwind, path::Path};
 
-use bytes::Bytes;
 use redb::{Database, DatabaseError, ReadableDatabase, StorageError};
 
-use super::tables::{self, Class, History, Tables, space_of};
-use crate::{
-    cache::{Key, Purge, contents::Contents, store::record::Encoded},
-    clock::LogicalTime,
-};
+use super::tables::{self, Class, History, Records, Tables, space_of};
+use crate::cache::{Key, Purge, contents::Contents, store::record::Encoded};
 
 const PAGE_CACHE: usize = 4 * 1024 * 1024;
 
@@ -66,9 +62,9 @@ impl File {
         })
     }
 
-    /// The record under `key`, if it was asked for after `known`.
-    pub fn get(&self, key: &Key, known: LogicalTime) -> Result<Option<Bytes>, redb::Error> {
-        tables::read(&self.database.begin_read()?, key, known)
+    /// None if the file is new.
+    pub fn records(&self) -> Result<Option<Records>, redb::Error> {
+        Records::open(&self.database.begin_read()?)
     }
 
     pub fn history(&self) -> Result<History, redb::Error> {

@@ -1,8 +1,9 @@
-//! The disk store. Reads run on blocking threads and writes on the `writer`'s, so that a slow or
+//! The disk store. Reads run on the `reader`'s threads and writes on the `writer`'s, so that a slow or
 //! stalled disk holds up no one for long.
 
 mod backlog;
 mod file;
+mod reader;
 mod tables;
 mod watchdog;
 mod writer;
@@ -18,13 +19,11 @@ use std::{
     time::Duration,
 };
 
-use tokio::{
-    sync::{Semaphore, oneshot},
-    time::timeout,
-};
+use tokio::{sync::oneshot, time::timeout};
 
 use self::{
     file::{Change, OpenError},
+    reader::{Reader, Size},
     writer::{Order, State, Writer},
 };
 use super::{
@@ -41,14 +40,11 @@ use crate::{
 const BRIEF_READ: Duration = Duration::from_millis(750);
 const BULK_READ: Duration = Duration::from_secs(2);
 
-/// So many threads can be lost to a stalled disk.
-const CONCURRENT_READS: usize = 32;
-
 /// The records in `cache.dir`. Clones use the same file and writer.
 #[derive(Clone)]
 pub struct Disk {
     state: Arc<State>,
-    read_permits: Arc<Semaphore>,
+    reader: Arc<Reader>,
     orders: Sender<Order>,
 }
 
@@ -82,8 +78,8 @@ impl Disk {
             Err(_) => state.condition.set_down("the file is slow to open"),
         }
         Ok(Self {
+            reader: Arc::new(Reader::new(&state)),
             state,
-            read_permits: Arc::new(Semaphore::new(CONCURRENT_READS)),
             orders,
         })
     }
@@ -107,7 +103,12 @@ impl Disk {
             TimeLimit::Bulk => BULK_READ,
             TimeLimit::Full => self.state.reads.limit,
         };
-        let record = timeout(limit, self.read(*key, known)).await.ok()?.ok()?;
+        let size = match time_limit {
+            TimeLimit::Brief => Size::Small,
+            TimeLimit::Bulk | TimeLimit::Full => Size::Unknown,
+        };
+        let reading = self.reader.read(*key, known, size);
+        let record = timeout(limit, reading).await.ok()?.ok()?;
         let newer = record.map(|record| Newer {
             asked: record.filing.asked,
             record: Some(Box::new(Record {
@@ -120,18 +121,6 @@ impl Disk {
             turn: Turn::Granted(None),
             recent_timeout: None,
         })
-    }
-
-    async fn read(&self, key: Key, known: LogicalTime) -> Result<Option<Record>, Unreadable> {
-        let file = self.state.file.load_full().ok_or(Unreadable)?;
-        let permit = Arc::clone(&self.read_permits).acquire_owned().await;
-        let operation = self.state.reads.watch();
-        let reading = tokio::task::spawn_blocking(move || {
-            let _held = (permit, operation);
-            let bytes = file.get(&key, known).map_err(|_| Unreadable)?;
-            Ok(bytes.and_then(|bytes| Record::decode(&bytes)))
-        });
-        reading.await.map_err(|_| Unreadable)?
     }
 
     pub fn put(&self, key: &Key, record: &Encoded) {
@@ -164,6 +153,3 @@ impl Disk {
         self.orders.send(order(done)).is_ok() && outcome.await.unwrap_or(false)
     }
 }
-
-/// The file is closed, or reading it failed.
-struct Unreadable;

@@ -2,8 +2,8 @@
 
 use bytes::Bytes;
 use redb::{
-    ReadTransaction, ReadableTable, StorageError, Table, TableDefinition, TableError,
-    WriteTransaction,
+    ReadOnlyTable, ReadTransaction, ReadableTable, StorageError, Table, TableDefinition,
+    TableError, WriteTransaction,
 };
 
 use crate::{
@@ -91,38 +91,47 @@ pub fn space_of(record: &Encoded) -> u64 {
     (record.bytes.len() as u64 + 64).next_power_of_two() + 256
 }
 
-/// The record under `key`, if it was asked for after `known`. After a rollback and a second upgrade,
-/// the one in format 1 may be the later.
-pub fn read(
-    reading: &ReadTransaction,
-    key: &Key,
-    known: LogicalTime,
-) -> Result<Option<Bytes>, redb::Error> {
-    let labels = match reading.open_table(LABELS) {
-        Err(TableError::TableDoesNotExist(_)) => return Ok(None),
-        labels => labels?,
-    };
-    let mut latest = known;
-    let mut chosen = None;
-    for key in [Some(key.stored()), key.stored_in_format_1()]
-        .into_iter()
-        .flatten()
-    {
-        let Some(label) = labels.get(&key)? else {
-            continue;
+/// The records as they were at one moment.
+pub struct Records {
+    labels: ReadOnlyTable<KeyRow<'static>, LabelRow>,
+    records: ReadOnlyTable<KeyRow<'static>, &'static [u8]>,
+}
+
+impl Records {
+    /// None if nothing has been written to the file yet.
+    pub fn open(reading: &ReadTransaction) -> Result<Option<Self>, redb::Error> {
+        let labels = match reading.open_table(LABELS) {
+            Err(TableError::TableDoesNotExist(_)) => return Ok(None),
+            labels => labels?,
         };
-        let asked = Label::from_row(label.value()).asked;
-        if asked > latest {
-            latest = asked;
-            chosen = Some(key);
-        }
+        let records = reading.open_table(RECORDS)?;
+        Ok(Some(Self { labels, records }))
     }
-    let Some(key) = chosen else {
-        return Ok(None);
-    };
-    let records = reading.open_table(RECORDS)?;
-    let record = records.get(&key)?;
-    Ok(record.map(|record| Bytes::copy_from_slice(record.value())))
+
+    /// The record under `key`, if it was asked for after `known`. After a rollback and a second
+    /// upgrade, the one in format 1 may be the later.
+    pub fn get(&self, key: &Key, known: LogicalTime) -> Result<Option<Bytes>, redb::Error> {
+        let mut latest = known;
+        let mut chosen = None;
+        for key in [Some(key.stored()), key.stored_in_format_1()]
+            .into_iter()
+            .flatten()
+        {
+            let Some(label) = self.labels.get(&key)? else {
+                continue;
+            };
+            let asked = Label::from_row(label.value()).asked;
+            if asked > latest {
+                latest = asked;
+                chosen = Some(key);
+            }
+        }
+        let Some(key) = chosen else {
+            return Ok(None);
+        };
+        let record = self.records.get(&key)?;
+        Ok(record.map(|record| Bytes::copy_from_slice(record.value())))
+    }
 }
 
 /// What a process takes up from the one before it.
