@@ -19,8 +19,12 @@ use super::{
 const MOST_ATTRIBUTES: usize = 256;
 const MOST_BINDINGS: usize = 1024;
 
-/// The tree parser and Canonical XML may copy a namespace name for each element that uses it.
-const LONGEST_NAMESPACE: usize = 256;
+/// The tree parser and Canonical XML may copy a namespace name for each element and attribute in its
+/// scope. What a name has beyond this length is counted for each of them.
+const LONG_NAMESPACE: usize = 256;
+
+/// That count may reach the size of the document and this much more.
+const SPARE_ALLOWANCE: usize = 1024 * 1024;
 
 /// What is wrong with a document.
 pub type Flaw = Cow<'static, str>;
@@ -80,6 +84,14 @@ pub struct Declaration {
     pub is_relative: bool,
 }
 
+/// A declaration that is in force.
+struct Binding {
+    declaration: Declaration,
+    vocabulary: Vocabulary,
+    /// The length of the longest namespace name among it and the bindings before it.
+    longest_name: usize,
+}
+
 /// Walks through a document's elements, and checks all that it passes.
 pub struct Reader<'a> {
     text: &'a str,
@@ -89,7 +101,9 @@ pub struct Reader<'a> {
     latest: Range<usize>,
     /// For each open element, how many bindings were in force outside it.
     open: Vec<usize>,
-    bindings: Vec<(Declaration, Vocabulary)>,
+    bindings: Vec<Binding>,
+    /// The bytes that copies of long namespace names may still take.
+    allowance: usize,
     /// Those of the latest start tag.
     attributes: Vec<Attribute<'a>>,
     /// Whether the latest start tag was an empty element's, whose end is still to be reported.
@@ -137,6 +151,7 @@ impl<'a> Reader<'a> {
             latest: 0..0,
             open: Vec::with_capacity(16),
             bindings: Vec::with_capacity(16),
+            allowance: text.len() + SPARE_ALLOWANCE,
             attributes: Vec::with_capacity(16),
             is_end_due: false,
             has_root: false,
@@ -221,7 +236,7 @@ impl<'a> Reader<'a> {
     pub fn own_declarations(&self) -> impl Iterator<Item = &Declaration> {
         let outside = self.open.last().copied().unwrap_or(0);
         let own = self.bindings.iter().skip(outside);
-        own.map(|(declaration, _)| declaration)
+        own.map(|binding| &binding.declaration)
     }
 
     /// The declarations in force, without those that a later one hides.
@@ -230,7 +245,7 @@ impl<'a> Reader<'a> {
             .bindings
             .iter()
             .rev()
-            .map(|(declaration, _)| declaration.clone())
+            .map(|binding| binding.declaration.clone())
             .collect();
         visible.sort_by(|a, b| a.prefix.cmp(&b.prefix));
         visible.dedup_by(|a, b| a.prefix == b.prefix);
@@ -276,6 +291,7 @@ impl<'a> Reader<'a> {
         let name = inside.get(..tag.name().0.len()).unwrap_or_default();
         self.read_attributes(inside, name)?;
         let has_relative_attribute = self.bind_prefixes()?;
+        self.charge_for_long_names()?;
         let (prefix, local_name) = syntax::split_name(name)?;
         let vocabulary = self.vocabulary(prefix)?;
         if is_second_root {
@@ -341,9 +357,6 @@ impl<'a> Reader<'a> {
                     continue;
                 }
             };
-            if attribute.value.len() > LONGEST_NAMESPACE {
-                return Err(format!("a namespace name has over {LONGEST_NAMESPACE} bytes").into());
-            }
             let vocabulary = Vocabulary::of(&value(attribute)?);
             let declaration = Declaration {
                 prefix: prefix.into(),
@@ -351,7 +364,12 @@ impl<'a> Reader<'a> {
                 is_relative: vocabulary == Vocabulary::Relative,
             };
             has_relative |= declaration.is_relative;
-            self.bindings.push((declaration, vocabulary));
+            let longest_name = self.longest_name().max(attribute.value.len());
+            self.bindings.push(Binding {
+                declaration,
+                vocabulary,
+                longest_name,
+            });
         }
         if self.attributes.len() > MOST_ATTRIBUTES || self.bindings.len() > MOST_BINDINGS {
             let most = format!("{MOST_ATTRIBUTES} attributes or {MOST_BINDINGS} namespaces");
@@ -363,14 +381,31 @@ impl<'a> Reader<'a> {
         Ok(has_relative)
     }
 
+    /// Of the namespace names in force.
+    fn longest_name(&self) -> usize {
+        self.bindings.last().map_or(0, |last| last.longest_name)
+    }
+
+    /// One odd entity thus costs its feed nothing, while no document can multiply its size.
+    fn charge_for_long_names(&mut self) -> Result<(), Flaw> {
+        let excess = self.longest_name().saturating_sub(LONG_NAMESPACE);
+        let copies = 1 + self.attributes.len();
+        let Some(left) = self.allowance.checked_sub(excess.saturating_mul(copies)) else {
+            let name = format!("a namespace name of over {LONG_NAMESPACE} bytes");
+            return Err(format!("{name} applies to too many elements").into());
+        };
+        self.allowance = left;
+        Ok(())
+    }
+
     fn vocabulary(&self, prefix: &str) -> Result<Vocabulary, Flaw> {
         // Prefixes are so short that a loop beats a call to memcmp.
         let binding = self
             .bindings
             .iter()
-            .rfind(|(declaration, _)| declaration.prefix.bytes().eq(prefix.bytes()));
+            .rfind(|binding| binding.declaration.prefix.bytes().eq(prefix.bytes()));
         match binding {
-            Some((_, vocabulary)) => Ok(*vocabulary),
+            Some(binding) => Ok(binding.vocabulary),
             None if matches!(prefix, "" | "xml") => Ok(Vocabulary::Other),
             None => Err(format!("the prefix {prefix} is not declared").into()),
         }

@@ -58,6 +58,17 @@ async fn an_entity_that_is_left_out_is_named_in_the_log_in_the_status_and_by_che
 }
 
 #[tokio::test]
+async fn an_entity_with_a_long_namespace_name_is_served_like_the_rest_of_its_feed() {
+    let folder = Folder::new();
+    let declaration = format!("xmlns:x='urn:{}'", "x".repeat(2000));
+    let entities = [entity_with(B, "odd", &declaration), entity(A, "good")];
+    let toml = gateway(&folder, &aggregate("", &entities), &responder(&[], ""));
+    let proxy = Proxy::start_in(&folder, &toml).await;
+    proxy.entity(A).await.expect(200, "good");
+    proxy.entity(B).await.expect(200, "odd");
+}
+
+#[tokio::test]
 async fn a_groups_unreadable_cache_duration_costs_nothing() {
     let folder = Folder::new();
     let feed = aggregate(r#"cacheDuration="6h""#, &[entity(A, "good")]);
