@@ -43,7 +43,7 @@ const OTHER_NAMES: [&str; 2] = ["client_name", "resource_name"];
 const RESOLUTIONS_AT_A_TIME: usize = 64;
 
 /// Most resolutions fetch nothing, since the walk has just read their documents.
-const RESOLUTIONS_PER_ROUND: usize = 8;
+const RESOLUTIONS_PER_ROUND: usize = 4;
 
 /// Every entity of a tree that has a valid chain.
 #[derive(Default)]

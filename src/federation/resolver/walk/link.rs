@@ -14,10 +14,10 @@ use crate::{
 };
 
 /// The links that begin in one round of the scheduler, if their documents are in memory.
-pub const LINKS_PER_ROUND: usize = 6;
+pub const LINKS_PER_ROUND: usize = 4;
 
-/// Any other link counts as this many, since it takes two fetches and two signature checks.
-const COST_OF_NEW_LINK: u32 = 3;
+/// Any other link has a round to itself, since it takes two fetches and two signature checks.
+const COST_OF_NEW_LINK: u32 = LINKS_PER_ROUND as u32;
 
 /// An entity counts once more against `max_entities` for each this many bytes in its chain.
 const BYTES_PER_ENTITY: usize = 64 * 1024;
