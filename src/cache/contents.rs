@@ -112,11 +112,24 @@ impl Contents {
                 self.memory
                     .note_arrival(key, filing.is_absence, self.clock.uptime());
             }
-            if let Some(value) = &entry.value {
+            if let Some(value) = &entry.value
+                && !previous
+                    .as_ref()
+                    .is_some_and(|previous| previous.holds(value))
+            {
                 value.keep_scale(self.scale_for(*key));
             }
         }
         Admission::Admitted(previous)
+    }
+
+    /// As if a document that was `asked` for then had been admitted, and evicted at once.
+    pub fn pass_through<V>(&self, key: &Key, asked: LogicalTime) -> Admission<V> {
+        if self.is_void(key, asked) {
+            return Admission::Void;
+        }
+        self.memory.note_arrival(key, false, self.clock.uptime());
+        Admission::Admitted(None)
     }
 
     /// Puts a computed entry within the budget, unless a purge has come since its inputs were read.

@@ -92,6 +92,13 @@ impl<V: ?Sized> Entry<V> {
         }
     }
 
+    /// Whether it has this very `value`, as after a revalidation.
+    pub(super) fn holds(&self, value: &Arc<V>) -> bool {
+        self.value
+            .as_ref()
+            .is_some_and(|own| Arc::ptr_eq(own, value))
+    }
+
     /// Whether both are documents that the same request fetched.
     pub(super) fn is_asked_like(&self, other: &Self) -> bool {
         self.value.is_some()

@@ -7,7 +7,8 @@ use parking_lot::Mutex;
 use tokio::sync::Semaphore;
 
 use super::{
-    Checked, Document, Entry, Freshness, Origin, Payload, Source, Stored, Validators, Weigh,
+    Checked, Document, Entry, Freshness, Origin, Payload, Source, Stored, Validators, Watcher,
+    Weigh,
     headers::whole_seconds,
     origin::{file_version, read_file},
 };
@@ -24,9 +25,6 @@ static AGGREGATE_TURN: Semaphore = Semaphore::const_new(1);
 /// Returns None for a body that stands for an absence, under any rules.
 type Check<F> = dyn Fn(&Payload, Timestamp) -> Result<Option<Checked<F>>, Failure> + Send + Sync;
 
-/// Is given the old and the new document. None stands for an absence.
-type OnChange<F> = dyn Fn(Option<&Arc<Document<F>>>, Option<&Arc<Document<F>>>) + Send + Sync;
-
 /// One request or file, and the check that its body has to pass.
 pub struct Fetch<F> {
     network: Arc<Network>,
@@ -36,7 +34,7 @@ pub struct Fetch<F> {
     /// Whether a 404 is a failure, and no absence.
     required: bool,
     remembers_refusals: bool,
-    on_change: Option<Box<OnChange<F>>>,
+    watcher: Option<Arc<Watcher<Document<F>>>>,
     /// The last document of a subscription, if that had expired when it came.
     expired: Mutex<Option<Arc<Document<F>>>>,
 }
@@ -58,7 +56,7 @@ impl<F: Weigh> Fetch<F> {
             check: Arc::new(check),
             required: false,
             remembers_refusals: false,
-            on_change: None,
+            watcher: None,
             expired: Mutex::default(),
         }
     }
@@ -80,12 +78,9 @@ impl<F: Weigh> Fetch<F> {
         }
     }
 
-    /// Has `notify` called as [`Source::note_change`] is.
-    pub fn on_change(
-        mut self,
-        notify: impl Fn(Option<&Arc<Document<F>>>, Option<&Arc<Document<F>>>) + Send + Sync + 'static,
-    ) -> Self {
-        self.on_change = Some(Box::new(notify));
+    /// Tells `watcher` what [`Source::note_change`] is told.
+    pub fn on_change(mut self, watcher: Arc<Watcher<Document<F>>>) -> Self {
+        self.watcher = Some(watcher);
         self
     }
 
@@ -384,8 +379,8 @@ impl<F: Weigh> Source for Fetch<F> {
     }
 
     fn note_change(&self, old: Option<&Arc<Document<F>>>, new: Option<&Arc<Document<F>>>) {
-        if let Some(notify) = &self.on_change {
-            notify(old, new);
+        if let Some(watcher) = &self.watcher {
+            watcher.note_change(old, new);
         }
     }
 }

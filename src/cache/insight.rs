@@ -1,53 +1,7 @@
-//! What the cache can tell an operator about a copy, and about how it has changed.
+//! What the cache can tell an operator about a copy.
 
-use std::sync::Arc;
-
-use super::{Answer, Cache, Fetch, Resident, Value, Weigh};
-use crate::{
-    report::{Date, Description, Differences, Evidence, Expiry, Inspection, Part, Perishable},
-    work,
-};
-
-/// Adds to the [`Differences`] how two versions of a value differ. None stands for an absence.
-pub trait Compare<V>: Fn(Option<&V>, Option<&V>, &mut Differences) + Send + Sync + 'static {}
-
-impl<V, F> Compare<V> for F where
-    F: Fn(Option<&V>, Option<&V>, &mut Differences) + Send + Sync + 'static
-{
-}
-
-impl Cache {
-    /// To be called after a reload, which may have changed how long stale copies last.
-    pub fn forget_ends_of_stale_copies(&self) {
-        self.stale.forget_ends();
-    }
-
-    /// A function for [`Fetch::on_change`], which notes in the log of changes what `compare` finds.
-    pub fn watcher<V: Weigh, C: Compare<V>>(
-        &self,
-        upstream: String,
-        compare: C,
-    ) -> impl Fn(Option<&Arc<V>>, Option<&Arc<V>>) + use<V, C> {
-        let log = Arc::clone(&self.changes);
-        let record = Arc::new(move |old: Option<&V>, new: Option<&V>| {
-            let mut differences = Differences::default();
-            compare(old, new, &mut differences);
-            log.record(&upstream, differences);
-        });
-        move |old, new| {
-            let size: usize = old.into_iter().chain(new).map(|own| own.weight()).sum();
-            let record = Arc::clone(&record);
-            let old = old.cloned();
-            let new = new.cloned();
-            let job = move || record(old.as_deref(), new.as_deref());
-            if size < work::SMALL_INPUT {
-                job();
-            } else {
-                tokio::spawn(work::offload(job));
-            }
-        }
-    }
-}
+use super::{Answer, Fetch, Resident, Value, Weigh};
+use crate::report::{Date, Description, Evidence, Expiry, Inspection, Part, Perishable};
 
 impl<V: Value> Answer<V> {
     /// Its upstream's part, if the value is the entity itself.

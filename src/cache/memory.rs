@@ -12,7 +12,9 @@ use std::{
 use moka::policy::EvictionPolicy;
 use serde::Serialize;
 
-use super::{Entry, Key, Weigh, entry::AnyEntry, pressure::Pressure, shortcuts::Shortcuts};
+use super::{
+    Entry, Key, Weigh, entry::AnyEntry, pressure::Pressure, recent::Recent, shortcuts::Shortcuts,
+};
 use crate::{clock::Uptime, config::CacheSettings, report::Concern};
 
 /// What moka spends on an entry, with its key.
@@ -25,6 +27,10 @@ const GENERATIONS_PER_BUDGET: usize = 4;
 /// moka evicts after many writes or some time. Entries above this size must not pile up meanwhile.
 const LARGE: usize = 128 * 1024;
 
+/// One document that was left in its store is remembered for each so many bytes of the budget. That
+/// comes to a fifth as many as the budget holds of average entities.
+const BYTES_PER_LEFT_OUT: usize = 64 * 1024;
+
 /// The entries within the budgets, of which the least recently used are evicted.
 ///
 /// moka's own expiry is not used: it cannot follow our clock. [`super::Cache::sweep`] does that job.
@@ -32,6 +38,7 @@ pub struct Memory {
     documents: Partition,
     absences: Partition,
     shortcuts: Shortcuts,
+    left_in_store: Recent,
 }
 
 /// The entries within one budget.
@@ -57,6 +64,7 @@ impl Memory {
             documents: Partition::new("cache.memory", settings.memory),
             absences: Partition::new("cache.negative_memory", settings.negative_memory),
             shortcuts: Shortcuts::new(),
+            left_in_store: Recent::new(settings.memory / BYTES_PER_LEFT_OUT),
         }
     }
 
@@ -138,6 +146,16 @@ impl Memory {
         if partition.map.weighted_size() >= partition.budget as u64 / 10 * 9 {
             partition.pressure.note_arrival(key, now);
         }
+    }
+
+    /// Whether a `document` that a store has given back should come in. One that would evict others
+    /// has to be asked for twice in a short while, so that those in steady use stay.
+    pub fn has_place_for(&self, key: &Key, document: &dyn AnyEntry) -> bool {
+        let cost = cost(document);
+        let used = self.documents.map.weighted_size();
+        let fits = used + cost as u64 <= self.documents.budget as u64;
+        // A large one costs too much to read and check twice.
+        fits || cost > LARGE || self.left_in_store.note(&key.in_form(0))
     }
 
     /// One for each budget that is too small for what is in use.

@@ -36,6 +36,7 @@ mod origin;
 mod placement;
 mod pressure;
 mod purge;
+mod recent;
 mod recover;
 mod remnants;
 mod rendition;
@@ -48,6 +49,7 @@ mod store;
 mod validators;
 mod value;
 mod waiting;
+mod watcher;
 mod withdrawals;
 
 use std::sync::Arc;
@@ -79,6 +81,7 @@ pub use self::{
     validators::Validators,
     value::{Value, Weigh},
     waiting::Wait,
+    watcher::Watcher,
 };
 use self::{
     contents::Contents,
@@ -223,6 +226,11 @@ impl Cache {
     /// The stale copies from `upstream` that were served lately, if any were.
     pub fn stale_use(&self, upstream: &str) -> Option<StaleUse> {
         self.stale.report(upstream, self.now())
+    }
+
+    /// To be called after a reload, which may have changed how long stale copies last.
+    pub fn forget_ends_of_stale_copies(&self) {
+        self.stale.forget_ends();
     }
 
     /// Drops what `purge` covers from memory and the stores. Returns how many entries memory

@@ -3,15 +3,12 @@
 //! A full budget alone says nothing: a flood of requests that never recur fills any. It is too small
 //! when what it has evicted is needed again.
 
-use std::{
-    sync::atomic::{AtomicU32, Ordering::Relaxed},
-    time::Duration,
-};
+use std::time::Duration;
 
 use bytesize::ByteSize;
 use parking_lot::Mutex;
 
-use super::Key;
+use super::{Key, recent::Recent};
 use crate::{
     clock::Uptime,
     report::{Concern, Trouble},
@@ -27,7 +24,7 @@ const SPELL: Duration = Duration::from_mins(5);
 /// Counts the entries that come into one budget a second time.
 pub struct Pressure {
     setting: &'static str,
-    seen: Box<[AtomicU32]>,
+    seen: Recent,
     returns: Mutex<Returns>,
 }
 
@@ -41,17 +38,14 @@ impl Pressure {
     pub fn new(setting: &'static str) -> Self {
         Self {
             setting,
-            seen: (0..REMEMBERED).map(|_| AtomicU32::new(0)).collect(),
+            seen: Recent::new(REMEMBERED),
             returns: Mutex::default(),
         }
     }
 
     /// To be called when an entry comes in where there was none, while the budget is full.
     pub fn note_arrival(&self, key: &Key, now: Uptime) {
-        let hash = key.stripe() ^ usize::from(key.form);
-        let mark = (hash / REMEMBERED) as u32;
-        let place = self.seen.get(hash % REMEMBERED);
-        if place.is_some_and(|place| place.swap(mark, Relaxed) == mark) {
+        if self.seen.note(key) {
             let mut returns = self.returns.lock();
             if now.since(returns.last) > SPELL {
                 returns.count = 0;

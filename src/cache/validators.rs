@@ -32,7 +32,12 @@ impl Validators {
     pub fn of(response: &Response, previous: Option<&Self>) -> Self {
         let mut validators = match previous {
             // A 304 confirms the version that we named, so it cannot give the copy another name.
-            Some(previous) => previous.clone(),
+            Some(previous) => Self {
+                etag: previous.etag.clone(),
+                last_modified: previous.last_modified.clone(),
+                terms: previous.terms,
+                ..Self::default()
+            },
             None => Self {
                 etag: copy_of(response.headers.get(header::ETAG)),
                 last_modified: copy_of(response.headers.get(header::LAST_MODIFIED)),
@@ -40,7 +45,6 @@ impl Validators {
             },
         };
         validators.terms = validators.terms.after(response);
-        validators.path = None;
         validators.url = Some(response.url);
         validators
     }

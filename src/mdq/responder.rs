@@ -10,7 +10,7 @@ use super::{
     xml::Outline,
 };
 use crate::{
-    cache::{Answer, Cache, Fetch, Key, Namespace, Origin, Resident, Wait},
+    cache::{Answer, Cache, Fetch, Key, Namespace, Origin, Resident, Wait, Watcher},
     config::MdqUpstream,
     report::Holding,
     upstream::{Failure, Upstream},
@@ -26,6 +26,7 @@ pub struct Responder {
     pub rules: Arc<Rules>,
     pub cache: Arc<Cache>,
     namespace: Namespace,
+    entity_watcher: Arc<Watcher<Metadata>>,
 }
 
 impl Responder {
@@ -38,12 +39,14 @@ impl Responder {
     ) -> Self {
         let origin = Origin::Upstream(Arc::clone(&upstream));
         let watcher = cache.watcher(origin.name(), changes::of_feed);
+        let entity_watcher = cache.watcher(origin.name(), changes::of_entity);
         let all = rules.ask(cache, origin, &Wanted::All).on_change(watcher);
         Self {
             upstream,
             all: Resident::new(cache, Wanted::All.key(&namespace), all),
             gives_unchecked_types: config.allow_unchecked_types || !config.is_checked(),
             namespace,
+            entity_watcher,
             rules: Arc::clone(rules),
             cache: Arc::clone(cache),
         }
@@ -55,10 +58,9 @@ impl Responder {
 
     pub fn fetch(&self, wanted: &Wanted<'_>) -> Fetch<Outline> {
         let origin = Origin::Upstream(Arc::clone(&self.upstream));
-        let watcher = self.cache.watcher(origin.name(), changes::of_entity);
         self.rules
             .ask(&self.cache, origin, wanted)
-            .on_change(watcher)
+            .on_change(Arc::clone(&self.entity_watcher))
     }
 
     pub async fn get(&self, wanted: &Wanted<'_>, wait: Wait) -> Result<Answer<Metadata>, Failure> {

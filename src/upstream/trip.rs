@@ -1,6 +1,6 @@
 //! One request's way from its first URL, along redirects, to an answer.
 
-use std::{sync::Arc, time::Duration};
+use std::{borrow::Cow, sync::Arc, time::Duration};
 
 use http::{Method, StatusCode, header};
 use tokio::time::{Instant, timeout_at};
@@ -32,7 +32,7 @@ pub struct Trip<'a> {
     errors: Errors,
     first_url: &'a Url,
     /// The URL that is asked next, and the addresses that it may lead to.
-    url: Url,
+    url: Cow<'a, Url>,
     reach: Reach,
     url_digest: UrlDigest,
     started: Instant,
@@ -62,7 +62,7 @@ impl<'a> Trip<'a> {
             request,
             errors,
             first_url: url,
-            url: url.clone(),
+            url: Cow::Borrowed(url),
             reach,
             url_digest: UrlDigest::of(url),
             started: Instant::now(),
@@ -168,7 +168,7 @@ impl<'a> Trip<'a> {
             let Some(location) = location.filter(|_| is_redirect) else {
                 return Ok(Visit::Answered(response));
             };
-            self.url = self.resolve(location.as_bytes())?;
+            self.url = Cow::Owned(self.resolve(location.as_bytes())?);
             self.reach = response.reach;
             self.url_digest = UrlDigest::of(&self.url);
             self.redirects.push(Redirect {

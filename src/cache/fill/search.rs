@@ -173,12 +173,27 @@ impl<S: Source> Fill<S> {
         let known = self.copy.as_ref().and_then(|copy| copy.value.as_ref());
         let recovered = recover::from_record(&*self.source, *record, known).await;
         let entry = self.accept(filing, recovered)?;
-        let admission = self.admit(&entry);
+        let admission = if self.stays_in_store(&entry) {
+            self.cache.contents.pass_through(&self.key, filing.asked)
+        } else {
+            self.admit(&entry)
+        };
         let entry = self.adopt(entry, admission)?;
         tracing::debug!("a store has a later copy");
         // The stores before this one lack it, and so does this one if it has it in the old format.
         self.stores_lacking_copy = if is_migrated { index + 1 } else { index };
         Some(entry)
+    }
+
+    /// Whether `entry` is served without being kept in memory. That is so only for a fresh document
+    /// that replaces nothing: a stale one needs its place there for the pauses between tries.
+    fn stays_in_store(&self, entry: &Entry<S::Value>) -> bool {
+        let memory = &self.cache.contents.memory;
+        self.copy.is_none()
+            && !self.placement.is_resident()
+            && entry.value.is_some()
+            && self.is_fresh(entry)
+            && !memory.has_place_for(&self.key, entry)
     }
 
     /// The `recovered` entry, unless today's rules refuse it or it is too old to keep.

@@ -268,8 +268,8 @@ impl Source for Crawl {
     fn note_change(&self, old: Option<&Arc<Listing>>, new: Option<&Arc<Listing>>) {
         let entity = &self.entity;
         if entity.configured().is_some() && self.selection.is_everyone() {
-            let notify = entity.cache.watcher(entity.name().into(), changes::compare);
-            notify(old, new);
+            let watcher = entity.cache.watcher(entity.name().into(), changes::compare);
+            watcher.note_change(old, new);
         }
     }
 

@@ -140,3 +140,55 @@ async fn an_entity_that_comes_back_from_the_disk_is_signed_again_only_if_it_has_
     changed.expect(200, "v2");
     assert!(verifies(changed.text(), &key));
 }
+
+/// A proxy whose disk has `count` entities, named `urn:0` and up. Its memory is full of the last few.
+async fn with_most_on_disk(folder: &Folder, count: usize) -> (Proxy, Upstream) {
+    let upstream = Upstream::new(|seen| large_entity(seen.path().rsplit('/').next().unwrap()));
+    let toml = format!(
+        "cache.memory = '512 KiB'\n{DISK}{}",
+        mount(&[&upstream.url])
+    );
+    let proxy = Proxy::start_in(folder, &toml).await;
+    for number in 0..count {
+        proxy.entity(&format!("urn:{number}")).await;
+    }
+    proxy.settle().await;
+    // A purge returns when all before it is written, and has moka evict.
+    proxy.purge(json!({"identifier": "other"})).await;
+    (proxy, upstream)
+}
+
+async fn comes_from_memory(proxy: &Proxy, number: usize) -> bool {
+    let got = proxy.entity(&format!("urn:{number}")).await;
+    got.expect(200, &format!(r#""urn:{number}""#));
+    match got.header("cache-status") {
+        "metagate; hit" => true,
+        "metagate; hit; detail=stored" => false,
+        other => panic!("{other}"),
+    }
+}
+
+#[tokio::test]
+async fn one_pass_over_the_disk_evicts_nothing_and_an_entity_that_is_asked_for_twice_is_kept() {
+    let folder = Folder::new();
+    let (proxy, _upstream) = with_most_on_disk(&folder, 60).await;
+    for number in 0..40 {
+        assert!(!comes_from_memory(&proxy, number).await);
+        // Looking at the status has moka evict now.
+        proxy.status().await;
+    }
+    assert!(comes_from_memory(&proxy, 59).await);
+
+    assert!(!comes_from_memory(&proxy, 39).await);
+    assert!(comes_from_memory(&proxy, 39).await);
+}
+
+#[tokio::test]
+async fn clients_that_reach_the_disk_together_each_get_their_own_entity() {
+    let folder = Folder::new();
+    let (proxy, upstream) = with_most_on_disk(&folder, 60).await;
+    let asking = (0..40).map(|number| comes_from_memory(&proxy, number));
+    let answers = futures_util::future::join_all(asking).await;
+    assert_eq!(answers, [false; 40]);
+    assert_eq!(upstream.count(), 60);
+}
