@@ -87,10 +87,11 @@ impl Memory {
         self.documents.map.get(&key.in_form(0))
     }
 
-    /// moka weighs an entry only when it is put in, so the [`Self::document`] is put in again. The
-    /// shortcuts to it still hold.
+    /// moka weighs an entry only when it is put in, so the [`Self::document`] is put in again.
     pub fn weigh_again(&self, key: &Key, document: Arc<dyn AnyEntry>) {
         self.documents.map.insert(key.in_form(0), document);
+        // It may have been evicted, and missed, since the caller read it.
+        self.shortcuts.outdate(key);
     }
 
     pub fn document_budget(&self) -> usize {
@@ -105,10 +106,9 @@ impl Memory {
         } else {
             self.absences.insert(*key, entry)
         };
+        self.shortcuts.outdate(key);
         if ends_generation {
-            self.shortcuts.outdate_all()
-        } else {
-            self.shortcuts.outdate(key)
+            self.shortcuts.outdate_all();
         }
     }
 

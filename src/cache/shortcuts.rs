@@ -25,6 +25,10 @@ const MOST_PER_THREAD: usize = 28_000;
 /// So many that a write seldom costs another key its shortcut.
 const STRIPES: usize = 4096;
 
+/// A miss looks for its key three times: at first, when its fill begins, and when that ends. So many
+/// keys that were not found are remembered, each until another takes its place.
+const MISSES_PER_THREAD: usize = 256;
+
 /// A table of weak pointers for each thread, and the counters that outdate them.
 pub struct Shortcuts {
     tables: ThreadLocal<RefCell<Table>>,
@@ -38,6 +42,27 @@ pub struct Shortcuts {
 struct Table {
     generation: u32,
     known: HashMap<Key, Shortcut, foldhash::fast::RandomState>,
+    misses: Misses,
+}
+
+/// Keys that were not found, each with the version of its stripe at the time. Only a write can
+/// change that, so they outlast a generation.
+struct Misses(Vec<Option<(Key, u32)>>);
+
+impl Default for Misses {
+    fn default() -> Self {
+        Self(vec![None; MISSES_PER_THREAD])
+    }
+}
+
+impl Misses {
+    #[expect(
+        clippy::indexing_slicing,
+        reason = "a remainder of the vector's length"
+    )]
+    fn place(&mut self, key: &Key) -> &mut Option<(Key, u32)> {
+        &mut self.0[key.stripe() % MISSES_PER_THREAD]
+    }
 }
 
 /// Weak, so that an evicted document is freed.
@@ -76,7 +101,14 @@ impl Shortcuts {
         {
             return Some(entry);
         }
-        let entry = look_up()?;
+        let miss = table.misses.place(key);
+        if *miss == Some((*key, version)) {
+            return None;
+        }
+        let Some(entry) = look_up() else {
+            *miss = Some((*key, version));
+            return None;
+        };
         let shortcut = Shortcut {
             entry: Arc::downgrade(&entry),
             version,
@@ -148,6 +180,15 @@ mod tests {
             });
             assert!(!is_known(&shortcuts, &key("a")));
         }
+    }
+
+    #[test]
+    fn a_key_that_was_not_found_is_looked_up_again_only_after_a_write_to_it() {
+        let shortcuts = Shortcuts::new();
+        assert!(shortcuts.get(&key("a"), || None).is_none());
+        assert!(shortcuts.get(&key("a"), || Some(entry())).is_none());
+        shortcuts.outdate(&key("a"));
+        assert!(shortcuts.get(&key("a"), || Some(entry())).is_some());
     }
 
     #[test]
