@@ -13,7 +13,7 @@ use crate::{
     upstream::Failure,
 };
 
-/// The links that begin in one round of the scheduler, if their documents are in memory.
+/// The links that begin in one round of the walk's pace, if their documents are in memory.
 pub const LINKS_PER_ROUND: usize = 4;
 
 /// Any other link has a round to itself, since it takes two fetches and two signature checks.
