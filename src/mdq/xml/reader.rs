@@ -88,8 +88,8 @@ pub struct Declaration {
 struct Binding {
     declaration: Declaration,
     vocabulary: Vocabulary,
-    /// The length of the longest namespace name among it and the bindings before it.
-    longest_name: usize,
+    /// The bytes beyond [`LONG_NAMESPACE`] in its name and in those of the bindings before it.
+    excess: usize,
 }
 
 /// Walks through a document's elements, and checks all that it passes.
@@ -364,11 +364,11 @@ impl<'a> Reader<'a> {
                 is_relative: vocabulary == Vocabulary::Relative,
             };
             has_relative |= declaration.is_relative;
-            let longest_name = self.longest_name().max(attribute.value.len());
+            let excess = self.excess() + attribute.value.len().saturating_sub(LONG_NAMESPACE);
             self.bindings.push(Binding {
                 declaration,
                 vocabulary,
-                longest_name,
+                excess,
             });
         }
         if self.attributes.len() > MOST_ATTRIBUTES || self.bindings.len() > MOST_BINDINGS {
@@ -381,14 +381,14 @@ impl<'a> Reader<'a> {
         Ok(has_relative)
     }
 
-    /// Of the namespace names in force.
-    fn longest_name(&self) -> usize {
-        self.bindings.last().map_or(0, |last| last.longest_name)
+    /// That of all bindings in force.
+    fn excess(&self) -> usize {
+        self.bindings.last().map_or(0, |last| last.excess)
     }
 
-    /// One odd entity thus costs its feed nothing, while no document can multiply its size.
+    /// A name that is merely odd passes. One that would multiply the document fails it.
     fn charge_for_long_names(&mut self) -> Result<(), Flaw> {
-        let excess = self.longest_name().saturating_sub(LONG_NAMESPACE);
+        let excess = self.excess();
         let copies = 1 + self.attributes.len();
         let Some(left) = self.allowance.checked_sub(excess.saturating_mul(copies)) else {
             let name = format!("a namespace name of over {LONG_NAMESPACE} bytes");

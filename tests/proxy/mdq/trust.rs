@@ -359,9 +359,11 @@ async fn a_declared_encoding_in_which_clients_would_read_other_markup_is_refused
 async fn what_would_multiply_a_document_before_its_key_is_checked_is_refused() {
     let ours = signer();
     let good = signed_entity("", &ours);
-    let long_name = format!("<SignedInfo xmlns:x='urn:{}'>", "x".repeat(200_000));
+    let long = "x".repeat(20_000);
+    let declarations = (0..8).map(|number| format!(" xmlns:x{number}='urn:{long}'"));
+    let long_names = format!("<SignedInfo{}>", declarations.collect::<String>());
     let many_elements = format!("<SignedInfo>{}", "<x/>".repeat(32));
-    for (start, reason) in [(long_name, "256 bytes"), (many_elements, "32 elements")] {
+    for (start, reason) in [(long_names, "256 bytes"), (many_elements, "32 elements")] {
         expect_answer(good.replace("<SignedInfo>", &start), &ours, 502, reason).await;
     }
 }
