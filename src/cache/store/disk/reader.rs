@@ -6,7 +6,10 @@
 use std::sync::Arc;
 
 use parking_lot::Mutex;
-use tokio::sync::{Semaphore, oneshot};
+use tokio::{
+    sync::{Semaphore, oneshot},
+    task::yield_now,
+};
 
 use super::{file::File, writer::State};
 use crate::{
@@ -76,12 +79,13 @@ impl Reader {
         let mut gathered = self.gathered.lock();
         gathered.push(read);
         if gathered.len() == 1 {
-            // It runs after the tasks that are ready now, whose reads it finds here too.
             tokio::spawn(Arc::clone(self).start_gathered());
         }
     }
 
     async fn start_gathered(self: Arc<Self>) {
+        // The tasks that are ready now may add their reads.
+        yield_now().await;
         let mut reads = std::mem::take(&mut *self.gathered.lock());
         while !reads.is_empty() {
             let batch = reads.split_off(reads.len().saturating_sub(LARGEST_BATCH));
