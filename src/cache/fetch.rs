@@ -34,6 +34,7 @@ pub struct Fetch<F> {
     /// Whether a 404 is a failure, and no absence.
     required: bool,
     remembers_refusals: bool,
+    is_only_served: bool,
     watcher: Option<Arc<Watcher<Document<F>>>>,
     /// The last document of a subscription, if that had expired when it came.
     expired: Mutex<Option<Arc<Document<F>>>>,
@@ -56,6 +57,7 @@ impl<F: Weigh> Fetch<F> {
             check: Arc::new(check),
             required: false,
             remembers_refusals: false,
+            is_only_served: false,
             watcher: None,
             expired: Mutex::default(),
         }
@@ -74,6 +76,14 @@ impl<F: Weigh> Fetch<F> {
     pub fn remembering_refusals(self) -> Self {
         Self {
             remembers_refusals: true,
+            ..self
+        }
+    }
+
+    /// For a document that [is only served](Source::is_only_served).
+    pub fn only_to_serve(self) -> Self {
+        Self {
+            is_only_served: true,
             ..self
         }
     }
@@ -369,6 +379,10 @@ impl<F: Weigh> Source for Fetch<F> {
     fn is_ailing(&self) -> bool {
         self.upstream()
             .is_some_and(|upstream| upstream.is_ailing(self.request.purpose))
+    }
+
+    fn is_only_served(&self) -> bool {
+        self.is_only_served
     }
 
     async fn has_changed(&self, copy: &Entry<Document<F>>) -> bool {

@@ -171,17 +171,20 @@ impl Cache {
         key: &Key,
         source: S,
     ) -> Result<Answer<S::Value>, Failure> {
-        self.revalidate(key, Placement::Budget, Arc::new(source))
+        self.revalidate(key, Placement::Budget, Arc::new(source), None)
             .await
     }
 
+    /// `seen` is the copy that the caller has found wanting. If that has been evicted meanwhile, its
+    /// record in a store must not pass for a new answer.
     async fn revalidate<S: Source>(
         self: &Arc<Self>,
         key: &Key,
         placement: Placement<S::Value>,
         source: Arc<S>,
+        seen: Option<Arc<Entry<S::Value>>>,
     ) -> Result<Answer<S::Value>, Failure> {
-        let copy = placement.occupant(&self.contents.memory, key);
+        let copy = placement.occupant(&self.contents.memory, key).or(seen);
         let entry = self.fill(key, placement, source, copy)?.end().await?;
         Ok(Answer::new(Guard::from_inner(entry), Outcome::Revalidated))
     }

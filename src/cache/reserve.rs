@@ -118,11 +118,11 @@ impl Cache {
         if !self.will_do(copy.as_deref(), changed) {
             copy = self.recall(key, Placement::Budget, &source).await;
         }
-        if let Some(copy) = copy.filter(|copy| self.will_do(Some(copy), changed)) {
+        if let Some(copy) = copy.take_if(|copy| self.will_do(Some(copy), changed)) {
             return Ok(self.as_it_is(copy));
         }
         turn.await;
-        let failure = match self.revalidate(key, Placement::Budget, source).await {
+        let failure = match self.revalidate(key, Placement::Budget, source, copy).await {
             Ok(answer) => return Ok(answer),
             Err(failure) => failure,
         };

@@ -104,7 +104,7 @@ impl<S: Source> Resident<S> {
     pub async fn refresh(&self) -> Result<Answer<S::Value>, Failure> {
         let source = Arc::clone(&self.source);
         self.cache
-            .revalidate(&self.key, self.placement(), source)
+            .revalidate(&self.key, self.placement(), source, None)
             .await
     }
 

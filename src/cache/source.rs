@@ -62,6 +62,12 @@ pub trait Source: Send + Sync + 'static {
     /// Whether its upstream is known to fail or hang, so that no client with a copy should wait.
     fn is_ailing(&self) -> bool;
 
+    /// Whether its value is only served, so that a full memory may leave it in its store. Callers that
+    /// go on to look at it or revalidate it need it in memory.
+    fn is_only_served(&self) -> bool {
+        false
+    }
+
     /// Whether `copy` is known to be out of date without asking an upstream.
     fn has_changed(&self, _copy: &Entry<Self::Value>) -> impl Future<Output = bool> + Send {
         std::future::ready(false)

@@ -65,7 +65,8 @@ impl Responder {
 
     pub async fn get(&self, wanted: &Wanted<'_>, wait: Wait) -> Result<Answer<Metadata>, Failure> {
         let key = self.key(wanted);
-        self.cache.get(&key, wait, || self.fetch(wanted)).await
+        let source = || self.fetch(wanted).only_to_serve();
+        self.cache.get(&key, wait, source).await
     }
 
     pub async fn look_up(&self, wanted: &Wanted<'_>, wait: Wait) -> Result<Word, Failure> {

@@ -185,14 +185,15 @@ impl<S: Source> Fill<S> {
         Some(entry)
     }
 
-    /// Whether `entry` is served without being kept in memory. That is so only for a fresh document
-    /// that replaces nothing: a stale one needs its place there for the pauses between tries.
+    /// Whether `entry` is served without being kept in memory. One that is due for a refresh needs
+    /// its place there, for that refresh and for the pauses between tries.
     fn stays_in_store(&self, entry: &Entry<S::Value>) -> bool {
         let memory = &self.cache.contents.memory;
-        self.copy.is_none()
-            && !self.placement.is_resident()
+        self.source.is_only_served()
+            && self.copy.is_none()
             && entry.value.is_some()
             && self.is_fresh(entry)
+            && self.cache.now() < entry.freshness.refresh_at
             && !memory.has_place_for(&self.key, entry)
     }
 

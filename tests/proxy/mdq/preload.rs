@@ -160,6 +160,32 @@ async fn only_what_entities_shows_to_have_changed_or_gone_is_revalidated() {
 }
 
 #[tokio::test]
+async fn an_entity_that_has_gone_is_revalidated_although_only_the_disk_has_room_for_it() {
+    let large = entity(C, &"x".repeat(40_000));
+    let upstream = Upstream::new(move |seen| match &*seen.path() {
+        "/entities" => metadata(aggregate("", std::slice::from_ref(&large))),
+        _ => metadata(large.clone()).control("max-age=80000"),
+    });
+    let keys = "preload = 'urn:*'\npreload_rate = '6/h'";
+    let toml = preloading(&upstream, keys) + DISK + "memory = '32 KiB'";
+    let proxy = Proxy::start(&toml).await;
+    await_held(&proxy, 1).await;
+    // A purge returns when all before it is written.
+    proxy.purge(json!({"identifier": "other"})).await;
+
+    upstream.script(knowing(&[A], ""));
+    proxy.advance(101);
+    // Its copy is read from the disk, and each look at the status evicts it while it awaits its turn.
+    eventually(async || {
+        proxy.status().await;
+        proxy.advance(3);
+        requests_for(&upstream, C) == 2
+    })
+    .await;
+    assert_eq!(proxy.entity(C).await.status, 404);
+}
+
+#[tokio::test]
 async fn a_restart_fetches_only_what_has_changed_meanwhile() {
     let folder = Folder::new();
     let upstream = responder(&[A, B], "v1");
