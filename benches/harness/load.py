@@ -91,7 +91,7 @@ class _Load:
                 self.wrk.wait(0.005)
         self._count_ticks()
         cpu, output = self.server.cpu_seconds() - self.cpu_before, self.wrk.communicate()[0]
-        require("result" in output, f"wrk failed on {self.server.name}: {output}")
+        require("result" in output, f"wrk ended with {self.wrk.returncode} on {self.server.name}: {output}")
         requests, micros, p99, refused, broken = map(int, output.partition("result")[2].split())
         expected = 0 if self.work.status == 200 else requests
         require(requests and (refused, broken) == (expected, 0), f"{self.server.name} on {self.work.prefix}: {output}")
