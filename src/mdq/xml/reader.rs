@@ -320,10 +320,15 @@ impl<'a> Reader<'a> {
     /// `inside` is a start tag without its angle brackets.
     fn read_attributes(&mut self, inside: &'a str, name: &str) -> Result<(), Flaw> {
         self.attributes.clear();
+        // Few tags hold either byte, so one search saves a check of each value.
+        let has_markup = memchr::memchr2(b'<', b'&', inside.as_bytes()).is_some();
         // quick-xml's own check for repeats allocates for each tag.
         let mut all = Attributes::new(inside, name.len());
         for attribute in all.with_checks(false).take(MOST_ATTRIBUTES + 1) {
             let attribute = attribute.map_err(|error| error.to_string())?;
+            if has_markup {
+                syntax::check_attribute_value(&attribute.value)?;
+            }
             let mut earlier = self.attributes.iter();
             if earlier.any(|earlier| earlier.key == attribute.key) {
                 return Err(format!("the attribute {} is a duplicate", attribute.key.0).into());
@@ -339,7 +344,6 @@ impl<'a> Reader<'a> {
         let mut has_relative = false;
         let mut used_prefixes = Vec::new();
         for attribute in &self.attributes {
-            syntax::check_attribute_value(&attribute.value)?;
             let span = self.span(attribute);
             let before = self.text.as_bytes().get(span.start.wrapping_sub(1));
             if !before.is_some_and(u8::is_ascii_whitespace) {

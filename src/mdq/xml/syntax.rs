@@ -113,6 +113,10 @@ fn is_allowed(byte: u8) -> bool {
 
 /// Splits a qualified name into its prefix, which may be empty, and its local name.
 pub fn split_name(name: &str) -> Result<(&str, &str), &'static str> {
+    // Most names have no prefix, and need no splitting.
+    if !name.is_empty() && all_bytes(name, |byte| byte.is_ascii_alphabetic()) {
+        return Ok(("", name));
+    }
     match leading_name(name).ok_or(MALFORMED_NAME)? {
         (local, "") => Ok(("", local)),
         (prefix, rest) => match rest.strip_prefix(':').and_then(leading_name) {
@@ -168,9 +172,6 @@ fn number(digits: &str, radix: u32) -> Option<u32> {
 }
 
 pub fn check_attribute_value(raw: &str) -> Result<(), &'static str> {
-    if memchr::memchr2(b'<', b'&', raw.as_bytes()).is_none() {
-        return Ok(());
-    }
     if raw.contains('<') {
         return Err("an attribute value holds \"<\"");
     }
