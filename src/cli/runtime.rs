@@ -7,10 +7,17 @@ use tokio::{runtime::Builder, sync::oneshot};
 /// A hanging name lookup or a long verification must not hold up the exit.
 const GRACE: Duration = Duration::from_millis(200);
 
+/// A lone worker runs at most so many tasks before it looks at the sockets again. With tokio's default
+/// of 61, new requests interrupt a run of requests at the same step, whose code is in the processor's
+/// cache. It also sets the length of a round for the resolver's `Pace`.
+const TASKS_PER_ROUND: u32 = 255;
+
 /// Runs `command` on this thread, and its tasks on others: a reload that waits for a file delays no request.
 pub fn run<T>(command: impl Future<Output = T>) -> io::Result<T> {
     let mut builder = if has_one_worker() {
-        Builder::new_current_thread()
+        let mut builder = Builder::new_current_thread();
+        builder.event_interval(TASKS_PER_ROUND);
+        builder
     } else {
         Builder::new_multi_thread()
     };

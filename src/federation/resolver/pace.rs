@@ -5,11 +5,7 @@
 
 use tokio::{sync::Semaphore, task::yield_now};
 
-/// A round lasts for this many of the scheduler's looks at the sockets. It runs 61 tasks between two
-/// looks, and a hit runs twice, so a busy thread answers about 60 hits in a round.
-const LOOKS_PER_ROUND: usize = 2;
-
-/// Lets only a few steps begin in each round.
+/// Lets only a few steps begin in each round, which ends when the scheduler next looks at the sockets.
 ///
 /// It waits for no timer, so on an idle thread it costs next to nothing.
 pub struct Pace(Semaphore);
@@ -24,9 +20,7 @@ impl Pace {
     /// which they came.
     pub async fn turn(&self, cost: u32) {
         let _permits = self.0.acquire_many(cost).await;
-        for _ in 0..LOOKS_PER_ROUND {
-            yield_now().await;
-        }
+        yield_now().await;
     }
 }
 
