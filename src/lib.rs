@@ -29,6 +29,7 @@ mod iiidap;
 mod json;
 mod logging;
 mod mdq;
+mod prefetch;
 mod reply;
 mod report;
 mod samples;

@@ -9,6 +9,7 @@ use super::{Bounds, Format, Value, Weigh, rendition::Renditions, value::Scale};
 use crate::{
     clock::Timestamp,
     digest::Digest,
+    prefetch::Extent,
     reply::{Owner, Representation},
     upstream::{Reach, Response},
 };
@@ -139,6 +140,10 @@ impl<F: Weigh> Weigh for Document<F> {
 
     fn keep_scale(&self, scale: Scale) {
         *self.scale.lock() = Some(scale);
+    }
+
+    fn next_extent(&self) -> Extent {
+        self.renditions.extent_of_first()
     }
 }
 

@@ -2,6 +2,7 @@
 
 use std::{
     any::Any,
+    mem::offset_of,
     sync::{
         Arc,
         atomic::{AtomicBool, Ordering::Relaxed},
@@ -15,6 +16,7 @@ use super::{Freshness, Validators, Value, Weigh, filing::Filing};
 use crate::{
     clock::{LogicalTime, Timestamp, Uptime},
     digest::Digest,
+    prefetch::Extent,
     reply::{Outcome, Validity},
     upstream::{Failure, Grants, Mirror},
 };
@@ -191,6 +193,8 @@ pub trait AnyEntry: Any + Send + Sync {
     fn weight(&self) -> usize;
     fn asked(&self) -> LogicalTime;
     fn keep_until(&self) -> Timestamp;
+    /// What a hit reads: the entry, its value, and that value's [`Weigh::next_extent`].
+    fn extents(&self) -> [Extent; 3];
 }
 
 impl<V: Weigh> AnyEntry for Entry<V> {
@@ -205,5 +209,15 @@ impl<V: Weigh> AnyEntry for Entry<V> {
 
     fn keep_until(&self) -> Timestamp {
         self.freshness.keep_until
+    }
+
+    fn extents(&self) -> [Extent; 3] {
+        let value = self.value.as_deref();
+        let read_by_hits = offset_of!(Self, validators);
+        [
+            Extent::of_shared_start(self, read_by_hits),
+            value.map(Extent::of_shared).unwrap_or_default(),
+            value.map(V::next_extent).unwrap_or_default(),
+        ]
     }
 }

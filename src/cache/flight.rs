@@ -8,6 +8,7 @@ use tracing::Instrument;
 
 use super::{Entry, Key, Weigh};
 use crate::{
+    prefetch,
     reply::Outcome,
     upstream::{Failure, via},
     work::Aborted,
@@ -133,7 +134,8 @@ impl Flights {
             receiver,
             progress: sender,
         };
-        tokio::spawn(via::inherit(Box::pin(job(reporter))).in_current_span());
+        let job = prefetch::before_polls(Box::pin(job(reporter)));
+        tokio::spawn(via::inherit(job).in_current_span());
         Ok(Flight {
             started,
             progress,

@@ -11,6 +11,7 @@ use super::{Cache, Document, Namespace, Subject, Weigh};
 use crate::{
     clock::Timestamp,
     digest::Fingerprint,
+    prefetch::Extent,
     reply::{Body, Owner, Representation, Sendable},
     upstream::Failure,
 };
@@ -71,6 +72,12 @@ impl Renditions {
             None => Some(&self.first),
             Some(index) => self.others.get()?.get(index),
         }
+    }
+
+    /// Where the rendition of the first part lies. Empty until that has been made.
+    pub fn extent_of_first(&self) -> Extent {
+        let first = self.first.load();
+        first.as_deref().map(Extent::of_shared).unwrap_or_default()
     }
 
     pub fn weight(&self) -> usize {

@@ -2,6 +2,10 @@
 //!
 //! moka notes every read in a queue that all threads share. A read by a shortcut does not reach
 //! moka, so it writes to nothing but the entry's reference count.
+//!
+//! A gateway's hit reads a note of 404s and then a document. Each has a row here, an entry and a value,
+//! and the document has a signed form. So that those are not seven waits for memory in a row, a shortcut
+//! remembers where they lie, and prefetches them together.
 
 use std::{
     cell::RefCell,
@@ -18,8 +22,9 @@ use std::{
 use thread_local::ThreadLocal;
 
 use super::{Key, entry::AnyEntry};
+use crate::prefetch::Extent;
 
-/// What fits into a table of 3.5 MB. Further keys go through moka until the generation ends.
+/// What fits into a table of 6 MB. Further keys go through moka until the generation ends.
 const MOST_PER_THREAD: usize = 28_000;
 
 /// So many that a write seldom costs another key its shortcut.
@@ -43,6 +48,46 @@ struct Table {
     generation: u32,
     known: HashMap<Key, Shortcut, foldhash::fast::RandomState>,
     misses: Misses,
+    /// The key of the shortcut that was followed last.
+    previous: Option<Key>,
+}
+
+impl Table {
+    /// None if there is no shortcut of the version that `counter` shows, or its entry is gone.
+    fn follow(&mut self, key: &Key, counter: &AtomicU32) -> Option<Arc<dyn AnyEntry>> {
+        Extent::of(counter).prefetch();
+        let (known_key, shortcut) = self.known.get_key_value(key)?;
+        if shortcut.version != counter.load(Acquire) {
+            return None;
+        }
+        for extent in shortcut.extents.iter().chain(&shortcut.next_key_extents) {
+            extent.prefetch();
+        }
+        let found = shortcut.entry.upgrade()?;
+        let [entry, value, beyond_value] = shortcut.extents;
+        let extents = [
+            Extent::of(counter),
+            Extent::of(known_key),
+            Extent::of(shortcut),
+            entry,
+            value,
+            beyond_value,
+        ];
+        self.tell_previous(key, extents);
+        Some(found)
+    }
+
+    /// Gives the `extents` that were read for `key` to the shortcut that was followed just before, if
+    /// that has the same subject. Upstreams are asked in order, so the next request will read both too.
+    fn tell_previous(&mut self, key: &Key, extents: [Extent; 6]) {
+        if let Some(previous) = self.previous.replace(*key)
+            && previous.subject == key.subject
+            && previous != *key
+            && let Some(shortcut) = self.known.get_mut(&previous)
+        {
+            shortcut.next_key_extents = extents;
+        }
+    }
 }
 
 /// Keys that were not found, each with the version of its stripe at the time. Only a write can
@@ -69,6 +114,10 @@ impl Misses {
 struct Shortcut {
     entry: Weak<dyn AnyEntry>,
     version: u32,
+    /// The entry's [`AnyEntry::extents`].
+    extents: [Extent; 3],
+    /// What following the subject's next shortcut reads. See [`Table::tell_previous`].
+    next_key_extents: [Extent; 6],
 }
 
 impl Shortcuts {
@@ -87,20 +136,17 @@ impl Shortcuts {
         key: &Key,
         look_up: impl FnOnce() -> Option<Arc<dyn AnyEntry>>,
     ) -> Option<Arc<dyn AnyEntry>> {
-        // Read first, so that a write during the lookup outdates its result.
         let generation = self.generation.load(Acquire);
-        let version = self.version(key).load(Acquire);
         let table = &mut *self.tables.get_or_default().borrow_mut();
         if table.generation != generation {
             table.generation = generation;
             table.known.clear();
         }
-        if let Some(shortcut) = table.known.get(key)
-            && shortcut.version == version
-            && let Some(entry) = shortcut.entry.upgrade()
-        {
+        if let Some(entry) = table.follow(key, self.version(key)) {
             return Some(entry);
         }
+        // Like the generation, it is read first, so that a write during the lookup outdates its result.
+        let version = self.version(key).load(Acquire);
         let miss = table.misses.place(key);
         if *miss == Some((*key, version)) {
             return None;
@@ -112,6 +158,8 @@ impl Shortcuts {
         let shortcut = Shortcut {
             entry: Arc::downgrade(&entry),
             version,
+            extents: entry.extents(),
+            next_key_extents: Default::default(),
         };
         if table.known.len() < MOST_PER_THREAD || table.known.contains_key(key) {
             table.known.insert(*key, shortcut);
@@ -189,6 +237,22 @@ mod tests {
         assert!(shortcuts.get(&key("a"), || Some(entry())).is_none());
         shortcuts.outdate(&key("a"));
         assert!(shortcuts.get(&key("a"), || Some(entry())).is_some());
+    }
+
+    #[test]
+    fn a_shortcut_learns_what_is_read_after_it_for_the_same_subject_only() {
+        let shortcuts = Shortcuts::new();
+        let keys = [key("a"), key("a").in_form(1), key("b")];
+        let entries = [entry(), entry(), entry()];
+        for _ in 0..2 {
+            for (key, entry) in keys.iter().zip(&entries) {
+                shortcuts.get(key, || Some(Arc::clone(entry)));
+            }
+        }
+        let table = shortcuts.tables.get_or_default().borrow();
+        let learned = |index: usize| table.known[&keys[index]].next_key_extents;
+        assert!(learned(0).ends_with(&entries[1].extents()));
+        assert_eq!(learned(1), [Extent::default(); 6]);
     }
 
     #[test]

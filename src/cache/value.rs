@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use crate::{clock::Timestamp, digest::Digest, reply::Representation};
+use crate::{clock::Timestamp, digest::Digest, prefetch::Extent, reply::Representation};
 
 /// Has the cache weigh a value again.
 pub type Scale = Arc<dyn Fn() + Send + Sync>;
@@ -14,6 +14,11 @@ pub trait Weigh: Send + Sync + 'static {
 
     /// One that can grow keeps `scale`, and uses it when it has.
     fn keep_scale(&self, _scale: Scale) {}
+
+    /// The allocation that a hit reads after this value, such as a document's signed form.
+    fn next_extent(&self) -> Extent {
+        Extent::default()
+    }
 }
 
 impl Weigh for () {

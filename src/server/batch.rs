@@ -12,6 +12,8 @@ use std::{
 
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 
+use crate::prefetch;
+
 /// A stream whose every write begins by giving way. It goes around TLS, which would not pass that on.
 pub struct Batched<S> {
     stream: S,
@@ -57,6 +59,10 @@ impl<S: AsyncWrite + Unpin> AsyncWrite for Batched<S> {
             // requests, which mixes their reads with these writes again.
             context.waker().wake_by_ref();
             return Poll::Pending;
+        }
+        // The kernel, or TLS, is about to read a body that the hit itself has not touched.
+        for slice in slices {
+            prefetch::pages(slice);
         }
         let written = ready!(Pin::new(&mut self.stream).poll_write_vectored(context, slices));
         self.has_given_way = false;

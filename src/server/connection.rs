@@ -12,7 +12,7 @@ use std::{
 };
 
 use bytes::Buf;
-use futures_util::{FutureExt, StreamExt, future::select, stream::FuturesUnordered};
+use futures_util::{FutureExt, future::select};
 use http::{HeaderValue, Method, Request, Response, StatusCode, Version, header, request::Parts};
 use http_body_util::Full;
 use hyper::{body::Incoming, service::service_fn};
@@ -30,11 +30,12 @@ use tokio_rustls::TlsAcceptor;
 use tokio_util::sync::CancellationToken;
 
 use super::{
-    arrival::Arrived, batch::Batched, outgoing::Outgoing, peer::Peer, socket::Socket,
-    traffic::Traffic,
+    alarm::when_woken, arrival::Arrived, batch::Batched, outgoing::Outgoing, peer::Peer,
+    socket::Socket, traffic::Traffic,
 };
 use crate::{
     config::Limits,
+    prefetch,
     reply::{Body, negotiate::items},
 };
 
@@ -145,7 +146,9 @@ impl<H: Handler> Connection<H> {
             is_closing: AtomicBool::new(false),
         });
         let shared = Arc::clone(&session);
-        let service = service_fn(move |request| Arc::clone(&shared).answer(request));
+        // hyper would keep the future in this connection's own memory, which has left the processor's
+        // cache by the next request. A new box reuses what the thread's last request has just freed.
+        let service = service_fn(move |request| Box::pin(Arc::clone(&shared).answer(request)));
         let builder = http_settings(&self.limits);
         let stream = TokioIo::new(Batched::new(stream));
         let mut connection = pin!(builder.serve_connection(stream, service));
@@ -158,8 +161,8 @@ impl<H: Handler> Connection<H> {
         };
         let ending = tokio::select! {
             biased;
-            _ = &mut connection => return,
-            Some(ending) = when_woken(ending) => ending,
+            _ = prefetch::before_polls(connection.as_mut()) => return,
+            ending = when_woken(ending) => ending,
         };
         connection.as_mut().graceful_shutdown();
         match ending {
@@ -168,11 +171,6 @@ impl<H: Handler> Connection<H> {
             Ending::Stop => drop(select(connection, stalled).await),
         }
     }
-}
-
-/// Polls `future` only when its own waker has fired, and not each time that a request wakes the task.
-async fn when_woken<F: Future>(future: F) -> Option<F::Output> {
-    FuturesUnordered::from_iter([future]).next().await
 }
 
 fn http_settings(limits: &Limits) -> auto::Builder<TokioExecutor> {
