@@ -21,7 +21,7 @@ use crate::{
 const MOST_THREADS: usize = 32;
 
 /// The reads of a batch wait for each other if they have to go to the device, so there are few.
-const LARGEST_BATCH: usize = 8;
+const LARGEST_BATCH: usize = 16;
 
 /// The reads that wait for a thread.
 pub struct Reader {
