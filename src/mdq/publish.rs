@@ -3,6 +3,7 @@
 
 use std::{sync::Arc, time::Duration};
 
+use bytes::Bytes;
 use http::HeaderValue;
 
 use super::{
@@ -173,7 +174,7 @@ impl Job {
             };
             self.cache.keep_remnant(key, remnant);
         }
-        Ok(written.sharing(&member.text()))
+        Ok(self.without_copies(written, member))
     }
 
     fn write_again(&self, remnant: Remnant) -> Result<Representation, Failure> {
@@ -182,7 +183,15 @@ impl Job {
             .composer
             .sealed_entity(member, Some(&Seal(remnant.bytes)));
         let written = Representation::with_digest(remnant.output, body.into(), CONTENT_TYPE);
-        Ok(written.sharing(&member.text()))
+        Ok(self.without_copies(written, member))
+    }
+
+    /// Has `written` share the memory of its source and of the certificate.
+    fn without_copies(&self, written: Representation, source: Member<'_>) -> Representation {
+        match &self.composer.signer {
+            Some(signer) => written.sharing(&source.text(), &signer.certificate),
+            None => written.sharing(&source.text(), &Bytes::new()),
+        }
     }
 
     fn member(&self) -> Result<Member<'_>, Aborted> {

@@ -4,10 +4,10 @@ use std::{io::IoSlice, sync::Arc};
 
 use bytes::{Buf, Bytes};
 
-use super::Owner;
+use super::{Owner, representation::Pieces};
 
-/// One piece of memory, or two that are sent in one write. The second lets an answer end with
-/// bytes of the document that it was made from, without a copy of them.
+/// One piece of memory, or a few that are sent in one write. So a signed entity needs no copy of the
+/// document that it was made from, nor of its signer's certificate.
 #[derive(Default)]
 pub struct Body {
     content: Content,
@@ -44,24 +44,26 @@ impl From<Bytes> for Body {
 impl Body {
     /// The representation of `owner`. `gzip` is for one whose gzip form has been made.
     pub(super) fn shared(owner: Arc<dyn Owner>, gzip: bool) -> Self {
-        let [head, tail] = owner.representation().pieces(gzip);
+        let pieces = owner.representation().pieces(gzip);
         Self {
-            length: head.len() + tail.len(),
+            length: pieces.iter().map(|piece| piece.len()).sum(),
             content: Content::Shared { owner, gzip },
             sent: 0,
         }
     }
 
-    fn unsent(&self) -> [&[u8]; 2] {
-        let [head, tail]: [&[u8]; 2] = match &self.content {
-            Content::Own(bytes) => [bytes, &[]],
+    /// The pieces that have yet to be sent, of which none is empty.
+    fn unsent(&self) -> impl Iterator<Item = &[u8]> {
+        let pieces: Pieces<'_> = match &self.content {
+            Content::Own(bytes) => [bytes, &[], &[], &[]],
             Content::Shared { owner, gzip } => owner.representation().pieces(*gzip),
         };
-        let sent_of_tail = self.sent.saturating_sub(head.len());
-        [
-            head.get(self.sent..).unwrap_or_default(),
-            tail.get(sent_of_tail..).unwrap_or_default(),
-        ]
+        let mut to_skip = self.sent;
+        pieces.into_iter().filter_map(move |piece| {
+            let rest = piece.get(to_skip..);
+            to_skip = to_skip.saturating_sub(piece.len());
+            rest.filter(|rest| !rest.is_empty())
+        })
     }
 }
 
@@ -71,14 +73,12 @@ impl Buf for Body {
     }
 
     fn chunk(&self) -> &[u8] {
-        let [head, tail] = self.unsent();
-        if head.is_empty() { tail } else { head }
+        self.unsent().next().unwrap_or_default()
     }
 
     fn chunks_vectored<'a>(&'a self, slices: &mut [IoSlice<'a>]) -> usize {
-        let pieces = self.unsent().into_iter().filter(|piece| !piece.is_empty());
         let mut filled = 0;
-        for (slice, piece) in slices.iter_mut().zip(pieces) {
+        for (slice, piece) in slices.iter_mut().zip(self.unsent()) {
             *slice = IoSlice::new(piece);
             filled += 1;
         }
@@ -96,16 +96,16 @@ mod tests {
     use crate::reply::Representation;
 
     #[test]
-    fn a_body_in_two_pieces_goes_on_wherever_a_write_has_ended() {
+    fn a_body_in_pieces_goes_on_wherever_a_write_has_ended() {
         let source = Bytes::from_iter(0..100);
-        let whole = [b"signature", &source[..]].concat();
+        let whole = [b"signature, certificate", &source[..]].concat();
         let made = Representation::made(whole.clone(), "text/xml");
-        let made = Arc::new(made.sharing(&source));
-        assert!(made.body().len() < source.len());
+        let made = Arc::new(made.sharing(&source, &Bytes::from("certificate")));
+        assert_eq!(made.pieces(false).map(<[u8]>::len), [11, 11, 36, 64]);
         for sent in 0..=whole.len() {
             let mut body = Body::shared(made.clone(), false);
             body.advance(sent);
-            let mut slices = [IoSlice::new(&[]); 3];
+            let mut slices = [IoSlice::new(&[]); 5];
             let filled = body.chunks_vectored(&mut slices);
             let vectored = slices[..filled].iter().flat_map(|slice| slice.to_vec());
             assert_eq!(vectored.collect::<Vec<_>>(), whole[sent..]);

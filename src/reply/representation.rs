@@ -10,6 +10,7 @@ use futures_util::{
     future::{BoxFuture, Shared},
 };
 use http::HeaderValue;
+use memchr::memmem;
 
 use crate::{
     digest::{Digest, leading},
@@ -18,6 +19,9 @@ use crate::{
 
 const GZIP_SUFFIX: &[u8] = b".gz";
 
+/// A body in the order in which it is sent. Any piece may be empty.
+pub(super) type Pieces<'a> = [&'a [u8]; 4];
+
 type Compressing = Shared<BoxFuture<'static, Option<Bytes>>>;
 
 /// A body with its media type, its ETag and its gzip form.
@@ -25,9 +29,7 @@ type Compressing = Shared<BoxFuture<'static, Option<Bytes>>>;
 /// The fields keep their order, so that what a hit reads comes first.
 #[repr(C)]
 pub struct Representation {
-    body: Bytes,
-    /// The rest of the body, if that lies in the memory of another document.
-    tail: Bytes,
+    parts: Parts,
     content_type: HeaderValue,
     digest: Digest,
     /// The ETag without quotes. It is kept in place: a shared header value costs each hit two cache misses.
@@ -35,6 +37,29 @@ pub struct Representation {
     /// Unset until a client asks for it, and None if compressing failed.
     gzip: OnceLock<Option<Bytes>>,
     compressing: OnceLock<Compressing>,
+}
+
+/// A body, of which two parts may lie in memory that it shares with others.
+#[derive(Clone, Default)]
+struct Parts {
+    own: Bytes,
+    /// Shared, and stands within `own` at `inset_position`.
+    inset: Bytes,
+    inset_position: usize,
+    /// Shared, and follows `own`.
+    tail: Bytes,
+}
+
+impl Parts {
+    fn pieces(&self) -> Pieces<'_> {
+        let halves = self.own.split_at_checked(self.inset_position);
+        let (before, after) = halves.unwrap_or_default();
+        [before, &self.inset, after, &self.tail]
+    }
+
+    fn len(&self) -> usize {
+        self.own.len() + self.inset.len() + self.tail.len()
+    }
 }
 
 impl Representation {
@@ -53,8 +78,10 @@ impl Representation {
             tag,
             gzip: OnceLock::new(),
             compressing: OnceLock::new(),
-            body,
-            tail: Bytes::new(),
+            parts: Parts {
+                own: body,
+                ..Parts::default()
+            },
             content_type,
             digest,
         }
@@ -68,34 +95,47 @@ impl Representation {
         )
     }
 
-    /// For one that was made from `source`. As far as it ends like that, it shares its memory.
-    pub fn sharing(mut self, source: &Bytes) -> Self {
-        let shared = common_ending(&self.body, source);
-        self.tail = source.slice(source.len() - shared..);
-        self.body.truncate(self.body.len() - shared);
-        self.body = Bytes::copy_from_slice(&self.body);
+    /// For one that was made from `source`. As far as it ends like that, it shares its memory. So it
+    /// does with `inset`, such as a signer's certificate, if it holds that before.
+    pub fn sharing(mut self, source: &Bytes, inset: &Bytes) -> Self {
+        let mut before = self.parts.own;
+        let shared = common_ending(&before, source);
+        before.truncate(before.len() - shared);
+        let (inset, after) = match memmem::find(&before, inset) {
+            Some(position) => {
+                let after = before.split_off(position).slice(inset.len()..);
+                (inset.clone(), after)
+            }
+            None => (Bytes::new(), Bytes::new()),
+        };
+        self.parts = Parts {
+            own: [&before[..], &after].concat().into(),
+            inset,
+            inset_position: before.len(),
+            tail: source.slice(source.len() - shared..),
+        };
         self
     }
 
-    /// The whole body, unless it is [sharing](Self::sharing) its end.
+    /// The whole body, unless it is [sharing](Self::sharing) parts of it.
     pub fn body(&self) -> &Bytes {
-        &self.body
+        &self.parts.own
     }
 
     /// The gzip form if that is asked for and has been made, else the plain one.
-    pub(super) fn pieces(&self, gzip: bool) -> [&[u8]; 2] {
+    pub(super) fn pieces(&self, gzip: bool) -> Pieces<'_> {
         if gzip && let Some(packed) = self.packed() {
-            return [packed, &[]];
+            return [packed, &[], &[], &[]];
         }
-        [&self.body, &self.tail]
+        self.parts.pieces()
     }
 
     /// The same in one piece, for a representation that has no owner to keep it alive.
     pub(super) fn to_bytes(&self, gzip: bool) -> Bytes {
         match self.packed() {
             Some(packed) if gzip => packed.clone(),
-            _ if self.tail.is_empty() => self.body.clone(),
-            _ => self.pieces(false).concat().into(),
+            _ if self.parts.len() == self.body().len() => self.body().clone(),
+            _ => self.parts.pieces().concat().into(),
         }
     }
 
@@ -113,7 +153,7 @@ impl Representation {
 
     /// The memory of its own that it takes now, beside its fields.
     pub fn heap_size(&self) -> usize {
-        allocated(self.body.len()) + self.packed().map_or(0, |packed| allocated(packed.len()))
+        allocated(self.body().len()) + self.packed().map_or(0, |packed| allocated(packed.len()))
     }
 
     /// The memory that it may come to take, for an owner that is not weighed again when it grows.
@@ -121,7 +161,7 @@ impl Representation {
         let room_for_gzip = if self.packed().is_some() {
             0
         } else {
-            self.body.len() / 2
+            self.body().len() / 2
         };
         size_of::<Self>() + self.heap_size() + room_for_gzip
     }
@@ -140,8 +180,8 @@ impl Representation {
 
     /// Makes the gzip form, unless that has been done or has failed.
     pub(super) async fn compress(&self) {
-        if self.gzip.get().is_some() || self.body.len() + self.tail.len() < work::SMALL_INPUT {
-            self.gzip.get_or_init(|| gzip([&self.body, &self.tail]));
+        if self.gzip.get().is_some() || self.parts.len() < work::SMALL_INPUT {
+            self.gzip.get_or_init(|| gzip(&self.parts));
             return;
         }
         let compressing = self.compressing.get_or_init(|| self.start_compressing());
@@ -151,9 +191,8 @@ impl Representation {
 
     /// Compresses in a task of its own, which goes on if its clients leave.
     fn start_compressing(&self) -> Compressing {
-        let body = self.body.clone();
-        let tail = self.tail.clone();
-        let task = tokio::spawn(work::offload(move || gzip([&body, &tail])));
+        let parts = self.parts.clone();
+        let task = tokio::spawn(work::offload(move || gzip(&parts)));
         task.map(|done| done.ok()?.ok()?).boxed().shared()
     }
 }
@@ -174,7 +213,7 @@ fn allocated(length: usize) -> usize {
 }
 
 /// The header has no time or system in it, so every replica makes the same bytes.
-fn gzip([head, tail]: [&[u8]; 2]) -> Option<Bytes> {
+fn gzip(parts: &Parts) -> Option<Bytes> {
     const HEADER: [u8; 10] = [0x1f, 0x8b, 8, 0, 0, 0, 0, 0, 0, 0xff];
     thread_local! {
         /// Setting up an encoder costs as much as compressing an entity.
@@ -182,14 +221,16 @@ fn gzip([head, tail]: [&[u8]; 2]) -> Option<Bytes> {
             RefCell::new(DeflateEncoder::new(Vec::new(), Compression::new(4)));
     }
     let mut packed = ENCODER.with_borrow_mut(|encoder| {
-        *encoder.get_mut() = Vec::with_capacity((head.len() + tail.len()) / 2 + 64);
+        *encoder.get_mut() = Vec::with_capacity(parts.len() / 2 + 64);
         encoder.get_mut().extend(HEADER);
-        let written = encoder.write_all(head).and(encoder.write_all(tail));
+        let mut pieces = parts.pieces().into_iter();
+        let written = pieces.try_for_each(|piece| encoder.write_all(piece));
         written.and(encoder.reset(Vec::new())).ok()
     })?;
     let mut crc = Crc::new();
-    crc.update(head);
-    crc.update(tail);
+    for piece in parts.pieces() {
+        crc.update(piece);
+    }
     packed.extend(crc.sum().to_le_bytes());
     packed.extend(crc.amount().to_le_bytes());
     Some(packed.into_boxed_slice().into())

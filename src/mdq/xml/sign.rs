@@ -9,6 +9,7 @@ use aws_lc_rs::{
 };
 use base64::{Engine, prelude::BASE64_STANDARD};
 use bergshamra_c14n::{C14nMode, canonicalize};
+use bytes::Bytes;
 
 use super::{SIGNATURE, syntax::normalise_white_space};
 use crate::{
@@ -22,8 +23,8 @@ pub struct Signer {
     key: PrivateKey,
     /// The last part of the signature method's URI.
     method: &'static str,
-    /// In base64.
-    certificate: String,
+    /// In base64. The signed entities in memory share it.
+    pub certificate: Bytes,
     pub fingerprint: Digest,
 }
 
@@ -67,7 +68,7 @@ impl Signer {
             key,
             method,
             fingerprint: Digest::of(certificate.as_bytes()),
-            certificate,
+            certificate: certificate.into(),
         })
     }
 
@@ -87,7 +88,7 @@ impl Signer {
             .unwrap_or_default();
         let signed_info = self.signed_info(id, digest);
         let value = BASE64_STANDARD.encode(value);
-        let certificate = &self.certificate;
+        let certificate = str::from_utf8(&self.certificate).unwrap_or_default();
         format!(
             "<ds:Signature xmlns:ds=\"{SIGNATURE}\">{signed_info}<ds:SignatureValue>{value}</ds:SignatureValue>\
              <ds:KeyInfo><ds:X509Data><ds:X509Certificate>{certificate}</ds:X509Certificate></ds:X509Data></ds:KeyInfo>\
