@@ -165,14 +165,18 @@ impl Cache {
             .await
     }
 
-    /// Revalidates the entry for `key`, even if it is fresh.
+    /// Revalidates the entry for `key`, even if it is fresh, and even if only a store has it.
     pub async fn refresh<S: Source>(
         self: &Arc<Self>,
         key: &Key,
         source: S,
     ) -> Result<Answer<S::Value>, Failure> {
-        self.revalidate(key, Placement::Budget, Arc::new(source), None)
-            .await
+        let source = Arc::new(source);
+        let mut seen = self.peek(key);
+        if seen.is_none() {
+            seen = self.recall(key, Placement::Budget, &source).await;
+        }
+        self.revalidate(key, Placement::Budget, source, seen).await
     }
 
     /// `seen` is the copy that the caller has found wanting. If that has been evicted meanwhile, its

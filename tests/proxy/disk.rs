@@ -48,9 +48,8 @@ async fn after_kill_9_it_answers_all_that_it_had_while_every_upstream_is_down() 
     for target in targets {
         tags.push(first.get(target).await.header("etag").to_owned());
     }
-    // A purge returns when all before it is written.
     first.settle().await;
-    first.purge(json!({"identifier": "other"})).await;
+    first.await_stores().await;
     drop(first);
 
     [&upstream, &*anchor, &node, &tln]
@@ -284,7 +283,7 @@ async fn a_copy_that_was_denied_does_not_come_back_from_the_disk() {
     );
     let proxy = Proxy::start(&format!("{DISK}{}", mount(&[&upstream.url]))).await;
     proxy.entity(A).await;
-    proxy.purge(json!({"identifier": "other"})).await;
+    proxy.await_stores().await;
     upstream.answer(Answer::status(403));
     proxy.advance(200);
     proxy.entity(A).await.expect(200, "v1");

@@ -124,8 +124,7 @@ async fn an_entity_that_comes_back_from_the_disk_is_signed_again_only_if_it_has_
     let proxy = Proxy::start_in(&folder, &toml).await;
     let first = proxy.entity(A).await;
     proxy.settle().await;
-    // A purge returns when all before it is written.
-    proxy.purge(json!({"identifier": "other"})).await;
+    proxy.await_stores().await;
     assert_eq!(bytes_counted(&proxy).await, 0);
 
     let again = proxy.entity(A).await;
@@ -153,8 +152,7 @@ async fn with_most_on_disk(folder: &Folder, count: usize) -> (Proxy, Upstream) {
         proxy.entity(&format!("urn:{number}")).await;
     }
     proxy.settle().await;
-    // A purge returns when all before it is written, and has moka evict.
-    proxy.purge(json!({"identifier": "other"})).await;
+    proxy.await_stores().await;
     (proxy, upstream)
 }
 

@@ -117,6 +117,35 @@ async fn a_filtered_list_keeps_an_entity_that_gains_a_higher_owner() {
 }
 
 #[tokio::test]
+async fn a_filtered_list_that_only_the_disk_has_room_for_is_brought_in_step_too() {
+    // A listing of this size leaves a memory that is too small at once.
+    let odd = || (0..5000).map(|number| 2 * number + 1);
+    let newcomer = 10_001;
+    let high = Anchor::new(odd(), Dialect::Plain);
+    let low = Anchor::new([newcomer], Dialect::Plain);
+    high.hook(move |seen| {
+        let is_filtered = !seen.values("entity_type").is_empty();
+        is_filtered.then(|| Answer::json(200, &json!(members(odd()))).control("max-age=1000"))
+    });
+    let small = "cache = { dir = 'cache', memory = '64 KiB' }\n";
+    let proxy = Proxy::start(&format!("{small}{}", mount("", &[&high, &low]))).await;
+    let has_newcomer = async || {
+        let listed = list(&proxy, "entity_type=op").await;
+        listed
+            .as_array()
+            .unwrap()
+            .contains(&json!(member(newcomer)))
+    };
+    assert!(has_newcomer().await);
+    proxy.await_stores().await;
+
+    high.hook(|_| None);
+    high.state().numbers.push(newcomer);
+    proxy.advance(200);
+    assert!(has_newcomer().await);
+}
+
+#[tokio::test]
 async fn a_filtered_list_keeps_an_entity_that_loses_its_higher_owner() {
     let high = Anchor::new([1, 3], Dialect::EntityId);
     let low = Anchor::new([3], Dialect::Plain);

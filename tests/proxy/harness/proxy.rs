@@ -10,7 +10,7 @@ use std::{
 };
 
 use metagate::{Clock, Config, Server};
-use serde_json::Value;
+use serde_json::{Value, json};
 use tempfile::TempDir;
 
 use super::{Ask, Got, encode, eventually};
@@ -91,6 +91,13 @@ impl<P> Proxy<P> {
         self.admin("/purge")
             .post("application/json", order.to_string())
             .await
+    }
+
+    /// Waits until the stores have written what they were handed, and memory has evicted its excess.
+    /// A purge does both, even if it matches nothing.
+    pub async fn await_stores(&self) {
+        let order = json!({"identifier": "other"});
+        self.purge(order).await.expect(200, "");
     }
 
     /// Waits until no fetch is under way.

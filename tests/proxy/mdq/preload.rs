@@ -170,8 +170,7 @@ async fn an_entity_that_has_gone_is_revalidated_although_only_the_disk_has_room_
     let toml = preloading(&upstream, keys) + DISK + "memory = '32 KiB'";
     let proxy = Proxy::start(&toml).await;
     await_held(&proxy, 1).await;
-    // A purge returns when all before it is written.
-    proxy.purge(json!({"identifier": "other"})).await;
+    proxy.await_stores().await;
 
     upstream.script(knowing(&[A], ""));
     proxy.advance(101);
