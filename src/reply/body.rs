@@ -44,9 +44,8 @@ impl From<Bytes> for Body {
 impl Body {
     /// The representation of `owner`. `gzip` is for one whose gzip form has been made.
     pub(super) fn shared(owner: Arc<dyn Owner>, gzip: bool) -> Self {
-        let pieces = owner.representation().pieces(gzip);
         Self {
-            length: pieces.iter().map(|piece| piece.len()).sum(),
+            length: owner.representation().len(gzip),
             content: Content::Shared { owner, gzip },
             sent: 0,
         }

@@ -130,7 +130,15 @@ impl Representation {
         self.parts.pieces()
     }
 
-    /// The same in one piece, for a representation that has no owner to keep it alive.
+    /// The length of those pieces together.
+    pub(super) fn len(&self, gzip: bool) -> usize {
+        match self.packed() {
+            Some(packed) if gzip => packed.len(),
+            _ => self.parts.len(),
+        }
+    }
+
+    /// The pieces joined, for a representation that has no owner to keep it alive.
     pub(super) fn to_bytes(&self, gzip: bool) -> Bytes {
         match self.packed() {
             Some(packed) if gzip => packed.clone(),

@@ -113,8 +113,8 @@ impl Composer {
 }
 
 /// `Vec::splice` would copy `text` a byte at a time.
-fn insert(out: &mut Vec<u8>, position: usize, text: &str) {
-    out.extend_from_slice(text.as_bytes());
+fn insert(out: &mut Vec<u8>, position: usize, text: &[u8]) {
+    out.extend_from_slice(text);
     if let Some(rest) = out.get_mut(position..) {
         rest.rotate_right(text.len());
     }

@@ -81,19 +81,19 @@ impl Signer {
     }
 
     /// The `Signature` element for the root with this `id`.
-    pub(super) fn element(&self, id: &str, seal: &Seal) -> String {
+    pub(super) fn element(&self, id: &str, seal: &Seal) -> Vec<u8> {
         let (digest, value) = seal
             .0
             .split_at_checked(SHA256_OUTPUT_LEN)
             .unwrap_or_default();
         let signed_info = self.signed_info(id, digest);
         let value = BASE64_STANDARD.encode(value);
-        let certificate = str::from_utf8(&self.certificate).unwrap_or_default();
-        format!(
+        let start = format!(
             "<ds:Signature xmlns:ds=\"{SIGNATURE}\">{signed_info}<ds:SignatureValue>{value}</ds:SignatureValue>\
-             <ds:KeyInfo><ds:X509Data><ds:X509Certificate>{certificate}</ds:X509Certificate></ds:X509Data></ds:KeyInfo>\
-             </ds:Signature>"
-        )
+             <ds:KeyInfo><ds:X509Data><ds:X509Certificate>"
+        );
+        let end = b"</ds:X509Certificate></ds:X509Data></ds:KeyInfo></ds:Signature>";
+        [start.as_bytes(), &self.certificate, end].concat()
     }
 
     /// Written in canonical form, so that it can be signed as it stands.

@@ -113,10 +113,6 @@ fn is_allowed(byte: u8) -> bool {
 
 /// Splits a qualified name into its prefix, which may be empty, and its local name.
 pub fn split_name(name: &str) -> Result<(&str, &str), &'static str> {
-    // Most names have no prefix, and need no splitting.
-    if !name.is_empty() && all_bytes(name, |byte| byte.is_ascii_alphabetic()) {
-        return Ok(("", name));
-    }
     match leading_name(name).ok_or(MALFORMED_NAME)? {
         (local, "") => Ok(("", local)),
         (prefix, rest) => match rest.strip_prefix(':').and_then(leading_name) {
