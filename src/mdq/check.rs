@@ -1,9 +1,8 @@
 //! What is asked of an upstream, and what its answer has to satisfy.
 
-use std::{io::Read, sync::Arc};
+use std::sync::Arc;
 
 use bytes::Bytes;
-use flate2::bufread::MultiGzDecoder;
 use http::HeaderValue;
 
 use super::{
@@ -20,7 +19,7 @@ use crate::{
     digest::Fingerprint,
     reply::Representation,
     text::printable,
-    upstream::{Bulk, Failure},
+    upstream::{Bulk, Failure, gunzip},
 };
 
 const ACCEPT: HeaderValue =
@@ -179,7 +178,7 @@ impl Rules {
         match expected {
             Expected::RemoteFeed | Expected::LocalFile if body.starts_with(GZIP_MAGIC) => {
                 let plain = gunzip(body, Bulk::Aggregate.size_limit(&self.limits))?;
-                let unpacked = Representation::made(plain, SAML);
+                let unpacked = Representation::new(plain, HeaderValue::from_static(SAML));
                 let mut outline = Outline::read(unpacked.body(), nesting)?;
                 outline.unpacked = Some(Arc::new(unpacked));
                 Ok(outline)
@@ -240,18 +239,6 @@ fn bounds_of(outline: &Outline) -> Bounds {
             }
         }
     }
-}
-
-fn gunzip(packed: &[u8], limit: (usize, &'static str)) -> Result<Vec<u8>, Failure> {
-    let mut plain = Vec::new();
-    MultiGzDecoder::new(packed)
-        .take(limit.0 as u64 + 1)
-        .read_to_end(&mut plain)
-        .map_err(|error| Failure::invalid(format!("its gzip is damaged: {error}")))?;
-    if plain.len() > limit.0 {
-        return Err(Failure::too_large(limit));
-    }
-    Ok(plain)
 }
 
 fn log_faults(outline: &Outline, origin: &Origin) {

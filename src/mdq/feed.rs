@@ -33,8 +33,9 @@ impl Feed {
         }
     }
 
-    pub async fn keep_fresh(&self) {
-        self.resident.keep_fresh("aggregate").await;
+    /// `kind` is its name in the log.
+    pub async fn keep_fresh(&self, kind: &str) {
+        self.resident.keep_fresh(kind).await;
         // One with a short lifetime is left to its clients, and those do not ask while it is out.
         if self.outage().is_some() {
             let _ = self.resident.refresh().await;

@@ -205,7 +205,7 @@ impl Folder {
         let result = self.update(files).await;
         let previous = std::mem::replace(&mut *self.failure.lock(), result.clone().err());
         if let (Err(failure), None) = (result, previous) {
-            tracing::warn!(error = failure.to_string(), "cannot load the aggregate");
+            tracing::warn!(error = failure.to_string(), "cannot load the folder");
         }
     }
 
@@ -220,7 +220,7 @@ impl Folder {
             });
             let is_failing = file.feed.resident.last_failure().is_some();
             if file.stamp != stamp || is_failing || file.feed.fresh().is_none() {
-                file.feed.keep_fresh().await;
+                file.feed.keep_fresh("file").await;
                 file.stamp = stamp;
             }
         }

@@ -175,7 +175,7 @@ impl Provider {
     pub async fn keep_fresh(&self) {
         match &self.kind {
             Kind::Responder(_) => {}
-            Kind::Aggregate(feed) => feed.keep_fresh().await,
+            Kind::Aggregate(feed) => feed.keep_fresh("aggregate").await,
             Kind::Folder(folder) => folder.keep_fresh().await,
         }
     }

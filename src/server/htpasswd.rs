@@ -83,7 +83,9 @@ impl Passwords {
 /// Each user's hash.
 fn parse(file: &TextFile) -> Result<HashMap<String, Arc<str>>, ConfigError> {
     let mut hashes = HashMap::new();
-    for (number, line) in (1..).zip(file.text.lines().map(str::trim)) {
+    // Some editors end a line with a bare CR.
+    let lines = file.text.lines().flat_map(|line| line.split('\r'));
+    for (number, line) in (1..).zip(lines.map(str::trim)) {
         if line.is_empty() || line.starts_with('#') {
             continue;
         }

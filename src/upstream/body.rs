@@ -110,16 +110,21 @@ impl Buffer {
     fn inflate(self) -> Result<Body, Failure> {
         let mut plain = Self::new(self.limit, &self.reservation.in_flight);
         plain.ceiling += self.reservation.counted;
-        let mut decoder = MultiGzDecoder::new(&self.bytes[..]);
+        plain.unpack(&self.bytes)
+    }
+
+    /// Fills it with what is `packed` in gzip.
+    fn unpack(mut self, packed: &[u8]) -> Result<Body, Failure> {
+        let mut decoder = MultiGzDecoder::new(packed);
         let mut chunk = [0; 16 * 1024];
         loop {
             let length = decoder
                 .read(&mut chunk)
                 .map_err(|error| Failure::invalid(format!("its gzip is damaged: {error}")))?;
             if length == 0 {
-                return Ok(plain.finish());
+                return Ok(self.finish());
             }
-            plain.push(chunk.get(..length).unwrap_or_default())?;
+            self.push(chunk.get(..length).unwrap_or_default())?;
         }
     }
 
@@ -154,4 +159,10 @@ impl Buffer {
             ))),
         }
     }
+}
+
+/// Unpacks a document that is itself a gzip file. Only `limit` bounds it, since it is no download.
+pub fn gunzip(packed: &[u8], limit: (usize, &'static str)) -> Result<Bytes, Failure> {
+    let plain = Buffer::new(limit, &InFlight::new(limit.0));
+    Ok(plain.unpack(packed)?.bytes)
 }

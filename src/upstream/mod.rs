@@ -30,6 +30,7 @@ use url::Url;
 
 pub use self::{
     address::Reach,
+    body::gunzip,
     client::Client,
     error_answer::ErrorAnswer,
     failure::{Cause, Failure},

@@ -37,7 +37,7 @@ async fn a_password_opens_a_mount_over_tls_until_a_reload_takes_it_away() {
     folder.write(
         "users",
         utf16(&format!(
-            "# staff\r\n\r\n {} \r\n",
+            "# staff\r\n\r\n# of the library\r {} \r\n",
             htpasswd("sp", "pä:ss").trim()
         )),
     );
