@@ -39,6 +39,10 @@ impl<V> Answer<V> {
         &self.entry
     }
 
+    pub(super) fn into_entry(self) -> Arc<Entry<V>> {
+        Guard::into_inner(self.entry)
+    }
+
     /// None for an absence.
     pub fn value(&self) -> Option<&Arc<V>> {
         self.entry.value.as_ref()

@@ -174,7 +174,12 @@ impl Cache {
         let source = Arc::new(source);
         let mut seen = self.peek(key);
         if seen.is_none() {
-            seen = self.recall(key, Placement::Budget, &source).await;
+            let placed = || (Placement::Budget, Arc::clone(&source));
+            let answer = self.answer(key, None, Wait::Fully, placed).await?;
+            match answer.validity().outcome {
+                Outcome::Hit | Outcome::Stored | Outcome::Stale => seen = Some(answer.into_entry()),
+                _ => return Ok(answer),
+            }
         }
         self.revalidate(key, Placement::Budget, source, seen).await
     }
