@@ -5,6 +5,7 @@ use std::{io::IoSlice, sync::Arc};
 use bytes::{Buf, Bytes};
 
 use super::{Owner, representation::Pieces};
+use crate::prefetch;
 
 /// One piece of memory, or a few that are sent in one write. So a signed entity needs no copy of the
 /// document that it was made from, nor of its signer's certificate.
@@ -44,8 +45,13 @@ impl From<Bytes> for Body {
 impl Body {
     /// The representation of `owner`. `gzip` is for one whose gzip form has been made.
     pub(super) fn shared(owner: Arc<dyn Owner>, gzip: bool) -> Self {
+        let representation = owner.representation();
+        // Nothing else in a hit touches these bytes. They arrive while its head is being written.
+        for piece in representation.pieces(gzip) {
+            prefetch::pages(piece);
+        }
         Self {
-            length: owner.representation().len(gzip),
+            length: representation.len(gzip),
             content: Content::Shared { owner, gzip },
             sent: 0,
         }

@@ -30,8 +30,8 @@ use tokio_rustls::TlsAcceptor;
 use tokio_util::sync::CancellationToken;
 
 use super::{
-    alarm::when_woken, arrival::Arrived, batch::Batched, outgoing::Outgoing, peer::Peer,
-    socket::Socket, traffic::Traffic,
+    alarm::when_woken, arrival::Arrived, outgoing::Outgoing, peer::Peer, socket::Socket,
+    traffic::Traffic,
 };
 use crate::{
     config::Limits,
@@ -150,7 +150,7 @@ impl<H: Handler> Connection<H> {
         // cache by the next request. A new box reuses what the thread's last request has just freed.
         let service = service_fn(move |request| Box::pin(Arc::clone(&shared).answer(request)));
         let builder = http_settings(&self.limits);
-        let stream = TokioIo::new(Batched::new(stream));
+        let stream = TokioIo::new(stream);
         let mut connection = pin!(builder.serve_connection(stream, service));
         let mut stalled = pin!(session.traffic.stalled(&self.limits));
         let ending = async {

@@ -9,7 +9,6 @@ mod access;
 mod access_log;
 mod alarm;
 mod arrival;
-mod batch;
 mod body;
 mod certificates;
 mod connection;
