@@ -193,6 +193,7 @@ pub trait AnyEntry: Any + Send + Sync {
     fn weight(&self) -> usize;
     fn asked(&self) -> LogicalTime;
     fn keep_until(&self) -> Timestamp;
+    fn is_absence(&self) -> bool;
     /// What a hit reads: the entry, its value, and that value's [`Weigh::next_extent`].
     fn extents(&self) -> [Extent; 3];
 }
@@ -209,6 +210,10 @@ impl<V: Weigh> AnyEntry for Entry<V> {
 
     fn keep_until(&self) -> Timestamp {
         self.freshness.keep_until
+    }
+
+    fn is_absence(&self) -> bool {
+        self.value.is_none()
     }
 
     fn extents(&self) -> [Extent; 3] {

@@ -20,9 +20,10 @@ use crate::{clock::Uptime, config::CacheSettings, report::Concern};
 /// What moka spends on an entry, with its key.
 const OVERHEAD: usize = 432;
 
-/// moka does not see reads by a shortcut. So that it still knows what is in use, all shortcuts end
-/// this many times while a budget's worth is written.
-const GENERATIONS_PER_BUDGET: usize = 4;
+/// moka does not see reads by a shortcut. So that it still knows what is in use, the shortcuts into a
+/// budget end this many times while that budget's worth is written. With fewer, more of what it
+/// evicts is soon needed again.
+const GENERATIONS_PER_BUDGET: usize = 16;
 
 /// moka evicts after many writes or some time. Entries above this size must not pile up meanwhile.
 const LARGE: usize = 128 * 1024;
@@ -99,17 +100,15 @@ impl Memory {
     }
 
     pub fn insert<V: Weigh>(&self, key: &Key, entry: Arc<Entry<V>>) {
-        let ends_generation = if entry.value.is_some() {
-            let ends_generation = self.documents.insert(key.in_form(0), entry);
+        if entry.value.is_some() {
+            if self.documents.insert(key.in_form(0), entry) {
+                self.shortcuts.outdate_documents();
+            }
             self.absences.map.invalidate(key);
-            ends_generation
-        } else {
-            self.absences.insert(*key, entry)
-        };
-        self.shortcuts.outdate(key);
-        if ends_generation {
-            self.shortcuts.outdate_all();
+        } else if self.absences.insert(*key, entry) {
+            self.shortcuts.outdate_absences();
         }
+        self.shortcuts.outdate(key);
     }
 
     pub fn remove(&self, key: &Key) {

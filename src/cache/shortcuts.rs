@@ -24,7 +24,7 @@ use thread_local::ThreadLocal;
 use super::{Key, entry::AnyEntry};
 use crate::prefetch::Extent;
 
-/// What fits into a table of 6 MB. Further keys go through moka until the generation ends.
+/// What fits into a table of 6 MB. Further keys go through moka until a generation ends.
 const MOST_PER_THREAD: usize = 28_000;
 
 /// So many that a write seldom costs another key its shortcut.
@@ -37,15 +37,22 @@ const MISSES_PER_THREAD: usize = 256;
 /// A table of weak pointers for each thread, and the counters that outdate them.
 pub struct Shortcuts {
     tables: ThreadLocal<RefCell<Table>>,
-    /// A shortcut holds until the generation or the version of its key's stripe changes.
-    generation: AtomicU32,
+    /// A shortcut holds until the generation of its kind or the version of its key's stripe changes.
+    generations: Generations<AtomicU32>,
     versions: Box<[AtomicU32; STRIPES]>,
+}
+
+/// A count for each memory budget, so that writes within one leave the shortcuts into the other.
+#[derive(Clone, Copy, Default, PartialEq)]
+struct Generations<T> {
+    documents: T,
+    absences: T,
 }
 
 #[derive(Default)]
 #[repr(align(128))]
 struct Table {
-    generation: u32,
+    generations: Generations<u32>,
     known: HashMap<Key, Shortcut, foldhash::fast::RandomState>,
     misses: Misses,
     /// The key of the shortcut that was followed last.
@@ -53,6 +60,25 @@ struct Table {
 }
 
 impl Table {
+    /// Drops the shortcuts whose generation is not the `current` one.
+    fn catch_up(&mut self, current: Generations<u32>) {
+        if self.generations == current {
+            return;
+        }
+        let past = std::mem::replace(&mut self.generations, current);
+        let is_current = |shortcut: &Shortcut| {
+            if shortcut.is_absence {
+                past.absences == current.absences
+            } else {
+                past.documents == current.documents
+            }
+        };
+        // `retain` would leave tombstones, for which a full table doubles its size.
+        let all = self.known.drain();
+        let kept: Vec<_> = all.filter(|(_, shortcut)| is_current(shortcut)).collect();
+        self.known.extend(kept);
+    }
+
     /// None if there is no shortcut of the version that `counter` shows, or its entry is gone.
     fn follow(&mut self, key: &Key, counter: &AtomicU32) -> Option<Arc<dyn AnyEntry>> {
         Extent::of(counter).prefetch();
@@ -114,6 +140,7 @@ impl Misses {
 struct Shortcut {
     entry: Weak<dyn AnyEntry>,
     version: u32,
+    is_absence: bool,
     /// The entry's [`AnyEntry::extents`].
     extents: [Extent; 3],
     /// What following the subject's next shortcut reads. See [`Table::tell_previous`].
@@ -125,7 +152,7 @@ impl Shortcuts {
         let versions = Box::new([const { AtomicU32::new(0) }; STRIPES]);
         Self {
             tables: ThreadLocal::new(),
-            generation: AtomicU32::new(0),
+            generations: Generations::default(),
             versions,
         }
     }
@@ -136,16 +163,15 @@ impl Shortcuts {
         key: &Key,
         look_up: impl FnOnce() -> Option<Arc<dyn AnyEntry>>,
     ) -> Option<Arc<dyn AnyEntry>> {
-        let generation = self.generation.load(Acquire);
         let table = &mut *self.tables.get_or_default().borrow_mut();
-        if table.generation != generation {
-            table.generation = generation;
-            table.known.clear();
-        }
+        table.catch_up(Generations {
+            documents: self.generations.documents.load(Acquire),
+            absences: self.generations.absences.load(Acquire),
+        });
         if let Some(entry) = table.follow(key, self.version(key)) {
             return Some(entry);
         }
-        // Like the generation, it is read first, so that a write during the lookup outdates its result.
+        // Like the generations, it is read first, so that a write during the lookup outdates its result.
         let version = self.version(key).load(Acquire);
         let miss = table.misses.place(key);
         if *miss == Some((*key, version)) {
@@ -158,6 +184,7 @@ impl Shortcuts {
         let shortcut = Shortcut {
             entry: Arc::downgrade(&entry),
             version,
+            is_absence: entry.is_absence(),
             extents: entry.extents(),
             next_key_extents: Default::default(),
         };
@@ -172,8 +199,17 @@ impl Shortcuts {
         self.version(key).fetch_add(1, Release);
     }
 
+    pub fn outdate_documents(&self) {
+        self.generations.documents.fetch_add(1, Release);
+    }
+
+    pub fn outdate_absences(&self) {
+        self.generations.absences.fetch_add(1, Release);
+    }
+
     pub fn outdate_all(&self) {
-        self.generation.fetch_add(1, Release);
+        self.outdate_documents();
+        self.outdate_absences();
     }
 
     #[expect(clippy::indexing_slicing, reason = "a remainder of the array's length")]
@@ -187,7 +223,10 @@ mod tests {
     use std::thread;
 
     use super::*;
-    use crate::cache::{Entry, Namespace, Subject};
+    use crate::{
+        cache::{Entry, Freshness, Namespace, Subject},
+        clock::LogicalTime,
+    };
 
     fn key(name: impl ToString) -> Key {
         Namespace::MERGED.key(Subject::of(name.to_string()))
@@ -231,6 +270,24 @@ mod tests {
     }
 
     #[test]
+    fn the_shortcuts_to_documents_and_those_to_absences_end_apart() {
+        let keys = [key("document"), key("absence")];
+        let document = Entry::computed((), Freshness::NONE, LogicalTime::ZERO);
+        let entries = [document as Arc<dyn AnyEntry>, entry()];
+        let known_after = |outdate: fn(&Shortcuts)| {
+            let shortcuts = Shortcuts::new();
+            for (key, entry) in keys.iter().zip(&entries) {
+                shortcuts.get(key, || Some(Arc::clone(entry)));
+            }
+            outdate(&shortcuts);
+            keys.map(|key| is_known(&shortcuts, &key))
+        };
+        assert_eq!(known_after(Shortcuts::outdate_documents), [false, true]);
+        assert_eq!(known_after(Shortcuts::outdate_absences), [true, false]);
+        assert_eq!(known_after(Shortcuts::outdate_all), [false, false]);
+    }
+
+    #[test]
     fn a_key_that_was_not_found_is_looked_up_again_only_after_a_write_to_it() {
         let shortcuts = Shortcuts::new();
         assert!(shortcuts.get(&key("a"), || None).is_none());
@@ -266,5 +323,26 @@ mod tests {
             shortcuts.tables.get_or_default().borrow().known.len(),
             MOST_PER_THREAD
         );
+    }
+
+    #[test]
+    fn a_flood_of_absences_beside_many_documents_does_not_grow_the_table() {
+        let shortcuts = Shortcuts::new();
+        let document: Arc<dyn AnyEntry> = Entry::computed((), Freshness::NONE, LogicalTime::ZERO);
+        for number in 0..4 * MOST_PER_THREAD {
+            let is_document = number < MOST_PER_THREAD - 2000;
+            let found = if is_document {
+                Arc::clone(&document)
+            } else {
+                entry()
+            };
+            shortcuts.get(&key(number), || Some(found));
+            if number % 4000 == 0 {
+                shortcuts.outdate_absences();
+            }
+        }
+        assert!(is_known(&shortcuts, &key(0)));
+        let capacity = shortcuts.tables.get_or_default().borrow().known.capacity();
+        assert!(capacity < MOST_PER_THREAD * 3 / 2, "{capacity}");
     }
 }

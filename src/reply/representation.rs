@@ -101,7 +101,7 @@ impl Representation {
         let mut before = self.parts.own;
         let shared = common_ending(&before, source);
         before.truncate(before.len() - shared);
-        let (inset, after) = match memmem::find(&before, inset) {
+        let (inset, after) = match find(&before, inset) {
             Some(position) => {
                 let after = before.split_off(position).slice(inset.len()..);
                 (inset.clone(), after)
@@ -203,6 +203,18 @@ impl Representation {
         let task = tokio::spawn(work::offload(move || gzip(&parts)));
         task.map(|done| done.ok()?.ok()?).boxed().shared()
     }
+}
+
+/// Where `part` first stands in `whole`. Only its start is searched for, since preparing a search for
+/// a whole certificate takes longer than the search.
+fn find(whole: &[u8], part: &[u8]) -> Option<usize> {
+    const START: usize = 32;
+    let start = part.get(..START).unwrap_or(part);
+    memmem::find_iter(whole, start).find(|position| {
+        whole
+            .get(*position..)
+            .is_some_and(|rest| rest.starts_with(part))
+    })
 }
 
 /// How many bytes at their ends are equal. A few more may be.
