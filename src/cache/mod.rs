@@ -14,43 +14,19 @@
 //! from entries is kept within the budget by [`Cache::derive`], with its document by
 //! [`Cache::render`], or beside the budget in a [`Memo`].
 
-mod answer;
-mod contents;
-mod derived;
-mod document;
+mod computed;
 mod entry;
-mod fetch;
-mod filing;
 mod fill;
 mod flight;
-mod freshness;
 #[cfg(any(test, fuzzing))]
 pub mod fuzzing;
-mod headers;
 mod insight;
 mod key;
-mod memo;
 mod memory;
-mod notes;
-mod origin;
-mod placement;
-mod pressure;
-mod purge;
-mod recent;
-mod recover;
-mod remnants;
-mod rendition;
-mod reserve;
-mod resident;
-mod shortcuts;
+mod removal;
 mod source;
-mod stale;
 mod store;
-mod validators;
-mod value;
-mod waiting;
-mod watcher;
-mod withdrawals;
+mod warm;
 
 use std::sync::Arc;
 
@@ -59,36 +35,42 @@ use futures_util::future::join_all;
 use serde::Serialize;
 use tokio_util::task::TaskTracker;
 
-pub use self::{
-    answer::Answer,
-    document::{Checked, Document, Payload},
-    entry::Entry,
-    fetch::Fetch,
-    freshness::{Bounds, Freshness},
-    key::{Key, Namespace, Subject},
-    memo::{Memo, Memoized},
-    memory::Usage,
-    notes::{Blank, Note},
-    origin::Origin,
-    purge::Purge,
-    remnants::Remnant,
-    rendition::{Part, Rendered},
-    reserve::{Order, Reserve},
-    resident::Resident,
-    source::{Source, Stored},
-    stale::StaleUse,
-    store::{Format, OldValidators, StoreError, StoreReport, try_redis},
-    validators::Validators,
-    value::{Value, Weigh},
-    waiting::Wait,
-    watcher::Watcher,
-};
 use self::{
-    contents::Contents,
-    placement::Placement,
-    remnants::Remnants,
-    stale::StaleLog,
+    computed::remnants::Remnants,
+    fill::stale::StaleLog,
+    memory::{Contents, placement::Placement},
     store::{Encoded, Store},
+};
+pub use self::{
+    computed::{
+        memo::{Memo, Memoized},
+        notes::{Blank, Note},
+        remnants::Remnant,
+        rendition::{Part, Rendered},
+    },
+    entry::{
+        Entry,
+        answer::Answer,
+        freshness::{Bounds, Freshness},
+        validators::Validators,
+        value::{Value, Weigh},
+    },
+    fill::{stale::StaleUse, waiting::Wait},
+    key::{Key, Namespace, Subject},
+    memory::budgets::Usage,
+    removal::purge::Purge,
+    source::{
+        Source, Stored,
+        document::{Checked, Document, Payload},
+        fetch::Fetch,
+        origin::Origin,
+        watcher::Watcher,
+    },
+    store::{Format, OldValidators, StoreError, StoreReport, try_redis},
+    warm::{
+        reserve::{Order, Reserve},
+        resident::Resident,
+    },
 };
 use crate::{
     clock::Timestamp,
@@ -314,7 +296,7 @@ pub fn exercise(input: &[u8]) {
         .collect();
     let now = Timestamp::from_seconds(1 << 31);
     let freshness = Freshness::new(
-        &headers::CacheHeaders::read(&headers, now),
+        &entry::headers::CacheHeaders::read(&headers, now),
         Some(Bounds::NONE),
         &Default::default(),
         now,
@@ -337,5 +319,5 @@ pub fn exercise(input: &[u8]) {
             .respond(&digest_auth::AuthContext::new("user", "password", "/"))
             .map(|answer| answer.to_string());
     }
-    let _ = postcard::from_bytes::<(filing::Filing, Validators, Purge)>(input);
+    let _ = postcard::from_bytes::<(entry::filing::Filing, Validators, Purge)>(input);
 }

@@ -10,26 +10,14 @@
     reason = "a panic fails a test"
 )]
 
-mod access;
 mod admin;
-mod blame;
-mod caching;
-mod changed_files;
-mod client_faults;
-mod commands;
-mod configuration;
-mod connections;
-mod disk;
-mod engine;
+mod app;
+mod cache;
+mod cli;
+mod config;
 mod federation;
-mod fleet;
 mod harness;
-mod iiidap_names;
-mod iiidap_routing;
+mod iiidap;
 mod mdq;
-mod operation;
-mod replies;
-mod revalidation;
-mod tls;
-mod upstream_faults;
-mod upstreams;
+mod server;
+mod upstream;

@@ -10,8 +10,8 @@ use super::Fill;
 use crate::{
     cache::{
         Entry, Source,
-        contents::Admission,
         flight::{Progress, Reporter},
+        memory::Admission,
         store::Record,
     },
     clock::LogicalTime,

@@ -1,7 +1,10 @@
 //! Replacing one entry: with a later copy that `search` finds, or else with what `load` fetches.
 
 mod load;
+pub(super) mod recover;
 mod search;
+pub(super) mod stale;
+pub(super) mod waiting;
 
 use std::{
     sync::Arc,
@@ -10,10 +13,9 @@ use std::{
 
 use super::{
     Cache, Entry, Key, Source,
-    contents::Admission,
-    filing::Filing,
+    entry::filing::Filing,
     flight::{Flight, Progress, Reporter},
-    placement::Placement,
+    memory::{Admission, placement::Placement},
     store::{Lease, Record},
 };
 use crate::upstream::Failure;

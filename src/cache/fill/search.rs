@@ -6,10 +6,10 @@ use super::Fill;
 use crate::{
     cache::{
         Entry, Source, Value,
-        contents::Admission,
-        filing::Filing,
+        entry::filing::Filing,
+        fill::recover,
         flight::{Progress, Reporter},
-        recover,
+        memory::Admission,
         store::{Content, Format, Newer, Store, TimeLimit, Turn},
     },
     clock::LogicalTime,

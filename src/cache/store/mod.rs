@@ -20,7 +20,7 @@ pub use self::{
     redis::try_redis,
 };
 use self::{disk::Disk, redis::RedisStore};
-use super::{Key, Purge, contents::Contents};
+use super::{Key, Purge, memory::Contents};
 use crate::{clock::LogicalTime, config::Config};
 
 /// A store that is set up wrongly, as opposed to one that is down.

@@ -50,7 +50,7 @@ impl Backlog {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::{cache::filing::Filing, clock::Timestamp};
+    use crate::{cache::entry::filing::Filing, clock::Timestamp};
 
     #[test]
     fn no_kind_of_record_takes_the_room_of_another() {

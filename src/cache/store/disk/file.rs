@@ -5,7 +5,7 @@ use std::{fs, io::ErrorKind, os::unix::fs::OpenOptionsExt, panic::catch_unwind, 
 use redb::{Database, DatabaseError, ReadableDatabase, StorageError};
 
 use super::tables::{self, Class, History, Records, Tables, space_of};
-use crate::cache::{Key, Purge, contents::Contents, store::record::Encoded};
+use crate::cache::{Key, Purge, memory::Contents, store::record::Encoded};
 
 const PAGE_CACHE: usize = 4 * 1024 * 1024;
 

@@ -32,7 +32,7 @@ use super::{
     record::{Encoded, Record},
 };
 use crate::{
-    cache::{Key, Purge, contents::Contents},
+    cache::{Key, Purge, memory::Contents},
     clock::LogicalTime,
 };
 

@@ -18,7 +18,7 @@ use super::{
     file::{Change, File, OpenError},
     watchdog::Watchdog,
 };
-use crate::cache::{contents::Contents, store::condition::Condition};
+use crate::cache::{memory::Contents, store::condition::Condition};
 
 /// Changes wait this long for company, since each commit is a sync.
 const BATCH_TIME: Duration = Duration::from_millis(300);

@@ -8,8 +8,10 @@ use super::{Content, Head};
 use crate::{
     cache::{
         Validators,
-        filing::Filing,
-        headers::{CacheControl, CacheHeaders},
+        entry::{
+            filing::Filing,
+            headers::{CacheControl, CacheHeaders},
+        },
     },
     clock::{LogicalTime, Timestamp},
     digest::Digest,

@@ -13,7 +13,7 @@ use serde::{Deserialize, Serialize};
 
 pub use self::format_1::OldValidators;
 use crate::{
-    cache::{Entry, Validators, Value, filing::Filing, purge::MEMORY_SPAN},
+    cache::{Entry, Validators, Value, entry::filing::Filing, removal::purge::MEMORY_SPAN},
     clock::{LogicalTime, Timestamp},
     digest::Digest,
     upstream::Grants,

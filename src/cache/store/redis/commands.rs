@@ -16,7 +16,7 @@ use std::time::Duration;
 use redis::{Cmd, cmd};
 
 use crate::{
-    cache::{key::StoredKey, purge::MEMORY_SPAN, store::record::Encoded},
+    cache::{key::StoredKey, removal::purge::MEMORY_SPAN, store::record::Encoded},
     clock::LogicalTime,
 };
 

@@ -10,7 +10,7 @@ use super::{
     session::{Fault, Session},
 };
 use crate::{
-    cache::{Purge, contents::Contents, store::disk::Disk},
+    cache::{Purge, memory::Contents, store::disk::Disk},
     clock::LogicalTime,
 };
 

@@ -25,7 +25,7 @@ use super::{
     record::Encoded,
 };
 use crate::{
-    cache::{Key, Purge, contents::Contents},
+    cache::{Key, Purge, memory::Contents},
     clock::LogicalTime,
     config::Redis,
 };

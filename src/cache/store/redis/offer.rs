@@ -10,7 +10,7 @@ use parking_lot::Mutex;
 
 use super::{link::Link, records::Remote};
 use crate::{
-    cache::{contents::Contents, key::StoredKey, store::record::Record},
+    cache::{key::StoredKey, memory::Contents, store::record::Record},
     clock::LogicalTime,
 };
 

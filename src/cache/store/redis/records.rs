@@ -13,9 +13,9 @@ use super::{
 use crate::{
     cache::{
         Key,
-        filing::Filing,
+        entry::filing::Filing,
         key::StoredKey,
-        purge::MEMORY_SPAN,
+        removal::purge::MEMORY_SPAN,
         store::{
             claim::{Claim, Lease, Newer, Turn},
             record::{Encoded, Record},

@@ -1,0 +1,244 @@
+//! What the cache holds under one key: a value or its absence, and how long that may be used.
+
+pub(super) mod answer;
+pub(super) mod filing;
+pub(super) mod freshness;
+pub(super) mod headers;
+pub(super) mod validators;
+pub(super) mod value;
+
+use std::{
+    any::Any,
+    mem::offset_of,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering::Relaxed},
+    },
+    time::Duration,
+};
+
+use parking_lot::Mutex;
+
+use crate::{
+    cache::{Freshness, Validators, Value, Weigh, entry::filing::Filing},
+    clock::{LogicalTime, Timestamp, Uptime},
+    digest::Digest,
+    prefetch::Extent,
+    reply::{Outcome, Validity},
+    upstream::{Failure, Grants, Mirror},
+};
+
+/// The pause after the first failure to replace an entry.
+const FIRST_PAUSE: Duration = Duration::from_secs(1);
+
+/// One answer of an upstream. A revalidation makes a new entry, which may share the value.
+///
+/// The fields keep their order, so that those which a hit reads lie next to the reference count.
+#[repr(C)]
+pub struct Entry<V: ?Sized> {
+    /// None for an absence: the upstream said that it has no such thing.
+    pub value: Option<Arc<V>>,
+    pub freshness: Freshness,
+    pub validators: Validators,
+    pub(in crate::cache) provenance: Provenance,
+    /// Whether a client has started the refresh ahead of time.
+    refresh_taken: AtomicBool,
+    setback: Mutex<Option<Box<Setback>>>,
+}
+
+/// How an entry was fetched.
+#[derive(Clone, Default)]
+pub struct Provenance {
+    /// When its fetch began. That orders it against other fetches, and against purges.
+    pub asked: LogicalTime,
+    /// The form of the key that the upstream was asked in.
+    pub form: u8,
+    /// What had to be trusted to believe it. None for a local file.
+    pub grants: Option<Grants>,
+}
+
+/// The last failure to replace an entry, and the pause before the next try.
+#[derive(Clone)]
+pub struct Setback {
+    pub failure: Failure,
+    pause: Duration,
+    pub until: Uptime,
+}
+
+impl<V: ?Sized> Entry<V> {
+    pub fn new(value: Option<Arc<V>>, freshness: Freshness, validators: Validators) -> Self {
+        Self {
+            value,
+            freshness,
+            validators,
+            provenance: Provenance::default(),
+            refresh_taken: AtomicBool::new(false),
+            setback: Mutex::default(),
+        }
+    }
+
+    /// Notes the server that gave it. It is not served once that is no longer trusted.
+    pub fn given_by(mut self, mirror: &Mirror) -> Self {
+        self.provenance.grants = Some(mirror.grants().clone());
+        self
+    }
+
+    /// Fills a resident's slot while nothing is known. Unlike an absence, it says nothing.
+    pub(in crate::cache) fn vacant() -> Arc<Self> {
+        Arc::new(Self::new(None, Freshness::NONE, Validators::default()))
+    }
+
+    pub(in crate::cache) fn is_vacant(&self) -> bool {
+        self.freshness == Freshness::NONE
+    }
+
+    pub(in crate::cache) fn filing(&self) -> Filing {
+        Filing {
+            asked: self.provenance.asked,
+            form: self.provenance.form,
+            is_absence: self.value.is_none(),
+            withdrawn: LogicalTime::ZERO,
+        }
+    }
+
+    /// Whether it has this very `value`, as after a revalidation.
+    pub(in crate::cache) fn holds(&self, value: &Arc<V>) -> bool {
+        self.value
+            .as_ref()
+            .is_some_and(|own| Arc::ptr_eq(own, value))
+    }
+
+    /// Whether both are documents that the same request fetched.
+    pub(in crate::cache) fn is_asked_like(&self, other: &Self) -> bool {
+        self.value.is_some()
+            && other.value.is_some()
+            && self.validators.path == other.validators.path
+    }
+
+    /// True for one caller, once the time to refresh ahead has come.
+    pub(in crate::cache) fn take_refresh(&self, now: Timestamp) -> bool {
+        // Reading first keeps later hits from writing to memory that all threads share.
+        if now < self.freshness.refresh_at || self.refresh_taken.load(Relaxed) {
+            return false;
+        }
+        !self.refresh_taken.swap(true, Relaxed)
+    }
+
+    /// Whether it is a document that may be served if the upstream is down.
+    pub fn is_usable(&self, now: Timestamp) -> bool {
+        let end = self.freshness.usable_until();
+        self.value.is_some() && self.freshness.is_before(end, now)
+    }
+
+    /// Whether it is a last good copy that not even a refusal takes away.
+    pub(in crate::cache) fn is_permanent(&self) -> bool {
+        self.freshness.if_error_until == Timestamp::NEVER
+    }
+
+    /// Whether it may be served in place of `failure`.
+    pub(in crate::cache) fn stands_in_for(&self, failure: &Failure, now: Timestamp) -> bool {
+        self.is_usable(now) && (!failure.is_refusal() || self.is_permanent())
+    }
+
+    /// Notes a failure to replace it. Each in a row doubles the pause before the next try.
+    pub(in crate::cache) fn record_failure(
+        &self,
+        failure: &Failure,
+        now: Uptime,
+        longest_pause: Duration,
+    ) {
+        let mut setback = self.setback.lock();
+        let pause = match &*setback {
+            Some(last) => 2 * last.pause,
+            None => FIRST_PAUSE,
+        };
+        let pause = pause.min(longest_pause);
+        *setback = Some(Box::new(Setback {
+            failure: failure.clone(),
+            pause,
+            until: now + pause,
+        }));
+    }
+
+    pub(in crate::cache) fn setback(&self) -> Option<Setback> {
+        self.setback.lock().as_deref().cloned()
+    }
+
+    pub fn validity(&self, outcome: Outcome) -> Validity {
+        Validity {
+            born: self.freshness.born,
+            fresh_until: self.freshness.fresh_until,
+            storable: self.freshness.storable,
+            outcome,
+        }
+    }
+}
+
+impl<V> Entry<V> {
+    /// For a `value` that is computed from the entries that were there `since` that moment.
+    pub(in crate::cache) fn computed(
+        value: V,
+        freshness: Freshness,
+        since: LogicalTime,
+    ) -> Arc<Self> {
+        let mut entry = Self::new(Some(Arc::new(value)), freshness, Validators::default());
+        entry.provenance.asked = since;
+        Arc::new(entry)
+    }
+}
+
+impl<V: Value + ?Sized> Entry<V> {
+    /// None for an absence.
+    pub(in crate::cache) fn digest(&self) -> Option<Digest> {
+        self.value.as_ref().map(|value| *value.digest())
+    }
+}
+
+impl<V: Value> Entry<V> {
+    /// The same entry for a store, which need not know the type of its value.
+    pub(in crate::cache) fn erased(&self) -> Entry<dyn Value> {
+        let value = self.value.clone().map(|value| value as Arc<dyn Value>);
+        let mut entry = Entry::new(value, self.freshness, self.validators.clone());
+        entry.provenance = self.provenance.clone();
+        entry
+    }
+}
+
+/// An [`Entry`] in memory, whatever the type of its value.
+pub trait AnyEntry: Any + Send + Sync {
+    fn weight(&self) -> usize;
+    fn asked(&self) -> LogicalTime;
+    fn keep_until(&self) -> Timestamp;
+    fn is_absence(&self) -> bool;
+    /// What a hit reads: the entry, its value, and that value's [`Weigh::next_extent`].
+    fn extents(&self) -> [Extent; 3];
+}
+
+impl<V: Weigh> AnyEntry for Entry<V> {
+    fn weight(&self) -> usize {
+        let value = self.value.as_deref().map_or(0, V::weight);
+        size_of::<Self>() + self.validators.weight() + value
+    }
+
+    fn asked(&self) -> LogicalTime {
+        self.provenance.asked
+    }
+
+    fn keep_until(&self) -> Timestamp {
+        self.freshness.keep_until
+    }
+
+    fn is_absence(&self) -> bool {
+        self.value.is_none()
+    }
+
+    fn extents(&self) -> [Extent; 3] {
+        let value = self.value.as_deref();
+        let read_by_hits = offset_of!(Self, validators);
+        [
+            Extent::of_shared_start(self, read_by_hits),
+            value.map(Extent::of_shared).unwrap_or_default(),
+            value.map(V::next_extent).unwrap_or_default(),
+        ]
+    }
+}

@@ -1,0 +1,138 @@
+//! Taking up a copy that was fetched under other rules, by another replica or before a restart.
+//!
+//! Such a copy is held to today's rules: its server and the authorities that vouched for it must
+//! still be trusted, it must pass the check, and its times are worked out anew.
+
+use std::sync::Arc;
+
+use crate::{
+    cache::{
+        Entry, Key, Source, Stored, Validators, Value,
+        entry::Provenance,
+        memory::placement::Sibling,
+        store::{Content, Record},
+    },
+    clock::Timestamp,
+    reply::Storable,
+    upstream::Failure,
+};
+
+/// A copy, without what the rules make of it.
+struct Candidate<V> {
+    value: Option<Arc<V>>,
+    validators: Validators,
+    provenance: Provenance,
+    born: Timestamp,
+    received: Timestamp,
+}
+
+/// The entry that `sibling` makes under the rules of `key`, if those check as its own did.
+pub fn without_check<S: Source>(
+    source: &S,
+    key: &Key,
+    sibling: &Sibling<S::Value>,
+) -> Result<Entry<S::Value>, Failure> {
+    if sibling.entry.value.is_some() && !key.namespace.rules.checks_like(&sibling.rules) {
+        return Err(Failure::busy("it has to be checked again"));
+    }
+    require_trust(source, &sibling.entry.provenance)?;
+    Candidate::of(&sibling.entry).into_entry(source)
+}
+
+/// The entry that `sibling` makes under the rules of `key`.
+pub async fn from_sibling<S: Source>(
+    source: &S,
+    key: &Key,
+    sibling: &Sibling<S::Value>,
+) -> Result<Entry<S::Value>, Failure> {
+    require_trust(source, &sibling.entry.provenance)?;
+    let mut candidate = Candidate::of(&sibling.entry);
+    if let Some(value) = &sibling.entry.value
+        && !key.namespace.rules.checks_like(&sibling.rules)
+    {
+        candidate.value = Some(source.check_again(value).await?);
+    }
+    candidate.into_entry(source)
+}
+
+/// The entry that `record` makes. If it holds the `known` value, that needs no second check.
+pub async fn from_record<S: Source>(
+    source: &S,
+    record: Record,
+    known: Option<&Arc<S::Value>>,
+) -> Result<Entry<S::Value>, Failure> {
+    let Record {
+        filing,
+        head,
+        body,
+        format,
+        is_own,
+    } = record;
+    // The keys of format 1 covered all mirrors and authorities, so they are those of today.
+    let grants = head
+        .grants
+        .or_else(|| Some(source.upstream()?.grants().clone()));
+    let provenance = Provenance {
+        asked: filing.asked,
+        form: filing.form,
+        grants,
+    };
+    require_trust(source, &provenance)?;
+    let value = match head.content {
+        Content::Withdrawal => return Err(Failure::invalid("the record holds no answer")),
+        Content::Absence => None,
+        Content::Value(digest) => match known {
+            Some(known) if *known.digest() == digest => Some(Arc::clone(known)),
+            _ => {
+                let stored = Stored {
+                    bytes: body,
+                    format,
+                    digest: is_own.then_some(digest),
+                };
+                Some(source.restore(stored).await?)
+            }
+        },
+    };
+    let candidate = Candidate {
+        value,
+        validators: head.validators,
+        provenance,
+        born: head.born,
+        received: head.received,
+    };
+    candidate.into_entry(source)
+}
+
+fn require_trust<S: Source>(source: &S, provenance: &Provenance) -> Result<(), Failure> {
+    match (source.upstream(), &provenance.grants) {
+        (Some(upstream), Some(needed)) if !upstream.grants().cover(needed) => Err(
+            Failure::invalid("its server or authority is no longer trusted"),
+        ),
+        _ => Ok(()),
+    }
+}
+
+impl<V: Value> Candidate<V> {
+    fn of(entry: &Entry<V>) -> Self {
+        Self {
+            value: entry.value.clone(),
+            validators: entry.validators.clone(),
+            provenance: entry.provenance.clone(),
+            born: entry.freshness.born,
+            received: entry.freshness.received,
+        }
+    }
+
+    fn into_entry<S: Source<Value = V>>(self, source: &S) -> Result<Entry<V>, Failure> {
+        let mut freshness =
+            source.freshness(self.value.as_deref(), &self.validators, self.received);
+        if freshness.storable != Storable::Yes {
+            return Err(Failure::invalid("it is not to be stored"));
+        }
+        // A crawl is as old as its first page, which its headers do not tell.
+        freshness.born = freshness.born.min(self.born);
+        let mut entry = Entry::new(self.value, freshness, self.validators);
+        entry.provenance = self.provenance;
+        Ok(entry)
+    }
+}

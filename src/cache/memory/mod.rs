@@ -1,0 +1,272 @@
+//! All that this process holds in memory, and the rules for changing it.
+//!
+//! Every change to one key is made here, under that key's lock: an entry goes in only if no purge or
+//! withdrawal covers it and it is later than the one that it replaces.
+
+pub(super) mod budgets;
+pub(super) mod placement;
+pub(super) mod pressure;
+pub(super) mod recent;
+pub(super) mod shortcuts;
+
+use std::{collections::HashMap, sync::Arc};
+
+use parking_lot::{Mutex, MutexGuard};
+
+use crate::{
+    cache::{
+        Entry, Key, Purge, Value, Weigh,
+        entry::value::Scale,
+        flight::Flights,
+        key::{RulesTag, UpstreamTag},
+        memory::{
+            budgets::Memory,
+            placement::{Placement, Sibling, Slots},
+        },
+        removal::{purge::Purges, withdrawals::Withdrawals},
+    },
+    clock::{Clock, LogicalTime, Timestamp},
+    config::CacheSettings,
+};
+
+const LOCKS: usize = 64;
+
+/// Copies are found again across this many changes of an upstream's rules.
+const MOST_RULES: usize = 32;
+
+/// The entries in memory, the fetches under way, and what must not come back.
+pub struct Contents {
+    pub clock: Clock,
+    pub memory: Memory,
+    pub slots: Slots,
+    pub flights: Flights,
+    pub purges: Purges,
+    pub withdrawals: Withdrawals,
+    /// The rules that each upstream has entries under within the budget, the last used last.
+    rules: Mutex<HashMap<UpstreamTag, Vec<RulesInUse>, foldhash::fast::RandomState>>,
+    locks: [Mutex<()>; LOCKS],
+}
+
+struct RulesInUse {
+    rules: RulesTag,
+    /// No entry under them is kept longer.
+    until: Timestamp,
+}
+
+/// What came of offering an entry to memory.
+pub enum Admission<V> {
+    /// It is in, in place of this entry if there was one.
+    Admitted(Option<Arc<Entry<V>>>),
+    /// This one is there, and is as late or later.
+    Outranked(Arc<Entry<V>>),
+    /// It is purged or withdrawn already.
+    Void,
+}
+
+impl Contents {
+    /// `most_flights` bounds the fetches under way, and their waiters.
+    pub fn new(settings: &CacheSettings, most_flights: usize, clock: &Clock) -> Self {
+        Self {
+            clock: clock.clone(),
+            memory: Memory::new(settings),
+            slots: Slots::default(),
+            flights: Flights::new(most_flights),
+            purges: Purges::default(),
+            withdrawals: Withdrawals::default(),
+            rules: Mutex::default(),
+            locks: [const { Mutex::new(()) }; LOCKS],
+        }
+    }
+
+    /// Whether what was asked for at that moment has since been purged or withdrawn.
+    pub fn is_void(&self, key: &Key, asked: LogicalTime) -> bool {
+        asked < self.withdrawals.last(key) || self.purges.cover(key, asked)
+    }
+
+    pub fn admit<V: Value>(
+        self: &Arc<Self>,
+        key: &Key,
+        placement: &Placement<V>,
+        entry: &Arc<Entry<V>>,
+    ) -> Admission<V> {
+        let _lock = self.lock(key);
+        let filing = entry.filing();
+        let previous = placement.get(&self.memory, key);
+        if let Some(previous) = &previous
+            && !filing.replaces(&previous.filing())
+        {
+            return Admission::Outranked(Arc::clone(previous));
+        }
+        if filing.asked < self.withdrawals.last(key) {
+            return Admission::Void;
+        }
+        let is_admitted = self.purges.unless_covered(key, filing.asked, || {
+            if filing.is_absence
+                && previous
+                    .as_ref()
+                    .is_some_and(|previous| previous.value.is_some())
+            {
+                placement.remove(&self.memory, key);
+            }
+            placement.put(&self.memory, key, Arc::clone(entry));
+        });
+        if !is_admitted {
+            return Admission::Void;
+        }
+        if !placement.is_resident() {
+            self.note_rules(key, entry.freshness.keep_until);
+            if previous.is_none() {
+                self.memory
+                    .note_arrival(key, filing.is_absence, self.clock.uptime());
+            }
+            if let Some(value) = &entry.value
+                && !previous
+                    .as_ref()
+                    .is_some_and(|previous| previous.holds(value))
+            {
+                value.keep_scale(self.scale_for(*key));
+            }
+        }
+        Admission::Admitted(previous)
+    }
+
+    /// As if a document that was `asked` for then had been admitted, and evicted at once.
+    pub fn pass_through<V>(&self, key: &Key, asked: LogicalTime) -> Admission<V> {
+        if self.is_void(key, asked) {
+            return Admission::Void;
+        }
+        self.memory.note_arrival(key, false, self.clock.uptime());
+        Admission::Admitted(None)
+    }
+
+    /// Puts a computed entry within the budget, unless a purge has come since its inputs were read.
+    pub fn keep_computed<V: Weigh>(&self, key: &Key, entry: &Arc<Entry<V>>) {
+        self.purges.unless_covered(key, entry.provenance.asked, || {
+            self.memory.insert(key, Arc::clone(entry));
+        });
+    }
+
+    fn scale_for(self: &Arc<Self>, key: Key) -> Scale {
+        let contents = Arc::downgrade(self);
+        Arc::new(move || {
+            if let Some(contents) = contents.upgrade() {
+                contents.weigh_again(&key);
+            }
+        })
+    }
+
+    fn weigh_again(&self, key: &Key) {
+        let _lock = self.lock(key);
+        if let Some(entry) = self.memory.document(key) {
+            self.purges
+                .unless_covered(key, entry.asked(), || self.memory.weigh_again(key, entry));
+        }
+    }
+
+    /// Drops the copies for `key` that were asked for before `at`, under any rules, for good.
+    pub fn withdraw<V: Value>(&self, key: &Key, at: LogicalTime) {
+        let _lock = self.lock(key);
+        self.withdrawals.note(key, at);
+        for rules in self.rules_of(key) {
+            let key = key.under(rules);
+            let entry = self.memory.get::<V>(&key);
+            if entry.is_some_and(|entry| entry.provenance.asked < at) {
+                self.memory.remove(&key);
+            }
+        }
+        self.slots.withdraw(key, at);
+    }
+
+    /// The entries for `key` under other rules, the latest first: those from before a reload, and
+    /// those of other mounts.
+    pub fn siblings<V: Value>(&self, key: &Key, placement: &Placement<V>) -> Vec<Sibling<V>> {
+        let mut siblings = Vec::new();
+        match placement {
+            Placement::Resident(slot) => siblings = slot.inheritance.lock().clone(),
+            Placement::Budget => {
+                for rules in self.rules_of(key) {
+                    if rules != key.namespace.rules
+                        && let Some(entry) = self.memory.get(&key.under(rules))
+                    {
+                        siblings.push(Sibling { rules, entry });
+                    }
+                }
+            }
+        }
+        siblings.sort_by_key(|sibling| std::cmp::Reverse(sibling.entry.provenance.asked));
+        siblings
+    }
+
+    /// Drops what the purges cover. Returns those that were new, and the number of entries.
+    pub async fn purge(self: &Arc<Self>, purges: Vec<Purge>) -> (Vec<Purge>, usize) {
+        if purges.is_empty() {
+            return (purges, 0);
+        }
+        let this = Arc::clone(self);
+        let purged = tokio::task::spawn_blocking(move || this.purge_blocking(purges));
+        purged.await.unwrap_or_default()
+    }
+
+    /// Like [`Self::purge`], on the caller's thread.
+    pub fn purge_blocking(&self, purges: Vec<Purge>) -> (Vec<Purge>, usize) {
+        let new = self.purges.remember(purges);
+        if new.is_empty() {
+            return (new, 0);
+        }
+        for purge in &new {
+            self.clock.observe(purge.at);
+        }
+        let dropped = self.drop_covered(&new);
+        (new, dropped)
+    }
+
+    fn drop_covered(&self, purges: &[Purge]) -> usize {
+        let is_covered = |key: &Key, asked| purges.iter().any(|purge| purge.covers(key, asked));
+        self.flights
+            .close_if(|key| is_covered(key, LogicalTime::ZERO));
+        let in_budget = self
+            .memory
+            .remove_if(|key, entry| is_covered(key, entry.asked()));
+        let resident = self
+            .slots
+            .clear_if(|key, entry| is_covered(key, entry.asked()));
+        in_budget + resident
+    }
+
+    /// Frees what can no longer be served or revalidated.
+    pub fn sweep(&self) {
+        let now = self.clock.now();
+        self.memory.remove_if(|_, entry| entry.keep_until() < now);
+        self.slots.clear_if(|_, entry| entry.keep_until() < now);
+        self.slots.sweep();
+        self.rules.lock().retain(|_, in_use| {
+            in_use.retain(|rules| now <= rules.until);
+            !in_use.is_empty()
+        });
+        self.purges.forget_old(self.clock.logical());
+        self.withdrawals.forget_old(self.clock.logical());
+    }
+
+    fn note_rules(&self, key: &Key, mut until: Timestamp) {
+        let rules = key.namespace.rules;
+        let mut all = self.rules.lock();
+        let in_use = all.entry(key.namespace.upstream).or_default();
+        if let Some(index) = in_use.iter().position(|known| known.rules == rules) {
+            until = until.max(in_use.remove(index).until);
+        } else if in_use.len() == MOST_RULES {
+            in_use.remove(0);
+        }
+        in_use.push(RulesInUse { rules, until });
+    }
+
+    fn rules_of(&self, key: &Key) -> Vec<RulesTag> {
+        let all = self.rules.lock();
+        let in_use = all.get(&key.namespace.upstream).into_iter().flatten();
+        in_use.map(|known| known.rules).collect()
+    }
+
+    #[expect(clippy::indexing_slicing, reason = "a remainder of the array's length")]
+    fn lock(&self, key: &Key) -> MutexGuard<'_, ()> {
+        self.locks[key.stripe() % LOCKS].lock()
+    }
+}

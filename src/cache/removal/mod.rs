@@ -1,0 +1,4 @@
+//! What must not be served again: what an operator has purged, and what an upstream has withdrawn.
+
+pub(super) mod purge;
+pub(super) mod withdrawals;

@@ -1,0 +1,84 @@
+//! Where the cache gets a value that it lacks.
+
+pub(super) mod document;
+pub(super) mod fetch;
+pub(super) mod origin;
+pub(super) mod watcher;
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+
+use crate::{
+    cache::{Entry, Format, Freshness, Validators, Value},
+    clock::Timestamp,
+    digest::Digest,
+    upstream::{Failure, Upstream},
+};
+
+/// What a value wrote to a store.
+pub struct Stored {
+    pub bytes: Bytes,
+    pub format: Format,
+    /// The value's digest, if the store is one that only this proxy writes to.
+    pub digest: Option<Digest>,
+}
+
+/// The way to get a value, and the rules that it is held to: one request, or a whole crawl.
+pub trait Source: Send + Sync + 'static {
+    type Value: Value;
+
+    /// None for a local file.
+    fn upstream(&self) -> Option<&Upstream>;
+
+    fn is_local(&self) -> bool {
+        self.upstream().is_none()
+    }
+
+    /// Asks the upstream; conditionally, if there is a `copy`.
+    fn load(
+        &self,
+        copy: Option<&Entry<Self::Value>>,
+    ) -> impl Future<Output = Result<Entry<Self::Value>, Failure>> + Send;
+
+    /// Makes a value from a store's bytes, and checks it as if it came from the upstream.
+    fn restore(
+        &self,
+        stored: Stored,
+    ) -> impl Future<Output = Result<Arc<Self::Value>, Failure>> + Send;
+
+    /// Checks a value that was accepted under other rules.
+    fn check_again(
+        &self,
+        value: &Arc<Self::Value>,
+    ) -> impl Future<Output = Result<Arc<Self::Value>, Failure>> + Send;
+
+    /// The times that today's settings give an answer that was `received` earlier.
+    fn freshness(
+        &self,
+        value: Option<&Self::Value>,
+        validators: &Validators,
+        received: Timestamp,
+    ) -> Freshness;
+
+    /// Whether its value may be large, and slow to get.
+    fn is_bulk(&self) -> bool;
+
+    /// Whether its upstream is known to fail or hang, so that no client with a copy should wait.
+    fn is_ailing(&self) -> bool;
+
+    /// Whether its value is only served, so that a full memory may leave it in its store. Callers that
+    /// go on to look at it or revalidate it need it in memory.
+    fn is_only_served(&self) -> bool {
+        false
+    }
+
+    /// Whether `copy` is known to be out of date without asking an upstream.
+    fn has_changed(&self, _copy: &Entry<Self::Value>) -> impl Future<Output = bool> + Send {
+        std::future::ready(false)
+    }
+
+    /// Called when the cache replaces a value or an absence with a different one, but not for a first
+    /// load. It runs before the waiting clients are answered, so long work has to be spawned.
+    fn note_change(&self, _old: Option<&Arc<Self::Value>>, _new: Option<&Arc<Self::Value>>) {}
+}

@@ -1,0 +1,434 @@
+//! Copies that are fetched before anyone asks for them, so that they can stand in during an outage.
+//!
+//! Such a copy need not be fresh. It is revalidated before half of the time in which it could be
+//! served is gone, and it is taken from a store rather than from the upstream whenever that will do.
+//! [`Cache::reserve`] does this for one key. A [`Reserve`] does it for a whole set, at a polite rate.
+
+use std::{collections::HashMap, num::NonZeroU32, sync::Arc, time::Duration};
+
+use arc_swap::Guard;
+use parking_lot::Mutex;
+use tokio::time::sleep;
+
+use crate::{
+    budget::{Budget, Spent},
+    cache::{
+        Answer, Cache, Entry, Key, Source, Weigh,
+        memory::{budgets, placement::Placement},
+    },
+    clock::{LogicalTime, Timestamp},
+    config::Rate,
+    digest::Digest,
+    reply::{Outcome, Storable},
+    report::Coverage,
+    upstream::{Cause, Failure},
+};
+
+/// The share of a copy's useful life after which it is due. The rest of the first half is room for
+/// the pace, and for retries.
+const RENEWAL_SHARE: f64 = 0.4;
+
+/// A copy with a shorter useful life cannot be kept in reserve.
+const SHORTEST_LIFE: Duration = Duration::from_secs(2);
+
+/// The pause before an upstream is asked again for what it lacks, or what could not be kept.
+const ASK_AGAIN_AFTER: Duration = Duration::from_mins(10);
+
+/// The pause after an item's first failure. Each further one doubles it, up to the pause above.
+const FIRST_PAUSE: Duration = Duration::from_secs(5);
+
+/// How often it looks for work. It is also the pace while an upstream fails or clients keep it busy.
+const TICK: Duration = Duration::from_secs(1);
+
+/// How often it looks whether clients' misses have been answered.
+const YIELD_POLL: Duration = Duration::from_millis(50);
+
+/// How often it looks for copies that have been purged or evicted.
+const AUDIT_EVERY: Duration = Duration::from_secs(10);
+
+/// So many items are renewed before the most urgent ones are chosen anew.
+const BATCH: usize = 100;
+
+/// A set of entries of one upstream that are kept in reserve.
+pub struct Reserve<S> {
+    cache: Arc<Cache>,
+    pace: Budget,
+    items: Mutex<HashMap<Key, Item<S>>>,
+}
+
+/// One entry that a [`Reserve`] is to keep.
+pub struct Order<S> {
+    pub key: Key,
+    pub source: Arc<dyn Fn() -> S + Send + Sync>,
+    /// What an index of the upstream shows of it. When that changes, it is revalidated at once.
+    pub version: Option<Digest>,
+}
+
+struct Item<S> {
+    order: Order<S>,
+    due: Timestamp,
+    /// A copy that was received before this is known to be out of date.
+    changed: Timestamp,
+    /// It is no longer ordered. It is revalidated once more, in case its upstream has withdrawn it.
+    is_leaving: bool,
+    state: State,
+    /// Why its last renewal failed, and the pause that followed.
+    setback: Option<(Failure, Duration)>,
+    /// The memory that its last copy took.
+    weight: usize,
+}
+
+#[derive(Clone, Copy)]
+enum State {
+    /// It has not been tried, or its copy is gone and is about to be replaced.
+    Pending,
+    Held {
+        asked: LogicalTime,
+        usable_until: Timestamp,
+    },
+    Missing,
+}
+
+impl Cache {
+    /// The copy for `key` from memory or a store, however stale. The upstream is asked only if there
+    /// is none or it is [due](Answer::renewal_due), and then not before `turn` has ended. If that
+    /// fails, the answer is the old copy, with the failure.
+    pub async fn reserve<S: Source>(
+        self: &Arc<Self>,
+        key: &Key,
+        source: S,
+        turn: impl Future<Output = ()>,
+    ) -> Result<Answer<S::Value>, Failure> {
+        self.reserve_since(key, source, Timestamp::EPOCH, turn)
+            .await
+    }
+
+    /// Whether a reserve of this size can be kept, in memory or in a store.
+    pub fn has_room_for(&self, bytes: usize) -> bool {
+        !self.stores.is_empty() || bytes <= self.contents.memory.document_budget()
+    }
+
+    /// A copy that was received before `changed` is due in any case.
+    async fn reserve_since<S: Source>(
+        self: &Arc<Self>,
+        key: &Key,
+        source: S,
+        changed: Timestamp,
+        turn: impl Future<Output = ()>,
+    ) -> Result<Answer<S::Value>, Failure> {
+        let source = Arc::new(source);
+        let mut copy = self.contents.memory.get(key);
+        if !self.will_do(copy.as_deref(), changed) {
+            copy = self.recall(key, Placement::Budget, &source).await;
+        }
+        if let Some(copy) = copy.take_if(|copy| self.will_do(Some(copy), changed)) {
+            return Ok(self.as_it_is(copy));
+        }
+        turn.await;
+        let failure = match self.revalidate(key, Placement::Budget, source, copy).await {
+            Ok(answer) => return Ok(answer),
+            Err(failure) => failure,
+        };
+        match self.contents.memory.get(key) {
+            Some(copy) if copy.stands_in_for(&failure, self.now()) => {
+                let mut answer = self.as_it_is(copy);
+                answer.failure = Some(failure);
+                Ok(answer)
+            }
+            _ => Err(failure),
+        }
+    }
+
+    fn will_do<V>(&self, copy: Option<&Entry<V>>, changed: Timestamp) -> bool {
+        let now = self.now();
+        copy.is_some_and(|copy| {
+            let is_current = changed <= copy.freshness.received;
+            is_current && now < copy.renewal_due() && !copy.freshness.is_from_the_future(now)
+        })
+    }
+
+    fn as_it_is<V>(&self, copy: Arc<Entry<V>>) -> Answer<V> {
+        let outcome = if copy.freshness.is_fresh(self.now()) {
+            Outcome::Hit
+        } else {
+            Outcome::Stale
+        };
+        Answer::new(Guard::from_inner(copy), outcome)
+    }
+}
+
+impl<V> Entry<V> {
+    /// Until when it could be served, fresh or in place of a failing upstream.
+    fn usable_until(&self) -> Timestamp {
+        self.freshness
+            .fresh_until
+            .max(self.freshness.usable_until())
+    }
+
+    fn renewal_due(&self) -> Timestamp {
+        let received = self.freshness.received;
+        let life = self.usable_until().since(received);
+        if self.value.is_none() || life < SHORTEST_LIFE {
+            return self.freshness.fresh_until.max(received + ASK_AGAIN_AFTER);
+        }
+        received + life.mul_f64(RENEWAL_SHARE)
+    }
+}
+
+impl<V> Answer<V> {
+    /// When [`Cache::reserve`] will next ask the upstream for it.
+    pub fn renewal_due(&self) -> Timestamp {
+        self.entry().renewal_due()
+    }
+}
+
+impl<S: Source> Reserve<S> {
+    /// Its requests are evenly spaced at `rate`. They leave half of the upstream's `budget` to clients.
+    pub fn new(cache: &Arc<Cache>, rate: Rate, budget: Option<Rate>) -> Self {
+        let for_clients = budget.map_or(Duration::ZERO, |budget| 2 * interval(budget));
+        let one_at_a_time = Rate {
+            count: NonZeroU32::MIN,
+            period: interval(rate).max(for_clients),
+        };
+        Self {
+            cache: Arc::clone(cache),
+            pace: Budget::new(one_at_a_time, &cache.network.clock),
+            items: Mutex::default(),
+        }
+    }
+
+    /// Replaces the set of entries to keep. The index that it comes from was received `as_of` then.
+    pub fn order(&self, orders: Vec<Order<S>>, as_of: Timestamp) {
+        let as_of = as_of.min(self.cache.now());
+        let mut items = self.items.lock();
+        let mut previous = std::mem::take(&mut *items);
+        for order in orders {
+            let item = match previous.remove(&order.key) {
+                Some(item) => item.reordered(order, as_of),
+                None => Item::new(order, self.cache.now()),
+            };
+            items.entry(item.order.key).or_insert(item);
+        }
+        for (key, mut item) in previous {
+            if matches!(item.state, State::Held { .. }) {
+                item.is_leaving = true;
+                item.outdate(as_of);
+                items.insert(key, item);
+            }
+        }
+    }
+
+    /// Fetches and renews its entries as they fall due. It never returns.
+    pub async fn keep_filled(&self) {
+        let clock = &self.cache.network.clock;
+        let mut audited = clock.uptime();
+        loop {
+            if clock.uptime().since(audited) >= AUDIT_EVERY {
+                audited = clock.uptime();
+                self.audit();
+            }
+            let due = self.most_urgent();
+            for key in &due {
+                self.renew(key).await;
+                // A renewal that finds its copy in memory never waits for anything.
+                tokio::task::yield_now().await;
+            }
+            if due.len() < BATCH {
+                sleep(TICK).await;
+            }
+        }
+    }
+
+    pub fn coverage(&self, upstream: &str) -> Coverage {
+        let now = self.cache.now();
+        let items = self.items.lock();
+        let mut coverage = Coverage::new(upstream);
+        for item in items.values().filter(|item| !item.is_leaving) {
+            match item.state {
+                State::Pending => coverage.pending += 1,
+                State::Held { usable_until, .. } if now < usable_until => coverage.held += 1,
+                State::Held { .. } | State::Missing => coverage.missing += 1,
+            }
+            if let Some((failure, _)) = &item.setback
+                && coverage.last_error.is_none()
+            {
+                coverage.last_error = Some(failure.to_string());
+            }
+        }
+        coverage.wanted = coverage.pending + coverage.held + coverage.missing;
+        coverage.bytes = memory_needed(&items);
+        coverage.fits = self.cache.has_room_for(coverage.bytes);
+        coverage
+    }
+
+    fn most_urgent(&self) -> Vec<Key> {
+        let now = self.cache.now();
+        let items = self.items.lock();
+        let mut due: Vec<_> = items.values().filter(|item| item.due <= now).collect();
+        if due.len() > BATCH {
+            due.select_nth_unstable_by_key(BATCH, |item| item.due);
+            due.truncate(BATCH);
+        }
+        due.iter().map(|item| item.order.key).collect()
+    }
+
+    async fn renew(&self, key: &Key) {
+        let Some((source, changed)) = self.items.lock().get(key).map(Item::task) else {
+            return;
+        };
+        let turn = self.await_turn(key);
+        let result = self.cache.reserve_since(key, source, changed, turn).await;
+        let failure = match &result {
+            Ok(answer) => answer.failure.as_ref(),
+            Err(failure) => Some(failure),
+        };
+        let is_outage = failure.is_some_and(|own| !own.is_bad_document() && !own.is_refusal());
+        self.record(key, result);
+        if is_outage {
+            sleep(TICK).await;
+        }
+    }
+
+    fn record(&self, key: &Key, result: Result<Answer<S::Value>, Failure>) {
+        let mut items = self.items.lock();
+        let Some(item) = items.get_mut(key) else {
+            return;
+        };
+        let now = self.cache.now();
+        match result {
+            Ok(answer) => item.note_answer(answer, now),
+            Err(failure) => {
+                item.state = State::Missing;
+                item.note_failure(failure, now);
+            }
+        }
+        let has_no_copy = matches!(item.state, State::Missing);
+        if item.is_leaving && (item.setback.is_none() || has_no_copy) {
+            items.remove(key);
+        }
+    }
+
+    /// Clients' misses go first, but cannot hold the reserve up for more than a tick per request.
+    async fn await_turn(&self, key: &Key) {
+        let mut waited = Duration::ZERO;
+        while waited < TICK && self.cache.contents.flights.has_any_beside(key) {
+            sleep(YIELD_POLL).await;
+            waited += YIELD_POLL;
+        }
+        while let Err(Spent(wait)) = self.pace.spend() {
+            sleep(wait.min(TICK)).await;
+        }
+    }
+
+    /// Notices the copies that are gone. An evicted one is fetched again only if all would fit, and
+    /// not at once: otherwise each fetch would evict the next, for ever.
+    fn audit(&self) {
+        let contents = &self.cache.contents;
+        let now = self.cache.now();
+        let mut items = self.items.lock();
+        let fits = self.cache.has_room_for(memory_needed(&items));
+        for (key, item) in items.iter_mut() {
+            let State::Held { asked, .. } = item.state else {
+                continue;
+            };
+            if contents.memory.has_document(key) {
+                continue;
+            }
+            if contents.is_void(key, asked) {
+                item.state = State::Pending;
+                item.due = now;
+            } else if self.cache.stores.is_empty() {
+                item.state = State::Missing;
+                if fits {
+                    item.due = item.due.min(now + ASK_AGAIN_AFTER);
+                }
+            }
+        }
+    }
+}
+
+impl<S> Item<S> {
+    fn new(order: Order<S>, now: Timestamp) -> Self {
+        Self {
+            order,
+            due: now,
+            changed: Timestamp::EPOCH,
+            is_leaving: false,
+            state: State::Pending,
+            setback: None,
+            weight: 0,
+        }
+    }
+
+    fn reordered(mut self, order: Order<S>, as_of: Timestamp) -> Self {
+        let was_known = self.order.version.is_some();
+        let has_appeared = order.version.is_some() && matches!(self.state, State::Missing);
+        if order.version != self.order.version && (was_known || has_appeared) {
+            self.outdate(as_of);
+        }
+        self.is_leaving = false;
+        self.order = order;
+        self
+    }
+
+    fn outdate(&mut self, as_of: Timestamp) {
+        self.changed = as_of;
+        self.due = Timestamp::EPOCH;
+    }
+
+    /// What its renewal needs, which runs without the lock on the items.
+    fn task(&self) -> (S, Timestamp) {
+        ((self.order.source)(), self.changed)
+    }
+
+    fn note_answer<V: Weigh>(&mut self, answer: Answer<V>, now: Timestamp) {
+        let entry = answer.entry();
+        let usable_until = entry.usable_until();
+        let is_kept = entry.freshness.storable == Storable::Yes;
+        self.state = State::Missing;
+        if entry.value.is_some() && is_kept && now < usable_until {
+            let asked = entry.provenance.asked;
+            self.state = State::Held {
+                asked,
+                usable_until,
+            };
+            self.weight = budgets::cost(entry);
+        }
+        if let Some(failure) = &answer.failure {
+            return self.note_failure(failure.clone(), now);
+        }
+        self.setback = None;
+        self.due = answer.renewal_due();
+        if entry.freshness.received < self.changed {
+            self.due = now;
+        } else if entry.value.is_some() && matches!(self.state, State::Missing) {
+            let failure = Failure::invalid("its upstream allows no copy to stand in");
+            self.setback = Some((failure, ASK_AGAIN_AFTER));
+            self.due = now + ASK_AGAIN_AFTER;
+        }
+    }
+
+    fn note_failure(&mut self, failure: Failure, now: Timestamp) {
+        let pause = match (&self.setback, &failure.cause) {
+            // The upstream was not asked, so there is no reason to spare it more.
+            (None, _) | (_, Cause::Withheld(_)) => FIRST_PAUSE,
+            (Some((_, last)), _) => ASK_AGAIN_AFTER.min(2 * *last),
+        };
+        self.due = now + pause;
+        self.setback = Some((failure, pause));
+    }
+}
+
+fn interval(rate: Rate) -> Duration {
+    rate.period / rate.count.get()
+}
+
+/// What all items would take in memory. One that is pending counts as much as the average one.
+fn memory_needed<S>(items: &HashMap<Key, Item<S>>) -> usize {
+    let weighed = items.values().filter(|item| item.weight > 0).count();
+    let total: usize = items.values().map(|item| item.weight).sum();
+    let unweighed = items
+        .values()
+        .filter(|item| item.weight == 0 && matches!(item.state, State::Pending));
+    total + unweighed.count() * total.checked_div(weighed).unwrap_or(0)
+}

@@ -1,0 +1,4 @@
+//! The IIIDAP front end.
+
+mod names;
+mod routing;

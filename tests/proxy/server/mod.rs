@@ -1,0 +1,6 @@
+//! The side toward clients: who may ask, what they get, and what they cannot do to each other.
+
+mod access;
+mod client_faults;
+mod replies;
+mod tls;
