@@ -156,6 +156,9 @@ impl Add<Duration> for Uptime {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub(crate) struct Timestamp(u64);
 
+/// How far a clock may be set back, or lag behind another replica's, before ages mean nothing.
+const CLOCK_SLACK: Duration = Duration::from_secs(60);
+
 impl Timestamp {
     pub const EPOCH: Self = Self(0);
     pub const NEVER: Self = Self(u64::MAX);
@@ -183,6 +186,11 @@ impl Timestamp {
 
     pub fn from_http_date(text: &str) -> Option<Self> {
         httpdate::parse_http_date(text.trim()).ok().map(Self::from)
+    }
+
+    /// If this is a moment that has passed, the clock has been set back since.
+    pub fn is_far_ahead_of(self, now: Self) -> bool {
+        now + CLOCK_SLACK < self
     }
 }
 

@@ -17,6 +17,7 @@
 
 mod admin;
 mod app;
+mod backoff;
 mod base_url;
 mod budget;
 mod cache;
@@ -49,14 +50,14 @@ pub use crate::{
 #[cfg(fuzzing)]
 pub mod fuzz {
     pub use crate::{
-        cache::exercise as headers,
-        cache::fuzzing::record,
+        cache::fuzzing::{headers, record},
         config::exercise as config,
-        federation::exercise as federation,
-        federation::exercise_policy as policy,
+        federation::{exercise as federation, exercise_policy as policy},
         iiidap::exercise as iiidap,
-        mdq::exercise as mdq,
-        mdq::fuzzing::{description, signature},
+        mdq::{
+            exercise as mdq,
+            fuzzing::{description, signature},
+        },
     };
 }
 

@@ -94,7 +94,8 @@ impl Reloader {
             sleep(LOOK_EVERY).await;
             let reloader = Arc::clone(&self);
             let earlier = std::mem::take(&mut seen);
-            let Ok((changes, result)) = work::offload(move || reloader.look(&earlier)).await else {
+            let Ok((changes, result)) = work::blocking(move || reloader.look(&earlier)).await
+            else {
                 continue;
             };
             seen = changes;

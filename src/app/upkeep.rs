@@ -87,7 +87,7 @@ async fn sweep(proxy: Arc<Proxy>) {
     loop {
         sleep(SWEEP_EVERY).await;
         let proxy = Arc::clone(&proxy);
-        let sweeping = work::offload(move || {
+        let sweeping = work::urgent(move || {
             proxy.cache.sweep();
             proxy.gateway.load().forget_idle_clients();
         });
@@ -100,6 +100,6 @@ async fn monitor(admin: Arc<Admin>) {
     loop {
         sleep(MONITOR_EVERY).await;
         let admin = Arc::clone(&admin);
-        let _ = work::offload(move || drop(admin.status())).await;
+        let _ = work::urgent(move || drop(admin.status())).await;
     }
 }

@@ -1,18 +1,21 @@
-//! The one cache engine: freshness, positive and negative memory, one fetch per key, and stores.
+//! The one cache engine. It knows no protocol, and keeps values in three ways.
 //!
-//! It knows no protocol. A caller gives the [`Cache`] a [`Key`] and a [`Source`], most often a
-//! [`Fetch`]: a request with a check of its answer. It gets an [`Answer`], which wraps an [`Entry`]:
-//! a value or its absence, with the [`Freshness`] that says how long it may be used.
+//! **Fetched.** Make a [`Namespace`] once for each kind of request, and a [`Key`] from it for each
+//! subject. Give [`Cache::get`] the key and a [`Source`], most often a [`Fetch`]: a request with the
+//! check of its answer. The [`Answer`] holds a value or its absence. Freshness, revalidation, stale
+//! copies, the stores and purges all come with that.
 //!
-//! A fresh entry in `memory` is a hit. Otherwise the caller joins the key's `flight`, of which there
-//! is one at a time. The flight runs a `fill`. That tries to `recover` a later copy, from before a
-//! reload or from a `store`, and else asks the source. It offers the result to the `contents`, which
-//! keep the later of two answers and nothing that is purged or withdrawn. Then it tells its waiters,
-//! and writes to the stores. Meanwhile `waiting` decides for each caller when to take a stale copy.
+//! **Computed.** Make a [`Computed`] once for each kind of value, and call
+//! [`Computed::get_or_build`] with the digests of all inputs. Such values are in memory only.
 //!
-//! Ordinary entries live within the memory budget, and a [`Resident`] beside it. What is computed
-//! from entries is kept within the budget by [`Cache::derive`], with its document by
-//! [`Cache::render`], or beside the budget in a [`Memo`].
+//! **Kept warm.** These are fetched values that are renewed while no client asks. A [`Resident`] is
+//! one that stays fresh, beside the memory budget. A [`Reserve`] is a set that stays good enough to
+//! stand in during an outage.
+//!
+//! A fresh `entry` in `memory` is a hit. Otherwise the caller joins the key's `flight`, which runs a
+//! `fill`: it looks for a later copy, from before a reload or in a `store`, and else asks the `source`.
+//! Memory keeps the later of two answers, and nothing that a `removal` covers. Then the waiters are
+//! told, and the stores are written.
 
 mod computed;
 mod entry;
@@ -36,18 +39,13 @@ use serde::Serialize;
 use tokio_util::task::TaskTracker;
 
 use self::{
-    computed::remnants::Remnants,
+    computed::note_read,
     fill::stale::StaleLog,
     memory::{Contents, placement::Placement},
-    store::{Encoded, Store},
+    store::Store,
 };
 pub use self::{
-    computed::{
-        memo::{Memo, Memoized},
-        notes::{Blank, Note},
-        remnants::Remnant,
-        rendition::{Part, Rendered},
-    },
+    computed::{Computed, Keep, Memo, Memoized},
     entry::{
         Entry,
         answer::Answer,
@@ -66,9 +64,9 @@ pub use self::{
         origin::Origin,
         watcher::Watcher,
     },
-    store::{Format, OldValidators, StoreError, StoreReport, try_redis},
+    store::{FormerKey, StoreError, StoreReport, try_redis},
     warm::{
-        reserve::{Order, Reserve},
+        reserve::{Reservation, Reserve},
         resident::Resident,
     },
 };
@@ -85,7 +83,7 @@ pub struct Cache {
     pub network: Arc<Network>,
     pub changes: Arc<ChangeLog>,
     contents: Arc<Contents>,
-    remnants: Remnants,
+
     stale: StaleLog,
     /// Records on their way to the stores, whose clients have been answered already.
     writes: TaskTracker,
@@ -111,7 +109,7 @@ impl Cache {
             contents: Arc::new(Contents::new(&config.cache, most_flights, &network.clock)),
             changes: Arc::new(ChangeLog::new(&network.clock)),
             network,
-            remnants: Remnants::new(config.cache.memory),
+
             stale: StaleLog::default(),
             writes: TaskTracker::new(),
             stores: Vec::new(),
@@ -138,7 +136,7 @@ impl Cache {
     /// The answer for `key`. `source` is called only if something has to be fetched.
     pub async fn get<S: Source>(
         self: &Arc<Self>,
-        key: &Key,
+        key: &Key<S::Value>,
         wait: Wait,
         source: impl FnOnce() -> S,
     ) -> Result<Answer<S::Value>, Failure> {
@@ -150,7 +148,7 @@ impl Cache {
     /// Revalidates the entry for `key`, even if it is fresh, and even if only a store has it.
     pub async fn refresh<S: Source>(
         self: &Arc<Self>,
-        key: &Key,
+        key: &Key<S::Value>,
         source: S,
     ) -> Result<Answer<S::Value>, Failure> {
         let source = Arc::new(source);
@@ -166,55 +164,34 @@ impl Cache {
         self.revalidate(key, Placement::Budget, source, seen).await
     }
 
-    /// `seen` is the copy that the caller has found wanting. If that has been evicted meanwhile, its
-    /// record in a store must not pass for a new answer.
-    async fn revalidate<S: Source>(
+    /// The copy for `key` from memory or a store, however stale. The upstream is asked only if there
+    /// is none or it is [due](Answer::renewal_due). If that fails, the answer is the old copy, with the
+    /// failure. A [`Reserve`] does this for a whole set.
+    pub async fn reserve<S: Source>(
         self: &Arc<Self>,
-        key: &Key,
-        placement: Placement<S::Value>,
-        source: Arc<S>,
-        seen: Option<Arc<Entry<S::Value>>>,
+        key: &Key<S::Value>,
+        source: S,
     ) -> Result<Answer<S::Value>, Failure> {
-        let copy = placement.occupant(&self.contents.memory, key).or(seen);
-        let entry = self.fill(key, placement, source, copy)?.end().await?;
-        Ok(Answer::new(Guard::from_inner(entry), Outcome::Revalidated))
+        note_read(&key.topic);
+        self.reserve_since(key, source, None, async {}).await
+    }
+
+    /// Whether a reserve of this size can be kept, in memory or in a store.
+    pub fn has_room_for(&self, bytes: usize) -> bool {
+        !self.stores.is_empty() || bytes <= self.contents.memory.document_budget()
     }
 
     /// What memory holds for `key`, however old.
-    pub fn peek<V: Value>(&self, key: &Key) -> Option<Arc<Entry<V>>> {
+    pub fn peek<V: Value>(&self, key: &Key<V>) -> Option<Arc<Entry<V>>> {
+        note_read(&key.topic);
         self.contents.memory.get(key)
     }
 
     /// Whether asking for `key` would cost its upstream nothing more.
-    pub fn is_fresh_or_coming<V: Value>(&self, key: &Key) -> bool {
-        self.peek::<V>(key)
+    pub fn is_fresh_or_coming<V: Value>(&self, key: &Key<V>) -> bool {
+        self.peek(key)
             .is_some_and(|entry| entry.freshness.is_fresh(self.now()))
             || self.contents.flights.has(key)
-    }
-
-    async fn answer<S: Source>(
-        self: &Arc<Self>,
-        key: &Key,
-        copy: Option<Guard<Arc<Entry<S::Value>>>>,
-        wait: Wait,
-        source: impl FnOnce() -> (Placement<S::Value>, Arc<S>),
-    ) -> Result<Answer<S::Value>, Failure> {
-        let now = self.now();
-        match copy {
-            Some(entry) if entry.freshness.is_fresh(now) => {
-                if entry.take_refresh(now) {
-                    let (placement, source) = source();
-                    let _ = self.fill(key, placement, source, Some(Arc::clone(&entry)));
-                }
-                Ok(Answer::new(entry, Outcome::Hit))
-            }
-            copy => {
-                let (placement, source) = source();
-                // Boxed, or every hit would move this large future about.
-                Box::pin(self.await_fill(key, placement, source, copy.map(Guard::into_inner), wait))
-                    .await
-            }
-        }
     }
 
     /// The stale copies from `upstream` that were served lately, if any were.
@@ -237,12 +214,9 @@ impl Cache {
         (dropped, !told.contains(&false))
     }
 
-    /// Gives `record` to so many of the stores, from the first.
-    async fn write(&self, key: &Key, record: Option<Encoded>, stores: usize) {
-        let Some(record) = record else { return };
-        for store in self.stores.iter().take(stores) {
-            store.put(key, &record).await;
-        }
+    /// Changes with each purge, here or on another replica.
+    pub fn purge_count(&self) -> u64 {
+        self.contents.purges.count()
     }
 
     /// Frees what can no longer be served or revalidated.
@@ -271,53 +245,4 @@ impl Cache {
             stores,
         }
     }
-}
-
-/// For the fuzzer: no header or stored record may cause a panic.
-#[cfg(fuzzing)]
-pub fn exercise(input: &[u8]) {
-    use http::header::{ACCEPT, ACCEPT_ENCODING, AGE, CACHE_CONTROL, DATE, EXPIRES, RETRY_AFTER};
-    let values = input
-        .split(|byte| *byte == b'\n')
-        .map(http::HeaderValue::from_bytes);
-    let names = [
-        CACHE_CONTROL,
-        AGE,
-        EXPIRES,
-        DATE,
-        RETRY_AFTER,
-        ACCEPT,
-        ACCEPT_ENCODING,
-    ];
-    let headers = names
-        .into_iter()
-        .zip(values)
-        .filter_map(|(name, value)| Some((name, value.ok()?)))
-        .collect();
-    let now = Timestamp::from_seconds(1 << 31);
-    let freshness = Freshness::new(
-        &entry::headers::CacheHeaders::read(&headers, now),
-        Some(Bounds::NONE),
-        &Default::default(),
-        now,
-        0.5,
-    );
-    assert!(freshness.fresh_until <= now + std::time::Duration::from_hours(24));
-    let _ = (
-        crate::upstream::retry_after(&headers, now),
-        crate::reply::negotiate::media_quality(&headers, "text/xml"),
-    );
-    let challenge = input
-        .rsplit(|byte| *byte == b'\n')
-        .next()
-        .and_then(|line| str::from_utf8(line).ok());
-    if let Some(Ok(mut challenge)) = challenge
-        .filter(|line| line.is_ascii())
-        .map(digest_auth::parse)
-    {
-        let _ = challenge
-            .respond(&digest_auth::AuthContext::new("user", "password", "/"))
-            .map(|answer| answer.to_string());
-    }
-    let _ = postcard::from_bytes::<(entry::filing::Filing, Validators, Purge)>(input);
 }

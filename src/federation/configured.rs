@@ -13,7 +13,7 @@ use super::{
     statement::MEDIA_TYPE,
 };
 use crate::{
-    cache::{Cache, Fetch, Namespace, Origin, Resident, Subject},
+    cache::{Cache, Document, Fetch, FormerKey, Namespace, Origin, Resident, Subject, Watcher},
     config::{ConfigError, EntityId, FederationUpstream, TextFile},
     digest::{Digest, Fingerprint},
     report::Holding,
@@ -23,7 +23,8 @@ use crate::{
 /// The keys and endpoints of an upstream.
 pub struct Configured {
     id: Arc<str>,
-    pub namespace: Namespace,
+    pub namespace: Namespace<Document<Configuration>>,
+    pub former_key: FormerKey,
     pub configuration: Resident<Fetch<Configuration>>,
     /// The endpoints that the operator gave, which replace the advertised ones.
     given_endpoints: Option<Arc<Endpoints>>,
@@ -42,7 +43,7 @@ impl Configured {
         let pinned_keys = config.jwks.as_ref().map(read_keys).transpose()?;
         let given_endpoints = given_endpoints(config).map(Arc::new);
 
-        let namespace = namespace(config, id, upstream, pinned_keys.as_deref());
+        let (namespace, former_key) = namespace(config, id, upstream, pinned_keys.as_deref());
 
         let id: Arc<str> = id.text.as_str().into();
         let owner = Owner::Named {
@@ -50,12 +51,20 @@ impl Configured {
             pinned: pinned_keys.clone(),
         };
         let request = Request::get(Target::Below(WELL_KNOWN.into()), MEDIA_TYPE);
-        let fetch = owner.fetch(cache, upstream, request).required();
-        let fetch = fetch.on_change(cache.watcher(upstream.name().into(), readable::changes));
+        let fetch = owner
+            .fetch(cache, upstream, request)
+            .required()
+            .formerly(former_key);
+        let fetch = fetch.on_change(Watcher::new(
+            &cache.changes,
+            upstream.name().into(),
+            readable::changes,
+        ));
         let configured = Self {
             configuration: Resident::new(cache, namespace.key(Subject::of(&*id)), fetch),
             id,
             namespace,
+            former_key,
             known_endpoints: ArcSwapOption::new(given_endpoints.clone()),
             given_endpoints,
             pinned_keys,
@@ -162,7 +171,7 @@ fn namespace(
     id: &EntityId,
     upstream: &Arc<Upstream>,
     pinned: Option<&Keys>,
-) -> Namespace {
+) -> (Namespace<Document<Configuration>>, FormerKey) {
     let given_urls = [
         &config.list_endpoint,
         &config.extended_list_endpoint,
@@ -170,15 +179,12 @@ fn namespace(
     ];
     let given_urls = given_urls.map(|url| url.as_ref().map_or("", |url| url.0.as_str()));
     let kind = Fingerprint::new("federation").with(&id.text);
-    let format_1 = kind
-        .clone()
-        .with(upstream.fingerprint())
-        .with_all(pinned.map(|keys| keys.digest_in_format_1))
-        .with_all(given_urls);
     let origin = Origin::Upstream(Arc::clone(upstream));
-    Namespace::of(&origin, kind.with_all(given_urls))
-        .checked_by(Fingerprint::new("pins").with_all(pinned.map(|keys| keys.digest)))
-        .formerly(format_1.finish())
+    let classic_keys = pinned.map(|keys| keys.classic_digest);
+    let former_key = FormerKey::federation(&origin, kind.clone(), classic_keys, given_urls);
+    let namespace = Namespace::of(&origin, kind.with_all(given_urls))
+        .checked_by(Fingerprint::new("pins").with_all(pinned.map(|keys| keys.digest)));
+    (namespace, former_key)
 }
 
 fn given_endpoints(config: &FederationUpstream) -> Option<Endpoints> {

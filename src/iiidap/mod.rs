@@ -84,7 +84,7 @@ impl Iiidap {
             table_wait: config.tln.over(defaults).lifetimes.slow_wait,
             planner: Arc::new(Planner::new(config, defaults, &cache.network)?),
             directory: Memo::default(),
-            searches: Searches::new(config, &cache.network.clock),
+            searches: Searches::new(config, cache),
             public_url: config.public_url.clone(),
             path: config.point().path.into(),
             help: Representation::made(message::help(), MEDIA_TYPE),

@@ -11,10 +11,17 @@ use super::{
 };
 use crate::{
     cache::{
-        Answer, Bounds, Cache, Checked, Document, Fetch, Key, Namespace, Origin, Source, Wait,
+        Answer, Bounds, Cache, Checked, Document, Fetch, FormerKey, Key, Namespace, Origin, Source,
+        Wait, Watcher,
     },
+    digest::Fingerprint,
     upstream::{Failure, Mirror, Purpose, Request, Target, Upstream},
 };
+
+/// The kinds of request, as the keys in the stores name them.
+const IDENTIFIERS: &str = "iiidap identifier";
+const NAMES: &str = "iiidap name";
+const SEARCHES: &str = "iiidap search";
 
 /// A node's answer: a lookup object, or the results of a search.
 pub type Object = Document<Parsed>;
@@ -38,6 +45,14 @@ impl Question<'_> {
         }
     }
 
+    fn kind(&self) -> &'static str {
+        match self {
+            Self::Identifier(_) | Self::Help => IDENTIFIERS,
+            Self::Name(_) => NAMES,
+            Self::Search(_) => SEARCHES,
+        }
+    }
+
     fn purpose(&self) -> Purpose {
         match self {
             Self::Identifier(_) | Self::Help => Purpose::Lookup,
@@ -52,9 +67,9 @@ impl Question<'_> {
 pub struct Node {
     upstream: Arc<Upstream>,
     /// Made from the node's URLs, so a prefix that moves leaves the old node's answers behind.
-    identifiers: Namespace,
-    names: Namespace,
-    searches: Namespace,
+    identifiers: Namespace<Object>,
+    names: Namespace<Object>,
+    searches: Namespace<Object>,
     /// Whether a client's `Authorization` is passed on to it.
     pub takes_authorization: bool,
 }
@@ -65,9 +80,9 @@ impl Node {
             .mirrors()
             .any(|mirror| mirror.settings().forward_authorization);
         Self {
-            identifiers: namespace(&upstream, "iiidap identifier"),
-            names: namespace(&upstream, "iiidap name"),
-            searches: namespace(&upstream, "iiidap search"),
+            identifiers: namespace(&upstream, IDENTIFIERS),
+            names: namespace(&upstream, NAMES),
+            searches: namespace(&upstream, SEARCHES),
             takes_authorization,
             upstream,
         }
@@ -88,7 +103,7 @@ impl Node {
             .any(|server| other.servers().any(|theirs| theirs == server))
     }
 
-    fn key(&self, question: &Question<'_>) -> Key {
+    fn key(&self, question: &Question<'_>) -> Key<Object> {
         match question {
             Question::Identifier(identifier) => self.identifiers.key(identifier.subject()),
             Question::Name(name) => self.names.key(name.subject),
@@ -160,36 +175,39 @@ impl Node {
             _ => None,
         };
         let nesting = cache.network.limits.nesting;
-        let fetch = Fetch::new(
-            &cache.network,
-            Origin::Upstream(Arc::clone(&self.upstream)),
-            request,
-            move |payload, _| {
-                let members = Members::read(&payload.body, nesting)?;
-                members.check(is_search, nesting)?;
-                let parsed = Parsed {
-                    other_prefix: members
-                        .prefix()
-                        .filter(|prefix| Some(prefix) != routed_by.as_ref()),
-                };
-                Ok(Some(Checked {
-                    parsed,
-                    bounds: Bounds::NONE,
-                    content_type: HeaderValue::from_static(MEDIA_TYPE),
-                }))
-            },
-        );
+        let origin = Origin::Upstream(Arc::clone(&self.upstream));
+        let former_key = FormerKey::iiidap(&origin, question.kind());
+        let fetch = Fetch::new(&cache.network, origin, request, move |payload, _| {
+            let members = Members::read(&payload.body, nesting)?;
+            members.check(is_search, nesting)?;
+            let parsed = Parsed {
+                other_prefix: members
+                    .prefix()
+                    .filter(|prefix| Some(prefix) != routed_by.as_ref()),
+            };
+            Ok(Some(Checked {
+                parsed,
+                bounds: Bounds::NONE,
+                content_type: HeaderValue::from_static(MEDIA_TYPE),
+            }))
+        });
+        let fetch = fetch.formerly(former_key);
         // These go to every node, so one that refuses them would be asked on each client's repeat.
         match question {
             Question::Name(_) | Question::Search(_) => fetch.remembering_refusals(),
-            Question::Identifier(_) => {
-                fetch.on_change(cache.watcher(self.name().into(), changes::of_object))
-            }
+            Question::Identifier(_) => fetch.on_change(Watcher::new(
+                &cache.changes,
+                self.name().into(),
+                changes::of_object,
+            )),
             Question::Help => fetch,
         }
     }
 }
 
-fn namespace(upstream: &Arc<Upstream>, kind: &str) -> Namespace {
-    Namespace::unchecked(&Origin::Upstream(Arc::clone(upstream)), kind)
+fn namespace(upstream: &Arc<Upstream>, kind: &str) -> Namespace<Object> {
+    Namespace::of(
+        &Origin::Upstream(Arc::clone(upstream)),
+        Fingerprint::new(kind),
+    )
 }

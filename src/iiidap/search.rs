@@ -13,8 +13,7 @@ use super::{
 };
 use crate::{
     budget::Budget,
-    cache::{Answer, Memoized, Namespace},
-    clock::Clock,
+    cache::{Answer, Cache, Computed, Keep, Memoized},
     config::IiidapMount,
     reply::{Call, Problem, Reply, Validity},
     upstream::{ErrorAnswer, Failure},
@@ -29,16 +28,18 @@ pub struct Searches {
     fan_out: FanOut,
     budget: Budget,
     max_results: usize,
+    merges: Computed<Merged>,
 }
 
 impl Searches {
-    pub fn new(config: &IiidapMount, clock: &Clock) -> Self {
+    pub fn new(config: &IiidapMount, cache: &Cache) -> Self {
         Self {
             fan_out: FanOut {
                 deadline: config.search_deadline,
                 concurrency: config.search_concurrency.get(),
             },
-            budget: Budget::new(config.search_budget, clock),
+            budget: Budget::new(config.search_budget, &cache.network.clock),
+            merges: Computed::new(cache),
             max_results: config.max_results.get(),
         }
     }
@@ -114,7 +115,7 @@ impl Iiidap {
             max_results: self.searches.max_results,
             nesting: self.cache.network.limits.nesting,
         };
-        let merged = self.merged(&pattern, routing.directory, merge).await?;
+        let merged = self.merged(routing.directory, merge).await?;
         let Some(body) = &merged.body else {
             failures.extend(routing.no_table);
             if let Some(problem) = refusal::relay_worst(&failures) {
@@ -150,19 +151,15 @@ impl Iiidap {
     /// The outcome of `merge`, from the cache if the same answers were merged before.
     async fn merged(
         &self,
-        pattern: &Name,
         directory: Memoized<Directory>,
         merge: Merge,
     ) -> Result<Arc<Merged>, Failure> {
         let inputs = merge.fingerprint(directory.value()?);
-        let key = Namespace::MERGED.derived(inputs).key(pattern.subject);
-        let keep_until = self.cache.now() + KEEP_MERGED;
-        self.cache
-            .derive(&key, || async move {
-                let merged = work::by_size(merge.size(), move || merge.run(directory.value()?));
-                Ok((merged.await??, keep_until))
-            })
-            .await
+        let merging = self.searches.merges.get_or_build(inputs, || async move {
+            let merged = work::by_size(merge.size(), move || merge.run(directory.value()?));
+            Ok((merged.await??, Keep::For(KEEP_MERGED)))
+        });
+        Ok(merging.await?.value)
     }
 }
 

@@ -12,8 +12,12 @@ use super::{
 };
 use crate::{
     base_url::BaseUrl,
-    cache::{Bounds, Cache, Checked, Fetch, Namespace, Origin, Resident, Subject, Weigh},
+    cache::{
+        Bounds, Cache, Checked, Fetch, FormerKey, Namespace, Origin, Resident, Subject, Watcher,
+        Weigh,
+    },
     config::{IiidapMount, Location, UpstreamSettings},
+    digest::Fingerprint,
     json, text,
     upstream::{Failure, Request, Target},
 };
@@ -60,14 +64,16 @@ pub fn resident(
         .map(|mirror| mirror.0.clone())
         .collect();
     let origin = Origin::at(location, mirrors, settings, &cache.network);
-    let namespace = Namespace::unchecked(&origin, "iiidap table");
+    let kind = "iiidap table";
+    let namespace = Namespace::of(&origin, Fingerprint::new(kind));
+    let former_key = FormerKey::iiidap(&origin, kind);
     let request = Request::get(
         Target::Below(String::new()),
         HeaderValue::from_static("application/json"),
     );
     let nesting = cache.network.limits.nesting;
     let name = origin.name();
-    let watcher = cache.watcher(origin.name(), changes::of_table);
+    let watcher = Watcher::new(&cache.changes, origin.name(), changes::of_table);
     let fetch = Fetch::new(&cache.network, origin, request, move |payload, _| {
         let table = Table::read(&payload.body, nesting)?;
         if let Some(first) = table.skipped.reasons.first() {
@@ -84,7 +90,7 @@ pub fn resident(
             content_type: HeaderValue::from_static("application/json"),
         }))
     });
-    let fetch = fetch.required().on_change(watcher);
+    let fetch = fetch.required().on_change(watcher).formerly(former_key);
     Resident::new(cache, namespace.key(Subject::default()), fetch)
 }
 

@@ -26,7 +26,7 @@ pub struct Feed {
 }
 
 impl Feed {
-    pub fn new(fetch: Fetch<Outline>, namespace: &Namespace, cache: &Arc<Cache>) -> Self {
+    pub fn new(fetch: Fetch<Outline>, namespace: &Namespace<Metadata>, cache: &Arc<Cache>) -> Self {
         Self {
             resident: Resident::new(cache, Wanted::All.key(namespace), fetch),
             cache: Arc::clone(cache),

@@ -34,7 +34,7 @@ const MOST_FILES: usize = 20_000;
 pub struct Folder {
     path: PathBuf,
     lifetimes: Lifetimes,
-    namespace: Namespace,
+    namespace: Namespace<Metadata>,
     rules: Arc<Rules>,
     cache: Arc<Cache>,
     /// By name. It is locked for the whole of a scan.
@@ -69,7 +69,7 @@ impl Folder {
     pub fn new(
         path: PathBuf,
         lifetimes: Lifetimes,
-        namespace: Namespace,
+        namespace: Namespace<Metadata>,
         rules: &Arc<Rules>,
         cache: &Arc<Cache>,
     ) -> Self {
@@ -242,10 +242,10 @@ impl Folder {
         let digest = fingerprint.finish();
         let known = self.catalogue.load().as_ref().map(|known| known.digest);
         if known != Some(digest) {
-            let catalogue = work::offload(move || Catalogue::new(loaded, digest)).await?;
+            let catalogue = work::bulk(move || Catalogue::new(loaded, digest)).await?;
             let catalogue = Arc::new(catalogue);
             if let Some(old) = self.catalogue.swap(Some(Arc::clone(&catalogue))) {
-                let found = work::offload(move || catalogue.changes_since(&old)).await?;
+                let found = work::bulk(move || catalogue.changes_since(&old)).await?;
                 self.cache
                     .changes
                     .record(&self.path.display().to_string(), found);
@@ -264,7 +264,7 @@ impl Folder {
 
     async fn list(&self) -> Result<BTreeMap<PathBuf, Stamp>, Failure> {
         let path = self.path.clone();
-        let listing = tokio::task::spawn_blocking(move || list(&path)).await;
+        let listing = work::blocking(move || list(&path)).await;
         listing.map_err(|_| Aborted)?.map_err(|error| {
             let name = self.path.display();
             Failure::invalid(format!("{name}: cannot read the folder: {error}"))

@@ -4,7 +4,6 @@ use http::StatusCode;
 
 use super::{
     Mdq,
-    absences::Pass,
     accept::refusal,
     provider::Provider,
     wanted::Wanted,
@@ -18,9 +17,9 @@ use crate::{
 };
 
 /// What an identifier stands for on a mount.
-pub enum Resolved<'a> {
+pub enum Resolved {
     /// The validity includes that of the absences before it.
-    Entity(&'a Provider, Found, Validity),
+    Entity(Found, Validity),
     Collection,
 }
 
@@ -40,9 +39,7 @@ impl Mdq {
         wanted: &Wanted<'_>,
     ) -> Result<Reply, Problem> {
         match self.resolve(call, wanted).await? {
-            Resolved::Entity(provider, found, validity) => {
-                self.publish(call, provider, &found, validity).await
-            }
+            Resolved::Entity(found, validity) => self.publish(call, &found, validity).await,
             Resolved::Collection => Box::pin(self.upstream_collection(call, wanted)).await,
         }
     }
@@ -51,7 +48,7 @@ impl Mdq {
         &self,
         call: &Call<'_>,
         wanted: &Wanted<'_>,
-    ) -> Result<Resolved<'_>, Problem> {
+    ) -> Result<Resolved, Problem> {
         let mut wait = Wait::Briefly;
         loop {
             match self.search(call, wanted, wait).await {
@@ -72,16 +69,12 @@ impl Mdq {
         call: &Call<'_>,
         wanted: &Wanted<'_>,
         wait: Wait,
-    ) -> Result<Resolved<'_>, Miss> {
+    ) -> Result<Resolved, Miss> {
         let mut precedence = Precedence::new(call);
         let mut first_reason = None;
         // Failing upstreams that block the entity if its name is theirs, which a hash does not tell.
         let mut in_doubt: Vec<(&Provider, Failure)> = Vec::new();
-        let mut pass = match &self.absences {
-            Some(absences) => absences.begin(&self.cache, wanted, call.now()),
-            None => Pass::Plain,
-        };
-        for (index, provider) in self.providers.iter().enumerate() {
+        for provider in &self.providers {
             let name = &provider.name;
             let word = match provider.rules_out(wanted) {
                 Some(Reason::OutOfScope) => {
@@ -89,21 +82,17 @@ impl Mdq {
                     continue;
                 }
                 Some(reason) => Ok(Word::LeftOut(Validity::NEUTRAL, reason)),
-                None => match pass.recall(index, provider) {
-                    Some(word) => Ok(word),
-                    None => provider.look_up(wanted, wait).await,
-                },
+                None => provider.look_up(wanted, wait).await,
             };
-            pass.hear(provider, &word);
             match word {
                 Ok(Word::Has(found)) => {
                     let mut doubts = in_doubt.into_iter();
                     if let Some((owner, failure)) = doubts.find(|(each, _)| each.may_own(&found)) {
                         return Err(Miss::Failed(precedence.blocked(&owner.name, failure)));
                     }
-                    pass.remember(index, &self.cache);
+
                     let validity = precedence.answered(name, found.answer.validity());
-                    return Ok(Resolved::Entity(provider, found, validity));
+                    return Ok(Resolved::Entity(found, validity));
                 }
                 Ok(Word::Collection) => return Ok(Resolved::Collection),
                 Ok(Word::Lacks(validity)) => precedence.absent(name, validity),

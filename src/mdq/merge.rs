@@ -26,7 +26,7 @@ const NO_AGGREGATE: &str = "it offers no aggregate; set omit_from_entities to do
 /// only when a result has to be built.
 pub struct Merge {
     /// In order of priority, each with the fingerprint of its upstream's rules.
-    stocks: Vec<([u8; 16], Stock)>,
+    stocks: Vec<([u8; 24], Stock)>,
     /// Whether a lower upstream may speak for an entity of an expired aggregate, or a faulty one.
     pass_over: bool,
     now: Timestamp,

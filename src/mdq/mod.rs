@@ -11,7 +11,6 @@
 //! mount signs. Answers with many entities start from a `Merge` of each upstream's `Stock`:
 //! `entities`, the [`Collection`]s, and the lists of [`Discovery`].
 
-mod absences;
 mod accept;
 mod changes;
 mod check;
@@ -35,6 +34,7 @@ mod survey;
 mod upstream_collection;
 mod wanted;
 mod word;
+mod written;
 mod xml;
 
 use std::{sync::Arc, time::Duration};
@@ -43,20 +43,20 @@ use futures_util::future::join_all;
 use http::{HeaderValue, StatusCode, Version, header};
 
 use self::{
-    absences::Absences,
     accept::{Accepted, SAML},
-    collection::Collection,
+    collection::{Collection, Composed},
     discovery::{Discovery, Question},
     preload::Preload,
     provider::Provider,
     wanted::Wanted,
-    xml::Signer,
+    xml::{Seal, Signer},
 };
 use crate::{
     base_url::Segment,
-    cache::{Cache, Subject},
+    cache::{Cache, Computed, Subject},
     config::{ConfigError, MdqCollection, MdqMount, UpstreamSettings},
-    reply::{Call, Problem, Reply},
+    digest::Fingerprint,
+    reply::{Call, Problem, Reply, Representation},
     report::{Coverage, Holding},
     upstream::Failure,
 };
@@ -68,7 +68,9 @@ pub struct Mdq {
     cache: Arc<Cache>,
     /// In order of priority.
     providers: Vec<Provider>,
-    absences: Option<Absences>,
+    seals: Computed<Seal>,
+    upstream_collections: Computed<Composed>,
+    merged_json: Computed<Representation>,
     signer: Option<Arc<Signer>>,
     signed_validity: Duration,
     /// Whether a lower upstream may answer while a higher one is down.
@@ -86,7 +88,12 @@ impl Mdq {
         cache: &Arc<Cache>,
     ) -> Result<Self, ConfigError> {
         let signer = config.signing.as_ref().map(Signer::new).transpose()?;
-        let signing = signer.as_ref().map(|signer| signer.fingerprint);
+        let signing = signer.as_ref().map(|signer| {
+            Fingerprint::new("signing")
+                .with(signer.fingerprint)
+                .with_number(config.signed_validity.as_secs())
+                .finish()
+        });
         let providers: Vec<_> = config
             .upstream
             .iter()
@@ -95,13 +102,15 @@ impl Mdq {
         let collections = config.collection.iter().map(Collection::new);
         Ok(Self {
             cache: Arc::clone(cache),
-            absences: Absences::new(&providers),
+            seals: Computed::new(cache),
+            upstream_collections: Computed::new(cache),
+            merged_json: Computed::new(cache),
             providers,
             signed_validity: config.signed_validity,
             pass_over: config.pass_over.unwrap_or(signer.is_none()),
             everything: Arc::new(Collection::new(&MdqCollection::default())),
             collections: collections.map(Arc::new).collect(),
-            discovery: config.discovery.then(Discovery::default),
+            discovery: config.discovery.then(|| Discovery::new(cache)),
             signer: signer.map(Arc::new),
         })
     }

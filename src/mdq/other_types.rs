@@ -16,9 +16,7 @@ use super::{
     word::Word,
 };
 use crate::{
-    cache::{
-        Answer, Bounds, Checked, Document, Fetch, Namespace, Origin, Payload, Subject, Value, Wait,
-    },
+    cache::{Answer, Bounds, Checked, Document, Fetch, Keep, Origin, Payload, Value, Wait},
     digest::Fingerprint,
     json::{self, JsonError},
     reply::{Call, Precedence, Problem, Reply, Representation, Validity},
@@ -138,7 +136,7 @@ impl Mdq {
             validity = validity.and(its_validity);
             lists.push(list);
         }
-        let merged = self.merge_json(call, lists).await?;
+        let merged = self.merge_json(lists).await?;
         Ok(Some(call.found(&merged, validity, None).await))
     }
 
@@ -165,7 +163,7 @@ impl Mdq {
         let distinction = Fingerprint::new("other type")
             .with(media_type)
             .with(call.query());
-        let key = wanted.key(&provider.namespace.variant(distinction));
+        let key = wanted.key(&provider.namespace.variant(distinction.clone()));
         let fetch = || {
             let origin = Origin::Upstream(Arc::clone(&responder.upstream));
             let request = Request {
@@ -176,6 +174,7 @@ impl Mdq {
             Fetch::new(&self.cache.network, origin, request, |payload, _| {
                 accept_unchecked(payload).map(Some)
             })
+            .formerly(wanted.former_key(responder.former_key.variant(distinction)))
         };
         match self.cache.get(&key, Wait::Fully, fetch).await {
             Err(failure) if failure.has_status(StatusCode::NOT_ACCEPTABLE) => Ok(None),
@@ -183,23 +182,19 @@ impl Mdq {
         }
     }
 
-    async fn merge_json(
-        &self,
-        call: &Call<'_>,
-        lists: Vec<Arc<Unchecked>>,
-    ) -> Result<Arc<Representation>, Failure> {
+    async fn merge_json(&self, lists: Vec<Arc<Unchecked>>) -> Result<Arc<Representation>, Failure> {
         let digests = lists.iter().map(|list| list.digest());
         let inputs = Fingerprint::new("merged JSON").with_all(digests);
-        let key = Namespace::MERGED.derived(inputs).key(Subject::default());
+
         let nesting = self.cache.network.limits.nesting;
-        let keep_until = call.now() + KEEP_MERGED;
+
         let build = || async move {
-            let body = work::offload(move || join_rows(&lists, nesting))
+            let body = work::bulk(move || join_rows(&lists, nesting))
                 .await?
                 .map_err(|error| Failure::invalid(error).of("an upstream's list of entities"))?;
-            Ok((Representation::made(body, JSON), keep_until))
+            Ok((Representation::made(body, JSON), Keep::For(KEEP_MERGED)))
         };
-        self.cache.derive(&key, build).await
+        Ok(self.merged_json.get_or_build(inputs, build).await?.value)
     }
 }
 

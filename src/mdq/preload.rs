@@ -11,7 +11,7 @@ use tokio::time::sleep;
 use super::{check::Metadata, responder::Responder, scope::Scope, wanted::Wanted, xml::Outline};
 use crate::{
     base_url::Segment,
-    cache::{Answer, Fetch, Order, Reserve, Value},
+    cache::{Answer, Fetch, Reservation, Reserve, Value},
     clock::Timestamp,
     config::{MdqUpstream, Rate},
     digest::Digest,
@@ -182,7 +182,7 @@ impl Preload {
                 choice.unused_patterns(entities),
             )
         };
-        if let Ok((orders, unused_patterns)) = work::offload(job).await {
+        if let Ok((orders, unused_patterns)) = work::bulk(job).await {
             self.reserve.order(orders, answer.validated());
             let mut index = self.index.lock();
             index.digest = digest;
@@ -193,7 +193,7 @@ impl Preload {
 
 impl Choice {
     /// The names, and those of the responder's `entities` that match a pattern.
-    fn orders(&self, entities: Option<&Outline>) -> Vec<Order<Fetch<Outline>>> {
+    fn orders(&self, entities: Option<&Outline>) -> Vec<Reservation<Fetch<Outline>>> {
         let mut versions: HashMap<&str, Option<Digest>> = HashMap::new();
         for name in self.names_in_scope() {
             versions.insert(name, None);
@@ -247,10 +247,10 @@ impl Choice {
         entry.is_some_and(|entry| entry.value.is_none())
     }
 
-    fn order(&self, id: &str, version: Option<Digest>) -> Option<Order<Fetch<Outline>>> {
+    fn order(&self, id: &str, version: Option<Digest>) -> Option<Reservation<Fetch<Outline>>> {
         let wanted = wanted(id)?;
         let responder = Arc::clone(&self.responder);
-        Some(Order {
+        Some(Reservation {
             key: responder.key(&wanted),
             source: Arc::new(move || responder.fetch(&wanted)),
             version,

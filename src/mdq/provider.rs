@@ -15,7 +15,7 @@ use super::{
 };
 use crate::{
     base_url::BaseUrl,
-    cache::{Cache, Namespace, Origin, Wait},
+    cache::{Cache, FormerKey, Namespace, Origin, Wait, Watcher},
     clock::Timestamp,
     config::{AggregateLocation, ConfigError, MdqUpstream, UpstreamSettings},
     digest::{Digest, Fingerprint},
@@ -27,7 +27,7 @@ use crate::{
 /// An upstream of a mount, with the rules that its documents must satisfy.
 pub struct Provider {
     pub name: String,
-    pub namespace: Namespace,
+    pub namespace: Namespace<Metadata>,
     pub rules: Arc<Rules>,
     pub omit_from_entities: bool,
     /// Whether the operator vouches for it without a signature.
@@ -56,20 +56,29 @@ impl Provider {
         let budget = settings.budget;
         let origin = origin(config, settings, cache)?;
         let name = origin.name();
-        // A document keeps its signed entities, so mounts with different signers cannot share one.
-        let namespace = namespace(&origin, config, &rules)
+
+        let kind = Fingerprint::new(match config.url {
+            Some(_) => "mdq responder",
+            None => "mdq aggregate",
+        });
+        let former_key = FormerKey::mdq(&origin, kind.clone(), config);
+        // A document keeps its signed entities, so mounts that sign differently cannot share one.
+        let namespace = Namespace::of(&origin, kind)
+            .checked_by(rules.fingerprint.clone())
             .checked_by(Fingerprint::new("signer").with_all(signer));
         let kind = match (origin, &config.aggregate) {
             (Origin::Upstream(upstream), None) => {
-                let responder = Responder::new(config, upstream, namespace, &rules, cache);
+                let responder =
+                    Responder::new(config, upstream, namespace, former_key, &rules, cache);
                 Kind::Responder(Arc::new(responder))
             }
             (Origin::File(path, lifetimes), Some(AggregateLocation::Folder(_))) => {
                 Kind::Folder(Folder::new(path, lifetimes, namespace, &rules, cache))
             }
             (origin, _) => {
-                let watcher = cache.watcher(origin.name(), changes::of_feed);
+                let watcher = Watcher::new(&cache.changes, origin.name(), changes::of_feed);
                 let fetch = rules.subscribe(cache, origin).on_change(watcher);
+                let fetch = fetch.formerly(Wanted::All.former_key(former_key));
                 Kind::Aggregate(Feed::new(fetch, &namespace, cache))
             }
         };
@@ -236,22 +245,4 @@ fn origin(
             Err(ConfigError::new("[[mdq.upstream]]", problem))
         }
     }
-}
-
-/// The keys of an upstream's documents, with all that decides whether one passes its check.
-fn namespace(origin: &Origin, config: &MdqUpstream, rules: &Rules) -> Namespace {
-    let kind = Fingerprint::new(match config.url {
-        Some(_) => "mdq responder",
-        None => "mdq aggregate",
-    });
-    // As release 0.1.0 made it, so no setting may be added here.
-    let format_1 = kind
-        .clone()
-        .with(origin.fingerprint())
-        .with_all(config.certificate.0.iter().flat_map(|file| &file.all))
-        .with_number(config.allow_sha1.into())
-        .with_all(&config.scope.0);
-    Namespace::of(origin, kind)
-        .checked_by(rules.fingerprint.clone())
-        .formerly(format_1.finish())
 }

@@ -10,15 +10,15 @@ use super::{
     Mdq,
     accept::{SAML, require_charset},
     check::Metadata,
-    provider::{Kind, Provider},
     word::Found,
-    xml::{Composer, Member, Outline, Seal},
+    written::{Sending, Written},
+    xml::{Composer, Seal},
 };
 use crate::{
-    cache::{Cache, Key, Part, Remnant, Rendered, Value},
+    cache::{Keep, Value},
     clock::Timestamp,
-    digest::Fingerprint,
-    reply::{Call, Problem, Reply, Representation, Validity},
+    digest::{Digest, Fingerprint},
+    reply::{Call, Problem, Reply, Representation, Sendable, Validity},
     upstream::{Bulk, Cause, Failure},
     work::{self, Aborted},
 };
@@ -34,7 +34,6 @@ impl Mdq {
     pub(super) async fn publish(
         &self,
         call: &Call<'_>,
-        provider: &Provider,
         found: &Found,
         validity: Validity,
     ) -> Result<Reply, Problem> {
@@ -44,15 +43,11 @@ impl Mdq {
         }
         let not_after = self.not_after(found.validated, call.now())?;
         let validity = found.bound(validity)?.until(not_after);
-        let part = Part {
-            index: found.position,
-            count: document.parsed.entities().len(),
-            version: not_after.micros(),
+        let written = match document.parsed.written.get(found.position, not_after) {
+            Some(written) => written,
+            None => Box::pin(self.write(found, not_after)).await?,
         };
-        let composed = match document.rendition(part) {
-            Some(composed) => composed,
-            None => Box::pin(self.compose(provider, found, part)).await?,
-        };
+        let composed = Sending { document, written };
         require_charset(call, "utf-8")?;
         Ok(call.found(&composed, validity, None).await)
     }
@@ -88,41 +83,49 @@ impl Mdq {
         Ok(not_after)
     }
 
-    /// Only a new signature is worth another thread.
-    async fn compose<'a>(
-        &self,
-        provider: &Provider,
-        found: &'a Found,
-        part: Part,
-    ) -> Result<Rendered<'a, Outline>, Failure> {
+    async fn write(&self, found: &Found, not_after: Timestamp) -> Result<Arc<Written>, Failure> {
         let document = found.answer.required()?;
-        let job = self.job(provider, found)?;
-        let written = match job.remnant() {
-            Some(remnant) => job.write_again(remnant)?,
-            None if self.signer.is_none() => job.write()?,
-            None => {
-                let signing = async { work::offload(move || job.write()).await? };
-                return self.cache.render(document, part, signing).await;
-            }
-        };
-        Ok(document.keep_rendition(part, written))
-    }
-
-    fn job(&self, provider: &Provider, found: &Found) -> Result<Job, Failure> {
-        let document = found.answer.required()?;
-        let entity = found.member()?.entity;
+        let member = found.member()?;
         let inputs = Fingerprint::new("lookup")
             .with(document.digest())
-            .with(entity.hash.0)
-            .with_number(entity.bounds.expiry.micros());
-        let is_evictable = matches!(provider.kind, Kind::Responder(_));
-        Ok(Job {
-            cache: Arc::clone(&self.cache),
-            composer: self.composer(inputs, found.validated)?,
-            document: Arc::clone(document),
-            position: found.position,
-            seal_key: is_evictable.then(|| provider.namespace.key(entity.hash)),
-        })
+            .with(member.entity.hash.0)
+            .with_number(member.entity.bounds.expiry.micros());
+        let composer = self.composer(inputs, found.validated)?;
+        let representation = match &self.signer {
+            Some(signer) => {
+                let seal = self.seal(found, &composer).await?;
+                let body = composer.sealed_entity(member, Some(&seal));
+                Representation::with_digest(Digest::of(&seal.0), body.into(), CONTENT_TYPE)
+                    .sharing(&member.text(), &signer.certificate)
+            }
+            None => Representation::new(composer.sealed_entity(member, None).into(), CONTENT_TYPE)
+                .sharing(&member.text(), &Bytes::new()),
+        };
+        let outline = &document.parsed;
+        let written = outline.written.set(
+            found.position,
+            outline.entities().len(),
+            not_after,
+            representation,
+        );
+        document.note_growth();
+        Ok(written)
+    }
+
+    async fn seal(&self, found: &Found, composer: &Composer) -> Result<Arc<Seal>, Failure> {
+        let document = Arc::clone(found.answer.required()?);
+        let position = found.position;
+        let inputs = Fingerprint::new("seal").with(composer.inputs);
+        let composer = composer.clone();
+        let sign = move || {
+            let member = document.parsed.member(position).ok_or(Aborted)?;
+            let seal = composer.seal(member)?.ok_or(Aborted)?;
+            Ok((seal, Keep::For(KEEP_COMPOSED)))
+        };
+        let sealing = self
+            .seals
+            .get_or_build(inputs, || async { work::urgent(sign).await? });
+        Ok(sealing.await?.value)
     }
 
     pub(super) fn composer(
@@ -142,59 +145,5 @@ impl Mdq {
             inputs: inputs.finish(),
             size_limit: Bulk::Aggregate.size_limit(&self.cache.network.limits),
         })
-    }
-}
-
-/// The writing out of one entity.
-struct Job {
-    cache: Arc<Cache>,
-    composer: Composer,
-    document: Arc<Metadata>,
-    position: usize,
-    /// Where its seal is kept, if the document may be evicted and come back.
-    seal_key: Option<Key>,
-}
-
-impl Job {
-    fn remnant(&self) -> Option<Remnant> {
-        self.cache
-            .remnant(self.seal_key.as_ref()?, self.composer.inputs)
-    }
-
-    fn write(&self) -> Result<Representation, Failure> {
-        let member = self.member()?;
-        let seal = self.composer.seal(member)?;
-        let body = self.composer.sealed_entity(member, seal.as_ref());
-        let written = Representation::new(body.into(), CONTENT_TYPE);
-        if let Some((key, seal)) = self.seal_key.zip(seal) {
-            let remnant = Remnant {
-                inputs: self.composer.inputs,
-                output: *written.digest(),
-                bytes: seal.0,
-            };
-            self.cache.keep_remnant(key, remnant);
-        }
-        Ok(self.without_copies(written, member))
-    }
-
-    fn write_again(&self, remnant: Remnant) -> Result<Representation, Failure> {
-        let member = self.member()?;
-        let body = self
-            .composer
-            .sealed_entity(member, Some(&Seal(remnant.bytes)));
-        let written = Representation::with_digest(remnant.output, body.into(), CONTENT_TYPE);
-        Ok(self.without_copies(written, member))
-    }
-
-    /// Has `written` share the memory of its source and of the certificate.
-    fn without_copies(&self, written: Representation, source: Member<'_>) -> Representation {
-        match &self.composer.signer {
-            Some(signer) => written.sharing(&source.text(), &signer.certificate),
-            None => written.sharing(&source.text(), &Bytes::new()),
-        }
-    }
-
-    fn member(&self) -> Result<Member<'_>, Aborted> {
-        self.document.parsed.member(self.position).ok_or(Aborted)
     }
 }

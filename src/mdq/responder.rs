@@ -10,7 +10,7 @@ use super::{
     xml::Outline,
 };
 use crate::{
-    cache::{Answer, Cache, Fetch, Key, Namespace, Origin, Resident, Wait, Watcher},
+    cache::{Answer, Cache, Fetch, FormerKey, Key, Namespace, Origin, Resident, Wait, Watcher},
     config::MdqUpstream,
     report::Holding,
     upstream::{Failure, Upstream},
@@ -25,7 +25,8 @@ pub struct Responder {
     pub gives_unchecked_types: bool,
     pub rules: Arc<Rules>,
     pub cache: Arc<Cache>,
-    namespace: Namespace,
+    namespace: Namespace<Metadata>,
+    pub former_key: FormerKey,
     entity_watcher: Arc<Watcher<Metadata>>,
 }
 
@@ -33,26 +34,31 @@ impl Responder {
     pub fn new(
         config: &MdqUpstream,
         upstream: Arc<Upstream>,
-        namespace: Namespace,
+        namespace: Namespace<Metadata>,
+        former_key: FormerKey,
         rules: &Arc<Rules>,
         cache: &Arc<Cache>,
     ) -> Self {
         let origin = Origin::Upstream(Arc::clone(&upstream));
-        let watcher = cache.watcher(origin.name(), changes::of_feed);
-        let entity_watcher = cache.watcher(origin.name(), changes::of_entity);
-        let all = rules.ask(cache, origin, &Wanted::All).on_change(watcher);
+        let watcher = Watcher::new(&cache.changes, origin.name(), changes::of_feed);
+        let entity_watcher = Watcher::new(&cache.changes, origin.name(), changes::of_entity);
+        let all = rules
+            .ask(cache, origin, &Wanted::All)
+            .on_change(watcher)
+            .formerly(Wanted::All.former_key(former_key));
         Self {
             upstream,
             all: Resident::new(cache, Wanted::All.key(&namespace), all),
             gives_unchecked_types: config.allow_unchecked_types || !config.is_checked(),
             namespace,
+            former_key,
             entity_watcher,
             rules: Arc::clone(rules),
             cache: Arc::clone(cache),
         }
     }
 
-    pub fn key(&self, wanted: &Wanted<'_>) -> Key {
+    pub fn key(&self, wanted: &Wanted<'_>) -> Key<Metadata> {
         wanted.key(&self.namespace)
     }
 
@@ -61,6 +67,7 @@ impl Responder {
         self.rules
             .ask(&self.cache, origin, wanted)
             .on_change(Arc::clone(&self.entity_watcher))
+            .formerly(wanted.former_key(self.former_key))
     }
 
     pub async fn get(&self, wanted: &Wanted<'_>, wait: Wait) -> Result<Answer<Metadata>, Failure> {
@@ -90,7 +97,7 @@ impl Responder {
     /// Whether its last answer for what is `wanted` was a 404, or nothing that counts.
     pub fn lacked(&self, wanted: &Wanted<'_>) -> bool {
         let key = self.key(wanted);
-        let Some(entry) = self.cache.peek::<Metadata>(&key) else {
+        let Some(entry) = self.cache.peek(&key) else {
             return false;
         };
         let has_nothing = entry.value.as_ref().is_none_or(|document| {

@@ -18,7 +18,7 @@ use super::{
 };
 use crate::{
     base_url::Segment,
-    cache::{Namespace, Subject, Value, Wait},
+    cache::{Keep, Subject, Value, Wait},
     reply::{Call, Problem, Reply, Validity},
     upstream::Failure,
     work,
@@ -58,16 +58,19 @@ impl Mdq {
         let inputs = merge.fingerprint(&wanted.path()).with_all(digests);
         let composer = self.composer(inputs.clone(), merge.validated())?;
         let validity = merge.validity().until(composer.not_after);
-        let namespace = Namespace::MERGED.derived(inputs.with(composer.inputs));
+        let inputs = inputs.with(composer.inputs);
         let is_path = matches!(wanted, Wanted::Path(_));
         let may_pass = unchanged.is_some();
-        let keep_until = call.now() + KEEP_COMPOSED;
+
         let build = || async move {
             let job = move || compose(&lists, &merge, &composer, may_pass, is_path);
-            Ok((work::offload(job).await??, keep_until))
+            Ok((work::bulk(job).await??, Keep::For(KEEP_COMPOSED)))
         };
-        let key = namespace.key(wanted.subject());
-        match (&*self.cache.derive(&key, build).await?, unchanged) {
+        let composed = self
+            .upstream_collections
+            .get_or_build(inputs, build)
+            .await?;
+        match (&*composed.value, unchanged) {
             (Composed::Unchanged, Some(list)) => self.pass_on(call, &list, validity).await,
             (composed, _) => composed.reply(call, validity).await,
         }

@@ -5,11 +5,14 @@ use http::{HeaderValue, StatusCode, header};
 use super::xml::sha1;
 use crate::{
     base_url::{Segment, encode_path},
-    cache::{Key, Namespace, Subject},
+    cache::{FormerKey, Key, Namespace, Subject},
     digest::Fingerprint,
     reply::Problem,
     upstream::{Bulk, Purpose, Request, Target},
 };
+
+/// What tells the keys of collections from those of entities.
+const COLLECTION: &str = "collection";
 
 /// The entity or collection that a request names.
 #[derive(Debug, PartialEq)]
@@ -80,13 +83,20 @@ impl<'a> Wanted<'a> {
         }
     }
 
+    pub fn former_key(&self, upstream: FormerKey) -> FormerKey {
+        match self {
+            Self::Name(..) | Self::Hash(_) => upstream,
+            Self::All | Self::Path(_) => upstream.variant(Fingerprint::new(COLLECTION)),
+        }
+    }
+
     /// A name and its hash share a document, but not a 404.
-    pub fn key(&self, namespace: &Namespace) -> Key {
+    pub fn key<V>(&self, namespace: &Namespace<V>) -> Key<V> {
         match self {
             Self::Name(..) => namespace.key(self.subject()),
             Self::Hash(_) => namespace.key(self.subject()).in_form(1),
             Self::All | Self::Path(_) => namespace
-                .variant(Fingerprint::new("collection"))
+                .variant(Fingerprint::new(COLLECTION))
                 .key(self.subject()),
         }
     }

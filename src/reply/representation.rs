@@ -200,7 +200,7 @@ impl Representation {
     /// Compresses in a task of its own, which goes on if its clients leave.
     fn start_compressing(&self) -> Compressing {
         let parts = self.parts.clone();
-        let task = tokio::spawn(work::offload(move || gzip(&parts)));
+        let task = tokio::spawn(work::by_size(parts.len(), move || gzip(&parts)));
         task.map(|done| done.ok()?.ok()?).boxed().shared()
     }
 }

@@ -66,7 +66,7 @@ impl Passwords {
         let Some(hash) = known.or(self.hashes.values().next()).cloned() else {
             return Ok(None);
         };
-        let verifying = work::offload(move || {
+        let verifying = work::urgent(move || {
             // The job keeps the turn, since it runs on if its client hangs up.
             let _turn = turn;
             bcrypt::verify(password, &hash).unwrap_or(false)

@@ -109,26 +109,8 @@ impl Mirror {
         &self.grants
     }
 
-    pub(super) fn fingerprint(&self) -> Digest {
-        let settings = self.settings();
-        let lifetimes = &settings.lifetimes;
-        // Not the other times, so that an operator can lengthen stale_if_error in an outage.
-        let times = [
-            lifetimes.min.as_secs(),
-            lifetimes.max.as_secs(),
-            lifetimes.stale_if_error.is_zero().into(),
-        ];
-        way(settings)
-            .with(self.url.as_str())
-            .with_all(
-                settings
-                    .credentials
-                    .iter()
-                    .flat_map(|login| [&login.username, login.password.reveal()]),
-            )
-            .with_number(settings.allow_private_addresses.into())
-            .with_all(times.map(u64::to_le_bytes))
-            .finish()
+    pub fn url(&self) -> &Url {
+        &self.url
     }
 
     /// Notes that a document from this server failed its check.
@@ -227,14 +209,8 @@ impl Mirror {
 
 /// Servers that are reached in different ways may differ in health.
 fn way_and_proxy(settings: &UpstreamSettings) -> Digest {
-    way(settings)
-        .with_all(settings.proxy_url().map(Url::as_str))
-        .finish()
-}
-
-/// Covers what decides where a connection ends, and whether it is accepted.
-fn way(settings: &UpstreamSettings) -> Fingerprint {
     Fingerprint::new("way")
+        .with_all(settings.proxy_url().map(Url::as_str))
         .with_all(settings.ca.iter().flat_map(|ca| &ca.all))
         .with_all(
             settings
@@ -248,4 +224,5 @@ fn way(settings: &UpstreamSettings) -> Fingerprint {
                 .iter()
                 .map(|(host, port)| format!("{host}:{port}")),
         )
+        .finish()
 }

@@ -44,7 +44,7 @@ pub use self::{
 };
 use crate::{
     config::{Lifetimes, UpstreamSettings},
-    digest::{Digest, Fingerprint},
+    digest::Digest,
 };
 
 /// One source of answers, at one or more servers.
@@ -112,12 +112,5 @@ impl Upstream {
     /// All that its settings trust.
     pub fn grants(&self) -> &Grants {
         &self.grants
-    }
-
-    /// What stood for it in the keys of store format 1. It must never change.
-    pub fn fingerprint(&self) -> Digest {
-        Fingerprint::new("upstream")
-            .with_all(self.mirrors().map(Mirror::fingerprint))
-            .finish()
     }
 }

@@ -11,7 +11,8 @@ use crate::{
     work::{self, Aborted},
 };
 
-/// Keeps a result beside the memory budget until it is asked for with other inputs.
+/// Keeps a result beside the memory budget until it is asked for with other inputs. A failure is
+/// kept like a result.
 pub struct Memo<V> {
     built: Arc<ArcSwap<Built<V>>>,
     /// Held while a result is built.
@@ -76,7 +77,7 @@ impl<V: Send + Sync + 'static> Memo<V> {
         let slot = Arc::clone(&self.built);
         let inputs = *inputs;
         let job = prepare();
-        let building = work::offload(move || {
+        let building = work::bulk(move || {
             // The old result goes first, so that two are never in memory.
             slot.store(Built::nothing());
             let result = job();

@@ -29,6 +29,16 @@ impl<V> Answer<V> {
         }
     }
 
+    /// For a copy that is given without its upstream's word, whether it is fresh or not.
+    pub(in crate::cache) fn as_it_is(copy: Arc<Entry<V>>, now: Timestamp) -> Self {
+        let outcome = if copy.freshness.is_fresh(now) {
+            Outcome::Hit
+        } else {
+            Outcome::Stale
+        };
+        Self::new(Guard::from_inner(copy), outcome)
+    }
+
     /// For what was loaded past the cache.
     pub fn uncached(mut entry: Entry<V>) -> Self {
         entry.freshness.storable = Storable::No;

@@ -71,9 +71,6 @@ const SHORTEST_KEEP_OF_SUBSCRIPTIONS: Duration = Duration::from_hours(30 * 24);
 /// The lifetime of a subscription whose server forbids caching.
 const SUBSCRIPTION_LIFETIME: Duration = Duration::from_secs(60);
 
-/// How far a clock may be set back, or lag behind another replica's, before ages mean nothing.
-const CLOCK_SLACK: Duration = Duration::from_secs(60);
-
 impl Freshness {
     /// That of an entry which holds nothing.
     pub const NONE: Self = Self {
@@ -181,10 +178,10 @@ impl Freshness {
 
     /// If so, the clock has been set back, and the entry's true age is not known.
     pub fn is_from_the_future(&self, now: Timestamp) -> bool {
-        now + CLOCK_SLACK < self.received
+        self.received.is_far_ahead_of(now)
     }
 
-    /// The end of all service, stale service included.
+    /// The end of all service, fresh or stale.
     pub fn usable_until(&self) -> Timestamp {
         self.if_error_until.max(self.while_revalidate_until)
     }

@@ -9,7 +9,6 @@ pub(super) mod value;
 
 use std::{
     any::Any,
-    mem::offset_of,
     sync::{
         Arc,
         atomic::{AtomicBool, Ordering::Relaxed},
@@ -20,21 +19,16 @@ use std::{
 use parking_lot::Mutex;
 
 use crate::{
-    cache::{Freshness, Validators, Value, Weigh, entry::filing::Filing},
+    backoff::Backoff,
+    cache::{Freshness, Validators, Value, Weigh, entry::filing::Filing, key::Topic},
     clock::{LogicalTime, Timestamp, Uptime},
     digest::Digest,
-    prefetch::Extent,
     reply::{Outcome, Validity},
     upstream::{Failure, Grants, Mirror},
 };
 
-/// The pause after the first failure to replace an entry.
-const FIRST_PAUSE: Duration = Duration::from_secs(1);
-
 /// One answer of an upstream. A revalidation makes a new entry, which may share the value.
-///
-/// The fields keep their order, so that those which a hit reads lie next to the reference count.
-#[repr(C)]
+
 pub struct Entry<V: ?Sized> {
     /// None for an absence: the upstream said that it has no such thing.
     pub value: Option<Arc<V>>,
@@ -140,19 +134,15 @@ impl<V: ?Sized> Entry<V> {
         self.is_usable(now) && (!failure.is_refusal() || self.is_permanent())
     }
 
-    /// Notes a failure to replace it. Each in a row doubles the pause before the next try.
+    /// Notes a failure to replace it. The next try waits for a pause.
     pub(in crate::cache) fn record_failure(
         &self,
         failure: &Failure,
         now: Uptime,
-        longest_pause: Duration,
+        backoff: Backoff,
     ) {
         let mut setback = self.setback.lock();
-        let pause = match &*setback {
-            Some(last) => 2 * last.pause,
-            None => FIRST_PAUSE,
-        };
-        let pause = pause.min(longest_pause);
+        let pause = backoff.after(setback.as_ref().map(|last| last.pause));
         *setback = Some(Box::new(Setback {
             failure: failure.clone(),
             pause,
@@ -174,19 +164,6 @@ impl<V: ?Sized> Entry<V> {
     }
 }
 
-impl<V> Entry<V> {
-    /// For a `value` that is computed from the entries that were there `since` that moment.
-    pub(in crate::cache) fn computed(
-        value: V,
-        freshness: Freshness,
-        since: LogicalTime,
-    ) -> Arc<Self> {
-        let mut entry = Self::new(Some(Arc::new(value)), freshness, Validators::default());
-        entry.provenance.asked = since;
-        Arc::new(entry)
-    }
-}
-
 impl<V: Value + ?Sized> Entry<V> {
     /// None for an absence.
     pub(in crate::cache) fn digest(&self) -> Option<Digest> {
@@ -204,14 +181,17 @@ impl<V: Value> Entry<V> {
     }
 }
 
-/// An [`Entry`] in memory, whatever the type of its value.
+/// An [`Entry`] or a computed value in memory, whatever its type.
 pub trait AnyEntry: Any + Send + Sync {
     fn weight(&self) -> usize;
     fn asked(&self) -> LogicalTime;
     fn keep_until(&self) -> Timestamp;
     fn is_absence(&self) -> bool;
-    /// What a hit reads: the entry, its value, and that value's [`Weigh::next_extent`].
-    fn extents(&self) -> [Extent; 3];
+
+    /// For a computed value: the entries whose purge drops it too.
+    fn made_from(&self) -> &[Topic] {
+        &[]
+    }
 }
 
 impl<V: Weigh> AnyEntry for Entry<V> {
@@ -230,15 +210,5 @@ impl<V: Weigh> AnyEntry for Entry<V> {
 
     fn is_absence(&self) -> bool {
         self.value.is_none()
-    }
-
-    fn extents(&self) -> [Extent; 3] {
-        let value = self.value.as_deref();
-        let read_by_hits = offset_of!(Self, validators);
-        [
-            Extent::of_shared_start(self, read_by_hits),
-            value.map(Extent::of_shared).unwrap_or_default(),
-            value.map(V::next_extent).unwrap_or_default(),
-        ]
     }
 }

@@ -2,23 +2,18 @@
 
 use std::sync::Arc;
 
-use crate::{clock::Timestamp, digest::Digest, prefetch::Extent, reply::Representation};
+use crate::{clock::Timestamp, digest::Digest, reply::Representation};
 
 /// Has the cache weigh a value again.
-pub type Scale = Arc<dyn Fn() + Send + Sync>;
+pub type ResizeHook = Arc<dyn Fn() + Send + Sync>;
 
 /// Anything that counts against a memory budget.
 pub trait Weigh: Send + Sync + 'static {
     /// The bytes of memory that it takes.
     fn weight(&self) -> usize;
 
-    /// One that can grow keeps `scale`, and uses it when it has.
-    fn keep_scale(&self, _scale: Scale) {}
-
-    /// The allocation that a hit reads after this value, such as a document's signed form.
-    fn next_extent(&self) -> Extent {
-        Extent::default()
-    }
+    /// One that can grow keeps the `hook`, and calls it when it has.
+    fn set_resize_hook(&self, _hook: ResizeHook) {}
 }
 
 impl Weigh for () {

@@ -8,6 +8,7 @@ use std::{
 
 use super::Fill;
 use crate::{
+    backoff::Backoff,
     cache::{
         Entry, Source,
         flight::{Progress, Reporter},
@@ -22,21 +23,32 @@ use crate::{
 /// How long clients wait for this replica's own try, after they have waited out another's time-out.
 const SECOND_TRY: Duration = Duration::from_millis(500);
 
-/// The longest pauses between tries to replace an entry.
-const PAUSE: Duration = Duration::from_secs(5);
-const BULK_PAUSE: Duration = Duration::from_secs(60);
+/// The pauses between tries to replace an entry, and between those of a large download.
+const RETRY: Backoff = Backoff {
+    first: Duration::from_secs(1),
+    longest: Duration::from_secs(5),
+};
+const BULK_RETRY: Backoff = Backoff {
+    longest: Duration::from_secs(60),
+    ..RETRY
+};
 
 impl<S: Source> Fill<S> {
-    pub(super) async fn fetch(mut self, reporter: Reporter<S::Value>) {
+    pub(super) async fn fetch(mut self, reporter: Reporter<Entry<S::Value>>) {
         let asked = self.cache.network.clock.logical();
         self.drop_void_copy();
         let loaded = self.load(&reporter).await;
         let _writing = self.cache.writes.token();
         let is_withdrawn = self.is_withdrawn(&loaded);
         if is_withdrawn {
-            self.cache.contents.withdraw::<S::Value>(&self.key, asked);
+            self.cache
+                .contents
+                .withdraw(&self.key, &self.record_key, asked);
         } else if self.may_deny_unseen_copy(&loaded) {
-            self.cache.contents.withdrawals.presume(&self.key, asked);
+            self.cache
+                .contents
+                .withdrawals
+                .presume(&self.record_key, asked);
         }
         match loaded {
             Ok(entry) if entry.freshness.storable == Storable::Yes => {
@@ -57,7 +69,7 @@ impl<S: Source> Fill<S> {
         if is_withdrawn {
             let record = Record::withdrawal(asked, self.cache.now());
             self.cache
-                .write(&self.key, record, self.cache.stores.len())
+                .write(&self.record_key, record, self.cache.stores.len())
                 .await;
         } else {
             self.write_copy().await;
@@ -66,7 +78,10 @@ impl<S: Source> Fill<S> {
 
     /// Asks the source. Clients that have waited out another replica's time-out are let go early,
     /// while the request goes on.
-    async fn load(&mut self, reporter: &Reporter<S::Value>) -> Result<Entry<S::Value>, Failure> {
+    async fn load(
+        &mut self,
+        reporter: &Reporter<Entry<S::Value>>,
+    ) -> Result<Entry<S::Value>, Failure> {
         let source = Arc::clone(&self.source);
         let copy = self.copy.clone();
         let started = Instant::now();
@@ -130,7 +145,7 @@ impl<S: Source> Fill<S> {
         mut self,
         mut entry: Entry<S::Value>,
         asked: LogicalTime,
-        reporter: Reporter<S::Value>,
+        reporter: Reporter<Entry<S::Value>>,
     ) {
         entry.provenance.asked = asked;
         entry.provenance.form = match &self.copy {
@@ -169,7 +184,7 @@ impl<S: Source> Fill<S> {
 
     /// Starts the pause before the next try, but only where that costs no client an answer that it
     /// could have had soon: beside a usable copy, or in place of a large download.
-    fn failed(&self, failure: Failure) -> Progress<S::Value> {
+    fn failed(&self, failure: Failure) -> Progress<Entry<S::Value>> {
         let now = self.cache.now();
         if let Some(current) = self
             .placement
@@ -178,12 +193,12 @@ impl<S: Source> Fill<S> {
         {
             let is_download = self.source.is_bulk() && !self.source.is_local();
             let can_wait = current.is_usable(now) || failure.is_bad_document();
-            let longest_pause = if is_download && can_wait {
-                BULK_PAUSE
+            let backoff = if is_download && can_wait {
+                BULK_RETRY
             } else {
-                PAUSE
+                RETRY
             };
-            current.record_failure(&failure, self.cache.network.clock.uptime(), longest_pause);
+            current.record_failure(&failure, self.cache.network.clock.uptime(), backoff);
         }
         Progress::Failed(failure, self.copy.clone())
     }

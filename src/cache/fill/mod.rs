@@ -11,19 +11,23 @@ use std::{
     time::{Duration, Instant},
 };
 
+use arc_swap::Guard;
+
 use super::{
-    Cache, Entry, Key, Source,
+    Answer, Cache, Entry, Key, Source, Wait,
+    computed::note_read,
     entry::filing::Filing,
     flight::{Flight, Progress, Reporter},
     memory::{Admission, placement::Placement},
-    store::{Lease, Record},
+    store::{Encoded, Lease, Record, RecordKey},
 };
-use crate::upstream::Failure;
+use crate::{reply::Outcome, upstream::Failure};
 
 /// The work of one flight.
 struct Fill<S: Source> {
     cache: Arc<Cache>,
-    key: Key,
+    key: Key<S::Value>,
+    record_key: RecordKey,
     placement: Placement<S::Value>,
     source: Arc<S>,
     started: Instant,
@@ -41,14 +45,63 @@ struct Fill<S: Source> {
 }
 
 impl Cache {
+    /// A hit if `copy` is fresh, else what a fill brings.
+    pub(super) async fn answer<S: Source>(
+        self: &Arc<Self>,
+        key: &Key<S::Value>,
+        copy: Option<Guard<Arc<Entry<S::Value>>>>,
+        wait: Wait,
+        source: impl FnOnce() -> (Placement<S::Value>, Arc<S>),
+    ) -> Result<Answer<S::Value>, Failure> {
+        note_read(&key.topic);
+        let now = self.now();
+        match copy {
+            Some(entry) if entry.freshness.is_fresh(now) => {
+                if entry.take_refresh(now) {
+                    let (placement, source) = source();
+                    let _ = self.fill(key, placement, source, Some(Arc::clone(&entry)));
+                }
+                Ok(Answer::new(entry, Outcome::Hit))
+            }
+            copy => {
+                let (placement, source) = source();
+                // Boxed, or every hit would move this large future about.
+                Box::pin(self.await_fill(key, placement, source, copy.map(Guard::into_inner), wait))
+                    .await
+            }
+        }
+    }
+
+    /// `seen` is the copy that the caller has found wanting. If that has been evicted meanwhile, its
+    /// record in a store must not pass for a new answer.
+    pub(super) async fn revalidate<S: Source>(
+        self: &Arc<Self>,
+        key: &Key<S::Value>,
+        placement: Placement<S::Value>,
+        source: Arc<S>,
+        seen: Option<Arc<Entry<S::Value>>>,
+    ) -> Result<Answer<S::Value>, Failure> {
+        let copy = placement.occupant(&self.contents.memory, key).or(seen);
+        let entry = self.fill(key, placement, source, copy)?.end().await?;
+        Ok(Answer::new(Guard::from_inner(entry), Outcome::Revalidated))
+    }
+
+    /// Gives `record` to so many of the stores, from the first.
+    async fn write(&self, key: &RecordKey, record: Option<Encoded>, stores: usize) {
+        let Some(record) = record else { return };
+        for store in self.stores.iter().take(stores) {
+            store.put(key, &record).await;
+        }
+    }
+
     /// Starts to replace `copy`, unless that is under way or has failed a moment ago.
     pub(super) fn fill<S: Source>(
         self: &Arc<Self>,
-        key: &Key,
+        key: &Key<S::Value>,
         placement: Placement<S::Value>,
         source: Arc<S>,
         copy: Option<Arc<Entry<S::Value>>>,
-    ) -> Result<Flight<S::Value>, Failure> {
+    ) -> Result<Flight<Entry<S::Value>>, Failure> {
         if let Some(setback) = copy.as_ref().and_then(|copy| copy.setback())
             && self.network.clock.uptime() < setback.until
         {
@@ -62,7 +115,7 @@ impl Cache {
     /// The latest copy in memory, from before a reload or in a store, however stale. Nothing is fetched.
     pub(super) async fn recall<S: Source>(
         self: &Arc<Self>,
-        key: &Key,
+        key: &Key<S::Value>,
         placement: Placement<S::Value>,
         source: &Arc<S>,
     ) -> Option<Arc<Entry<S::Value>>> {
@@ -79,7 +132,7 @@ impl Cache {
 impl<S: Source> Fill<S> {
     fn new(
         cache: &Arc<Cache>,
-        key: &Key,
+        key: &Key<S::Value>,
         placement: Placement<S::Value>,
         source: Arc<S>,
         copy: Option<Arc<Entry<S::Value>>>,
@@ -87,6 +140,7 @@ impl<S: Source> Fill<S> {
         Self {
             cache: Arc::clone(cache),
             key: *key,
+            record_key: RecordKey::new(key, &*source),
             placement,
             source,
             started: Instant::now(),
@@ -99,7 +153,7 @@ impl<S: Source> Fill<S> {
         }
     }
 
-    async fn run(mut self, reporter: Reporter<S::Value>) {
+    async fn run(mut self, reporter: Reporter<Entry<S::Value>>) {
         let recovered = self.search(&reporter).await;
         self.placement.settle_inheritance(self.refused.asked);
         let Some((entry, outcome)) = recovered else {
@@ -126,10 +180,14 @@ impl<S: Source> Fill<S> {
         if let Some(copy) = &self.copy
             && self.stores_lacking_copy > 0
         {
-            let withdrawn = self.cache.contents.withdrawals.last(&self.key);
+            let withdrawn = self
+                .cache
+                .contents
+                .withdrawals
+                .last(&self.record_key.present);
             let record = Record::encode(copy.erased(), withdrawn).await;
             self.cache
-                .write(&self.key, record, self.stores_lacking_copy)
+                .write(&self.record_key, record, self.stores_lacking_copy)
                 .await;
         }
     }

@@ -29,10 +29,10 @@ struct Candidate<V> {
 /// The entry that `sibling` makes under the rules of `key`, if those check as its own did.
 pub fn without_check<S: Source>(
     source: &S,
-    key: &Key,
+    key: &Key<S::Value>,
     sibling: &Sibling<S::Value>,
 ) -> Result<Entry<S::Value>, Failure> {
-    if sibling.entry.value.is_some() && !key.namespace.rules.checks_like(&sibling.rules) {
+    if sibling.entry.value.is_some() && !key.rules.checks_like(&sibling.rules) {
         return Err(Failure::busy("it has to be checked again"));
     }
     require_trust(source, &sibling.entry.provenance)?;
@@ -42,13 +42,13 @@ pub fn without_check<S: Source>(
 /// The entry that `sibling` makes under the rules of `key`.
 pub async fn from_sibling<S: Source>(
     source: &S,
-    key: &Key,
+    key: &Key<S::Value>,
     sibling: &Sibling<S::Value>,
 ) -> Result<Entry<S::Value>, Failure> {
     require_trust(source, &sibling.entry.provenance)?;
     let mut candidate = Candidate::of(&sibling.entry);
     if let Some(value) = &sibling.entry.value
-        && !key.namespace.rules.checks_like(&sibling.rules)
+        && !key.rules.checks_like(&sibling.rules)
     {
         candidate.value = Some(source.check_again(value).await?);
     }
@@ -65,10 +65,10 @@ pub async fn from_record<S: Source>(
         filing,
         head,
         body,
-        format,
         is_own,
+        ..
     } = record;
-    // The keys of format 1 covered all mirrors and authorities, so they are those of today.
+    // A record without grants was given under those of today.
     let grants = head
         .grants
         .or_else(|| Some(source.upstream()?.grants().clone()));
@@ -86,7 +86,6 @@ pub async fn from_record<S: Source>(
             _ => {
                 let stored = Stored {
                     bytes: body,
-                    format,
                     digest: is_own.then_some(digest),
                 };
                 Some(source.restore(stored).await?)

@@ -10,7 +10,7 @@ use crate::{
         fill::recover,
         flight::{Progress, Reporter},
         memory::Admission,
-        store::{Content, Format, Newer, Store, TimeLimit, Turn},
+        store::{Content, Newer, Store, TimeLimit, Turn},
     },
     clock::LogicalTime,
     reply::Outcome,
@@ -27,7 +27,7 @@ impl<S: Source> Fill<S> {
     /// Looks for an entry that makes the fetch needless. Else it may leave a better copy, and a lease.
     pub(super) async fn search(
         &mut self,
-        reporter: &Reporter<S::Value>,
+        reporter: &Reporter<Entry<S::Value>>,
     ) -> Option<(Arc<Entry<S::Value>>, Outcome)> {
         // Another flight may have ended since the caller looked.
         if let Some(current) = self.placement.get(&self.cache.contents.memory, &self.key) {
@@ -84,7 +84,7 @@ impl<S: Source> Fill<S> {
         &mut self,
         index: usize,
         store: &Store,
-        reporter: &Reporter<S::Value>,
+        reporter: &Reporter<Entry<S::Value>>,
     ) -> Option<Arc<Entry<S::Value>>> {
         let time_limit = if self.source.is_bulk() {
             TimeLimit::Bulk
@@ -94,7 +94,7 @@ impl<S: Source> Fill<S> {
         let mut known = self.known();
         let mut awaited = None;
         loop {
-            let Some(claim) = store.claim(&self.key, known, time_limit).await else {
+            let Some(claim) = store.claim(&self.record_key, known, time_limit).await else {
                 self.missed_a_store = true;
                 return None;
             };
@@ -143,7 +143,9 @@ impl<S: Source> Fill<S> {
     pub(super) async fn read_stores(&mut self) {
         let cache = Arc::clone(&self.cache);
         for (index, store) in cache.stores.iter().enumerate() {
-            let claim = store.claim(&self.key, self.known(), TimeLimit::Full).await;
+            let claim = store
+                .claim(&self.record_key, self.known(), TimeLimit::Full)
+                .await;
             if let Some(newer) = claim.and_then(|claim| claim.newer) {
                 self.adopt_record(index, newer).await;
             }
@@ -159,7 +161,7 @@ impl<S: Source> Fill<S> {
         if filing.withdrawn > LogicalTime::ZERO {
             self.cache
                 .contents
-                .withdraw::<S::Value>(&self.key, filing.withdrawn);
+                .withdraw(&self.key, &self.record_key, filing.withdrawn);
         }
         let is_of_no_use = match record.head.content {
             Content::Value(_) => false,
@@ -169,7 +171,7 @@ impl<S: Source> Fill<S> {
         if is_of_no_use || self.cache.contents.is_void(&self.key, filing.asked) {
             return None;
         }
-        let is_migrated = record.format == Format::One;
+        let is_converted = record.is_converted;
         let known = self.copy.as_ref().and_then(|copy| copy.value.as_ref());
         let recovered = recover::from_record(&*self.source, *record, known).await;
         let entry = self.accept(filing, recovered)?;
@@ -181,7 +183,7 @@ impl<S: Source> Fill<S> {
         let entry = self.adopt(entry, admission)?;
         tracing::debug!("a store has a later copy");
         // The stores before this one lack it, and so does this one if it has it in the old format.
-        self.stores_lacking_copy = if is_migrated { index + 1 } else { index };
+        self.stores_lacking_copy = if is_converted { index + 1 } else { index };
         Some(entry)
     }
 

@@ -6,7 +6,10 @@ use parking_lot::Mutex;
 use serde::Serialize;
 
 use crate::{
-    cache::{Freshness, Key, key::UpstreamTag},
+    cache::{
+        Freshness,
+        key::{AnyKey, UpstreamTag},
+    },
     clock::Timestamp,
     report::Date,
 };
@@ -45,9 +48,9 @@ pub struct StaleUse {
 }
 
 impl StaleLog {
-    pub fn note(&self, key: &Key, freshness: &Freshness, now: Timestamp) {
+    pub fn note(&self, key: &AnyKey, freshness: &Freshness, now: Timestamp) {
         let mut spells = self.0.lock();
-        let spell = spells.entry(key.namespace.upstream).or_default();
+        let spell = spells.entry(key.topic.upstream).or_default();
         spell.answers += 1;
         spell.last = now;
         spell.most_overdue = spell.most_overdue.max(now.since(freshness.fresh_until));

@@ -36,7 +36,7 @@ enum Patience {
 impl Cache {
     pub(in crate::cache) async fn await_fill<S: Source>(
         self: &Arc<Self>,
-        key: &Key,
+        key: &Key<S::Value>,
         placement: Placement<S::Value>,
         source: Arc<S>,
         mut copy: Option<Arc<Entry<S::Value>>>,
@@ -44,7 +44,11 @@ impl Cache {
     ) -> Result<Answer<S::Value>, Failure> {
         let mut flight = match self.fill(key, placement, Arc::clone(&source), copy.clone()) {
             Ok(flight) => flight,
-            Err(failure) => return self.stand_in(key, copy, failure),
+            Err(failure) => {
+                return self
+                    .stand_in(key, copy, failure)
+                    .map(|answer| self.note_stale(key, answer));
+            }
         };
         loop {
             let deadline = match self.patience(copy.as_deref(), &*source, wait) {
@@ -65,7 +69,8 @@ impl Cache {
                     return Ok(Answer::new(Guard::from_inner(entry), outcome));
                 }
                 Progress::Failed(failure, recovered) => {
-                    return self.stand_in(key, recovered.or(copy), failure);
+                    let answer = self.stand_in(key, recovered.or(copy), failure)?;
+                    return Ok(self.note_stale(key, answer));
                 }
             }
         }
@@ -101,23 +106,24 @@ impl Cache {
     /// What a client gets whose patience has run out. None if its copy has been dropped meanwhile.
     fn stop_waiting<V>(
         &self,
-        key: &Key,
+        key: &Key<V>,
         copy: Option<Arc<Entry<V>>>,
     ) -> Option<Result<Answer<V>, Failure>> {
         let copy = self.unless_void(key, copy)?;
         Some(match copy.value {
             Some(_) => {
                 tracing::debug!("serving a stale copy while the fetch goes on");
-                Ok(self.serve_stale(key, copy))
+                let answer = Answer::new(Guard::from_inner(copy), Outcome::Stale);
+                Ok(self.note_stale(key, answer))
             }
             None => Err(Failure::new(Cause::Slow, "it is slow to answer")),
         })
     }
 
-    /// Serves `copy` in place of `failure`, if it may.
-    fn stand_in<V>(
+    /// Gives `copy` in place of `failure`, if it may stand in for that.
+    pub(in crate::cache) fn stand_in<V>(
         &self,
-        key: &Key,
+        key: &Key<V>,
         copy: Option<Arc<Entry<V>>>,
         failure: Failure,
     ) -> Result<Answer<V>, Failure> {
@@ -126,17 +132,18 @@ impl Cache {
             return Err(failure);
         };
         tracing::debug!(error = failure.to_string(), "serving a stale copy");
-        let mut answer = self.serve_stale(key, copy);
+        let mut answer = Answer::as_it_is(copy, self.now());
         answer.failure = Some(failure);
         Ok(answer)
     }
 
-    fn unless_void<V>(&self, key: &Key, copy: Option<Arc<Entry<V>>>) -> Option<Arc<Entry<V>>> {
+    fn unless_void<V>(&self, key: &Key<V>, copy: Option<Arc<Entry<V>>>) -> Option<Arc<Entry<V>>> {
         copy.filter(|copy| !self.contents.is_void(key, copy.provenance.asked))
     }
 
-    fn serve_stale<V>(&self, key: &Key, copy: Arc<Entry<V>>) -> Answer<V> {
-        self.stale.note(key, &copy.freshness, self.now());
-        Answer::new(Guard::from_inner(copy), Outcome::Stale)
+    /// Tells the status page that a client gets this stale `answer`.
+    fn note_stale<V>(&self, key: &Key<V>, answer: Answer<V>) -> Answer<V> {
+        self.stale.note(key, &answer.entry().freshness, self.now());
+        answer
     }
 }

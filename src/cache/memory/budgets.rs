@@ -1,5 +1,6 @@
-//! The two memory budgets: one for documents, and one for absences, so that a flood of misses
-//! evicts no document.
+//! The memory budgets. Absences have their own, so that a flood of misses evicts no document. So do
+//! small computed values: a signature outlasts its document, which comes back from a store at a
+//! fraction of the cost of signing it again.
 
 use std::{
     any::Any,
@@ -16,6 +17,7 @@ use crate::{
     cache::{
         Entry, Key, Weigh,
         entry::AnyEntry,
+        key::AnyKey,
         memory::{pressure::Pressure, recent::Recent, shortcuts::Shortcuts},
     },
     clock::Uptime,
@@ -34,6 +36,10 @@ const GENERATIONS_PER_BUDGET: usize = 16;
 /// moka evicts after many writes or some time. Entries above this size must not pile up meanwhile.
 const LARGE: usize = 128 * 1024;
 
+/// Computed values up to this weight are small. They may take this fraction of `cache.memory`, beside it.
+const SMALL: usize = 2048;
+const SHARE_OF_SMALL: usize = 8;
+
 /// One document that was left in its store is remembered for each so many bytes of the budget. That
 /// comes to a fifth as many as the budget holds of average entities.
 const BYTES_PER_LEFT_OUT: usize = 64 * 1024;
@@ -44,13 +50,14 @@ const BYTES_PER_LEFT_OUT: usize = 64 * 1024;
 pub struct Memory {
     documents: Partition,
     absences: Partition,
+    small: Partition,
     shortcuts: Shortcuts,
     left_in_store: Recent,
 }
 
 /// The entries within one budget.
 struct Partition {
-    map: moka::sync::Cache<Key, Arc<dyn AnyEntry>, foldhash::quality::RandomState>,
+    map: moka::sync::Cache<AnyKey, Arc<dyn AnyEntry>, foldhash::quality::RandomState>,
     budget: usize,
     /// The bytes written since this partition last ended a generation.
     written: AtomicUsize,
@@ -70,33 +77,52 @@ impl Memory {
         Self {
             documents: Partition::new("cache.memory", settings.memory),
             absences: Partition::new("cache.negative_memory", settings.negative_memory),
+            small: Partition::new("cache.memory", settings.memory / SHARE_OF_SMALL),
             shortcuts: Shortcuts::new(),
             left_in_store: Recent::new(settings.memory / BYTES_PER_LEFT_OUT),
         }
     }
 
-    pub fn get<V: Weigh>(&self, key: &Key) -> Option<Arc<Entry<V>>> {
+    pub fn get<V: Weigh>(&self, key: &Key<V>) -> Option<Arc<Entry<V>>> {
         let entry: Arc<dyn Any + Send + Sync> = self.shortcuts.get(key, || self.look_up(key))?;
         entry.downcast().ok()
     }
 
+    pub fn computed<T: AnyEntry>(&self, key: &AnyKey) -> Option<Arc<T>> {
+        let look_up = || self.small.map.get(key).or_else(|| self.document(key));
+        let value: Arc<dyn Any + Send + Sync> = self.shortcuts.get(key, look_up)?;
+        value.downcast().ok()
+    }
+
+    pub fn insert_computed(&self, key: &AnyKey, value: Arc<dyn AnyEntry>) {
+        let (home, other) = match value.weight() {
+            ..=SMALL => (&self.small, &self.documents),
+            _ => (&self.documents, &self.small),
+        };
+        other.map.invalidate(key);
+        if home.insert(*key, value) {
+            self.shortcuts.outdate_documents();
+        }
+        self.shortcuts.outdate(key);
+    }
+
     /// A document serves all forms of its key, and an absence only its own.
-    fn look_up(&self, key: &Key) -> Option<Arc<dyn AnyEntry>> {
+    fn look_up(&self, key: &AnyKey) -> Option<Arc<dyn AnyEntry>> {
         self.document(key).or_else(|| self.absences.map.get(key))
     }
 
     /// Unlike [`Self::get`], it does not count as a use.
-    pub fn has_document(&self, key: &Key) -> bool {
-        self.documents.map.contains_key(&key.in_form(0))
+    pub fn has_document(&self, key: &AnyKey) -> bool {
+        self.documents.map.contains_key(&key.without_form())
     }
 
-    pub fn document(&self, key: &Key) -> Option<Arc<dyn AnyEntry>> {
-        self.documents.map.get(&key.in_form(0))
+    pub fn document(&self, key: &AnyKey) -> Option<Arc<dyn AnyEntry>> {
+        self.documents.map.get(&key.without_form())
     }
 
     /// moka weighs an entry only when it is put in, so the [`Self::document`] is put in again.
-    pub fn weigh_again(&self, key: &Key, document: Arc<dyn AnyEntry>) {
-        self.documents.map.insert(key.in_form(0), document);
+    pub fn weigh_again(&self, key: &AnyKey, document: Arc<dyn AnyEntry>) {
+        self.documents.map.insert(key.without_form(), document);
         // It may have been evicted, and missed, since the caller read it.
         self.shortcuts.outdate(key);
     }
@@ -105,27 +131,27 @@ impl Memory {
         self.documents.budget
     }
 
-    pub fn insert<V: Weigh>(&self, key: &Key, entry: Arc<Entry<V>>) {
+    pub fn insert<V: Weigh>(&self, key: &Key<V>, entry: Arc<Entry<V>>) {
         if entry.value.is_some() {
-            if self.documents.insert(key.in_form(0), entry) {
+            if self.documents.insert(key.without_form(), entry) {
                 self.shortcuts.outdate_documents();
             }
-            self.absences.map.invalidate(key);
-        } else if self.absences.insert(*key, entry) {
+            self.absences.map.invalidate(&**key);
+        } else if self.absences.insert(**key, entry) {
             self.shortcuts.outdate_absences();
         }
         self.shortcuts.outdate(key);
     }
 
-    pub fn remove(&self, key: &Key) {
-        self.documents.map.invalidate(&key.in_form(0));
+    pub fn remove(&self, key: &AnyKey) {
+        self.documents.map.invalidate(&key.without_form());
         self.absences.map.invalidate(key);
         self.shortcuts.outdate(key);
     }
 
-    pub fn remove_if(&self, doomed: impl Fn(&Key, &dyn AnyEntry) -> bool) -> usize {
+    pub fn remove_if(&self, doomed: impl Fn(&AnyKey, &dyn AnyEntry) -> bool) -> usize {
         let mut count = 0;
-        for Partition { map, .. } in [&self.documents, &self.absences] {
+        for Partition { map, .. } in [&self.documents, &self.absences, &self.small] {
             for (key, _) in map
                 .iter()
                 .filter(|(key, entry)| doomed(key, entry.as_ref()))
@@ -142,7 +168,7 @@ impl Memory {
     }
 
     /// To be called when an entry has come in where there was none.
-    pub fn note_arrival(&self, key: &Key, is_absence: bool, now: Uptime) {
+    pub fn note_arrival(&self, key: &AnyKey, is_absence: bool, now: Uptime) {
         let partition = if is_absence {
             &self.absences
         } else {
@@ -155,12 +181,12 @@ impl Memory {
 
     /// Whether a `document` that a store has given back should come in. One that would evict others
     /// has to be asked for twice in a short while, so that those in steady use stay.
-    pub fn has_place_for(&self, key: &Key, document: &dyn AnyEntry) -> bool {
+    pub fn has_place_for(&self, key: &AnyKey, document: &dyn AnyEntry) -> bool {
         let cost = cost(document);
         let used = self.documents.map.weighted_size();
         let fits = used + cost as u64 <= self.documents.budget as u64;
         // A large one costs too much to read and check twice.
-        fits || cost > LARGE || self.left_in_store.note(&key.in_form(0))
+        fits || cost > LARGE || self.left_in_store.note(&key.without_form())
     }
 
     /// One for each budget that is too small for what is in use.
@@ -196,7 +222,7 @@ impl Partition {
     }
 
     /// Returns whether this write ends a generation.
-    fn insert(&self, key: Key, entry: Arc<dyn AnyEntry>) -> bool {
+    fn insert(&self, key: AnyKey, entry: Arc<dyn AnyEntry>) -> bool {
         let cost = cost(entry.as_ref());
         self.map.insert(key, entry);
         if cost > LARGE {
@@ -231,7 +257,7 @@ mod tests {
     use proptest::prelude::*;
 
     use super::*;
-    use crate::cache::{Freshness, Namespace, Subject, Validators};
+    use crate::cache::{Freshness, Validators};
 
     proptest! {
         #![proptest_config(crate::seeded())]
@@ -239,7 +265,7 @@ mod tests {
         /// Every entry stays alive, as if a client were still reading it.
         #[test]
         fn a_read_sees_the_latest_write(steps in prop::collection::vec((0..4_u8, 0..3_u8, 0..2_u8), 0..40)) {
-            let key = |subject: u8, form| Namespace::MERGED.key(Subject::of([subject])).in_form(form);
+            let key = |subject: u8, form| Key::named(subject).in_form(form);
             let memory = Memory::new(&CacheSettings::default());
             let mut alive = Vec::new();
             let mut documents = HashMap::new();
@@ -266,7 +292,7 @@ mod tests {
                     _ => {
                         documents.remove(&subject);
                         absences.retain(|(other, _), _| *other != subject);
-                        memory.remove_if(|other, _| other.in_form(0) == key(subject, 0));
+                        memory.remove_if(|other, _| other.without_form() == *key(subject, 0));
                     }
                 }
                 for (subject, form) in (0..3).flat_map(|subject| [(subject, 0), (subject, 1)]) {

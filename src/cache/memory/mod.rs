@@ -15,18 +15,23 @@ use parking_lot::{Mutex, MutexGuard};
 
 use crate::{
     cache::{
-        Entry, Key, Purge, Value, Weigh,
-        entry::value::Scale,
+        Entry, Key, Purge, Value,
+        entry::{AnyEntry, value::ResizeHook},
         flight::Flights,
-        key::{RulesTag, UpstreamTag},
+        key::{AnyKey, RulesTag, UpstreamTag},
         memory::{
             budgets::Memory,
             placement::{Placement, Sibling, Slots},
         },
-        removal::{purge::Purges, withdrawals::Withdrawals},
+        removal::{
+            purge::{PurgeIndex, Purges},
+            withdrawals::Withdrawals,
+        },
+        store::RecordKey,
     },
     clock::{Clock, LogicalTime, Timestamp},
     config::CacheSettings,
+    work,
 };
 
 const LOCKS: usize = 64;
@@ -79,13 +84,13 @@ impl Contents {
     }
 
     /// Whether what was asked for at that moment has since been purged or withdrawn.
-    pub fn is_void(&self, key: &Key, asked: LogicalTime) -> bool {
-        asked < self.withdrawals.last(key) || self.purges.cover(key, asked)
+    pub fn is_void(&self, key: &AnyKey, asked: LogicalTime) -> bool {
+        asked < self.withdrawals.last(&key.stored()) || self.purges.cover(&key.topic, asked)
     }
 
     pub fn admit<V: Value>(
         self: &Arc<Self>,
-        key: &Key,
+        key: &Key<V>,
         placement: &Placement<V>,
         entry: &Arc<Entry<V>>,
     ) -> Admission<V> {
@@ -97,10 +102,10 @@ impl Contents {
         {
             return Admission::Outranked(Arc::clone(previous));
         }
-        if filing.asked < self.withdrawals.last(key) {
+        if filing.asked < self.withdrawals.last(&key.stored()) {
             return Admission::Void;
         }
-        let is_admitted = self.purges.unless_covered(key, filing.asked, || {
+        let is_admitted = self.purges.unless_covered(&[key.topic], filing.asked, || {
             if filing.is_absence
                 && previous
                     .as_ref()
@@ -124,14 +129,14 @@ impl Contents {
                     .as_ref()
                     .is_some_and(|previous| previous.holds(value))
             {
-                value.keep_scale(self.scale_for(*key));
+                value.set_resize_hook(self.resize_hook(**key));
             }
         }
         Admission::Admitted(previous)
     }
 
     /// As if a document that was `asked` for then had been admitted, and evicted at once.
-    pub fn pass_through<V>(&self, key: &Key, asked: LogicalTime) -> Admission<V> {
+    pub fn pass_through<V>(&self, key: &AnyKey, asked: LogicalTime) -> Admission<V> {
         if self.is_void(key, asked) {
             return Admission::Void;
         }
@@ -139,14 +144,7 @@ impl Contents {
         Admission::Admitted(None)
     }
 
-    /// Puts a computed entry within the budget, unless a purge has come since its inputs were read.
-    pub fn keep_computed<V: Weigh>(&self, key: &Key, entry: &Arc<Entry<V>>) {
-        self.purges.unless_covered(key, entry.provenance.asked, || {
-            self.memory.insert(key, Arc::clone(entry));
-        });
-    }
-
-    fn scale_for(self: &Arc<Self>, key: Key) -> Scale {
+    fn resize_hook(self: &Arc<Self>, key: AnyKey) -> ResizeHook {
         let contents = Arc::downgrade(self);
         Arc::new(move || {
             if let Some(contents) = contents.upgrade() {
@@ -155,21 +153,22 @@ impl Contents {
         })
     }
 
-    fn weigh_again(&self, key: &Key) {
+    fn weigh_again(&self, key: &AnyKey) {
         let _lock = self.lock(key);
         if let Some(entry) = self.memory.document(key) {
-            self.purges
-                .unless_covered(key, entry.asked(), || self.memory.weigh_again(key, entry));
+            self.purges.unless_covered(&[key.topic], entry.asked(), || {
+                self.memory.weigh_again(key, entry)
+            });
         }
     }
 
     /// Drops the copies for `key` that were asked for before `at`, under any rules, for good.
-    pub fn withdraw<V: Value>(&self, key: &Key, at: LogicalTime) {
+    pub fn withdraw<V: Value>(&self, key: &Key<V>, record_key: &RecordKey, at: LogicalTime) {
         let _lock = self.lock(key);
-        self.withdrawals.note(key, at);
+        self.withdrawals.note(record_key, at);
         for rules in self.rules_of(key) {
             let key = key.under(rules);
-            let entry = self.memory.get::<V>(&key);
+            let entry = self.memory.get(&key);
             if entry.is_some_and(|entry| entry.provenance.asked < at) {
                 self.memory.remove(&key);
             }
@@ -179,13 +178,13 @@ impl Contents {
 
     /// The entries for `key` under other rules, the latest first: those from before a reload, and
     /// those of other mounts.
-    pub fn siblings<V: Value>(&self, key: &Key, placement: &Placement<V>) -> Vec<Sibling<V>> {
+    pub fn siblings<V: Value>(&self, key: &Key<V>, placement: &Placement<V>) -> Vec<Sibling<V>> {
         let mut siblings = Vec::new();
         match placement {
             Placement::Resident(slot) => siblings = slot.inheritance.lock().clone(),
             Placement::Budget => {
                 for rules in self.rules_of(key) {
-                    if rules != key.namespace.rules
+                    if rules != key.rules
                         && let Some(entry) = self.memory.get(&key.under(rules))
                     {
                         siblings.push(Sibling { rules, entry });
@@ -203,8 +202,8 @@ impl Contents {
             return (purges, 0);
         }
         let this = Arc::clone(self);
-        let purged = tokio::task::spawn_blocking(move || this.purge_blocking(purges));
-        purged.await.unwrap_or_default()
+        let purging = work::blocking(move || this.purge_blocking(purges));
+        purging.await.unwrap_or_default()
     }
 
     /// Like [`Self::purge`], on the caller's thread.
@@ -221,16 +220,14 @@ impl Contents {
     }
 
     fn drop_covered(&self, purges: &[Purge]) -> usize {
-        let is_covered = |key: &Key, asked| purges.iter().any(|purge| purge.covers(key, asked));
+        let index = PurgeIndex::of(purges);
         self.flights
-            .close_if(|key| is_covered(key, LogicalTime::ZERO));
-        let in_budget = self
-            .memory
-            .remove_if(|key, entry| is_covered(key, entry.asked()));
-        let resident = self
-            .slots
-            .clear_if(|key, entry| is_covered(key, entry.asked()));
-        in_budget + resident
+            .close_if(|key| index.covers(&key.topic, LogicalTime::ZERO));
+        let is_covered = |key: &AnyKey, entry: &dyn AnyEntry| {
+            let mut topics = entry.made_from().iter().chain([&key.topic]);
+            topics.any(|topic| index.covers(topic, entry.asked()))
+        };
+        self.memory.remove_if(is_covered) + self.slots.clear_if(is_covered)
     }
 
     /// Frees what can no longer be served or revalidated.
@@ -247,10 +244,10 @@ impl Contents {
         self.withdrawals.forget_old(self.clock.logical());
     }
 
-    fn note_rules(&self, key: &Key, mut until: Timestamp) {
-        let rules = key.namespace.rules;
+    fn note_rules(&self, key: &AnyKey, mut until: Timestamp) {
+        let rules = key.rules;
         let mut all = self.rules.lock();
-        let in_use = all.entry(key.namespace.upstream).or_default();
+        let in_use = all.entry(key.topic.upstream).or_default();
         if let Some(index) = in_use.iter().position(|known| known.rules == rules) {
             until = until.max(in_use.remove(index).until);
         } else if in_use.len() == MOST_RULES {
@@ -259,14 +256,14 @@ impl Contents {
         in_use.push(RulesInUse { rules, until });
     }
 
-    fn rules_of(&self, key: &Key) -> Vec<RulesTag> {
+    fn rules_of(&self, key: &AnyKey) -> Vec<RulesTag> {
         let all = self.rules.lock();
-        let in_use = all.get(&key.namespace.upstream).into_iter().flatten();
+        let in_use = all.get(&key.topic.upstream).into_iter().flatten();
         in_use.map(|known| known.rules).collect()
     }
 
     #[expect(clippy::indexing_slicing, reason = "a remainder of the array's length")]
-    fn lock(&self, key: &Key) -> MutexGuard<'_, ()> {
+    fn lock(&self, key: &AnyKey) -> MutexGuard<'_, ()> {
         self.locks[key.stripe() % LOCKS].lock()
     }
 }

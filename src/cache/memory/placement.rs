@@ -16,8 +16,9 @@ use crate::{
     cache::{
         Entry, Key, Value,
         entry::AnyEntry,
-        key::{RulesTag, StoredKey},
+        key::{AnyKey, RulesTag, StoredKey},
         memory::budgets::Memory,
+        store::RecordKey,
     },
     clock::LogicalTime,
 };
@@ -34,20 +35,20 @@ impl<V: Value> Placement<V> {
         matches!(self, Self::Resident(_))
     }
 
-    pub fn get(&self, memory: &Memory, key: &Key) -> Option<Arc<Entry<V>>> {
+    pub fn get(&self, memory: &Memory, key: &Key<V>) -> Option<Arc<Entry<V>>> {
         self.occupant(memory, key)
             .filter(|entry| !entry.is_vacant())
     }
 
     /// Like [`Self::get`], but with the vacant entry of an empty slot, which can hold a setback.
-    pub fn occupant(&self, memory: &Memory, key: &Key) -> Option<Arc<Entry<V>>> {
+    pub fn occupant(&self, memory: &Memory, key: &Key<V>) -> Option<Arc<Entry<V>>> {
         match self {
             Self::Budget => memory.get(key),
             Self::Resident(slot) => Some(slot.entry.load_full()),
         }
     }
 
-    pub fn put(&self, memory: &Memory, key: &Key, entry: Arc<Entry<V>>) {
+    pub fn put(&self, memory: &Memory, key: &Key<V>, entry: Arc<Entry<V>>) {
         match self {
             Self::Budget => memory.insert(key, entry),
             Self::Resident(slot) => {
@@ -57,7 +58,7 @@ impl<V: Value> Placement<V> {
         }
     }
 
-    pub fn remove(&self, memory: &Memory, key: &Key) {
+    pub fn remove(&self, memory: &Memory, key: &Key<V>) {
         match self {
             Self::Budget => memory.remove(key),
             Self::Resident(slot) => slot.entry.store(Entry::vacant()),
@@ -151,8 +152,10 @@ impl<V: Value> AnySlot for Slot<V> {
 pub struct Slots(Mutex<HashMap<StoredKey, Vec<Registered>>>);
 
 /// One of the slots whose keys differ only in their rules.
+#[derive(Clone)]
 struct Registered {
-    key: Key,
+    key: AnyKey,
+    record_key: RecordKey,
     slot: Arc<dyn AnySlot>,
     /// Whether no mount used it at the last sweep.
     was_idle: bool,
@@ -166,7 +169,7 @@ impl Registered {
 
 impl Slots {
     /// The slot that is in use for `key`, or a new one that inherits from those under other rules.
-    pub fn get<V: Value>(&self, key: Key) -> Arc<Slot<V>> {
+    pub fn get<V: Value>(&self, key: Key<V>, record_key: RecordKey) -> Arc<Slot<V>> {
         let mut slots = self.0.lock();
         let family = slots.entry(key.stored()).or_default();
         let mut inheritance = Vec::new();
@@ -175,12 +178,12 @@ impl Slots {
             let Some(slot) = downcast::<V>(&registered.slot) else {
                 continue;
             };
-            if registered.key == key && !is_idle {
+            if registered.key == *key && !is_idle {
                 return slot;
             }
             inheritance.extend(slot.inheritance.lock().iter().cloned());
             inheritance.push(Sibling {
-                rules: registered.key.namespace.rules,
+                rules: registered.key.rules,
                 entry: slot.entry.load_full(),
             });
         }
@@ -192,7 +195,8 @@ impl Slots {
             refused: Mutex::default(),
         });
         family.push(Registered {
-            key,
+            key: *key,
+            record_key,
             slot: Arc::clone(&slot) as Arc<dyn AnySlot>,
             was_idle: false,
         });
@@ -200,7 +204,7 @@ impl Slots {
     }
 
     /// Drops the entries for `key`, under any rules, that were asked for before `at`.
-    pub fn withdraw(&self, key: &Key, at: LogicalTime) {
+    pub fn withdraw(&self, key: &AnyKey, at: LogicalTime) {
         let slots = self.0.lock();
         let family = slots.get(&key.stored()).into_iter().flatten();
         for registered in family {
@@ -209,9 +213,9 @@ impl Slots {
     }
 
     /// Returns the number of entries that were `doomed`.
-    pub fn clear_if(&self, doomed: impl Fn(&Key, &dyn AnyEntry) -> bool) -> usize {
+    pub fn clear_if(&self, doomed: impl Fn(&AnyKey, &dyn AnyEntry) -> bool) -> usize {
         let mut cleared = 0;
-        for (key, slot) in self.all() {
+        for Registered { key, slot, .. } in self.all() {
             if slot.clear_if(&|entry| doomed(&key, entry)) {
                 cleared += 1;
             }
@@ -220,11 +224,11 @@ impl Slots {
     }
 
     /// The entries that hold a value.
-    pub fn values(&self) -> Vec<(Key, Entry<dyn Value>)> {
+    pub fn values(&self) -> Vec<(RecordKey, Entry<dyn Value>)> {
         let entries = self
             .all()
             .into_iter()
-            .map(|(key, slot)| (key, slot.erased()));
+            .map(|each| (each.record_key, each.slot.erased()));
         entries.filter(|(_, entry)| entry.value.is_some()).collect()
     }
 
@@ -239,11 +243,8 @@ impl Slots {
         });
     }
 
-    fn all(&self) -> Vec<(Key, Arc<dyn AnySlot>)> {
-        let slots = self.0.lock();
-        let all = slots.values().flatten();
-        all.map(|registered| (registered.key, Arc::clone(&registered.slot)))
-            .collect()
+    fn all(&self) -> Vec<Registered> {
+        self.0.lock().values().flatten().cloned().collect()
     }
 }
 

@@ -9,7 +9,7 @@ use bytesize::ByteSize;
 use parking_lot::Mutex;
 
 use crate::{
-    cache::{Key, memory::recent::Recent},
+    cache::{key::AnyKey, memory::recent::Recent},
     clock::Uptime,
     report::{Concern, Trouble},
 };
@@ -44,7 +44,7 @@ impl Pressure {
     }
 
     /// To be called when an entry comes in where there was none, while the budget is full.
-    pub fn note_arrival(&self, key: &Key, now: Uptime) {
+    pub fn note_arrival(&self, key: &AnyKey, now: Uptime) {
         if self.seen.note(key) {
             let mut returns = self.returns.lock();
             if now.since(returns.last) > SPELL {

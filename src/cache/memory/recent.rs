@@ -2,7 +2,7 @@
 
 use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 
-use crate::cache::Key;
+use crate::cache::key::AnyKey;
 
 /// A fixed number of places. Each key has one, and is remembered until another key takes it.
 pub struct Recent(Box<[AtomicU32]>);
@@ -13,7 +13,7 @@ impl Recent {
     }
 
     /// Remembers `key`, and returns whether it was remembered already.
-    pub fn note(&self, key: &Key) -> bool {
+    pub fn note(&self, key: &AnyKey) -> bool {
         let hash = key.stripe() ^ usize::from(key.form);
         let mark = (hash / self.0.len()) as u32;
         let place = self.0.get(hash % self.0.len());

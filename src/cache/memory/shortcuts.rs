@@ -2,10 +2,6 @@
 //!
 //! moka notes every read in a queue that all threads share. A read by a shortcut does not reach
 //! moka, so it writes to nothing but the entry's reference count.
-//!
-//! A gateway's hit reads a note of 404s and then a document. Each has a row here, an entry and a value,
-//! and the document has a signed form. So that those are not seven waits for memory in a row, a shortcut
-//! remembers where they lie, and prefetches them together.
 
 use std::{
     cell::RefCell,
@@ -21,13 +17,10 @@ use std::{
 
 use thread_local::ThreadLocal;
 
-use crate::{
-    cache::{Key, entry::AnyEntry},
-    prefetch::Extent,
-};
+use crate::cache::{entry::AnyEntry, key::AnyKey};
 
-/// What fits into a table of 6 MB. Further keys go through moka until a generation ends.
-const MOST_PER_THREAD: usize = 28_000;
+/// What fits into a table of 14 MB. Further keys go through moka until a generation ends.
+const MOST_PER_THREAD: usize = 112_000;
 
 /// So many that a write seldom costs another key its shortcut.
 const STRIPES: usize = 4096;
@@ -55,10 +48,8 @@ struct Generations<T> {
 #[repr(align(128))]
 struct Table {
     generations: Generations<u32>,
-    known: HashMap<Key, Shortcut, foldhash::fast::RandomState>,
+    known: HashMap<AnyKey, Shortcut, foldhash::fast::RandomState>,
     misses: Misses,
-    /// The key of the shortcut that was followed last.
-    previous: Option<Key>,
 }
 
 impl Table {
@@ -80,47 +71,11 @@ impl Table {
         let kept: Vec<_> = all.filter(|(_, shortcut)| is_current(shortcut)).collect();
         self.known.extend(kept);
     }
-
-    /// None if there is no shortcut of the version that `counter` shows, or its entry is gone.
-    fn follow(&mut self, key: &Key, counter: &AtomicU32) -> Option<Arc<dyn AnyEntry>> {
-        Extent::of(counter).prefetch();
-        let (known_key, shortcut) = self.known.get_key_value(key)?;
-        if shortcut.version != counter.load(Acquire) {
-            return None;
-        }
-        for extent in shortcut.extents.iter().chain(&shortcut.next_key_extents) {
-            extent.prefetch();
-        }
-        let found = shortcut.entry.upgrade()?;
-        let [entry, value, beyond_value] = shortcut.extents;
-        let extents = [
-            Extent::of(counter),
-            Extent::of(known_key),
-            Extent::of(shortcut),
-            entry,
-            value,
-            beyond_value,
-        ];
-        self.tell_previous(key, extents);
-        Some(found)
-    }
-
-    /// Gives the `extents` that were read for `key` to the shortcut that was followed just before, if
-    /// that has the same subject. Upstreams are asked in order, so the next request will read both too.
-    fn tell_previous(&mut self, key: &Key, extents: [Extent; 6]) {
-        if let Some(previous) = self.previous.replace(*key)
-            && previous.subject == key.subject
-            && previous != *key
-            && let Some(shortcut) = self.known.get_mut(&previous)
-        {
-            shortcut.next_key_extents = extents;
-        }
-    }
 }
 
 /// Keys that were not found, each with the version of its stripe at the time. Only a write can
 /// change that, so they outlast a generation.
-struct Misses(Vec<Option<(Key, u32)>>);
+struct Misses(Vec<Option<(AnyKey, u32)>>);
 
 impl Default for Misses {
     fn default() -> Self {
@@ -133,7 +88,7 @@ impl Misses {
         clippy::indexing_slicing,
         reason = "a remainder of the vector's length"
     )]
-    fn place(&mut self, key: &Key) -> &mut Option<(Key, u32)> {
+    fn place(&mut self, key: &AnyKey) -> &mut Option<(AnyKey, u32)> {
         &mut self.0[key.stripe() % MISSES_PER_THREAD]
     }
 }
@@ -143,10 +98,6 @@ struct Shortcut {
     entry: Weak<dyn AnyEntry>,
     version: u32,
     is_absence: bool,
-    /// The entry's [`AnyEntry::extents`].
-    extents: [Extent; 3],
-    /// What following the subject's next shortcut reads. See [`Table::tell_previous`].
-    next_key_extents: [Extent; 6],
 }
 
 impl Shortcuts {
@@ -162,7 +113,7 @@ impl Shortcuts {
     /// What `look_up` gave this thread for `key`, unless that is outdated. Else it is called again.
     pub fn get(
         &self,
-        key: &Key,
+        key: &AnyKey,
         look_up: impl FnOnce() -> Option<Arc<dyn AnyEntry>>,
     ) -> Option<Arc<dyn AnyEntry>> {
         let table = &mut *self.tables.get_or_default().borrow_mut();
@@ -170,11 +121,14 @@ impl Shortcuts {
             documents: self.generations.documents.load(Acquire),
             absences: self.generations.absences.load(Acquire),
         });
-        if let Some(entry) = table.follow(key, self.version(key)) {
-            return Some(entry);
-        }
         // Like the generations, it is read first, so that a write during the lookup outdates its result.
         let version = self.version(key).load(Acquire);
+        if let Some(shortcut) = table.known.get(key)
+            && shortcut.version == version
+            && let Some(entry) = shortcut.entry.upgrade()
+        {
+            return Some(entry);
+        }
         let miss = table.misses.place(key);
         if *miss == Some((*key, version)) {
             return None;
@@ -187,8 +141,6 @@ impl Shortcuts {
             entry: Arc::downgrade(&entry),
             version,
             is_absence: entry.is_absence(),
-            extents: entry.extents(),
-            next_key_extents: Default::default(),
         };
         if table.known.len() < MOST_PER_THREAD || table.known.contains_key(key) {
             table.known.insert(*key, shortcut);
@@ -197,7 +149,7 @@ impl Shortcuts {
     }
 
     /// To be called after each write to `key`. It covers all its forms.
-    pub fn outdate(&self, key: &Key) {
+    pub fn outdate(&self, key: &AnyKey) {
         self.version(key).fetch_add(1, Release);
     }
 
@@ -215,7 +167,7 @@ impl Shortcuts {
     }
 
     #[expect(clippy::indexing_slicing, reason = "a remainder of the array's length")]
-    fn version(&self, key: &Key) -> &AtomicU32 {
+    fn version(&self, key: &AnyKey) -> &AtomicU32 {
         &self.versions[key.stripe() % STRIPES]
     }
 }
@@ -225,20 +177,25 @@ mod tests {
     use std::thread;
 
     use super::*;
-    use crate::{
-        cache::{Entry, Freshness, Namespace, Subject},
-        clock::LogicalTime,
-    };
+    use crate::cache::{Entry, Freshness, Key, Validators};
 
-    fn key(name: impl ToString) -> Key {
-        Namespace::MERGED.key(Subject::of(name.to_string()))
+    fn key(name: impl ToString) -> Key<()> {
+        Key::named(name)
+    }
+
+    fn document() -> Arc<dyn AnyEntry> {
+        Arc::new(Entry::new(
+            Some(Arc::new(())),
+            Freshness::NONE,
+            Validators::default(),
+        ))
     }
 
     fn entry() -> Arc<dyn AnyEntry> {
         Entry::<()>::vacant()
     }
 
-    fn is_known(shortcuts: &Shortcuts, key: &Key) -> bool {
+    fn is_known(shortcuts: &Shortcuts, key: &AnyKey) -> bool {
         shortcuts.get(key, || None).is_some()
     }
 
@@ -260,7 +217,7 @@ mod tests {
     #[test]
     fn a_write_during_the_lookup_leaves_no_shortcut_to_what_it_replaced() {
         let old = entry();
-        for write in [Shortcuts::outdate, |shortcuts: &Shortcuts, _: &Key| {
+        for write in [Shortcuts::outdate, |shortcuts: &Shortcuts, _: &AnyKey| {
             shortcuts.outdate_all()
         }] {
             let shortcuts = Shortcuts::new();
@@ -274,8 +231,8 @@ mod tests {
     #[test]
     fn the_shortcuts_to_documents_and_those_to_absences_end_apart() {
         let keys = [key("document"), key("absence")];
-        let document = Entry::computed((), Freshness::NONE, LogicalTime::ZERO);
-        let entries = [document as Arc<dyn AnyEntry>, entry()];
+
+        let entries = [document(), entry()];
         let known_after = |outdate: fn(&Shortcuts)| {
             let shortcuts = Shortcuts::new();
             for (key, entry) in keys.iter().zip(&entries) {
@@ -299,22 +256,6 @@ mod tests {
     }
 
     #[test]
-    fn a_shortcut_learns_what_is_read_after_it_for_the_same_subject_only() {
-        let shortcuts = Shortcuts::new();
-        let keys = [key("a"), key("a").in_form(1), key("b")];
-        let entries = [entry(), entry(), entry()];
-        for _ in 0..2 {
-            for (key, entry) in keys.iter().zip(&entries) {
-                shortcuts.get(key, || Some(Arc::clone(entry)));
-            }
-        }
-        let table = shortcuts.tables.get_or_default().borrow();
-        let learned = |index: usize| table.known[&keys[index]].next_key_extents;
-        assert!(learned(0).ends_with(&entries[1].extents()));
-        assert_eq!(learned(1), [Extent::default(); 6]);
-    }
-
-    #[test]
     fn shortcuts_keep_nothing_alive_and_are_bounded_in_number() {
         let shortcuts = Shortcuts::new();
         for number in 0..=MOST_PER_THREAD {
@@ -330,7 +271,7 @@ mod tests {
     #[test]
     fn a_flood_of_absences_beside_many_documents_does_not_grow_the_table() {
         let shortcuts = Shortcuts::new();
-        let document: Arc<dyn AnyEntry> = Entry::computed((), Freshness::NONE, LogicalTime::ZERO);
+        let document = document();
         for number in 0..4 * MOST_PER_THREAD {
             let is_document = number < MOST_PER_THREAD - 2000;
             let found = if is_document {

@@ -8,7 +8,7 @@ use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use moka::policy::EvictionPolicy;
 
 use crate::{
-    cache::{Key, key::StoredKey, removal::purge::MEMORY_SPAN},
+    cache::{key::StoredKey, removal::purge::MEMORY_SPAN, store::RecordKey},
     clock::LogicalTime,
 };
 
@@ -16,7 +16,7 @@ use crate::{
 const MOST_CERTAIN: u64 = 50_000;
 const MOST_PRESUMED: u64 = 10_000;
 
-type Table = moka::sync::Cache<StoredKey, (Key, LogicalTime), foldhash::quality::RandomState>;
+type Table = moka::sync::Cache<StoredKey, (RecordKey, LogicalTime), foldhash::quality::RandomState>;
 
 /// The moment of the last withdrawal under each key, for all its forms and rules.
 pub struct Withdrawals {
@@ -40,28 +40,28 @@ impl Default for Withdrawals {
 
 impl Withdrawals {
     /// What was asked for before this moment is withdrawn.
-    pub fn last(&self, key: &Key) -> LogicalTime {
+    pub fn last(&self, key: &StoredKey) -> LogicalTime {
         if !self.is_used.load(SeqCst) {
             return LogicalTime::ZERO;
         }
-        let stored = key.stored();
-        let found = self.tables().filter_map(|table| table.get(&stored));
+
+        let found = self.tables().filter_map(|table| table.get(key));
         found.map(|(_, at)| at).max().unwrap_or_default()
     }
 
-    pub fn note(&self, key: &Key, at: LogicalTime) {
-        if at > self.last(key) {
+    pub fn note(&self, key: &RecordKey, at: LogicalTime) {
+        if at > self.last(&key.present) {
             self.is_used.store(true, SeqCst);
-            self.certain.insert(key.stored(), (*key, at));
+            self.certain.insert(key.present, (*key, at));
         }
     }
 
-    pub fn presume(&self, key: &Key, at: LogicalTime) {
+    pub fn presume(&self, key: &RecordKey, at: LogicalTime) {
         self.is_used.store(true, SeqCst);
-        self.presumed.insert(key.stored(), (*key, at));
+        self.presumed.insert(key.present, (*key, at));
     }
 
-    pub fn all(&self) -> Vec<(Key, LogicalTime)> {
+    pub fn all(&self) -> Vec<(RecordKey, LogicalTime)> {
         self.tables()
             .flatten()
             .map(|(_, withdrawal)| withdrawal)

@@ -6,10 +6,9 @@ use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
 use crate::{
-    cache::{Bounds, Format, Value, Weigh, computed::rendition::Renditions, entry::value::Scale},
+    cache::{Bounds, Value, Weigh, entry::value::ResizeHook},
     clock::Timestamp,
     digest::Digest,
-    prefetch::Extent,
     reply::{Owner, Representation},
     upstream::{Reach, Response},
 };
@@ -65,23 +64,8 @@ impl Payload {
     }
 
     /// The inverse of [`Document::write_to`].
-    pub(in crate::cache) fn from_record(bytes: &Bytes, format: Format) -> postcard::Result<Self> {
-        let (mut payload, body) = match format {
-            Format::One => {
-                let ((content_type, last_modified, reach), body) =
-                    postcard::take_from_bytes(bytes)?;
-                let payload = Self {
-                    content_type,
-                    last_modified,
-                    reach,
-                    allow_origin: None,
-                    body: Bytes::new(),
-                    digest: None,
-                };
-                (payload, body)
-            }
-            Format::Two => postcard::take_from_bytes::<Self>(bytes)?,
-        };
+    pub(in crate::cache) fn from_record(bytes: &Bytes) -> postcard::Result<Self> {
+        let (mut payload, body) = postcard::take_from_bytes::<Self>(bytes)?;
         payload.body = bytes.slice_ref(body);
         Ok(payload)
     }
@@ -96,12 +80,10 @@ fn text(response: &Response, name: HeaderName) -> Option<&str> {
 }
 
 /// A body that is ready to send, with what its protocol `parsed` from it.
-///
-/// The fields keep their order, so that those which a hit reads come first.
-#[repr(C)]
+
 pub struct Document<F> {
     pub representation: Representation,
-    pub(in crate::cache) renditions: Renditions,
+
     pub bounds: Bounds,
     pub parsed: F,
     pub last_modified: Option<HeaderValue>,
@@ -110,10 +92,8 @@ pub struct Document<F> {
     pub allow_origin: Option<HeaderValue>,
     /// The `Content-Type` as the upstream gave it.
     given_type: Box<str>,
-    /// Kept, since each revalidation asks for it.
-    parsed_weight: usize,
     /// None while it is not within the memory budget.
-    scale: Mutex<Option<Scale>>,
+    on_resize: Mutex<Option<ResizeHook>>,
 }
 
 impl<F: Send + Sync + 'static> Owner for Document<F> {
@@ -122,8 +102,8 @@ impl<F: Send + Sync + 'static> Owner for Document<F> {
     }
 
     fn note_growth(&self) {
-        let scale = self.scale.lock().clone();
-        if let Some(weigh_again) = scale {
+        let on_resize = self.on_resize.lock().clone();
+        if let Some(weigh_again) = on_resize {
             weigh_again();
         }
     }
@@ -134,16 +114,11 @@ impl<F: Weigh> Weigh for Document<F> {
         size_of::<Self>()
             + 2 * self.given_type.len()
             + self.representation.heap_size()
-            + self.renditions.weight()
-            + self.parsed_weight
+            + self.parsed.weight()
     }
 
-    fn keep_scale(&self, scale: Scale) {
-        *self.scale.lock() = Some(scale);
-    }
-
-    fn next_extent(&self) -> Extent {
-        self.renditions.extent_of_first()
+    fn set_resize_hook(&self, on_resize: ResizeHook) {
+        *self.on_resize.lock() = Some(on_resize);
     }
 }
 
@@ -186,9 +161,9 @@ impl<F: Weigh> Document<F> {
         let digest = payload.digest.unwrap_or_else(|| Digest::of(&payload.body));
         Self {
             representation: Representation::with_digest(digest, payload.body, checked.content_type),
-            renditions: Renditions::default(),
-            scale: Mutex::default(),
-            parsed_weight: checked.parsed.weight(),
+
+            on_resize: Mutex::default(),
+
             parsed: checked.parsed,
             bounds: checked.bounds,
             last_modified: payload.last_modified.and_then(|date| date.try_into().ok()),

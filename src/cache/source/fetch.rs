@@ -8,8 +8,8 @@ use tokio::sync::Semaphore;
 
 use crate::{
     cache::{
-        Checked, Document, Entry, Freshness, Origin, Payload, Source, Stored, Validators, Watcher,
-        Weigh,
+        Checked, Document, Entry, FormerKey, Freshness, Origin, Payload, Source, Stored,
+        Validators, Watcher, Weigh,
         entry::headers::whole_seconds,
         source::origin::{file_version, read_file},
     },
@@ -35,6 +35,7 @@ pub struct Fetch<F> {
     required: bool,
     remembers_refusals: bool,
     is_only_served: bool,
+    former_key: Option<FormerKey>,
     watcher: Option<Arc<Watcher<Document<F>>>>,
     /// The last document of a subscription, if that had expired when it came.
     expired: Mutex<Option<Arc<Document<F>>>>,
@@ -58,6 +59,7 @@ impl<F: Weigh> Fetch<F> {
             required: false,
             remembers_refusals: false,
             is_only_served: false,
+            former_key: None,
             watcher: None,
             expired: Mutex::default(),
         }
@@ -84,6 +86,14 @@ impl<F: Weigh> Fetch<F> {
     pub fn only_to_serve(self) -> Self {
         Self {
             is_only_served: true,
+            ..self
+        }
+    }
+
+    /// See [`Source::former_key`].
+    pub fn formerly(self, former_key: FormerKey) -> Self {
+        Self {
+            former_key: Some(former_key),
             ..self
         }
     }
@@ -351,8 +361,7 @@ impl<F: Weigh> Source for Fetch<F> {
     }
 
     async fn restore(&self, stored: Stored) -> Result<Arc<Document<F>>, Failure> {
-        let mut payload =
-            Payload::from_record(&stored.bytes, stored.format).map_err(Failure::invalid)?;
+        let mut payload = Payload::from_record(&stored.bytes).map_err(Failure::invalid)?;
         payload.digest = stored.digest;
         self.check_copy(payload).await
     }
@@ -383,6 +392,10 @@ impl<F: Weigh> Source for Fetch<F> {
 
     fn is_only_served(&self) -> bool {
         self.is_only_served
+    }
+
+    fn former_key(&self) -> Option<FormerKey> {
+        self.former_key
     }
 
     async fn has_changed(&self, copy: &Entry<Document<F>>) -> bool {

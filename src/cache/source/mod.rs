@@ -10,7 +10,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 
 use crate::{
-    cache::{Entry, Format, Freshness, Validators, Value},
+    cache::{Entry, FormerKey, Freshness, Validators, Value},
     clock::Timestamp,
     digest::Digest,
     upstream::{Failure, Upstream},
@@ -19,7 +19,7 @@ use crate::{
 /// What a value wrote to a store.
 pub struct Stored {
     pub bytes: Bytes,
-    pub format: Format,
+
     /// The value's digest, if the store is one that only this proxy writes to.
     pub digest: Option<Digest>,
 }
@@ -71,6 +71,11 @@ pub trait Source: Send + Sync + 'static {
     /// go on to look at it or revalidate it need it in memory.
     fn is_only_served(&self) -> bool {
         false
+    }
+
+    /// Where an earlier release has filed its values. A new kind of request has none.
+    fn former_key(&self) -> Option<FormerKey> {
+        None
     }
 
     /// Whether `copy` is known to be out of date without asking an upstream.

@@ -14,7 +14,7 @@ use crate::{
     config::{Lifetimes, Location, UpstreamSettings},
     digest::Digest,
     upstream::{Failure, Network, Upstream},
-    work::Aborted,
+    work,
 };
 
 /// What a fetch reads from.
@@ -62,14 +62,6 @@ impl Origin {
         }
     }
 
-    /// What stood for it in the keys of store format 1.
-    pub fn fingerprint(&self) -> Digest {
-        match self {
-            Self::Upstream(upstream) => upstream.fingerprint(),
-            Self::File(..) => self.identity(),
-        }
-    }
-
     pub(in crate::cache) fn identity(&self) -> Digest {
         match self {
             Self::Upstream(upstream) => upstream.identity(),
@@ -90,7 +82,10 @@ impl Origin {
 /// Changes whenever the file does, and so stands in for an ETag.
 pub async fn file_version(path: &Path) -> Option<Box<[u8]>> {
     let path = path.to_owned();
-    let file = off_thread(move || fs::metadata(path)).await.ok()?.ok()?;
+    let file = work::blocking(move || fs::metadata(path))
+        .await
+        .ok()?
+        .ok()?;
     let version = format!(
         "{} {} {}.{}",
         file.ino(),
@@ -103,7 +98,7 @@ pub async fn file_version(path: &Path) -> Option<Box<[u8]>> {
 
 pub async fn read_file(path: &Path, limit: (usize, &'static str)) -> Result<Bytes, Failure> {
     let path = path.to_owned();
-    off_thread(move || read_whole(&path, limit)).await?
+    work::blocking(move || read_whole(&path, limit)).await?
 }
 
 fn read_whole(path: &Path, limit: (usize, &str)) -> Result<Bytes, Failure> {
@@ -119,11 +114,4 @@ fn read_whole(path: &Path, limit: (usize, &str)) -> Result<Bytes, Failure> {
         .read_to_end(&mut bytes)
         .map_err(unreadable)?;
     Ok(bytes.into())
-}
-
-/// A stalled volume must block neither a request thread nor one of the few that compute.
-async fn off_thread<T: Send + 'static>(
-    job: impl FnOnce() -> T + Send + 'static,
-) -> Result<T, Aborted> {
-    tokio::task::spawn_blocking(job).await.map_err(|_| Aborted)
 }

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use crate::{
-    cache::{Cache, Weigh},
+    cache::Weigh,
     report::{ChangeLog, Differences},
     work,
 };
@@ -18,18 +18,16 @@ pub struct Watcher<V> {
     compare: Compare<V>,
 }
 
-impl Cache {
+impl<V: Weigh> Watcher<V> {
     /// For [`crate::cache::Fetch::on_change`].
-    pub fn watcher<V>(&self, upstream: String, compare: Compare<V>) -> Arc<Watcher<V>> {
-        Arc::new(Watcher {
-            log: Arc::clone(&self.changes),
+    pub fn new(log: &Arc<ChangeLog>, upstream: String, compare: Compare<V>) -> Arc<Self> {
+        Arc::new(Self {
+            log: Arc::clone(log),
             upstream,
             compare,
         })
     }
-}
 
-impl<V: Weigh> Watcher<V> {
     /// Large values are compared on another thread, after this has returned.
     pub fn note_change(self: &Arc<Self>, old: Option<&Arc<V>>, new: Option<&Arc<V>>) {
         let size: usize = old.into_iter().chain(new).map(|own| own.weight()).sum();
@@ -40,7 +38,7 @@ impl<V: Weigh> Watcher<V> {
         if size < work::SMALL_INPUT {
             job();
         } else {
-            tokio::spawn(work::offload(job));
+            tokio::spawn(work::by_size(size, job));
         }
     }
 

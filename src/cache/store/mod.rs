@@ -8,6 +8,8 @@
 mod claim;
 mod condition;
 mod disk;
+mod format_1;
+mod key;
 mod record;
 mod redis;
 
@@ -16,11 +18,13 @@ use std::sync::Arc;
 pub use self::{
     claim::{Claim, Lease, Newer, TimeLimit, Turn},
     condition::StoreReport,
-    record::{Content, Encoded, Format, OldValidators, Record},
+    format_1::FormerKey,
+    key::RecordKey,
+    record::{Content, Encoded, Record},
     redis::try_redis,
 };
 use self::{disk::Disk, redis::RedisStore};
-use super::{Key, Purge, memory::Contents};
+use super::{Purge, memory::Contents};
 use crate::{clock::LogicalTime, config::Config};
 
 /// A store that is set up wrongly, as opposed to one that is down.
@@ -62,7 +66,7 @@ impl Store {
     /// `known` is when the caller's copy was asked for. None if the store is down or too slow.
     pub async fn claim(
         &self,
-        key: &Key,
+        key: &RecordKey,
         known: LogicalTime,
         time_limit: TimeLimit,
     ) -> Option<Claim> {
@@ -72,7 +76,7 @@ impl Store {
         }
     }
 
-    pub async fn put(&self, key: &Key, record: &Encoded) {
+    pub async fn put(&self, key: &RecordKey, record: &Encoded) {
         match self {
             Self::Disk(disk) => disk.put(key, record),
             Self::Redis(redis) => redis.put(key, record).await,

@@ -6,20 +6,21 @@
 
 use std::{collections::HashMap, num::NonZeroU32, sync::Arc, time::Duration};
 
-use arc_swap::Guard;
 use parking_lot::Mutex;
 use tokio::time::sleep;
 
 use crate::{
+    backoff::Backoff,
     budget::{Budget, Spent},
     cache::{
         Answer, Cache, Entry, Key, Source, Weigh,
+        key::AnyKey,
         memory::{budgets, placement::Placement},
     },
     clock::{LogicalTime, Timestamp},
     config::Rate,
     digest::Digest,
-    reply::{Outcome, Storable},
+    reply::Storable,
     report::Coverage,
     upstream::{Cause, Failure},
 };
@@ -34,8 +35,11 @@ const SHORTEST_LIFE: Duration = Duration::from_secs(2);
 /// The pause before an upstream is asked again for what it lacks, or what could not be kept.
 const ASK_AGAIN_AFTER: Duration = Duration::from_mins(10);
 
-/// The pause after an item's first failure. Each further one doubles it, up to the pause above.
-const FIRST_PAUSE: Duration = Duration::from_secs(5);
+/// The pauses after an item's failures.
+const RETRY: Backoff = Backoff {
+    first: Duration::from_secs(5),
+    longest: ASK_AGAIN_AFTER,
+};
 
 /// How often it looks for work. It is also the pace while an upstream fails or clients keep it busy.
 const TICK: Duration = Duration::from_secs(1);
@@ -50,25 +54,25 @@ const AUDIT_EVERY: Duration = Duration::from_secs(10);
 const BATCH: usize = 100;
 
 /// A set of entries of one upstream that are kept in reserve.
-pub struct Reserve<S> {
+pub struct Reserve<S: Source> {
     cache: Arc<Cache>,
     pace: Budget,
-    items: Mutex<HashMap<Key, Item<S>>>,
+    items: Mutex<HashMap<AnyKey, Item<S>>>,
 }
 
 /// One entry that a [`Reserve`] is to keep.
-pub struct Order<S> {
-    pub key: Key,
+pub struct Reservation<S: Source> {
+    pub key: Key<S::Value>,
     pub source: Arc<dyn Fn() -> S + Send + Sync>,
     /// What an index of the upstream shows of it. When that changes, it is revalidated at once.
     pub version: Option<Digest>,
 }
 
-struct Item<S> {
-    order: Order<S>,
+struct Item<S: Source> {
+    order: Reservation<S>,
     due: Timestamp,
     /// A copy that was received before this is known to be out of date.
-    changed: Timestamp,
+    changed: Option<Timestamp>,
     /// It is no longer ordered. It is revalidated once more, in case its upstream has withdrawn it.
     is_leaving: bool,
     state: State,
@@ -90,30 +94,12 @@ enum State {
 }
 
 impl Cache {
-    /// The copy for `key` from memory or a store, however stale. The upstream is asked only if there
-    /// is none or it is [due](Answer::renewal_due), and then not before `turn` has ended. If that
-    /// fails, the answer is the old copy, with the failure.
-    pub async fn reserve<S: Source>(
-        self: &Arc<Self>,
-        key: &Key,
-        source: S,
-        turn: impl Future<Output = ()>,
-    ) -> Result<Answer<S::Value>, Failure> {
-        self.reserve_since(key, source, Timestamp::EPOCH, turn)
-            .await
-    }
-
-    /// Whether a reserve of this size can be kept, in memory or in a store.
-    pub fn has_room_for(&self, bytes: usize) -> bool {
-        !self.stores.is_empty() || bytes <= self.contents.memory.document_budget()
-    }
-
     /// A copy that was received before `changed` is due in any case.
-    async fn reserve_since<S: Source>(
+    pub(in crate::cache) async fn reserve_since<S: Source>(
         self: &Arc<Self>,
-        key: &Key,
+        key: &Key<S::Value>,
         source: S,
-        changed: Timestamp,
+        changed: Option<Timestamp>,
         turn: impl Future<Output = ()>,
     ) -> Result<Answer<S::Value>, Failure> {
         let source = Arc::new(source);
@@ -122,52 +108,26 @@ impl Cache {
             copy = self.recall(key, Placement::Budget, &source).await;
         }
         if let Some(copy) = copy.take_if(|copy| self.will_do(Some(copy), changed)) {
-            return Ok(self.as_it_is(copy));
+            return Ok(Answer::as_it_is(copy, self.now()));
         }
         turn.await;
-        let failure = match self.revalidate(key, Placement::Budget, source, copy).await {
-            Ok(answer) => return Ok(answer),
-            Err(failure) => failure,
-        };
-        match self.contents.memory.get(key) {
-            Some(copy) if copy.stands_in_for(&failure, self.now()) => {
-                let mut answer = self.as_it_is(copy);
-                answer.failure = Some(failure);
-                Ok(answer)
-            }
-            _ => Err(failure),
-        }
+        let renewed = self.revalidate(key, Placement::Budget, source, copy).await;
+        renewed.or_else(|failure| self.stand_in(key, self.contents.memory.get(key), failure))
     }
 
-    fn will_do<V>(&self, copy: Option<&Entry<V>>, changed: Timestamp) -> bool {
+    fn will_do<V>(&self, copy: Option<&Entry<V>>, changed: Option<Timestamp>) -> bool {
         let now = self.now();
         copy.is_some_and(|copy| {
-            let is_current = changed <= copy.freshness.received;
+            let is_current = changed <= Some(copy.freshness.received);
             is_current && now < copy.renewal_due() && !copy.freshness.is_from_the_future(now)
         })
-    }
-
-    fn as_it_is<V>(&self, copy: Arc<Entry<V>>) -> Answer<V> {
-        let outcome = if copy.freshness.is_fresh(self.now()) {
-            Outcome::Hit
-        } else {
-            Outcome::Stale
-        };
-        Answer::new(Guard::from_inner(copy), outcome)
     }
 }
 
 impl<V> Entry<V> {
-    /// Until when it could be served, fresh or in place of a failing upstream.
-    fn usable_until(&self) -> Timestamp {
-        self.freshness
-            .fresh_until
-            .max(self.freshness.usable_until())
-    }
-
     fn renewal_due(&self) -> Timestamp {
         let received = self.freshness.received;
-        let life = self.usable_until().since(received);
+        let life = self.freshness.usable_until().since(received);
         if self.value.is_none() || life < SHORTEST_LIFE {
             return self.freshness.fresh_until.max(received + ASK_AGAIN_AFTER);
         }
@@ -198,16 +158,16 @@ impl<S: Source> Reserve<S> {
     }
 
     /// Replaces the set of entries to keep. The index that it comes from was received `as_of` then.
-    pub fn order(&self, orders: Vec<Order<S>>, as_of: Timestamp) {
+    pub fn order(&self, orders: Vec<Reservation<S>>, as_of: Timestamp) {
         let as_of = as_of.min(self.cache.now());
         let mut items = self.items.lock();
         let mut previous = std::mem::take(&mut *items);
         for order in orders {
-            let item = match previous.remove(&order.key) {
+            let item = match previous.remove(&*order.key) {
                 Some(item) => item.reordered(order, as_of),
                 None => Item::new(order, self.cache.now()),
             };
-            items.entry(item.order.key).or_insert(item);
+            items.entry(*item.order.key).or_insert(item);
         }
         for (key, mut item) in previous {
             if matches!(item.state, State::Held { .. }) {
@@ -261,7 +221,7 @@ impl<S: Source> Reserve<S> {
         coverage
     }
 
-    fn most_urgent(&self) -> Vec<Key> {
+    fn most_urgent(&self) -> Vec<Key<S::Value>> {
         let now = self.cache.now();
         let items = self.items.lock();
         let mut due: Vec<_> = items.values().filter(|item| item.due <= now).collect();
@@ -272,8 +232,8 @@ impl<S: Source> Reserve<S> {
         due.iter().map(|item| item.order.key).collect()
     }
 
-    async fn renew(&self, key: &Key) {
-        let Some((source, changed)) = self.items.lock().get(key).map(Item::task) else {
+    async fn renew(&self, key: &Key<S::Value>) {
+        let Some((source, changed)) = self.items.lock().get(&**key).map(Item::task) else {
             return;
         };
         let turn = self.await_turn(key);
@@ -289,9 +249,9 @@ impl<S: Source> Reserve<S> {
         }
     }
 
-    fn record(&self, key: &Key, result: Result<Answer<S::Value>, Failure>) {
+    fn record(&self, key: &Key<S::Value>, result: Result<Answer<S::Value>, Failure>) {
         let mut items = self.items.lock();
-        let Some(item) = items.get_mut(key) else {
+        let Some(item) = items.get_mut(&**key) else {
             return;
         };
         let now = self.cache.now();
@@ -304,12 +264,12 @@ impl<S: Source> Reserve<S> {
         }
         let has_no_copy = matches!(item.state, State::Missing);
         if item.is_leaving && (item.setback.is_none() || has_no_copy) {
-            items.remove(key);
+            items.remove(&**key);
         }
     }
 
     /// Clients' misses go first, but cannot hold the reserve up for more than a tick per request.
-    async fn await_turn(&self, key: &Key) {
+    async fn await_turn(&self, key: &Key<S::Value>) {
         let mut waited = Duration::ZERO;
         while waited < TICK && self.cache.contents.flights.has_any_beside(key) {
             sleep(YIELD_POLL).await;
@@ -347,12 +307,12 @@ impl<S: Source> Reserve<S> {
     }
 }
 
-impl<S> Item<S> {
-    fn new(order: Order<S>, now: Timestamp) -> Self {
+impl<S: Source> Item<S> {
+    fn new(order: Reservation<S>, now: Timestamp) -> Self {
         Self {
             order,
             due: now,
-            changed: Timestamp::EPOCH,
+            changed: None,
             is_leaving: false,
             state: State::Pending,
             setback: None,
@@ -360,7 +320,7 @@ impl<S> Item<S> {
         }
     }
 
-    fn reordered(mut self, order: Order<S>, as_of: Timestamp) -> Self {
+    fn reordered(mut self, order: Reservation<S>, as_of: Timestamp) -> Self {
         let was_known = self.order.version.is_some();
         let has_appeared = order.version.is_some() && matches!(self.state, State::Missing);
         if order.version != self.order.version && (was_known || has_appeared) {
@@ -372,18 +332,18 @@ impl<S> Item<S> {
     }
 
     fn outdate(&mut self, as_of: Timestamp) {
-        self.changed = as_of;
-        self.due = Timestamp::EPOCH;
+        self.changed = Some(as_of);
+        self.due = self.due.min(as_of);
     }
 
     /// What its renewal needs, which runs without the lock on the items.
-    fn task(&self) -> (S, Timestamp) {
+    fn task(&self) -> (S, Option<Timestamp>) {
         ((self.order.source)(), self.changed)
     }
 
     fn note_answer<V: Weigh>(&mut self, answer: Answer<V>, now: Timestamp) {
         let entry = answer.entry();
-        let usable_until = entry.usable_until();
+        let usable_until = entry.freshness.usable_until();
         let is_kept = entry.freshness.storable == Storable::Yes;
         self.state = State::Missing;
         if entry.value.is_some() && is_kept && now < usable_until {
@@ -399,7 +359,7 @@ impl<S> Item<S> {
         }
         self.setback = None;
         self.due = answer.renewal_due();
-        if entry.freshness.received < self.changed {
+        if Some(entry.freshness.received) < self.changed {
             self.due = now;
         } else if entry.value.is_some() && matches!(self.state, State::Missing) {
             let failure = Failure::invalid("its upstream allows no copy to stand in");
@@ -409,11 +369,10 @@ impl<S> Item<S> {
     }
 
     fn note_failure(&mut self, failure: Failure, now: Timestamp) {
-        let pause = match (&self.setback, &failure.cause) {
-            // The upstream was not asked, so there is no reason to spare it more.
-            (None, _) | (_, Cause::Withheld(_)) => FIRST_PAUSE,
-            (Some((_, last)), _) => ASK_AGAIN_AFTER.min(2 * *last),
-        };
+        // An upstream that was not asked need not be spared more.
+        let was_asked = !matches!(failure.cause, Cause::Withheld(_));
+        let last = self.setback.as_ref().filter(|_| was_asked);
+        let pause = RETRY.after(last.map(|(_, pause)| *pause));
         self.due = now + pause;
         self.setback = Some((failure, pause));
     }
@@ -424,7 +383,7 @@ fn interval(rate: Rate) -> Duration {
 }
 
 /// What all items would take in memory. One that is pending counts as much as the average one.
-fn memory_needed<S>(items: &HashMap<Key, Item<S>>) -> usize {
+fn memory_needed<S: Source>(items: &HashMap<AnyKey, Item<S>>) -> usize {
     let weighed = items.values().filter(|item| item.weight > 0).count();
     let total: usize = items.values().map(|item| item.weight).sum();
     let unweighed = items

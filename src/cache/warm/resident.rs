@@ -9,8 +9,10 @@ use std::{
 use crate::{
     cache::{
         Answer, Cache, Document, Entry, Fetch, Key, Source, Value, Wait, Weigh,
+        computed::note_read,
         fill::recover,
         memory::placement::{Placement, Slot},
+        store::RecordKey,
     },
     clock::{LogicalTime, Timestamp},
     reply::Outcome,
@@ -24,7 +26,7 @@ const SHORTEST_KEPT_FRESH: Duration = Duration::from_secs(10);
 /// One entry with its source. It is never evicted, and otherwise follows the rules of any other.
 pub struct Resident<S: Source> {
     cache: Arc<Cache>,
-    key: Key,
+    key: Key<S::Value>,
     slot: Arc<Slot<S::Value>>,
     source: Arc<S>,
     /// Held by the call of [`Self::keep_fresh`] that is at work.
@@ -32,10 +34,10 @@ pub struct Resident<S: Source> {
 }
 
 impl<S: Source> Resident<S> {
-    pub fn new(cache: &Arc<Cache>, key: Key, source: S) -> Self {
+    pub fn new(cache: &Arc<Cache>, key: Key<S::Value>, source: S) -> Self {
         let resident = Self {
             cache: Arc::clone(cache),
-            slot: cache.contents.slots.get(key),
+            slot: cache.contents.slots.get(key, RecordKey::new(&key, &source)),
             key,
             source: Arc::new(source),
             refreshing: Default::default(),
@@ -76,6 +78,7 @@ impl<S: Source> Resident<S> {
 
     /// The same, for a caller that has read the clock already.
     pub fn fresh_at(&self, now: Timestamp) -> Option<Answer<S::Value>> {
+        note_read(&self.key.topic);
         let entry = self.slot.entry.load();
         let is_fresh = entry.freshness.is_fresh(now);
         is_fresh.then(|| Answer::new(entry, Outcome::Hit))
@@ -83,6 +86,7 @@ impl<S: Source> Resident<S> {
 
     /// The copy that would be served if the upstream were down. Nothing is fetched.
     pub fn peek(&self) -> Option<Answer<S::Value>> {
+        note_read(&self.key.topic);
         let entry = self.slot.entry.load();
         let now = self.cache.now();
         if entry.freshness.is_fresh(now) {

@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use super::{index::Index, rows::Rows};
 use crate::{
-    cache::{Format, OldValidators, Validators, Value, Weigh},
+    cache::{Validators, Value, Weigh},
     clock::Timestamp,
     digest::{Digest, Fingerprint},
 };
@@ -70,19 +70,10 @@ impl Listing {
         }
     }
 
-    /// The inverse of [`Value::write_to`]. A record of format 1 has only the pages.
-    pub fn from_record(bytes: &[u8], format: Format, issuer: &str) -> postcard::Result<Self> {
-        if format != Format::One {
-            let (pages, since) = postcard::from_bytes(bytes)?;
-            return Ok(Self::new(pages, issuer, since, None));
-        }
-        let old: Vec<(String, OldValidators, Arc<Rows>)> = postcard::from_bytes(bytes)?;
-        let pages = old.into_iter().map(|(url, validators, rows)| UpstreamPage {
-            url,
-            validators: validators.into(),
-            rows,
-        });
-        Ok(Self::new(pages.collect(), issuer, Timestamp::EPOCH, None))
+    /// The inverse of [`Value::write_to`].
+    pub fn from_record(bytes: &[u8], issuer: &str) -> postcard::Result<Self> {
+        let (pages, since) = postcard::from_bytes(bytes)?;
+        Ok(Self::new(pages, issuer, since, None))
     }
 
     fn consists_of(&self, bodies: &[&Rows]) -> bool {

@@ -37,7 +37,8 @@ pub fn exercise(input: &[u8]) -> Vec<Listing> {
             rows: rows.into(),
         });
     let crawled = Listing::new(pages.collect(), "", Default::default(), None);
-    let formats = [crate::cache::Format::One, crate::cache::Format::Two];
-    let stored = formats.map(|format| Listing::from_record(input, format, ""));
-    stored.into_iter().flatten().chain([crawled]).collect()
+    Listing::from_record(input, "")
+        .into_iter()
+        .chain([crawled])
+        .collect()
 }

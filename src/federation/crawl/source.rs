@@ -20,8 +20,8 @@ use super::{
 };
 use crate::{
     cache::{
-        Answer, Bounds, Entry, Format, Freshness, Key, Namespace, Source, Stored, Subject,
-        Validators, Wait,
+        Answer, Bounds, Entry, FormerKey, Freshness, Key, Namespace, Source, Stored, Subject,
+        Validators, Wait, Watcher,
     },
     clock::Timestamp,
     federation::{
@@ -56,11 +56,11 @@ impl Crawl {
         }
     }
 
-    pub fn namespace(&self) -> Namespace {
+    pub fn namespace(&self) -> Namespace<Listing> {
         self.entity.namespace.variant(self.selection.fingerprint())
     }
 
-    pub fn key(&self) -> Key {
+    pub fn key(&self) -> Key<Listing> {
         self.namespace().key(Subject::default())
     }
 
@@ -78,7 +78,7 @@ impl Crawl {
 
     /// Whether [`Self::get`] would cost the upstream nothing more.
     pub fn is_at_hand(&self) -> bool {
-        self.entity.cache.is_fresh_or_coming::<Listing>(&self.key())
+        self.entity.cache.is_fresh_or_coming(&self.key())
     }
 
     pub fn forces_crawls(&self) -> bool {
@@ -231,16 +231,11 @@ impl Source for Crawl {
     }
 
     async fn restore(&self, stored: Stored) -> Result<Arc<Listing>, Failure> {
-        let Stored { bytes, format, .. } = stored;
-        // The keys of format 1 covered the pinned keys.
-        if format != Format::One {
-            self.confirm_pinned_keys().await?;
-        }
+        self.confirm_pinned_keys().await?;
+        let bytes = stored.bytes;
         let issuer = Arc::clone(&self.entity.id);
-        let listing = work::by_size(bytes.len(), move || {
-            Listing::from_record(&bytes, format, &issuer)
-        })
-        .await?;
+        let listing =
+            work::by_size(bytes.len(), move || Listing::from_record(&bytes, &issuer)).await?;
         listing.map(Arc::new).map_err(Failure::invalid)
     }
 
@@ -268,12 +263,21 @@ impl Source for Crawl {
     fn note_change(&self, old: Option<&Arc<Listing>>, new: Option<&Arc<Listing>>) {
         let entity = &self.entity;
         if entity.configured().is_some() && self.selection.is_everyone() {
-            let watcher = entity.cache.watcher(entity.name().into(), changes::compare);
+            let watcher = Watcher::new(
+                &entity.cache.changes,
+                entity.name().into(),
+                changes::compare,
+            );
             watcher.note_change(old, new);
         }
     }
 
     /// Only an upstream is trusted with the limits of an aggregate, and with one of the few crawls.
+    fn former_key(&self) -> Option<FormerKey> {
+        let upstream = self.entity.configured()?.former_key;
+        Some(upstream.listing(self.selection.fingerprint()))
+    }
+
     fn is_bulk(&self) -> bool {
         self.entity.configured().is_some()
     }

@@ -12,6 +12,7 @@ use http::HeaderValue;
 use parking_lot::RwLock;
 use url::Url;
 
+use self::rollover::KeyRefreshes;
 pub use self::{rollover::has_bad_signature, statements::About};
 use super::{
     configuration::{Configuration, Owner},
@@ -35,10 +36,12 @@ pub struct Entity {
     pub cache: Arc<Cache>,
     /// The server at `base`.
     pub upstream: Arc<Upstream>,
-    pub namespace: Namespace,
+    pub namespace: Namespace<Document<Configuration>>,
+    /// Shared by an upstream and all the entities that are known through it.
+    key_refreshes: KeyRefreshes,
     introduction: Introduction,
     /// The digest of the keys that it last had, and the namespace of its statements under those.
-    statements: RwLock<Option<(Digest, Namespace)>>,
+    statements: RwLock<Option<(Digest, Namespace<Document<()>>)>>,
 }
 
 /// How the mount came to know an entity.
@@ -81,6 +84,7 @@ impl Entity {
             cache: Arc::clone(cache),
             upstream,
             namespace: configured.namespace,
+            key_refreshes: KeyRefreshes::default(),
             statements: RwLock::default(),
             introduction: Introduction::Configured(Box::new(configured)),
         }))
@@ -99,6 +103,7 @@ impl Entity {
             id: id.into(),
             base: id.parse().ok()?,
             cache: Arc::clone(&self.cache),
+            key_refreshes: self.key_refreshes.clone(),
             upstream: Arc::clone(&self.upstream),
             namespace: self.namespace.variant(Fingerprint::new("hosted").with(id)),
             statements: RwLock::default(),
@@ -120,6 +125,7 @@ impl Entity {
         Ok(Arc::new(Self {
             id: id.into(),
             cache: Arc::clone(&self.cache),
+            key_refreshes: self.key_refreshes.clone(),
             upstream: hosts.get(base.url(), reach),
             base,
             namespace: self
@@ -157,13 +163,13 @@ impl Entity {
     /// One of its documents, from the cache.
     pub async fn get<S: Source>(
         &self,
-        key: &Key,
+        key: &Key<S::Value>,
         need: Need,
         source: impl FnOnce() -> S,
     ) -> Result<Answer<S::Value>, Failure> {
         match need {
             Need::Current => self.cache.get(key, Wait::Fully, source).await,
-            Need::Reserve => Box::pin(self.cache.reserve(key, source(), async {})).await,
+            Need::Reserve => Box::pin(self.cache.reserve(key, source())).await,
         }
     }
 
@@ -183,7 +189,7 @@ impl Entity {
         }
     }
 
-    fn configuration_key(&self) -> Key {
+    fn configuration_key(&self) -> Key<Document<Configuration>> {
         self.namespace.key(Subject::of(&*self.id))
     }
 

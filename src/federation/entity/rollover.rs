@@ -2,11 +2,13 @@
 
 use std::{sync::Arc, time::Duration};
 
+use moka::policy::EvictionPolicy;
+use tokio::sync::Mutex;
+
 use super::Entity;
 use crate::{
-    cache::{Answer, Key, Subject, Weigh},
-    clock::{Timestamp, Uptime},
-    digest::Fingerprint,
+    cache::Answer,
+    clock::Uptime,
     federation::configuration::Configuration,
     upstream::{Cause, Failure},
 };
@@ -14,14 +16,20 @@ use crate::{
 /// Bad signatures make us refresh their issuer's configuration at most this often.
 const KEY_REFRESH_INTERVAL: Duration = Duration::from_secs(10);
 
-/// The cache's note that an entity's keys have just been refreshed.
-struct Pause {
-    until: Uptime,
-}
+/// So many entities' pauses are remembered.
+const MOST_PAUSES: u64 = 10_000;
 
-impl Weigh for Pause {
-    fn weight(&self) -> usize {
-        size_of::<Self>()
+/// For each entity whose keys were refreshed lately, the end of the pause after that. The lock is
+/// held during a refresh. Clones share them.
+#[derive(Clone)]
+pub struct KeyRefreshes(moka::sync::Cache<Arc<str>, Arc<Mutex<Uptime>>>);
+
+impl Default for KeyRefreshes {
+    fn default() -> Self {
+        let pauses = moka::sync::Cache::builder()
+            .max_capacity(MOST_PAUSES)
+            .eviction_policy(EvictionPolicy::lru());
+        Self(pauses.build())
     }
 }
 
@@ -51,41 +59,20 @@ impl Entity {
     }
 
     /// Refreshes its configuration, unless the pause after the last such refresh is still on.
-    ///
-    /// The cache drops entries by the wall clock, which may be set back. So each interval of the steady
-    /// clock has a key of its own, under which there is at most one refresh.
-    pub async fn refresh_keys(self: &Arc<Self>) {
-        let now = self.cache.network.clock.uptime();
-        let interval = now.since(Uptime::START).as_secs() / KEY_REFRESH_INTERVAL.as_secs();
-        // A refresh late in the interval before still counts. Where there was none, nothing is kept.
-        let key_before = self.pause_key(interval.wrapping_sub(1));
-        let none = async {
-            Ok((
-                Pause {
-                    until: Uptime::START,
-                },
-                Timestamp::EPOCH,
-            ))
-        };
-        let before = self.cache.derive(&key_before, || none).await;
-        if before.is_ok_and(|pause| now < pause.until) {
+    pub async fn refresh_keys(&self) {
+        let clock = &self.cache.network.clock;
+        let pause = self
+            .key_refreshes
+            .0
+            .get_with(Arc::clone(&self.id), Arc::default);
+        let mut pause_until = pause.lock().await;
+        if clock.uptime() < *pause_until {
             return;
         }
-        let entity = Arc::clone(self);
-        let refresh = async move {
-            entity.refresh_configuration().await;
-            let until = entity.cache.network.clock.uptime() + KEY_REFRESH_INTERVAL;
-            Ok((Pause { until }, entity.cache.now() + KEY_REFRESH_INTERVAL))
-        };
-        let _ = self
-            .cache
-            .derive(&self.pause_key(interval), || refresh)
-            .await;
-    }
-
-    fn pause_key(&self, interval: u64) -> Key {
-        let pause = Fingerprint::new("key refresh").with_number(interval);
-        self.namespace.derived(pause).key(Subject::of(&*self.id))
+        // Set before too, since the refresh goes on if this caller leaves.
+        *pause_until = clock.uptime() + KEY_REFRESH_INTERVAL;
+        self.refresh_configuration().await;
+        *pause_until = clock.uptime() + KEY_REFRESH_INTERVAL;
     }
 
     /// A failure shows in the next use of the configuration.

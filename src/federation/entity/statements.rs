@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use super::{Entity, Need};
 use crate::{
-    cache::{Answer, Document, Fetch, Key, Namespace, Origin, Subject},
+    cache::{Answer, Document, Fetch, Key, Namespace, Origin, Subject, Watcher},
     digest::Fingerprint,
     federation::{
         configuration::Configuration,
@@ -58,10 +58,16 @@ impl Entity {
         };
         let source = || {
             let fetch = self.fetch_statement(endpoint, configuration, about);
-            if self.configured().is_none() || about.audience.is_some() {
+            let Some(configured) = self.configured().filter(|_| about.audience.is_none()) else {
                 return fetch;
-            }
-            fetch.on_change(self.cache.watcher(self.name().into(), readable::changes))
+            };
+            let keys = configuration.keys.classic_digest;
+            let fetch = fetch.formerly(configured.former_key.statements(keys));
+            fetch.on_change(Watcher::new(
+                &self.cache.changes,
+                self.name().into(),
+                readable::changes,
+            ))
         };
         self.get(&self.statement_key(configuration, about), need, source)
             .await
@@ -69,9 +75,7 @@ impl Entity {
 
     /// Revalidates the expired copies of its configuration and of its statement about `subordinate`, both at once.
     pub async fn revalidate_copies(&self, subordinate: Option<&str>) {
-        let copy = self
-            .cache
-            .peek::<Document<Configuration>>(&self.configuration_key());
+        let copy = self.cache.peek(&self.configuration_key());
         let Some(document) = copy.and_then(|copy| copy.value.clone()) else {
             return;
         };
@@ -90,41 +94,34 @@ impl Entity {
     /// Whether memory has an answer for [`Self::statement_under`], however old.
     pub fn holds_statement(&self, configuration: &Configuration, about: About<'_>) -> bool {
         let key = self.statement_key(configuration, about);
-        self.cache.peek::<Document<()>>(&key).is_some()
+        self.cache.peek(&key).is_some()
     }
 
-    fn statement_key(&self, configuration: &Configuration, about: About<'_>) -> Key {
+    /// A key that the issuer withdraws takes the statements that it signed along.
+    fn statement_key(&self, configuration: &Configuration, about: About<'_>) -> Key<Document<()>> {
         let keys = &configuration.keys;
         let namespace = match about.audience {
             None => self.remembered_namespace(keys),
             Some(audience) => {
-                self.namespace_under(keys, Fingerprint::new("statement for").with(audience))
+                let kind = Fingerprint::new("statement for").with(audience);
+                self.namespace.variant_verified_by(kind, keys.digest)
             }
         };
         namespace.key(Subject::of(about.subject))
     }
 
-    /// The namespace of its statements without an audience. It takes four digests, so it is computed
-    /// once for each set of keys.
-    fn remembered_namespace(&self, keys: &Keys) -> Namespace {
+    /// The namespace of its statements without an audience. It is computed once for each set of keys.
+    fn remembered_namespace(&self, keys: &Keys) -> Namespace<Document<()>> {
         if let Some((digest, namespace)) = *self.statements.read()
             && digest == keys.digest
         {
             return namespace;
         }
-        let namespace = self.namespace_under(keys, Fingerprint::new("statement"));
+        let namespace = self
+            .namespace
+            .variant_verified_by(Fingerprint::new("statement"), keys.digest);
         *self.statements.write() = Some((keys.digest, namespace));
         namespace
-    }
-
-    /// A key that the issuer withdraws takes the statements that it signed along.
-    fn namespace_under(&self, keys: &Keys, kind: Fingerprint) -> Namespace {
-        let format_1 = self
-            .namespace
-            .variant(kind.clone().with(keys.digest_in_format_1));
-        self.namespace
-            .variant_verified_by(kind, keys.digest)
-            .formerly_like(&format_1)
     }
 
     fn fetch_statement(

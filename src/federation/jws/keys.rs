@@ -13,8 +13,8 @@ pub struct Keys {
     keys: Vec<Key>,
     /// Equal for equal sets, in any order.
     pub digest: Digest,
-    /// What stood for it in the keys of store format 1, whose release skipped Ed25519 and secp256k1.
-    pub digest_in_format_1: Digest,
+    /// The same for its RSA and NIST keys alone, as a [`crate::cache::FormerKey`] needs it.
+    pub classic_digest: Digest,
 }
 
 /// One public key.
@@ -42,11 +42,11 @@ impl Keys {
     pub fn read(set: &Value) -> Option<Self> {
         let mut keys = Vec::new();
         let mut texts = Vec::new();
-        let mut texts_in_format_1 = Vec::new();
+        let mut classic_texts = Vec::new();
         for jwk in set.get("keys")?.as_array()? {
             if let Some(key) = Key::read(jwk) {
                 if matches!(key.material, Material::Rsa { .. } | Material::Ec(_)) {
-                    texts_in_format_1.push(jwk.to_string());
+                    classic_texts.push(jwk.to_string());
                 }
                 keys.push(key);
                 texts.push(jwk.to_string());
@@ -58,7 +58,7 @@ impl Keys {
         Some(Self {
             keys,
             digest: digest_of(texts),
-            digest_in_format_1: digest_of(texts_in_format_1),
+            classic_digest: digest_of(classic_texts),
         })
     }
 
@@ -203,12 +203,12 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_key_that_format_1_did_not_know_leaves_its_records_where_they_are() {
+    fn an_ed25519_key_is_no_part_of_the_classic_digest() {
         let rsa = json!({"kty": "RSA", "n": "AQAB", "e": "AQAB"});
         let ed25519 = json!({"kty": "OKP", "crv": "Ed25519", "x": "AQAB"});
         let alone = Keys::read(&json!({"keys": [rsa]})).unwrap();
         let mixed = Keys::read(&json!({"keys": [ed25519, rsa]})).unwrap();
         assert_ne!(mixed.digest, alone.digest);
-        assert_eq!(mixed.digest_in_format_1, alone.digest);
+        assert_eq!(mixed.classic_digest, alone.digest);
     }
 }

@@ -91,10 +91,6 @@ impl Signer {
         }
     }
 
-    pub fn kid(&self) -> &str {
-        &self.kid
-    }
-
     /// The public key, as it is published.
     pub fn jwk(&self) -> Value {
         let mut jwk = self.public.as_object().cloned().unwrap_or_default();

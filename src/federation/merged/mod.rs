@@ -26,7 +26,7 @@ use serde::Serializer;
 
 use self::{
     merge::Merge,
-    page::{KEEP_RENDERED, PageBuilder},
+    page::{KEEP_RENDERED, PageBuilder, RenderedPage},
     query::PageQuery,
     snapshot::{Snapshot, narrow},
 };
@@ -39,9 +39,9 @@ use super::{
 };
 use crate::{
     budget::Budget,
-    cache::{Cache, Key, Namespace, Subject},
+    cache::{Cache, Computed, Keep},
     config::FederationMount,
-    digest::{Digest, Fingerprint},
+    digest::Digest,
     reply::{Call, Problem, Reply, Representation},
     upstream::Failure,
     work,
@@ -53,6 +53,8 @@ const MOST_PAID_SELECTIONS: u64 = 1000;
 /// Answers the listing requests of one mount, from all of its upstreams or from one.
 pub struct Merger {
     cache: Arc<Cache>,
+    lists: Computed<Representation>,
+    pages: Computed<RenderedPage>,
     page_size: usize,
     custom_filters: Vec<String>,
     allows_partial: bool,
@@ -64,6 +66,8 @@ impl Merger {
     pub fn new(config: &FederationMount, cache: &Arc<Cache>) -> Self {
         Self {
             cache: Arc::clone(cache),
+            lists: Computed::new(cache),
+            pages: Computed::new(cache),
             page_size: config.page_size.get(),
             custom_filters: config.custom_filters.0.clone(),
             allows_partial: config.partial_listings,
@@ -106,14 +110,14 @@ impl Merger {
     }
 
     async fn send_list(&self, call: &Call<'_>, snapshot: Snapshot) -> Result<Reply, Problem> {
-        let key = rendered_key(snapshot.inputs.with("list"));
-        let keep_until = call.now() + KEEP_RENDERED;
         let merge = snapshot.merge;
-        let rendering = self.cache.derive(&key, || async move {
-            let list = work::offload(move || render_list(&merge)).await??;
-            Ok((list, keep_until))
-        });
-        let list = rendering.await?;
+        let rendering = self
+            .lists
+            .get_or_build(snapshot.inputs.with("list"), || async move {
+                let list = work::bulk(move || render_list(&merge)).await??;
+                Ok((list, Keep::For(KEEP_RENDERED)))
+            });
+        let list = rendering.await?.value;
         let reply = call.found(&list, snapshot.validity, None).await;
         Ok(declare_partial(reply, &snapshot.missing))
     }
@@ -137,9 +141,9 @@ impl Merger {
         // A key that an issuer withdraws takes the pages with its statements along.
         let signing_keys = members.iter().filter_map(Member::known_keys);
         let inputs = snapshot.inputs.with(query.fingerprint().finish());
-        let key = rendered_key(inputs.with_all(signing_keys));
+        let inputs = inputs.with_all(signing_keys);
         let merge = snapshot.merge;
-        let rendering = self.cache.derive(&key, || {
+        let rendering = self.pages.get_or_build(inputs, || {
             let builder = PageBuilder {
                 anchors: members
                     .iter()
@@ -153,8 +157,8 @@ impl Merger {
             builder.build()
         });
         let page = rendering.await.map_err(unavailable)?;
-        let validity = snapshot.validity.and(page.validity);
-        let reply = call.found(&page.body, validity, None).await;
+        let validity = snapshot.validity.and(page.validity(page.value.validity));
+        let reply = call.found(&page.value.body, validity, None).await;
         Ok(declare_partial(reply, &snapshot.missing))
     }
 
@@ -185,10 +189,6 @@ impl Merger {
         }
         Ok(())
     }
-}
-
-fn rendered_key(inputs: Fingerprint) -> Key {
-    Namespace::MERGED.derived(inputs).key(Subject::default())
 }
 
 fn render_list(merge: &Merge) -> Result<Representation, Failure> {

@@ -12,7 +12,7 @@ use super::{
     query::{PageQuery, TIMESTAMPS},
 };
 use crate::{
-    cache::{Value, Weigh},
+    cache::{Keep, Value, Weigh},
     clock::Timestamp,
     federation::{
         crawl::STATEMENT,
@@ -23,7 +23,7 @@ use crate::{
         statement::{self, Expected, RawClaims},
         wire::JSON,
     },
-    reply::{Outcome, Representation, Storable, Validity},
+    reply::{Representation, Storable, Validity},
     upstream::{Cause, Failure},
     work,
 };
@@ -114,23 +114,19 @@ impl Statement {
 
 impl PageBuilder {
     /// The page, and how long it may be kept.
-    pub async fn build(self) -> Result<(RenderedPage, Timestamp), Failure> {
+    pub async fn build(self) -> Result<(RenderedPage, Keep), Failure> {
         let keys = self.keys().await;
         let builder = Arc::new(self);
         let chooser = Arc::clone(&builder);
-        let mut chosen = work::offload(move || chooser.choose(&keys)).await?;
-        let mut validity = builder.complete_all(&mut chosen.items).await?;
+        let mut chosen = work::bulk(move || chooser.choose(&keys)).await?;
+        let validity = builder.complete_all(&mut chosen.items).await?;
 
-        let keep_until = match validity.storable {
-            Storable::Yes => validity.fresh_until.min(builder.now + KEEP_RENDERED),
-            Storable::Private | Storable::No => builder.now,
+        let keep = match validity.storable {
+            Storable::Yes => Keep::Until(validity.fresh_until.min(builder.now + KEEP_RENDERED)),
+            Storable::Private | Storable::No => Keep::Not,
         };
-        if builder.now < keep_until {
-            // For the clients who get this page later, the statements were no misses.
-            validity.outcome = Outcome::Local;
-        }
-        let body = work::offload(move || builder.render(chosen)).await??;
-        Ok((RenderedPage { body, validity }, keep_until))
+        let body = work::bulk(move || builder.render(chosen)).await??;
+        Ok((RenderedPage { body, validity }, keep))
     }
 
     /// The keys of each upstream whose listing has statements to verify.

@@ -97,7 +97,7 @@ impl Snapshot {
         }
     }
 
-    fn push(&mut self, upstream: &Namespace, share: Share) {
+    fn push<V>(&mut self, upstream: &Namespace<V>, share: Share) {
         self.inputs = self
             .inputs
             .clone()

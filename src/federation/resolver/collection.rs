@@ -17,7 +17,7 @@ use super::{
     trust_mark::TrustMark,
 };
 use crate::{
-    cache::{Namespace, Subject, Weigh},
+    cache::{Keep, Weigh},
     clock::Timestamp,
     digest::Fingerprint,
     federation::{
@@ -55,7 +55,7 @@ struct Query {
 }
 
 /// A page that is ready to send.
-struct Page {
+pub struct Page {
     body: Representation,
     /// Some of the entities at or below which something may be missing.
     missing: Vec<String>,
@@ -119,16 +119,14 @@ pub async fn answer(
 
     let mut validity = walked.tally.validity;
     validity.outcome = outcome;
-    let key = Namespace::MERGED
-        .derived(query.fingerprint().with_number(walked.serial))
-        .key(Subject::default());
+    let inputs = query.fingerprint().with_number(walked.serial);
     let now = call.now();
-    let rendering = keeper.anchor.entity.cache.derive(&key, || async move {
-        let page = work::offload(move || query.render(&walked, now)).await??;
-        let keep_until = page.expiry.min(now + KEEP_PAGE);
-        Ok((page, keep_until))
+    let rendering = keeper.pages.get_or_build(inputs, || async move {
+        let page = work::bulk(move || query.render(&walked, now)).await??;
+        let keep = Keep::Until(page.expiry.min(now + KEEP_PAGE));
+        Ok((page, keep))
     });
-    let page = rendering.await?;
+    let page = rendering.await?.value;
     let validity = validity
         .until(page.expiry)
         .provisional_if(!page.missing.is_empty());

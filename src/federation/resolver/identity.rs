@@ -5,10 +5,10 @@ use std::{sync::Arc, time::Duration};
 use serde_json::{Value, json};
 
 use crate::{
-    cache::{Cache, Namespace, Subject},
+    cache::{Cache, Computed, Keep},
     clock::Timestamp,
     config::{ConfigError, PrivateKey, ResolverSettings},
-    digest::Fingerprint,
+    digest::{Digest, Fingerprint},
     federation::{jws::Signer, statement::KIND},
     reply::{Call, Problem, Reply, Representation, Validity},
     work,
@@ -26,51 +26,49 @@ pub struct Identity {
     pub signer: Signer,
     /// The public keys: that of `signer`, and the next one if there is one.
     keys: Vec<Value>,
-    /// Tells what was decided under this configuration from what was decided before a reload.
-    pub instance: u64,
+    /// Covers the identifier and the keys.
+    pub digest: Digest,
+    /// Its own configurations, and its answers to `resolve`.
+    pub signed: Computed<Representation>,
 }
 
 impl Identity {
-    pub fn new(settings: &ResolverSettings) -> Result<Self, ConfigError> {
+    pub fn new(settings: &ResolverSettings, cache: &Cache) -> Result<Self, ConfigError> {
         let signer = read(&settings.key)?;
         let mut keys = vec![signer.jwk()];
         if let Some(next_key) = &settings.next_key {
             keys.push(read(next_key)?.jwk());
             keys.dedup();
         }
+        let id = settings.entity_id.text.clone();
+        let digest = Fingerprint::new("resolver")
+            .with(&id)
+            .with_all(keys.iter().map(Value::to_string))
+            .finish();
         Ok(Self {
-            id: settings.entity_id.text.clone(),
+            id,
             signer,
             keys,
-            instance: fastrand::u64(..),
+            digest,
+            signed: Computed::new(cache),
         })
     }
 
     /// Answers at `.well-known/openid-federation`.
-    pub async fn configuration(
-        self: &Arc<Self>,
-        call: &Call<'_>,
-        cache: &Arc<Cache>,
-    ) -> Result<Reply, Problem> {
+    pub async fn configuration(self: &Arc<Self>, call: &Call<'_>) -> Result<Reply, Problem> {
         let issued = Timestamp::from_seconds(call.now().seconds() / PERIOD * PERIOD);
         let validity = Validity::local(issued, Duration::from_secs(PERIOD));
         let inputs = Fingerprint::new("own configuration")
-            .with_number(self.instance)
+            .with(self.digest)
             .with_number(issued.seconds());
-        let key = Namespace::MERGED.derived(inputs).key(Subject::default());
-        let signing = cache.derive(&key, || {
-            let identity = Arc::clone(self);
-            async move {
-                let jwt =
-                    work::offload(move || identity.signer.sign(KIND, &identity.claims(issued)))
-                        .await??;
-                Ok((
-                    Representation::made(jwt, "application/entity-statement+jwt"),
-                    validity.fresh_until,
-                ))
-            }
+        let identity = Arc::clone(self);
+        let signing = self.signed.get_or_build(inputs, || async move {
+            let sign = move || identity.signer.sign(KIND, &identity.claims(issued));
+            let jwt = work::urgent(sign).await??;
+            let configuration = Representation::made(jwt, "application/entity-statement+jwt");
+            Ok((configuration, Keep::Until(validity.fresh_until)))
         });
-        Ok(call.found(&signing.await?, validity, None).await)
+        Ok(call.found(&signing.await?.value, validity, None).await)
     }
 
     fn claims(&self, issued: Timestamp) -> Value {

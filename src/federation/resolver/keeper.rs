@@ -11,12 +11,16 @@ use tokio::{
 
 use super::{
     catalogue::Catalogue,
+    collection::Page,
     reader::{Occasion, Reader, Tally},
+    resolve::Verdict,
     tree::Tree,
     walk::{Walk, WalkLimits},
 };
 use crate::{
-    clock::{Clock, LogicalTime, Timestamp, Uptime},
+    backoff::Backoff,
+    cache::Computed,
+    clock::{Clock, Timestamp, Uptime},
     federation::{entity::Need, member::Member},
     upstream::{Failure, Hosts},
     work,
@@ -30,9 +34,11 @@ const LONGEST_PAUSE: Duration = Duration::from_secs(30);
 /// Lists with a shorter lifetime are walked again sooner only if a client needs that.
 const SHORTEST_IDLE: Duration = Duration::from_secs(60);
 
-/// The wait before a walk that had failures is repeated. It doubles from the one to the other.
-const FIRST_RETRY: Duration = Duration::from_secs(2);
-const LONGEST_RETRY: Duration = Duration::from_mins(5);
+/// The wait before a walk that had failures is repeated.
+const RETRY: Backoff = Backoff {
+    first: Duration::from_secs(2),
+    longest: Duration::from_mins(5),
+};
 
 /// How long a client waits for the very first walk.
 const FIRST_WALK_WAIT: Duration = Duration::from_secs(5);
@@ -41,6 +47,8 @@ const FIRST_WALK_WAIT: Duration = Duration::from_secs(5);
 pub struct Keeper {
     pub anchor: Member,
     pub hosts: Arc<Hosts>,
+    pub verdicts: Computed<Verdict>,
+    pub pages: Computed<Page>,
     limits: WalkLimits,
     latest: ArcSwapOption<Walked>,
     /// Held while a walk is under way.
@@ -57,20 +65,20 @@ pub struct Walked {
     /// The memory that its documents take in the cache.
     pub reserve_bytes: usize,
     pub started: Timestamp,
-    /// When it began, for telling whether a purge came after it.
-    pub order: LogicalTime,
+    /// How many purges there had been when it began.
+    purges: u64,
     /// Tells it from every other walk, in the keys of what is made from it.
     pub serial: u64,
 }
 
 struct Schedule {
-    /// When the next walk is due although no client needs it.
-    due: Timestamp,
-    /// The same moment on the steady clock, in case the wall clock is set back.
-    due_at_the_latest: Uptime,
+    /// When the next walk is due although no client needs it: by the wall clock, and by the steady clock
+    /// in case that is set back. None until the first walk has ended.
+    due: Option<(Timestamp, Uptime)>,
     /// No walk starts before this.
     pause_until: Uptime,
-    retry: Duration,
+    /// The last such wait, if the last walk had failures.
+    retry: Option<Duration>,
     /// When the latest walk began.
     started: Instant,
 }
@@ -78,13 +86,14 @@ struct Schedule {
 impl Keeper {
     pub fn new(anchor: Member, hosts: Arc<Hosts>, limits: WalkLimits) -> Self {
         let schedule = Schedule {
-            due: Timestamp::EPOCH,
-            due_at_the_latest: Uptime::START,
+            due: None,
             pause_until: Uptime::START,
-            retry: FIRST_RETRY,
+            retry: None,
             started: Instant::now(),
         };
         Self {
+            verdicts: Computed::new(&anchor.entity.cache),
+            pages: Computed::new(&anchor.entity.cache),
             anchor,
             hosts,
             limits,
@@ -156,14 +165,14 @@ impl Keeper {
         is_expired || !walked.tree.gaps.is_empty() || self.is_purged(walked)
     }
 
-    /// Whether a purge has dropped documents since `walked` read them.
+    /// Whether a purge may have dropped documents since `walked` read them.
     pub fn is_purged(&self, walked: &Walked) -> bool {
-        self.anchor.entity.cache.is_purged_since(walked.order)
+        self.anchor.entity.cache.purge_count() != walked.purges
     }
 
     /// Walks if that is due. To be called about once a second. The first call ends with the first walk.
     pub async fn keep_fresh(&self) {
-        let is_first = self.schedule.lock().due == Timestamp::EPOCH;
+        let is_first = self.schedule.lock().due.is_none();
         let walking = match Arc::clone(&self.walking).try_lock_owned() {
             Ok(walking) => walking,
             Err(_) if is_first => Arc::clone(&self.walking).lock_owned().await,
@@ -205,7 +214,7 @@ impl Keeper {
     async fn walk(&self, need: Need, _walking: OwnedMutexGuard<()>) {
         let cache = &self.anchor.entity.cache;
         let started = cache.now();
-        let order = self.clock().logical();
+        let purges = cache.purge_count();
         let reader = self.reader(Occasion::Walk(need));
         let previous = self.latest.load_full();
         let previous_tree = previous.as_ref().map(|walked| &*walked.tree);
@@ -236,14 +245,14 @@ impl Keeper {
             tally: reader.tally(),
             reserve_bytes,
             started,
-            order,
+            purges,
             serial: fastrand::u64(..),
         };
         self.schedule.lock().plan(&walked, self.clock());
         self.latest.store(Some(Arc::new(walked)));
         if let Some(previous) = previous {
             // Freeing a large tree takes many milliseconds.
-            tokio::spawn(work::offload(move || drop(previous)));
+            tokio::spawn(work::bulk(move || drop(previous)));
         }
     }
 }
@@ -261,7 +270,8 @@ impl Walked {
 
 impl Schedule {
     fn is_due(&self, clock: &Clock) -> bool {
-        clock.now() >= self.due || clock.uptime() >= self.due_at_the_latest
+        self.due
+            .is_none_or(|(wall, steady)| clock.now() >= wall || clock.uptime() >= steady)
     }
 
     /// The next walk is due when a list expires, or a copy in reserve has to be renewed.
@@ -269,17 +279,18 @@ impl Schedule {
         let now = clock.now();
         let pause = self.started.elapsed().saturating_mul(PAUSE_FACTOR);
         self.pause_until = clock.uptime() + pause.clamp(SHORTEST_PAUSE, LONGEST_PAUSE);
-        self.due = walked.tree.lists.fresh_until.max(now + SHORTEST_IDLE);
+        let mut due = walked.tree.lists.fresh_until.max(now + SHORTEST_IDLE);
         if walked.has_failures() {
             // A copy whose renewal has failed is overdue, and must not make the walks endless.
-            self.due = self.due.min(now + self.retry);
-            self.retry = (2 * self.retry).min(LONGEST_RETRY);
+            let retry = RETRY.after(self.retry);
+            due = due.min(now + retry);
+            self.retry = Some(retry);
         } else {
-            self.retry = FIRST_RETRY;
+            self.retry = None;
         }
         if walked.tally.renew_at > now || !walked.has_failures() {
-            self.due = self.due.min(walked.tally.renew_at.max(now));
+            due = due.min(walked.tally.renew_at.max(now));
         }
-        self.due_at_the_latest = clock.uptime() + self.due.since(now);
+        self.due = Some((due, clock.uptime() + due.since(now)));
     }
 }

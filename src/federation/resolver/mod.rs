@@ -58,7 +58,7 @@ use crate::{
 /// What `resolver` adds to a mount.
 pub struct Resolver {
     identity: Arc<Identity>,
-    cache: Arc<Cache>,
+
     /// One for each upstream, in their order.
     keepers: Vec<Arc<Keeper>>,
     page_size: usize,
@@ -74,7 +74,7 @@ impl Resolver {
         let Some(settings) = &config.resolver else {
             return Ok(None);
         };
-        let identity = Identity::new(settings)?;
+        let identity = Identity::new(settings, cache)?;
         let limits = WalkLimits {
             depth: settings.max_depth.get(),
             entities: settings.max_entities.get(),
@@ -91,7 +91,7 @@ impl Resolver {
         }
         Ok(Some(Self {
             identity: Arc::new(identity),
-            cache: Arc::clone(cache),
+
             keepers,
             page_size: config.page_size.get(),
         }))
@@ -107,7 +107,7 @@ impl Resolver {
     }
 
     pub async fn configuration(&self, call: &Call<'_>) -> Result<Reply, Problem> {
-        self.identity.configuration(call, &self.cache).await
+        self.identity.configuration(call).await
     }
 
     pub async fn resolve(&self, call: &Call<'_>) -> Result<Reply, Problem> {

@@ -20,7 +20,7 @@ use super::{
     trust_mark::TrustMark,
 };
 use crate::{
-    cache::{Cache, Namespace, Subject, Weigh},
+    cache::{Keep, Weigh},
     clock::Timestamp,
     digest::Fingerprint,
     federation::{entity::Need, parameters::Parameters, wire::unavailable},
@@ -42,7 +42,7 @@ struct Question {
 }
 
 /// The answer to a [`Question`] under one anchor.
-struct Verdict {
+pub struct Verdict {
     response: Result<Arc<Representation>, Break>,
     validity: Validity,
 }
@@ -142,7 +142,6 @@ async fn judge_by(
     walked: &Arc<Walked>,
     question: &Question,
 ) -> Result<(Arc<Verdict>, Validity), Failure> {
-    let cache = &keeper.anchor.entity.cache;
     let subject = question.subject.as_str();
     let decide = || {
         question
@@ -156,23 +155,17 @@ async fn judge_by(
         return Ok((Arc::new(verdict), validity));
     }
 
-    let request = Fingerprint::new("resolve")
-        .with_number(identity.instance)
-        .with_number(walked.serial)
+    let rules = &keeper.anchor.entity.namespace;
+    let inputs = Fingerprint::new("resolve")
+        .with(identity.digest)
+        .with(rules.fingerprint())
+        .with(rules.settings())
+        .with(walked.tree.digest)
         .with(subject)
         .with_all(&question.entity_types);
-    let key = Namespace::MERGED.derived(request).key(Subject::default());
-    let mut is_repeat = true;
-    let verdict = cache.derive(&key, || {
-        is_repeat = false;
-        decide()
-    });
-    let verdict = verdict.await?;
-    let mut validity = verdict.validity;
-    if is_repeat && validity.outcome != Outcome::Stale {
-        validity.outcome = Outcome::Hit;
-    }
-    Ok((verdict, validity))
+    let verdict = keeper.verdicts.get_or_build(inputs, decide).await?;
+    let validity = verdict.validity(verdict.value.validity);
+    Ok((verdict.value, validity))
 }
 
 impl Question {
@@ -182,7 +175,7 @@ impl Question {
         identity: Arc<Identity>,
         keeper: Arc<Keeper>,
         walked: Arc<Walked>,
-    ) -> Result<(Verdict, Timestamp), Failure> {
+    ) -> Result<(Verdict, Keep), Failure> {
         let cache = &keeper.anchor.entity.cache;
         let tree = &walked.tree;
         let paths = tree.paths(&self.subject);
@@ -209,7 +202,7 @@ impl Question {
                         "a statement expired while the chain was being read",
                     ));
                 }
-                Ok(sign(cache, identity, resolved).await?)
+                Ok(sign(&identity, resolved, cache.now()).await?)
             }
             Err(Fault::Broken(broken)) => {
                 // Another superior may list it as soon as the lists change.
@@ -221,37 +214,36 @@ impl Question {
             Err(Fault::Outage(failure)) => return Err(failure),
         };
         let validity = validity.until(expiry);
-        let keep_until = keep_until(validity, cache.now()).min(expiry);
-        Ok((Verdict { response, validity }, keep_until))
+        let keep = keep(validity, expiry, cache.now());
+        Ok((Verdict { response, validity }, keep))
     }
 }
 
 /// A verdict ends a little before its documents' freshness, so that a request gets to refresh them ahead.
-fn keep_until(validity: Validity, now: Timestamp) -> Timestamp {
+fn keep(validity: Validity, expiry: Timestamp, now: Timestamp) -> Keep {
     let left = validity.fresh_until.since(now);
-    match validity.storable {
-        Storable::Yes if validity.outcome == Outcome::Stale => now + KEEP_STALE,
-        Storable::Yes => now + left.mul_f32(0.9).max(left.min(KEEP_STALE)),
-        Storable::Private | Storable::No => Timestamp::EPOCH,
-    }
+    let span = match validity.storable {
+        Storable::Yes if validity.outcome == Outcome::Stale => KEEP_STALE,
+        Storable::Yes => left.mul_f32(0.9).max(left.min(KEEP_STALE)),
+        Storable::Private | Storable::No => return Keep::Not,
+    };
+    Keep::Until(expiry.min(now + span))
 }
 
 async fn sign(
-    cache: &Arc<Cache>,
-    identity: Arc<Identity>,
+    identity: &Arc<Identity>,
     resolved: Resolved,
+    now: Timestamp,
 ) -> Result<Arc<Representation>, Failure> {
     let contents = Fingerprint::new("resolve response")
-        .with(&identity.id)
-        .with(identity.signer.kid())
+        .with(identity.digest)
         .with_all(resolved.chain.statements())
         .with_all(resolved.metadata.keys())
         .with_all(resolved.trust_marks.iter().map(|mark| &mark.trust_mark));
-    let key = Namespace::MERGED.derived(contents).key(Subject::default());
-    let now = cache.now();
-    let signing = work::offload(move || {
+    let issuer = Arc::clone(identity);
+    let signing = work::urgent(move || {
         let claims = ResponseClaims {
-            iss: &identity.id,
+            iss: &issuer.id,
             sub: resolved.chain.subject(),
             iat: now.seconds(),
             exp: resolved.exp(),
@@ -259,13 +251,16 @@ async fn sign(
             trust_chain: resolved.chain.statements(),
             trust_marks: &resolved.trust_marks,
         };
-        let jwt = identity.signer.sign("resolve-response+jwt", &claims)?;
+        let jwt = issuer.signer.sign("resolve-response+jwt", &claims)?;
         Ok((
             Representation::made(jwt, "application/resolve-response+jwt"),
-            resolved.expiry(),
+            Keep::Until(resolved.expiry()),
         ))
     });
-    cache.derive(&key, || async { signing.await? }).await
+    let response = identity
+        .signed
+        .get_or_build(contents, || async { signing.await? });
+    Ok(response.await?.value)
 }
 
 impl Weigh for Verdict {

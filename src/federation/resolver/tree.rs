@@ -13,8 +13,9 @@ use url::Url;
 
 use super::chain::Break;
 use crate::{
+    digest::{Digest, Fingerprint},
     federation::endpoints::{Address, Endpoint, Endpoints},
-    reply::Validity,
+    reply::{Outcome, Validity},
     upstream::{Failure, Reach},
 };
 
@@ -40,6 +41,8 @@ pub struct Tree {
     pub gaps: Vec<(Arc<str>, Failure)>,
     /// The validity of all the lists together. While they are fresh, no entity is missing.
     pub lists: Validity,
+    /// Equal for trees in which the same chains are worth trying.
+    pub digest: Digest,
     /// Roughly the bytes that it takes.
     pub weight: usize,
     /// The entities that have a configuration or an endpoint at a host and path, by the hash of those.
@@ -113,7 +116,15 @@ impl Tree {
             .iter()
             .map(|(id, node)| 208 + id.len() + size_of_val(&*node.links))
             .sum();
+        let mut digest = Fingerprint::new("tree")
+            .with(&*anchor)
+            .with_all(gaps.iter().map(|(id, _)| &**id))
+            .with([u8::from(lists.outcome == Outcome::Stale)]);
+        for (id, node) in ids.iter().filter_map(|id| nodes.get_key_value(id)) {
+            digest = node.add_to(digest.with(&**id));
+        }
         Self {
+            digest: digest.finish(),
             anchor,
             nodes,
             ids,
@@ -242,6 +253,19 @@ impl Tree {
 }
 
 impl Node {
+    fn add_to(&self, mut digest: Fingerprint) -> Fingerprint {
+        for link in &self.links {
+            digest = digest.with(&*link.superior);
+            digest = match &link.state {
+                LinkState::Holds => digest.with("holds"),
+                LinkState::Broken(broken) => digest.with("broken").with(&*broken.reason),
+                LinkState::Excluded(broken) => digest.with("excluded").with(&*broken.reason),
+                LinkState::Unknown(_) => digest.with("unknown"),
+            };
+        }
+        digest.with_all(self.authority_hints.iter().map(|hint| &**hint))
+    }
+
     /// Anyone can list an entity, but once its configuration is known, only those that it names count.
     pub fn may_accept(&self, link: &Link) -> bool {
         let hints = &self.authority_hints;

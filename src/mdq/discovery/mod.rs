@@ -25,7 +25,7 @@ use super::{
     wanted::{Wanted, transformed},
 };
 use crate::{
-    cache::{Memo, Memoized, Subject, Value},
+    cache::{Cache, Computed, Keep, Memo, Memoized, Subject, Value},
     digest::Fingerprint,
     reply::{Call, Problem, Reply, Representation, Validity, negotiate::media_quality},
     report::{Concern, Holding, HoldingState, Trouble},
@@ -40,8 +40,8 @@ const TICK: Duration = Duration::from_secs(1);
 const LONG_PAUSE: Duration = Duration::from_secs(60);
 
 /// What a mount keeps for discovery.
-#[derive(Default)]
 pub struct Discovery {
+    rows: Computed<Representation>,
     index: Memo<Index>,
     feed: Memo<Representation>,
     /// Why the mount's entities could not be had the last time, if they could not.
@@ -91,8 +91,8 @@ impl Mdq {
         let reply = match question {
             Question::Feed => Some(self.disco_feed(discovery, call).await?),
             Question::Search(text) => Some(self.search_idps(discovery, call, &text).await?),
-            Question::Hashed(hash) => self.row(call, &Wanted::Hash(hash)).await?,
-            Question::Lookup(wanted) => self.row(call, wanted).await?,
+            Question::Hashed(hash) => self.row(discovery, call, &Wanted::Hash(hash)).await?,
+            Question::Lookup(wanted) => self.row(discovery, call, wanted).await?,
         };
         let nosniff = HeaderValue::from_static("nosniff");
         Ok(reply.map(|reply| reply.with(header::X_CONTENT_TYPE_OPTIONS, nosniff)))
@@ -152,11 +152,16 @@ impl Mdq {
         Ok(call.found(feed.value()?, validity, None).await)
     }
 
-    async fn row(&self, call: &Call<'_>, wanted: &Wanted<'_>) -> Result<Option<Reply>, Problem> {
+    async fn row(
+        &self,
+        discovery: &Discovery,
+        call: &Call<'_>,
+        wanted: &Wanted<'_>,
+    ) -> Result<Option<Reply>, Problem> {
         if matches!(wanted, Wanted::Path(_)) || self.collection_named(wanted).is_some() {
             return Ok(None);
         }
-        let Resolved::Entity(provider, found, validity) = self.resolve(call, wanted).await? else {
+        let Resolved::Entity(found, validity) = self.resolve(call, wanted).await? else {
             return Ok(None);
         };
         let document = found.answer.required()?;
@@ -164,22 +169,31 @@ impl Mdq {
         let entity = found.member()?.entity;
         let inputs = Fingerprint::new("row")
             .with(document.digest())
+            .with_number(position as u64)
             .with_number(entity.bounds.expiry.micros());
-        let key = provider.namespace.derived(inputs).key(entity.hash);
-        let keep_until = call.now() + KEEP_COMPOSED;
+
         let build = || {
             let document = Arc::clone(document);
             async move {
                 let member = document.parsed.member(position).ok_or(Aborted)?;
-                Ok((one_row(member)?, keep_until))
+                Ok((one_row(member)?, Keep::For(KEEP_COMPOSED)))
             }
         };
-        let row = self.cache.derive(&key, build).await?;
+        let row = discovery.rows.get_or_build(inputs, build).await?.value;
         Ok(Some(call.found(&row, found.bound(validity)?, None).await))
     }
 }
 
 impl Discovery {
+    pub fn new(cache: &Cache) -> Self {
+        Self {
+            rows: Computed::new(cache),
+            index: Memo::default(),
+            feed: Memo::default(),
+            failure: ArcSwapOption::empty(),
+        }
+    }
+
     pub fn concern(&self) -> Option<Concern> {
         let failure = self.failure.load_full()?;
         let cause = format!("its lists and searches fail: {failure}");

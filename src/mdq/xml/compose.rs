@@ -14,6 +14,7 @@ const AGGREGATE_END: &str = "</md:EntitiesDescriptor>";
 const ROOM_FOR_ADDITIONS: usize = 4096;
 
 /// Writes one document, and signs it if it has a signer.
+#[derive(Clone)]
 pub struct Composer {
     pub signer: Option<Arc<Signer>>,
     /// What is written expires then at the latest.

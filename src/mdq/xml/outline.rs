@@ -9,6 +9,7 @@ use crate::{
     cache::{Bounds, Subject, Weigh},
     clock::Timestamp,
     digest::leading,
+    mdq::written::WrittenEntities,
     reply::Representation,
     upstream::{Cause, Failure},
 };
@@ -31,6 +32,7 @@ pub struct Outline {
     pub unpacked: Option<Arc<Representation>>,
     /// The rules of `select` and `exclude` that any of its entities matches.
     pub matched_rules: Vec<Arc<str>>,
+    pub written: WrittenEntities,
     entities: Vec<Entity>,
     /// The start of each entity's hash and its position in `entities`, sorted.
     index: Vec<(u64, usize)>,
@@ -77,6 +79,7 @@ impl Outline {
             verified_by: None,
             unpacked: None,
             matched_rules: Vec::new(),
+            written: WrittenEntities::default(),
             entities: found.entities,
             index: Vec::new(),
             expiries: Expiries::default(),
@@ -238,7 +241,7 @@ impl Weigh for Outline {
         let left_out = names + self.left_out.capacity() * size_of::<LeftOut>();
         let own_text = if self.transcoded { self.text.len() } else { 0 };
         let unpacked = self.unpacked.as_deref().map_or(0, Representation::weight);
-        entities + left_out + own_text + unpacked
+        entities + left_out + own_text + unpacked + self.written.weight()
     }
 }
 

@@ -13,6 +13,7 @@ use bytes::Bytes;
 
 use super::{SIGNATURE, syntax::normalise_white_space};
 use crate::{
+    cache::Weigh,
     config::{ConfigError, KeyPair},
     digest::Digest,
     upstream::Failure,
@@ -30,6 +31,12 @@ pub struct Signer {
 
 /// The costly part of a signature: the digest of what is signed, followed by the signature's value.
 pub struct Seal(pub Arc<[u8]>);
+
+impl Weigh for Seal {
+    fn weight(&self) -> usize {
+        self.0.len()
+    }
+}
 
 enum PrivateKey {
     Rsa(RsaKeyPair),

@@ -88,6 +88,45 @@ async fn a_higher_responder_that_gains_an_entity_wins_once_its_404_is_over_or_pu
 }
 
 #[tokio::test]
+async fn an_entity_that_a_higher_responder_gives_by_hash_is_its_own_by_name_too() {
+    let upstreams = [
+        responder(&[], ""),
+        responder(&[], ""),
+        responder(&[A], "third"),
+    ];
+    let proxy = Proxy::start(&mount(&upstreams.each_ref().map(|each| &*each.url))).await;
+    for _ in 0..2 {
+        proxy.entity(A).await.expect(200, "third");
+    }
+    upstreams[0].answer(document("first"));
+    proxy.entity(&hashed(A)).await.expect(200, "first");
+    proxy.entity(A).await.expect(200, "first");
+}
+
+#[tokio::test]
+async fn mounts_with_one_key_and_different_validities_do_not_make_each_other_sign_again() {
+    let folder = Folder::new();
+    signer(&folder, "key");
+    let upstream = responder(&[A], "v1");
+    let mount = |days| {
+        signing_mount(&format!("/{days}/"), "key", &upstream)
+            + &format!("signed_validity = '{days}d'\n")
+    };
+    let proxy = Proxy::start_in(&folder, &(mount(3) + &mount(7))).await;
+    let mut bodies = Vec::new();
+    for days in [3, 7, 3, 7] {
+        bodies.push(
+            proxy
+                .get(&format!("/{days}/entities/{}", encode(A)))
+                .await
+                .body,
+        );
+    }
+    assert_ne!(bodies[0], bodies[1]);
+    assert_eq!(bodies[..2], bodies[2..]);
+}
+
+#[tokio::test]
 async fn a_budget_is_too_small_when_what_it_evicts_is_needed_again() {
     let upstream =
         Upstream::new(|seen| metadata(entity(seen.path().rsplit('/').next().unwrap(), "v1")));

@@ -124,6 +124,25 @@ async fn a_key_that_no_superior_vouches_for_is_not_let_in_by_a_refresh() {
 }
 
 #[tokio::test]
+async fn a_purge_drops_only_the_answers_that_were_made_from_its_subject() {
+    let tree = Tree::of_three();
+    tree.add("other", &["anchor"]);
+    let proxy = tree.proxy().await;
+    let other = tree.resolve(&proxy, "other").await;
+    tree.resolve(&proxy, "leaf").await.expect(200, "");
+
+    tree.edit("anchor", |node| {
+        node.subordinates.remove(&tree.id("middle"))
+    });
+    let purged = proxy.purge(json!({"identifier": tree.id("middle")})).await;
+    // Its configuration, the statement about it, and the verdict on the leaf below it.
+    assert_eq!(purged.json()["dropped"], 3);
+    assert_eq!(tree.resolve(&proxy, "leaf").await.status, 404);
+    // No two ECDSA signatures are alike.
+    assert_eq!(tree.resolve(&proxy, "other").await.body, other.body);
+}
+
+#[tokio::test]
 async fn a_purge_is_followed_by_a_walk() {
     let tree = Tree::of_three();
     let proxy = tree.proxy().await;

@@ -266,12 +266,21 @@ async fn running_out_of_file_descriptors_passes() {
 }
 
 #[tokio::test]
-async fn requests_past_the_limit_on_waiters_are_refused_but_hits_go_on() {
+async fn requests_past_the_limit_on_waiters_are_refused_but_hits_and_other_upstreams_go_on() {
+    let folder = Folder::new();
+    Identity::self_signed(&rcgen::PKCS_ECDSA_P256_SHA256).save(&folder, "key");
+    let healthy = responder(&[B], "healthy");
     let upstream = responder(&[A], "v1");
-    let proxy = Proxy::start(&format!(
-        "limits.waiting_requests = 5\n{}silence_timeout = '1m'",
-        mount(&[&upstream.url])
-    ))
+    let proxy = Proxy::start_in(
+        &folder,
+        &format!(
+            "limits.waiting_requests = 5\n{}silence_timeout = '1m'\n\
+         [[mdq]]\npath = '/other/'\nsigning = {{ certificate = 'key.pem', key = 'key.key' }}\n\
+         upstream = [{{ url = '{}', trusted = true }}]",
+            mount(&[&upstream.url]),
+            healthy.url
+        ),
+    )
     .await;
     proxy.entity(A).await;
     upstream.answer(Answer::never());
@@ -283,5 +292,7 @@ async fn requests_past_the_limit_on_waiters_are_refused_but_hits_go_on() {
         .entity(B)
         .await
         .expect(503, "limits.waiting_requests (5)");
+    let other = proxy.get(&format!("/other/entities/{}", encode(B))).await;
+    other.expect(200, "healthy");
     proxy.entity(A).await.expect(200, "v1");
 }

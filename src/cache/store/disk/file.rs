@@ -5,13 +5,17 @@ use std::{fs, io::ErrorKind, os::unix::fs::OpenOptionsExt, panic::catch_unwind, 
 use redb::{Database, DatabaseError, ReadableDatabase, StorageError};
 
 use super::tables::{self, Class, History, Records, Tables, space_of};
-use crate::cache::{Key, Purge, memory::Contents, store::record::Encoded};
+use crate::cache::{
+    Purge,
+    memory::Contents,
+    store::{RecordKey, record::Encoded},
+};
 
 const PAGE_CACHE: usize = 4 * 1024 * 1024;
 
 /// What the writer is asked to do to the file.
 pub enum Change {
-    Put(Key, Encoded),
+    Put(RecordKey, Encoded),
     Purge(Vec<Purge>),
 }
 
@@ -117,16 +121,19 @@ impl File {
                 // A purge may have overtaken it on its way here.
                 Change::Put(key, record)
                     if !record.is_withdrawal()
-                        && contents.purges.cover(key, record.filing.asked) => {}
+                        && contents.purges.cover(&key.topic(), record.filing.asked) => {}
                 Change::Put(key, record) => {
                     let room = self.room_for(Class::of(record));
-                    tables.put(&key.stored(), record, room, now)?;
-                    if let Some(migrated) = key.stored_in_format_1() {
+                    tables.put(&key.present, record, room, now)?;
+                    if let Some(migrated) = key.former_place() {
                         tables.remove(&migrated)?;
                     }
                 }
 
-                Change::Purge(purges) => tables.purge(purges, contents.clock.logical())?,
+                Change::Purge(purges) => {
+                    let horizon = contents.purges.horizon(contents.clock.logical());
+                    tables.purge(purges, horizon)?;
+                }
             }
         }
         for class in [Class::Document, Class::Absence] {

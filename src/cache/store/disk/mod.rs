@@ -32,7 +32,7 @@ use super::{
     record::{Encoded, Record},
 };
 use crate::{
-    cache::{Key, Purge, memory::Contents},
+    cache::{Purge, memory::Contents, store::RecordKey},
     clock::LogicalTime,
 };
 
@@ -91,7 +91,7 @@ impl Disk {
 
     pub async fn claim(
         &self,
-        key: &Key,
+        key: &RecordKey,
         known: LogicalTime,
         time_limit: TimeLimit,
     ) -> Option<Claim> {
@@ -123,7 +123,7 @@ impl Disk {
         })
     }
 
-    pub fn put(&self, key: &Key, record: &Encoded) {
+    pub fn put(&self, key: &RecordKey, record: &Encoded) {
         if self.state.backlog.add(record) {
             let _ = self
                 .orders

@@ -13,7 +13,7 @@ use tokio::{
 
 use super::{file::File, writer::State};
 use crate::{
-    cache::{Key, store::record::Record},
+    cache::store::{RecordKey, record::Record},
     clock::LogicalTime,
 };
 
@@ -43,7 +43,7 @@ pub struct Unreadable;
 
 /// One read. Dropping it tells its caller that the file is [`Unreadable`].
 struct Read {
-    key: Key,
+    key: RecordKey,
     known: LogicalTime,
     reply: Reply,
 }
@@ -62,7 +62,7 @@ impl Reader {
     /// The record under `key`, if it was asked for after `known`.
     pub async fn read(
         self: &Arc<Self>,
-        key: Key,
+        key: RecordKey,
         known: LogicalTime,
         size: Size,
     ) -> Result<Option<Record>, Unreadable> {
@@ -134,7 +134,7 @@ fn read_all(file: &File, batch: Vec<Read>) -> Vec<(Reply, Option<Record>)> {
             None => Ok(None),
         };
         if let Ok(bytes) = found {
-            let record = bytes.and_then(|bytes| Record::decode(&bytes));
+            let record = bytes.and_then(|bytes| Record::decode(&bytes, read.key.former));
             replies.push((read.reply, record));
         }
     }

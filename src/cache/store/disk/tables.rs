@@ -8,9 +8,13 @@ use redb::{
 
 use crate::{
     cache::{
-        Key, Purge,
-        key::StoredKey,
-        store::record::{Encoded, Record},
+        Purge,
+        key::{StoredKey, Topic},
+        removal::purge::PurgeIndex,
+        store::{
+            RecordKey,
+            record::{Encoded, Record},
+        },
     },
     clock::{LogicalTime, Timestamp},
 };
@@ -109,11 +113,11 @@ impl Records {
     }
 
     /// The record under `key`, if it was asked for after `known`. After a rollback and a second
-    /// upgrade, the one in format 1 may be the later.
-    pub fn get(&self, key: &Key, known: LogicalTime) -> Result<Option<Bytes>, redb::Error> {
+    /// upgrade, the one in its former place may be the later.
+    pub fn get(&self, key: &RecordKey, known: LogicalTime) -> Result<Option<Bytes>, redb::Error> {
         let mut latest = known;
         let mut chosen = None;
-        for key in [Some(key.stored()), key.stored_in_format_1()]
+        for key in [Some(key.present), key.former_place()]
             .into_iter()
             .flatten()
         {
@@ -242,20 +246,21 @@ impl<'t> Tables<'t> {
         Ok(())
     }
 
-    pub fn purge(&mut self, purges: &[Purge], now: LogicalTime) -> Result<(), StorageError> {
+    /// The purge at the `horizon` stays, so that the next process learns what has been forgotten.
+    pub fn purge(&mut self, purges: &[Purge], horizon: LogicalTime) -> Result<(), StorageError> {
         self.purges.retain(|bytes, ()| {
-            postcard::from_bytes::<Purge>(bytes).is_ok_and(|purge| !purge.is_forgotten(now))
+            postcard::from_bytes::<Purge>(bytes).is_ok_and(|purge| purge.at >= horizon)
         })?;
         for bytes in purges.iter().flat_map(postcard::to_stdvec) {
             self.purges.insert(&bytes[..], ())?;
         }
 
+        let index = PurgeIndex::of(purges);
         let mut covered = Vec::new();
         for row in self.labels.iter()? {
             let (stored, label) = row?;
             let asked = Label::from_row(label.value()).asked;
-            let key = Key::from_stored(stored.value());
-            if key.is_none_or(|key| purges.iter().any(|purge| purge.covers(&key, asked))) {
+            if index.covers(&Topic::of(stored.value()), asked) {
                 covered.push(*stored.value());
             }
         }

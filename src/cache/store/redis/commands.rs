@@ -16,7 +16,11 @@ use std::time::Duration;
 use redis::{Cmd, cmd};
 
 use crate::{
-    cache::{key::StoredKey, removal::purge::MEMORY_SPAN, store::record::Encoded},
+    cache::{
+        key::StoredKey,
+        removal::purge::{MEMORY_SPAN, MOST_PURGES},
+        store::record::Encoded,
+    },
     clock::LogicalTime,
 };
 
@@ -229,13 +233,11 @@ pub fn read_purges(prefix: &str, start: Option<&str>) -> Cmd {
     )
 }
 
-/// Adds a purge, and trims those that are long forgotten. `newest` is the ID of the last one, whose
-/// time is the server's own.
-pub fn add_purge(prefix: &str, purge: &[u8], newest: Option<&str>) -> Cmd {
-    let newest = newest.and_then(|id| id.split('-').next()?.parse::<u64>().ok());
-    let oldest = newest.unwrap_or(0).saturating_sub(millis(MEMORY_SPAN));
-    let mut add = command("XADD", &[&format!("{prefix}:purges"), "MINID"]);
-    add.arg(oldest).arg("*").arg("v1").arg(purge);
+/// Adds a purge. The stream keeps one more than a replica does, so a replica that reads it all
+/// learns that some have been forgotten.
+pub fn add_purge(prefix: &str, purge: &[u8]) -> Cmd {
+    let mut add = command("XADD", &[&format!("{prefix}:purges"), "MAXLEN"]);
+    add.arg(MOST_PURGES + 1).arg("*").arg("v1").arg(purge);
     add
 }
 

@@ -2,8 +2,6 @@
 
 use std::sync::Arc;
 
-use parking_lot::Mutex;
-
 use super::{
     commands,
     link::Link,
@@ -19,8 +17,6 @@ pub struct Fleet {
     pub link: Arc<Link>,
     pub contents: Arc<Contents>,
     pub disk: Option<Disk>,
-    /// The ID of the last entry that was read from the stream of purges.
-    pub position: Mutex<Option<String>>,
 }
 
 impl Fleet {
@@ -29,7 +25,6 @@ impl Fleet {
             link: Arc::new(link),
             contents: Arc::clone(contents),
             disk,
-            position: Mutex::default(),
         }
     }
 
@@ -52,6 +47,6 @@ impl Fleet {
 
     pub fn announcement(&self, purge: &Purge) -> redis::Cmd {
         let bytes = postcard::to_stdvec(purge).unwrap_or_default();
-        commands::add_purge(self.link.prefix(), &bytes, self.position.lock().as_deref())
+        commands::add_purge(self.link.prefix(), &bytes)
     }
 }

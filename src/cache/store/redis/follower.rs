@@ -35,6 +35,10 @@ pub struct Follower {
     /// The prefix of this replica's probes.
     probe_prefix: String,
     epoch: String,
+    /// The ID of the last entry that was read from the stream of purges.
+    position: Option<String>,
+    /// How many purges this replica had heard of when the stream was last seen to hold them all.
+    announced: Option<u64>,
     /// The purges that the stream has been seen to hold.
     seen: HashSet<Purge>,
     sentinels_asked: Instant,
@@ -49,6 +53,8 @@ impl Follower {
         let mut follower = Self {
             probe_prefix: format!("{}:probe:{}", fleet.link.prefix(), commands::token()),
             epoch: String::new(),
+            position: None,
+            announced: None,
             seen: HashSet::new(),
             sentinels_asked: Instant::now(),
             offered: Instant::now(),
@@ -103,7 +109,7 @@ impl Follower {
     async fn keep_up(&mut self, fleet: &Fleet, session: &Session) -> Result<(), Fault> {
         session.keep_alive(fleet.link.prefix()).await?;
         let epoch = fleet.meet(session).await?;
-        let position = fleet.position.lock().clone();
+        let position = self.position.clone();
         let is_whole = self.exchange_purges(fleet, session, position).await?;
         if !is_whole || epoch != self.epoch {
             self.epoch = epoch;
@@ -131,12 +137,13 @@ impl Follower {
         let known = match start {
             None => {
                 self.seen.clear();
+                self.announced = None;
                 0
             }
             Some(start) if entries.first().is_some_and(|first| first.id == start) => 1,
             Some(_) => return Ok(false),
         };
-        *fleet.position.lock() = entries.last().map(|last| last.id.clone());
+        self.position = entries.last().map(|last| last.id.clone());
 
         let purges = entries
             .into_iter()
@@ -152,13 +159,23 @@ impl Follower {
             disk.purge(new);
         }
 
-        let now = fleet.contents.clock.logical();
-        self.seen.retain(|purge| !purge.is_forgotten(now));
-        let is_lacking = |purge: &Purge| !purge.is_forgotten(now) && !self.seen.contains(purge);
-        for purge in fleet.contents.purges.those(is_lacking) {
+        self.announce_missing(fleet, session).await?;
+        Ok(true)
+    }
+
+    async fn announce_missing(&mut self, fleet: &Fleet, session: &Session) -> Result<(), Fault> {
+        let purges = &fleet.contents.purges;
+        let count = Some(purges.count());
+        if count == self.announced {
+            return Ok(());
+        }
+        let horizon = purges.horizon(fleet.contents.clock.logical());
+        self.seen.retain(|purge| purge.at > horizon);
+        for purge in purges.those(|purge| purge.at > horizon && !self.seen.contains(purge)) {
             session.query::<()>(&fleet.announcement(&purge), 0).await?;
         }
-        Ok(true)
+        self.announced = count;
+        Ok(())
     }
 
     /// Runs beside the ticks, since an aggregate takes long to write.

@@ -25,7 +25,7 @@ use super::{
     record::Encoded,
 };
 use crate::{
-    cache::{Key, Purge, memory::Contents},
+    cache::{Purge, memory::Contents, store::RecordKey},
     clock::LogicalTime,
     config::Redis,
 };
@@ -54,11 +54,12 @@ impl RedisStore {
 
     pub async fn claim(
         &self,
-        key: &Key,
+        key: &RecordKey,
         known: LogicalTime,
         time_limit: TimeLimit,
     ) -> Option<Claim> {
-        let now = self.0.contents.clock.logical();
+        let contents = &self.0.contents;
+        let horizon = contents.purges.horizon(contents.clock.logical());
         let wants_turn = time_limit != TimeLimit::Full;
         let remote = Remote::new(&self.0.link, key);
         // Each command has a limit of its own, but a large record may also wait behind another.
@@ -67,12 +68,12 @@ impl RedisStore {
             TimeLimit::Brief => commands,
             TimeLimit::Bulk | TimeLimit::Full => commands + LARGE_READ,
         };
-        timeout(limit, remote.claim(known, now, wants_turn))
+        timeout(limit, remote.claim(known, horizon, wants_turn))
             .await
             .ok()?
     }
 
-    pub async fn put(&self, key: &Key, record: &Encoded) {
+    pub async fn put(&self, key: &RecordKey, record: &Encoded) {
         let clock = &self.0.contents.clock;
         Remote::new(&self.0.link, key).put(record, clock).await;
     }

@@ -60,11 +60,11 @@ impl Offer {
         for (key, entry) in contents.slots.values() {
             let remote = Remote::new(&link, &key);
             if remote.filing_to_replace(&entry.filing()).await.is_some()
-                && attempts.begin(key.stored())
+                && attempts.begin(key.present)
                 && let Some(record) = Record::encode(entry, LogicalTime::ZERO).await
                 && remote.put(&record, clock).await.is_some()
             {
-                attempts.succeed(&key.stored());
+                attempts.succeed(&key.present);
             }
         }
     }

@@ -37,7 +37,7 @@ pub async fn run(session: &Session, prefix: &str, tag: &str) -> Result<(), Fault
     }
     let stream = format!("{prefix}:{{{tag}}}");
     session
-        .query::<()>(&commands::add_purge(&stream, &[], None), 0)
+        .query::<()>(&commands::add_purge(&stream, &[]), 0)
         .await?;
     session.query(&commands::delete_purges(&stream), 0).await
 }

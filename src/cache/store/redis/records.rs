@@ -12,11 +12,10 @@ use super::{
 };
 use crate::{
     cache::{
-        Key,
         entry::filing::Filing,
-        key::StoredKey,
         removal::purge::MEMORY_SPAN,
         store::{
+            FormerKey, RecordKey,
             claim::{Claim, Lease, Newer, Turn},
             record::{Encoded, Record},
         },
@@ -37,31 +36,30 @@ const UPLOAD_LIFE: Duration = Duration::from_mins(10);
 /// A write is given up when other replicas' writes have come in between this often.
 const WRITE_TRIES: usize = 3;
 
-/// One key's record, in the present format or in format 1.
+/// One key's record.
 pub struct Remote<'a> {
     link: &'a Arc<Link>,
     keys: RecordKeys,
-    format_1: Option<StoredKey>,
+    key: RecordKey,
 }
 
 impl<'a> Remote<'a> {
-    pub fn new(link: &'a Arc<Link>, key: &Key) -> Self {
+    pub fn new(link: &'a Arc<Link>, key: &RecordKey) -> Self {
         Self {
             link,
-            keys: RecordKeys::new(link.prefix(), &key.stored()),
-            format_1: key.stored_in_format_1(),
+            keys: RecordKeys::new(link.prefix(), &key.present),
+            key: *key,
         }
     }
 
     pub async fn claim(
         &self,
         known: LogicalTime,
-        now: LogicalTime,
+        horizon: LogicalTime,
         wants_turn: bool,
     ) -> Option<Claim> {
         let has_copy = known > LogicalTime::ZERO;
-        // A purge of anything older may have been forgotten.
-        let known = known.max(now - MEMORY_SPAN);
+        let known = known.max(horizon);
         let token = wants_turn.then(commands::token).unwrap_or_default();
         let reply: ClaimReply = self.run(&self.keys.claim(known, &token), 0).await?;
         let (verdict, detail, size, bytes, timeout) = reply;
@@ -82,7 +80,7 @@ impl<'a> Remote<'a> {
                 };
                 claim.newer = Some(Newer {
                     asked,
-                    record: decode(bytes).await,
+                    record: decode(bytes, None).await,
                 });
             }
             "leased" => claim.turn = Turn::Leased(detail),
@@ -90,7 +88,7 @@ impl<'a> Remote<'a> {
             _ => claim.turn = Turn::Granted(None),
         }
         if size == 0 && !has_copy && claim.newer.is_none() {
-            claim.newer = self.read_format_1(known).await;
+            claim.newer = self.read_former(known).await;
         }
         Some(claim)
     }
@@ -100,13 +98,13 @@ impl<'a> Remote<'a> {
         Some(bytes.unwrap_or_default())
     }
 
-    async fn read_format_1(&self, known: LogicalTime) -> Option<Newer> {
-        let old = self.in_format_1()?;
+    async fn read_former(&self, known: LogicalTime) -> Option<Newer> {
+        let old = self.in_former_place()?;
         let size: usize = old.run(&old.keys.size(), 0).await?;
         if size == 0 {
             return None;
         }
-        let record = decode(old.read(size).await?).await?;
+        let record = decode(old.read(size).await?, self.key.former).await?;
         let asked = record.filing.asked;
         (asked > known).then_some(Newer {
             asked,
@@ -151,7 +149,7 @@ impl<'a> Remote<'a> {
         // The record of format 1 is left to replicas of 0.1.0, unless it could outlast this document.
         let is_short_lived = !record.filing.is_absence && life < MEMORY_SPAN / 2;
         if (record.is_withdrawal() || is_short_lived)
-            && let Some(old) = self.in_format_1()
+            && let Some(old) = self.in_former_place()
         {
             old.run::<()>(&old.keys.delete(), 0).await?;
         }
@@ -199,11 +197,11 @@ impl<'a> Remote<'a> {
         None
     }
 
-    fn in_format_1(&self) -> Option<Self> {
+    fn in_former_place(&self) -> Option<Self> {
         Some(Self {
             link: self.link,
-            keys: RecordKeys::new(self.link.prefix(), &self.format_1?),
-            format_1: None,
+            keys: RecordKeys::new(self.link.prefix(), &self.key.former_place()?),
+            key: self.key,
         })
     }
 
@@ -225,8 +223,8 @@ fn life_of(record: &Encoded, clock: &Clock) -> Duration {
     end.since(clock.now()).min(remembered)
 }
 
-async fn decode(bytes: Vec<u8>) -> Option<Box<Record>> {
+async fn decode(bytes: Vec<u8>, former: Option<FormerKey>) -> Option<Box<Record>> {
     let bytes = Bytes::from(bytes);
-    let record = work::by_size(bytes.len(), move || Record::decode(&bytes)).await;
+    let record = work::by_size(bytes.len(), move || Record::decode(&bytes, former)).await;
     record.ok()?.map(Box::new)
 }

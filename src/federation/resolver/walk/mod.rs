@@ -110,7 +110,7 @@ impl<'a> Walk<'a> {
         self.set_gap(&anchor, Some(self.out_of_time()));
         let _ = tokio::time::timeout(self.limits.timeout, self.start(&anchor)).await;
         let found = self.found.into_inner();
-        Ok(work::offload(move || found.finish()).await?)
+        Ok(work::bulk(move || found.finish()).await?)
     }
 
     async fn start(&self, anchor: &Arc<str>) {

@@ -1,10 +1,11 @@
-//! Reads the head of a record that release 0.1.0 wrote. The layouts here must never change.
+//! The records of format 1.
 
 use std::time::Duration;
 
-use serde::Deserialize;
+use bytes::Bytes;
+use serde::{Deserialize, Serialize};
 
-use super::{Content, Head};
+use super::keys::{FormerKey, Layout};
 use crate::{
     cache::{
         Validators,
@@ -12,10 +13,12 @@ use crate::{
             filing::Filing,
             headers::{CacheControl, CacheHeaders},
         },
+        store::record::{Content, Head, Record},
     },
     clock::{LogicalTime, Timestamp},
     digest::Digest,
     reply::Storable,
+    upstream::Reach,
 };
 
 #[derive(Deserialize)]
@@ -44,7 +47,7 @@ struct OldFreshness {
 
 /// [`Validators`] as format 1 has them, in a head and in each page of a listing.
 #[derive(Deserialize)]
-pub struct OldValidators {
+struct OldValidators {
     etag: Option<Box<[u8]>>,
     last_modified: Option<Box<[u8]>>,
     control: CacheControl,
@@ -70,8 +73,20 @@ impl From<OldValidators> for Validators {
     }
 }
 
-/// Returns the filing and the head in today's form, and the bytes after them.
-pub fn read_head(bytes: &[u8]) -> Option<((Filing, Head), &[u8])> {
+/// The rows of one page of a listing, which are laid out as they are today.
+#[derive(Deserialize, Serialize)]
+struct OldRows<'a> {
+    digest: Digest,
+    size: usize,
+    next: Option<(u32, &'a str)>,
+    text: &'a str,
+    identifiers: Vec<(u32, u32)>,
+    changed: Vec<u64>,
+    has_statements: bool,
+}
+
+/// The record in `bytes`, which lack its preamble, as if it were of the present format.
+pub fn read(bytes: &[u8], key: FormerKey) -> Option<Record> {
     let (old, body) = postcard::take_from_bytes::<OldHead>(bytes).ok()?;
     let OldFreshness {
         born,
@@ -98,7 +113,37 @@ pub fn read_head(bytes: &[u8]) -> Option<((Filing, Head), &[u8])> {
         born,
         received,
         validators,
+        // Its key covered all mirrors and authorities, so they are those of today.
         grants: None,
     };
-    Some(((filing, head), body))
+    let body = match (old.digest, key.layout) {
+        (None, _) => Vec::new(),
+        (Some(_), Layout::Document) => document(body).ok()?,
+        (Some(_), Layout::Listing) => listing(body).ok()?,
+    };
+    Some(Record {
+        filing,
+        head,
+        body: Bytes::from(body),
+        is_converted: true,
+        is_own: false,
+    })
+}
+
+fn document(bytes: &[u8]) -> postcard::Result<Vec<u8>> {
+    let (headers, body) = postcard::take_from_bytes::<(&str, Option<&str>, Reach)>(bytes)?;
+    let allow_origin: Option<&str> = None;
+    let mut converted = postcard::to_stdvec(&(headers, allow_origin))?;
+    converted.extend_from_slice(body);
+    Ok(converted)
+}
+
+fn listing(bytes: &[u8]) -> postcard::Result<Vec<u8>> {
+    let old: Vec<(&str, OldValidators, OldRows<'_>)> = postcard::from_bytes(bytes)?;
+    let pages: Vec<_> = old
+        .into_iter()
+        .map(|(url, validators, rows)| (url, Validators::from(validators), rows))
+        .collect();
+    let listed_since = Timestamp::EPOCH;
+    postcard::to_stdvec(&(pages, listed_since))
 }

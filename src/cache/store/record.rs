@@ -5,13 +5,11 @@
 //! wrote. postcard keeps no field names, so a change to any type in a record needs a new format, and
 //! a reader for the old one.
 
-mod format_1;
-
 use bytes::Bytes;
 use flate2::Crc;
 use serde::{Deserialize, Serialize};
 
-pub use self::format_1::OldValidators;
+use super::format_1::{self, FormerKey};
 use crate::{
     cache::{Entry, Validators, Value, entry::filing::Filing, removal::purge::MEMORY_SPAN},
     clock::{LogicalTime, Timestamp},
@@ -23,13 +21,7 @@ use crate::{
 /// The format's number and the checksum.
 const PREAMBLE: usize = 5;
 
-/// The layout of a record, and of the value in it.
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Format {
-    /// Written by release 0.1.0.
-    One = 1,
-    Two = 2,
-}
+const FORMAT: u8 = 2;
 
 /// What the upstream said.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
@@ -55,7 +47,8 @@ pub struct Record {
     pub filing: Filing,
     pub head: Head,
     pub body: Bytes,
-    pub format: Format,
+    /// Whether the store has it in an older format, and should be given it anew.
+    pub is_converted: bool,
     /// Whether it comes from this proxy's own file. The digest in its head is believed then.
     pub is_own: bool,
 }
@@ -108,21 +101,21 @@ impl Record {
     }
 
     /// None if it is damaged, or of a later format.
-    pub fn decode(bytes: &Bytes) -> Option<Self> {
+    pub fn decode(bytes: &Bytes, former: Option<FormerKey>) -> Option<Self> {
         let ([format, sum @ ..], rest) = bytes.split_first_chunk::<PREAMBLE>()?;
         if *sum != checksum(rest) {
             return None;
         }
-        let (format, ((filing, head), body)) = match format {
-            1 => (Format::One, format_1::read_head(rest)?),
-            2 => (Format::Two, postcard::take_from_bytes(rest).ok()?),
+        let ((filing, head), body) = match *format {
+            1 => return format_1::read(rest, former?),
+            FORMAT => postcard::take_from_bytes(rest).ok()?,
             _ => return None,
         };
         Some(Self {
             filing,
             head,
             body: bytes.slice_ref(body),
-            format,
+            is_converted: false,
             is_own: false,
         })
     }
@@ -131,7 +124,7 @@ impl Record {
     pub fn filing(bytes: &[u8]) -> Option<Filing> {
         let ([format, ..], rest) = bytes.split_first_chunk::<PREAMBLE>()?;
         let (filing, _) = postcard::take_from_bytes(rest).ok()?;
-        (*format == Format::Two as u8).then_some(filing)
+        (*format == FORMAT).then_some(filing)
     }
 }
 
@@ -159,7 +152,7 @@ fn encode_entry(entry: Entry<dyn Value>, withdrawn: LogicalTime) -> Option<Encod
 }
 
 fn seal(filing: &Filing, head: &Head, value: Option<&dyn Value>) -> Option<Bytes> {
-    let preamble = vec![Format::Two as u8, 0, 0, 0, 0];
+    let preamble = vec![FORMAT, 0, 0, 0, 0];
     let mut bytes = postcard::to_extend(&(filing, head), preamble).ok()?;
     if let Some(value) = value {
         bytes = value.write_to(bytes).ok()?;
@@ -183,13 +176,16 @@ mod tests {
     fn a_record_that_is_damaged_cut_short_or_of_a_later_format_is_not_read() {
         let at = LogicalTime::from_micros(7);
         let bytes = Record::withdrawal(at, Timestamp::EPOCH).unwrap().bytes;
-        assert_eq!(Record::decode(&bytes).unwrap().filing.withdrawn, at);
+        assert_eq!(Record::decode(&bytes, None).unwrap().filing.withdrawn, at);
         for index in 0..bytes.len() {
             let mut changed = bytes.to_vec();
             changed[index] = changed[index].wrapping_add(1);
-            assert!(Record::decode(&changed.into()).is_none(), "byte {index}");
             assert!(
-                Record::decode(&bytes.slice(..index)).is_none(),
+                Record::decode(&changed.into(), None).is_none(),
+                "byte {index}"
+            );
+            assert!(
+                Record::decode(&bytes.slice(..index), None).is_none(),
                 "{index} bytes"
             );
         }
