@@ -7,7 +7,7 @@ use crate::{
     cache::Document,
     clock::Timestamp,
     digest::Digest,
-    report::{Description, Differences, Endpoint, Essence, Role, RoleKey},
+    report::{Comparable, Description, Differences, Endpoint, Role, RoleKey},
 };
 
 /// What is read here has passed the configured limit on depth already.
@@ -40,14 +40,14 @@ pub fn changes<P>(old: Option<&Document<P>>, new: Option<&Document<P>>, found: &
     let new = new.map(claims);
     let subject = (new.as_ref().or(old.as_ref())).and_then(|claims| text(claims, "sub"));
     let subject = subject.unwrap_or_default().to_owned();
-    found.compare(&subject, old.map(essence), new.map(essence));
+    found.compare(&subject, old.map(comparable), new.map(comparable));
 }
 
 /// Of a statement's claims, or of a listing's row.
-pub fn essence(mut claims: Value) -> Essence {
+pub fn comparable(mut claims: Value) -> Comparable {
     drop_what_passes(&mut claims, NESTED_TOKENS.len());
     let statement = claims.get("subordinate_statement").unwrap_or(&claims);
-    describe(statement).essence(Digest::of(claims.to_string().as_bytes()))
+    describe(statement).comparable(Digest::of(claims.to_string().as_bytes()))
 }
 
 /// Opens the JWTs within, down to `levels` deep, so that only their claims count.

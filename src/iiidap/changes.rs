@@ -8,7 +8,7 @@ use super::{node::Object, table::Table};
 use crate::{
     cache::Document,
     digest::{Digest, Fingerprint},
-    report::{Differences, Essence},
+    report::{Comparable, Differences},
 };
 
 /// A prefix has changed, in its endpoints, if it leads to other URLs.
@@ -25,7 +25,7 @@ pub fn of_table(
     }
 }
 
-fn routes(table: Option<&Document<Table>>) -> BTreeMap<&str, Essence> {
+fn routes(table: Option<&Document<Table>>) -> BTreeMap<&str, Comparable> {
     let mut routes = BTreeMap::new();
     for service in table.iter().flat_map(|table| &table.parsed.services) {
         let mut urls: Vec<_> = service.urls.iter().map(|url| url.url().as_str()).collect();
@@ -34,7 +34,7 @@ fn routes(table: Option<&Document<Table>>) -> BTreeMap<&str, Essence> {
         for prefix in &service.prefixes {
             // Several services may list one prefix.
             let route = routes.entry(prefix.as_str());
-            let route = route.or_insert(Essence::opaque(Digest::NONE));
+            let route = route.or_insert(Comparable::opaque(Digest::NONE));
             route.endpoints = Fingerprint::new("route")
                 .with(route.endpoints)
                 .with(urls)
@@ -53,8 +53,8 @@ pub fn of_object(old: Option<&Object>, new: Option<&Object>, found: &mut Differe
     if let Some(identifier) = identifiers.find_map(|value| value?.as_str()) {
         found.compare(
             identifier,
-            old.as_ref().map(essence),
-            new.as_ref().map(essence),
+            old.as_ref().map(comparable),
+            new.as_ref().map(comparable),
         );
     }
 }
@@ -69,6 +69,6 @@ pub fn members(object: &Object) -> Value {
     value
 }
 
-fn essence(members: &Value) -> Essence {
-    Essence::opaque(Digest::of(members.to_string().as_bytes()))
+fn comparable(members: &Value) -> Comparable {
+    Comparable::opaque(Digest::of(members.to_string().as_bytes()))
 }

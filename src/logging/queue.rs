@@ -7,8 +7,6 @@ use std::{
 
 use parking_lot::{Condvar, Mutex, MutexGuard};
 
-use crate::prefetch::Extent;
-
 /// Lines beyond this many bytes are dropped, and counted.
 const CAPACITY: usize = 2 << 20;
 
@@ -63,10 +61,6 @@ impl Queue {
             return;
         }
         state.bytes.extend_from_slice(line);
-        // Unlocking waits until the copy is complete, so the room for the next lines is prefetched.
-        if let Some(room) = state.bytes.spare_capacity_mut().get(..2 * line.len()) {
-            Extent::of(room).prefetch();
-        }
         state.is_urgent |= urgency == Urgency::AtOnce || state.bytes.len() > CAPACITY / 4;
         if state.is_idle || state.is_urgent {
             state.is_idle = false;

@@ -50,7 +50,11 @@ fn compare(before: Member<'_>, after: Member<'_>, found: &mut Differences) {
     let old = Standalone::of(before);
     let new = Standalone::of(after);
     if old != new {
-        found.compare(&after.entity.id, Some(old.essence()), Some(new.essence()));
+        found.compare(
+            &after.entity.id,
+            Some(old.comparable()),
+            Some(new.comparable()),
+        );
     }
 }
 

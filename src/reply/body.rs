@@ -46,6 +46,7 @@ impl Body {
     /// The representation of `owner`. `gzip` is for one whose gzip form has been made.
     pub(super) fn shared(owner: Arc<dyn Owner>, gzip: bool) -> Self {
         let representation = owner.representation();
+        prefetch::note(representation);
         // Nothing else in a hit touches these bytes. They arrive while its head is being written.
         for piece in representation.pieces(gzip) {
             prefetch::pages(piece);

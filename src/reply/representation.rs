@@ -25,9 +25,7 @@ pub(super) type Pieces<'a> = [&'a [u8]; 4];
 type Compressing = Shared<BoxFuture<'static, Option<Bytes>>>;
 
 /// A body with its media type, its ETag and its gzip form.
-///
-/// The fields keep their order, so that what a hit reads comes first.
-#[repr(C)]
+
 pub struct Representation {
     parts: Parts,
     content_type: HeaderValue,

@@ -2,7 +2,7 @@
 
 use serde::Serialize;
 
-use super::{CertificateSummary, Essence};
+use super::{CertificateSummary, Comparable};
 use crate::digest::{Digest, Fingerprint};
 
 /// What a person wants to know of an entity.
@@ -71,7 +71,7 @@ impl Description {
     }
 
     /// `whole` is the digest of all that matters in it. The order of keys and endpoints does not.
-    pub fn essence(&self, whole: Digest) -> Essence {
+    pub fn comparable(&self, whole: Digest) -> Comparable {
         let mut keys = Vec::new();
         let mut endpoints = Vec::new();
         for role in &self.roles {
@@ -85,7 +85,7 @@ impl Description {
                 endpoints.push(Fingerprint::new(&role.name).with_all(parts));
             }
         }
-        Essence {
+        Comparable {
             whole,
             keys: of_set(keys),
             endpoints: of_set(endpoints),

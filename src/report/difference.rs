@@ -28,13 +28,13 @@ impl Change {
 
 /// Digests of what matters in one version of an entity. Its signature and its dates do not.
 #[derive(Clone, Copy, PartialEq)]
-pub struct Essence {
+pub struct Comparable {
     pub whole: Digest,
     pub keys: Digest,
     pub endpoints: Digest,
 }
 
-impl Essence {
+impl Comparable {
     /// For something that has neither keys nor endpoints.
     pub fn opaque(whole: Digest) -> Self {
         Self {
@@ -90,7 +90,7 @@ pub struct Differences {
 
 impl Differences {
     /// Compares two versions of one entity. None stands for its absence.
-    pub fn compare(&mut self, identifier: &str, old: Option<Essence>, new: Option<Essence>) {
+    pub fn compare(&mut self, identifier: &str, old: Option<Comparable>, new: Option<Comparable>) {
         match (old, new) {
             (None, Some(_)) => self.added(identifier),
             (Some(_), None) => self.removed(identifier),
@@ -109,7 +109,7 @@ impl Differences {
         self.name(identifier, Change::Removed, Vec::new(), Digest::NONE);
     }
 
-    fn changed(&mut self, identifier: &str, old: Essence, new: Essence) {
+    fn changed(&mut self, identifier: &str, old: Comparable, new: Comparable) {
         self.counts.changed += 1;
         let mut parts = Vec::new();
         if old.keys != new.keys {

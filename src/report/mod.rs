@@ -23,7 +23,7 @@ pub use self::{
     concern::{Concern, Survey, Trouble, Verdict},
     coverage::Coverage,
     description::{Description, Endpoint, Role, RoleKey},
-    difference::{Change, ChangeCounts, Differences, Essence},
+    difference::{Change, ChangeCounts, Comparable, Differences},
     expiry::{Expiry, Perishable},
     explanation::{
         ClientAnswer, Contribution, Evidence, Explanation, Inspection, Part, Route, TrustChain,

@@ -29,13 +29,9 @@ use tokio::{
 use tokio_rustls::TlsAcceptor;
 use tokio_util::sync::CancellationToken;
 
-use super::{
-    alarm::when_woken, arrival::Arrived, outgoing::Outgoing, peer::Peer, socket::Socket,
-    traffic::Traffic,
-};
+use super::{arrival::Arrived, outgoing::Outgoing, peer::Peer, socket::Socket, traffic::Traffic};
 use crate::{
     config::Limits,
-    prefetch,
     reply::{Body, negotiate::items},
 };
 
@@ -161,8 +157,8 @@ impl<H: Handler> Connection<H> {
         };
         let ending = tokio::select! {
             biased;
-            _ = prefetch::before_polls(connection.as_mut()) => return,
-            ending = when_woken(ending) => ending,
+            _ = connection.as_mut() => return,
+            ending = ending => ending,
         };
         connection.as_mut().graceful_shutdown();
         match ending {

@@ -7,7 +7,7 @@
 
 mod access;
 mod access_log;
-mod alarm;
+
 mod arrival;
 mod body;
 mod certificates;

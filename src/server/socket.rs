@@ -4,12 +4,11 @@ use std::{
     io,
     pin::Pin,
     sync::Arc,
-    task::{Context, Poll, ready},
+    task::{Context, Poll},
 };
 
-use rustix::net::{SendFlags, sendmsg};
 use tokio::{
-    io::{AsyncRead, AsyncWrite, Interest, ReadBuf},
+    io::{AsyncRead, AsyncWrite, ReadBuf},
     net::TcpStream,
 };
 
@@ -30,29 +29,6 @@ impl Socket {
         if self.traffic.take_last_answer() {
             #[cfg(target_os = "linux")]
             let _ = rustix::net::sockopt::set_tcp_cork(&self.stream, true);
-        }
-    }
-
-    /// With `sendmsg`. tokio would use `writev`, which takes a detour through the kernel's file layer.
-    fn poll_send(
-        &self,
-        context: &mut Context<'_>,
-        slices: &[io::IoSlice<'_>],
-    ) -> Poll<io::Result<usize>> {
-        let send = || {
-            Ok(sendmsg(
-                &self.stream,
-                slices,
-                &mut Default::default(),
-                SendFlags::empty(),
-            )?)
-        };
-        loop {
-            ready!(self.stream.poll_write_ready(context))?;
-            match self.stream.try_io(Interest::WRITABLE, send) {
-                Err(error) if error.kind() == io::ErrorKind::WouldBlock => {}
-                sent => return Poll::Ready(sent),
-            }
         }
     }
 }
@@ -77,12 +53,12 @@ impl AsyncWrite for Socket {
     }
 
     fn poll_write_vectored(
-        self: Pin<&mut Self>,
+        mut self: Pin<&mut Self>,
         context: &mut Context<'_>,
         slices: &[io::IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
         self.cork_if_ending();
-        let written = self.poll_send(context, slices);
+        let written = Pin::new(&mut self.stream).poll_write_vectored(context, slices);
         self.traffic.note_write(&written);
         written
     }

@@ -22,6 +22,7 @@ use crate::{
     },
     clock::Uptime,
     config::CacheSettings,
+    prefetch,
     report::Concern,
 };
 
@@ -85,7 +86,12 @@ impl Memory {
 
     pub fn get<V: Weigh>(&self, key: &Key<V>) -> Option<Arc<Entry<V>>> {
         let entry: Arc<dyn Any + Send + Sync> = self.shortcuts.get(key, || self.look_up(key))?;
-        entry.downcast().ok()
+        let entry: Arc<Entry<V>> = entry.downcast().ok()?;
+        entry
+            .value
+            .as_deref()
+            .inspect(|value| prefetch::note(*value));
+        Some(entry)
     }
 
     pub fn computed<T: AnyEntry>(&self, key: &AnyKey) -> Option<Arc<T>> {

@@ -17,7 +17,11 @@ use std::{
 
 use thread_local::ThreadLocal;
 
-use crate::cache::{entry::AnyEntry, key::AnyKey};
+use crate::{
+    cache::{entry::AnyEntry, key::AnyKey},
+    digest::leading,
+    prefetch,
+};
 
 /// What fits into a table of 14 MB. Further keys go through moka until a generation ends.
 const MOST_PER_THREAD: usize = 112_000;
@@ -116,6 +120,7 @@ impl Shortcuts {
         key: &AnyKey,
         look_up: impl FnOnce() -> Option<Arc<dyn AnyEntry>>,
     ) -> Option<Arc<dyn AnyEntry>> {
+        prefetch::turn_to(u64::from_le_bytes(leading(&key.topic.subject.0)));
         let table = &mut *self.tables.get_or_default().borrow_mut();
         table.catch_up(Generations {
             documents: self.generations.documents.load(Acquire),
@@ -127,6 +132,8 @@ impl Shortcuts {
             && shortcut.version == version
             && let Some(entry) = shortcut.entry.upgrade()
         {
+            prefetch::note(shortcut);
+            prefetch::note(&*entry);
             return Some(entry);
         }
         let miss = table.misses.place(key);

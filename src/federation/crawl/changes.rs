@@ -4,7 +4,7 @@ use super::{index::Row, listing::Listing};
 use crate::{
     federation::readable,
     json,
-    report::{Differences, Essence},
+    report::{Comparable, Differences},
 };
 
 /// One pass over both listings, which are sorted.
@@ -22,7 +22,7 @@ pub fn compare(old: Option<&Listing>, new: Option<&Listing>, found: &mut Differe
             Some(before) if before.members == row.members => {}
             // A row that is only an identifier says nothing about the entity.
             Some(before) => {
-                if let (before @ Some(_), after @ Some(_)) = (essence(before), essence(row)) {
+                if let (before @ Some(_), after @ Some(_)) = (comparable(before), comparable(row)) {
                     found.compare(row.id, before, after);
                 }
             }
@@ -33,7 +33,7 @@ pub fn compare(old: Option<&Listing>, new: Option<&Listing>, found: &mut Differe
     }
 }
 
-fn essence(row: Row<'_>) -> Option<Essence> {
+fn comparable(row: Row<'_>) -> Option<Comparable> {
     let members = json::parse(row.members.as_bytes(), readable::NESTING);
-    members.ok().map(readable::essence)
+    members.ok().map(readable::comparable)
 }

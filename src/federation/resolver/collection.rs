@@ -12,9 +12,9 @@ use serde_json::Value;
 use super::{
     catalogue::{Catalogue, Entry, UI_CLAIMS, without_language},
     constraints::FEDERATION_ENTITY,
-    keeper::{Keeper, Walked},
     resolution::doubt,
     trust_mark::TrustMark,
+    walker::{Walked, Walker},
 };
 use crate::{
     cache::{Keep, Weigh},
@@ -86,17 +86,17 @@ struct EntityInfo<'a> {
 
 pub async fn answer(
     call: &Call<'_>,
-    keeper: &Arc<Keeper>,
+    walker: &Arc<Walker>,
     page_size: usize,
 ) -> Result<Reply, Problem> {
     let query = Query::parse(Parameters(call.query()), page_size)?;
-    let mut walked = keeper.walked().await.map_err(unavailable)?;
+    let mut walked = walker.walked().await.map_err(unavailable)?;
     let mut outcome = Outcome::Hit;
     if call.now() >= walked.tally.validity.fresh_until
         || walked.catalogue.is_none()
-        || keeper.is_purged(&walked)
+        || walker.is_purged(&walked)
     {
-        let renewed = Box::pin(keeper.renewed(Need::Current))
+        let renewed = Box::pin(walker.renewed(Need::Current))
             .await
             .map_err(unavailable)?;
         outcome = if renewed.serial == walked.serial {
@@ -107,7 +107,7 @@ pub async fn answer(
         walked = renewed;
     }
     let Some(catalogue) = &walked.catalogue else {
-        return Err(unavailable(keeper.still_walking()));
+        return Err(unavailable(walker.still_walking()));
     };
     // If not even the anchor's own list is known, there is nothing to offer.
     if catalogue.entries.len() <= 1
@@ -121,7 +121,7 @@ pub async fn answer(
     validity.outcome = outcome;
     let inputs = query.fingerprint().with_number(walked.serial);
     let now = call.now();
-    let rendering = keeper.pages.get_or_build(inputs, || async move {
+    let rendering = walker.pages.get_or_build(inputs, || async move {
         let page = work::bulk(move || query.render(&walked, now)).await??;
         let keep = Keep::Until(page.expiry.min(now + KEEP_PAGE));
         Ok((page, keep))

@@ -6,10 +6,10 @@ use serde_json::json;
 
 use super::{
     chain::BreakKind,
-    keeper::Keeper,
-    reader::{Fault, Occasion},
+    reader::{Fault, ReadFor},
     resolution::{DroppedMark, Resolution, Resolved},
     tree::Tree,
+    walker::Walker,
 };
 use crate::{
     federation::readable,
@@ -17,10 +17,10 @@ use crate::{
     upstream::Failure,
 };
 
-/// What `subject` resolves to under this keeper's anchor.
-pub async fn inspect(keeper: &Arc<Keeper>, subject: &str) -> Result<Inspection, Failure> {
-    let tree = &keeper.walked().await?.tree;
-    let reader = keeper.reader(Occasion::Request);
+/// What `subject` resolves to under this walker's anchor.
+pub async fn inspect(walker: &Arc<Walker>, subject: &str) -> Result<Inspection, Failure> {
+    let tree = &walker.walked().await?.tree;
+    let reader = walker.reader(ReadFor::Request);
     match Resolution::new(tree, &reader)
         .resolve(subject, &tree.paths(subject))
         .await
@@ -39,11 +39,11 @@ pub async fn inspect(keeper: &Arc<Keeper>, subject: &str) -> Result<Inspection, 
 }
 
 /// Tries every path to `subject`, and not only those up to the first that is valid.
-pub async fn chains(keeper: &Keeper, subject: &str) -> Vec<TrustChain> {
-    let Some(walked) = keeper.latest().clone() else {
+pub async fn chains(walker: &Walker, subject: &str) -> Vec<TrustChain> {
+    let Some(walked) = walker.latest().clone() else {
         return Vec::new();
     };
-    let reader = keeper.reader(Occasion::Request);
+    let reader = walker.reader(ReadFor::Request);
     let resolution = Resolution::new(&walked.tree, &reader);
     let mut chains = Vec::new();
     for path in walked.tree.paths(subject) {

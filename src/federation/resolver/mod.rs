@@ -1,6 +1,6 @@
 //! The resolver: holding the whole tree below each upstream, and resolving trust chains for clients.
 //!
-//! A `Keeper` walks down from one upstream as a trust anchor. The walk leaves every list, statement
+//! A `Walker` walks down from one upstream as a trust anchor. The walk leaves every list, statement
 //! and configuration in the cache, and gives a `Tree` of who lists whom. To resolve an entity, a
 //! `Resolution` takes its paths from the tree, and a `Reader` gets the documents along each from the
 //! cache, which revalidates them by their lifetimes. A `Chain` validates them. After each walk every
@@ -10,7 +10,7 @@
 //! |---|---|
 //! | `resolve`, `collection`, `identity` | The endpoints |
 //! | `survey`, `explain` | What the operator is told |
-//! | `keeper`, `catalogue`, `walk`, `pace` | Walking, and when to walk again |
+//! | `walker`, `catalogue`, `walk`, `pace` | Walking, and when to walk again |
 //! | `resolution`, `reader`, `mark_status`, `tree` | Choosing a chain, and getting its documents |
 //! | `chain`, `trust_mark`, `claims`, `constraints`, `policy`, `operators` | The rules. They fetch nothing. |
 
@@ -21,7 +21,6 @@ mod collection;
 mod constraints;
 mod explain;
 mod identity;
-mod keeper;
 mod mark_status;
 mod operators;
 mod pace;
@@ -33,6 +32,7 @@ mod survey;
 mod tree;
 mod trust_mark;
 mod walk;
+mod walker;
 
 use std::sync::Arc;
 
@@ -40,7 +40,7 @@ use http::StatusCode;
 
 #[cfg(fuzzing)]
 pub use self::policy::exercise;
-use self::{identity::Identity, keeper::Keeper, resolution::doubt, walk::WalkLimits};
+use self::{identity::Identity, resolution::doubt, walk::WalkLimits, walker::Walker};
 use super::{
     endpoints::{Address, WELL_KNOWN},
     member::Member,
@@ -60,7 +60,7 @@ pub struct Resolver {
     identity: Arc<Identity>,
 
     /// One for each upstream, in their order.
-    keepers: Vec<Arc<Keeper>>,
+    walkers: Vec<Arc<Walker>>,
     page_size: usize,
 }
 
@@ -84,24 +84,24 @@ impl Resolver {
             .iter()
             .map(|member| &*member.entity.upstream)
             .collect();
-        let mut keepers = Vec::new();
+        let mut walkers = Vec::new();
         for member in members {
             let hosts = Hosts::new(&member.entity.upstream, &upstreams);
-            keepers.push(Arc::new(Keeper::new(member.clone(), hosts, limits)));
+            walkers.push(Arc::new(Walker::new(member.clone(), hosts, limits)));
         }
         Ok(Some(Self {
             identity: Arc::new(identity),
 
-            keepers,
+            walkers,
             page_size: config.page_size.get(),
         }))
     }
 
     /// Takes over the trees of the resolver before a reload.
     pub fn inherit(&self, previous: &Self) {
-        for keeper in &self.keepers {
-            if let Some(old) = previous.keeper_of(&keeper.anchor.entity.id) {
-                keeper.inherit(old);
+        for walker in &self.walkers {
+            if let Some(old) = previous.keeper_of(&walker.anchor.entity.id) {
+                walker.inherit(old);
             }
         }
     }
@@ -112,52 +112,52 @@ impl Resolver {
 
     pub async fn resolve(&self, call: &Call<'_>) -> Result<Reply, Problem> {
         let parameters = Parameters(call.query());
-        let mut keepers: Vec<&Arc<Keeper>> = Vec::new();
+        let mut walkers: Vec<&Arc<Walker>> = Vec::new();
         let mut anchors = parameters.all("trust_anchor").peekable();
         if anchors.peek().is_none() {
             return Err(Problem::bad_request(
                 "the parameter trust_anchor is missing",
             ));
         }
-        for keeper in anchors.filter_map(|anchor| self.keeper_of(&anchor)) {
-            if !keepers.iter().any(|other| Arc::ptr_eq(other, keeper)) {
-                keepers.push(keeper);
+        for walker in anchors.filter_map(|anchor| self.keeper_of(&anchor)) {
+            if !walkers.iter().any(|other| Arc::ptr_eq(other, walker)) {
+                walkers.push(walker);
             }
         }
-        if keepers.is_empty() {
+        if walkers.is_empty() {
             return Err(unknown_anchor());
         }
-        resolve::answer(call, &self.identity, &keepers).await
+        resolve::answer(call, &self.identity, &walkers).await
     }
 
     /// The resolver is no trust anchor itself, so `trust_anchor` may be left out only if there is one upstream.
     pub async fn collection(&self, call: &Call<'_>) -> Result<Reply, Problem> {
         let parameters = Parameters(call.query());
-        let keeper = match self.keepers.as_slice() {
+        let walker = match self.walkers.as_slice() {
             [only] if parameters.first("trust_anchor").is_none() => only,
             _ => self
                 .keeper_of(&parameters.required("trust_anchor")?)
                 .ok_or_else(unknown_anchor)?,
         };
-        collection::answer(call, keeper, self.page_size).await
+        collection::answer(call, walker, self.page_size).await
     }
 
-    fn keeper_of(&self, anchor: &str) -> Option<&Arc<Keeper>> {
-        self.keepers
+    fn keeper_of(&self, anchor: &str) -> Option<&Arc<Walker>> {
+        self.walkers
             .iter()
-            .find(|keeper| *keeper.anchor.entity.id == *anchor)
+            .find(|walker| *walker.anchor.entity.id == *anchor)
     }
 
     /// For a URL of an entity that a walk has found. `below_mount` is the rest of the path, if a mount
     /// lies there too.
     pub fn role(&self, address: Address<'_>, below_mount: Option<&str>) -> Option<Role> {
-        self.keepers.iter().find_map(|keeper| {
-            let walked = keeper.latest();
+        self.walkers.iter().find_map(|walker| {
+            let walked = walker.latest();
             let site = walked.as_ref()?.tree.site(address)?;
-            let entity = keeper
+            let entity = walker
                 .anchor
                 .entity
-                .discovered(site.id, site.reach, &keeper.hosts)
+                .discovered(site.id, site.reach, &walker.hosts)
                 .ok()?;
             // An entity can advertise any URL, but must not take a mount's requests with that.
             let is_own_host =
@@ -178,45 +178,45 @@ impl Resolver {
             return None;
         }
         let failure = self
-            .keepers
+            .walkers
             .iter()
-            .find_map(|keeper| match &*keeper.latest() {
+            .find_map(|walker| match &*walker.latest() {
                 Some(walked) => doubt(&walked.tree),
-                None => Some(keeper.still_walking()),
+                None => Some(walker.still_walking()),
             });
         failure.map(Role::in_doubt)
     }
 
     /// Walks down from the upstream at `rank` if that is due.
     pub async fn keep_fresh(&self, rank: usize) {
-        if let Some(keeper) = self.keepers.get(rank) {
-            keeper.keep_fresh().await;
+        if let Some(walker) = self.walkers.get(rank) {
+            walker.keep_fresh().await;
         }
     }
 
     /// What `subject` resolves to under the upstream at `rank`.
     pub async fn inspect(&self, subject: &str, rank: usize) -> Result<Inspection, Failure> {
-        match self.keepers.get(rank) {
-            Some(keeper) => Box::pin(explain::inspect(keeper, subject)).await,
+        match self.walkers.get(rank) {
+            Some(walker) => Box::pin(explain::inspect(walker, subject)).await,
             None => Ok(Inspection::bare(Part::OutOfScope, None)),
         }
     }
 
     pub async fn trust_chains(&self, subject: &str) -> Vec<TrustChain> {
         let mut chains = Vec::new();
-        for keeper in &self.keepers {
-            chains.extend(Box::pin(explain::chains(keeper, subject)).await);
+        for walker in &self.walkers {
+            chains.extend(Box::pin(explain::chains(walker, subject)).await);
         }
         chains
     }
 
     pub fn holdings(&self) -> impl Iterator<Item = Holding> {
-        self.keepers.iter().map(|keeper| survey::holding(keeper))
+        self.walkers.iter().map(|walker| survey::holding(walker))
     }
 
     pub fn survey(&self, survey: &mut Survey) {
-        for keeper in &self.keepers {
-            survey::survey(keeper, survey);
+        for walker in &self.walkers {
+            survey::survey(walker, survey);
         }
     }
 }

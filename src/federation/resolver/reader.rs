@@ -3,7 +3,6 @@
 use std::{collections::HashMap, hash::Hash, sync::Arc, time::Duration};
 
 use futures_util::future::join_all;
-
 use parking_lot::Mutex;
 use tokio::sync::OnceCell;
 
@@ -44,7 +43,7 @@ pub struct Vouched {
 }
 
 /// A verified statement about an entity whose configuration has yet to be read.
-pub struct Voucher {
+pub struct VerifiedStatement {
     entity: Arc<Entity>,
     /// How far the entity's URLs may point.
     pub reach: Reach,
@@ -54,7 +53,7 @@ pub struct Voucher {
 
 /// For whom a [`Reader`] works.
 #[derive(Clone, Copy, PartialEq)]
-pub enum Occasion {
+pub enum ReadFor {
     Request,
     Walk(Need),
 }
@@ -77,7 +76,7 @@ pub struct Tally {
 pub struct Reader {
     anchor: Arc<Entity>,
     hosts: Arc<Hosts>,
-    occasion: Occasion,
+    read_for: ReadFor,
     superiors: Once<Path, Result<Vouched, Fault>>,
     tally: Mutex<Tally>,
 }
@@ -128,7 +127,7 @@ impl From<Aborted> for Fault {
 }
 
 impl Reader {
-    pub fn new(anchor: &Arc<Entity>, hosts: &Arc<Hosts>, occasion: Occasion) -> Self {
+    pub fn new(anchor: &Arc<Entity>, hosts: &Arc<Hosts>, read_for: ReadFor) -> Self {
         let tally = Tally {
             validity: Validity::NEUTRAL,
             renew_at: Timestamp::NEVER,
@@ -139,7 +138,7 @@ impl Reader {
         Self {
             anchor: Arc::clone(anchor),
             hosts: Arc::clone(hosts),
-            occasion,
+            read_for,
             superiors: Once::new(),
             tally: Mutex::new(tally),
         }
@@ -159,7 +158,7 @@ impl Reader {
 
     /// The chain along `path`, validated with the documents as they are now.
     pub async fn chain(&self, tree: &Tree, path: &[Arc<str>]) -> Result<Vouched, Fault> {
-        if self.occasion != Occasion::Request {
+        if self.read_for != ReadFor::Request {
             return self.descend(path).await;
         }
         let (vouched, ()) = tokio::join!(self.descend(path), self.revalidate_ahead(tree, path));
@@ -218,8 +217,8 @@ impl Reader {
     }
 
     async fn link(&self, superior: &Vouched, subject: &str) -> Result<Vouched, Fault> {
-        let voucher = Box::pin(self.vouch(superior, subject, self.need())).await?;
-        Box::pin(self.complete(voucher)).await
+        let verified = Box::pin(self.vouch(superior, subject, self.need())).await?;
+        Box::pin(self.complete(verified)).await
     }
 
     /// The first half of a link: the superior's statement. Only then may the subject be contacted.
@@ -228,7 +227,7 @@ impl Reader {
         superior: &Vouched,
         subject: &str,
         need: Need,
-    ) -> Result<Voucher, Fault> {
+    ) -> Result<VerifiedStatement, Fault> {
         let chain = Arc::clone(&superior.chain);
         let issuer = chain.subject();
         let locate = |kind, problem: &Failure| Break::in_statement(kind, issuer, subject, problem);
@@ -244,7 +243,7 @@ impl Reader {
         let subject = Arc::clone(&entity.id);
         let link =
             work::by_size(size, move || chain.vouch(&subject, statement, criteria)).await??;
-        Ok(Voucher {
+        Ok(VerifiedStatement {
             entity,
             reach,
             link,
@@ -253,10 +252,10 @@ impl Reader {
     }
 
     /// The second half of a link: the subject's configuration.
-    pub async fn complete(&self, voucher: Voucher) -> Result<Vouched, Fault> {
-        let Voucher {
+    pub async fn complete(&self, verified: VerifiedStatement) -> Result<Vouched, Fault> {
+        let VerifiedStatement {
             entity, link, need, ..
-        } = voucher;
+        } = verified;
         let configuration = self.configuration(&entity, need).await?;
         let criteria = self.criteria();
         let size = configuration.representation.body().len();
@@ -351,9 +350,9 @@ impl Reader {
     }
 
     pub fn need(&self) -> Need {
-        match self.occasion {
-            Occasion::Request => Need::Current,
-            Occasion::Walk(need) => need,
+        match self.read_for {
+            ReadFor::Request => Need::Current,
+            ReadFor::Walk(need) => need,
         }
     }
 }

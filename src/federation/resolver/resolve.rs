@@ -13,11 +13,11 @@ use serde_json::Number;
 use super::{
     chain::{Break, BreakKind},
     identity::Identity,
-    keeper::{Keeper, Walked},
     policy::Metadata,
-    reader::{Fault, Occasion},
+    reader::{Fault, ReadFor},
     resolution::{Resolution, Resolved},
     trust_mark::TrustMark,
+    walker::{Walked, Walker},
 };
 use crate::{
     cache::{Keep, Weigh},
@@ -59,11 +59,11 @@ struct ResponseClaims<'a> {
     trust_marks: &'a [TrustMark],
 }
 
-/// Answers with the first of `keepers` under whose anchor the subject resolves.
+/// Answers with the first of `walkers` under whose anchor the subject resolves.
 pub async fn answer(
     call: &Call<'_>,
     identity: &Arc<Identity>,
-    keepers: &[&Arc<Keeper>],
+    walkers: &[&Arc<Walker>],
 ) -> Result<Reply, Problem> {
     let parameters = Parameters(call.query());
     let question = Question {
@@ -72,9 +72,9 @@ pub async fn answer(
     };
     let mut precedence = Precedence::new(call);
     let mut refusal: Option<Break> = None;
-    for keeper in keepers {
-        let name = keeper.anchor.name();
-        let (verdict, validity) = match judge(identity, keeper, &question).await {
+    for walker in walkers {
+        let name = walker.anchor.name();
+        let (verdict, validity) = match judge(identity, walker, &question).await {
             Ok(judged) => judged,
             Err(failure) => {
                 precedence.pass_over(name, failure);
@@ -116,29 +116,29 @@ fn problem(refusal: Option<Break>, validity: Validity) -> Problem {
 /// Returns the verdict, and its validity for this client.
 async fn judge(
     identity: &Arc<Identity>,
-    keeper: &Arc<Keeper>,
+    walker: &Arc<Walker>,
     question: &Question,
 ) -> Result<(Arc<Verdict>, Validity), Failure> {
-    let walked = keeper.walked().await?;
-    let judged = judge_by(identity, keeper, &walked, question).await;
+    let walked = walker.walked().await?;
+    let judged = judge_by(identity, walker, &walked, question).await;
     let is_settled = match &judged {
         Ok((verdict, _)) => verdict.response.is_ok(),
         Err(_) => walked.tree.nodes.contains_key(&*question.subject),
     };
-    if is_settled || !keeper.may_lack_links(&walked) {
+    if is_settled || !walker.may_lack_links(&walked) {
         return judged;
     }
     // The subject may have joined, or moved to another superior, since the walk.
-    let renewed = Box::pin(keeper.renewed(Need::Reserve)).await?;
+    let renewed = Box::pin(walker.renewed(Need::Reserve)).await?;
     if renewed.serial == walked.serial {
         return judged;
     }
-    Box::pin(judge_by(identity, keeper, &renewed, question)).await
+    Box::pin(judge_by(identity, walker, &renewed, question)).await
 }
 
 async fn judge_by(
     identity: &Arc<Identity>,
-    keeper: &Arc<Keeper>,
+    walker: &Arc<Walker>,
     walked: &Arc<Walked>,
     question: &Question,
 ) -> Result<(Arc<Verdict>, Validity), Failure> {
@@ -146,7 +146,7 @@ async fn judge_by(
     let decide = || {
         question
             .clone()
-            .decide(Arc::clone(identity), Arc::clone(keeper), Arc::clone(walked))
+            .decide(Arc::clone(identity), Arc::clone(walker), Arc::clone(walked))
     };
     if !walked.tree.nodes.contains_key(subject) {
         // Nothing is kept for a stranger, and nobody is asked about it.
@@ -155,7 +155,7 @@ async fn judge_by(
         return Ok((Arc::new(verdict), validity));
     }
 
-    let rules = &keeper.anchor.entity.namespace;
+    let rules = &walker.anchor.entity.namespace;
     let inputs = Fingerprint::new("resolve")
         .with(identity.digest)
         .with(rules.fingerprint())
@@ -163,7 +163,7 @@ async fn judge_by(
         .with(walked.tree.digest)
         .with(subject)
         .with_all(&question.entity_types);
-    let verdict = keeper.verdicts.get_or_build(inputs, decide).await?;
+    let verdict = walker.verdicts.get_or_build(inputs, decide).await?;
     let validity = verdict.validity(verdict.value.validity);
     Ok((verdict.value, validity))
 }
@@ -173,17 +173,17 @@ impl Question {
     async fn decide(
         self,
         identity: Arc<Identity>,
-        keeper: Arc<Keeper>,
+        walker: Arc<Walker>,
         walked: Arc<Walked>,
     ) -> Result<(Verdict, Keep), Failure> {
-        let cache = &keeper.anchor.entity.cache;
+        let cache = &walker.anchor.entity.cache;
         let tree = &walked.tree;
         let paths = tree.paths(&self.subject);
-        let mut reader = keeper.reader(Occasion::Request);
+        let mut reader = walker.reader(ReadFor::Request);
         let mut resolved =
             Box::pin(Resolution::new(tree, &reader).resolve(&self.subject, &paths)).await;
         if reader.tally().has_new_keys {
-            reader = keeper.reader(Occasion::Request);
+            reader = walker.reader(ReadFor::Request);
             resolved =
                 Box::pin(Resolution::new(tree, &reader).resolve(&self.subject, &paths)).await;
         }

@@ -1,15 +1,15 @@
 //! What the operator is told about a tree.
 
-use super::{keeper::Keeper, resolution::doubt, tree::Tree};
+use super::{resolution::doubt, tree::Tree, walker::Walker};
 use crate::{
     reply::Outcome,
     report::{Concern, Coverage, Holding, HoldingState, Survey, Trouble},
 };
 
 /// Its row on the status page. An incomplete walk is its error, and so a problem.
-pub fn holding(keeper: &Keeper) -> Holding {
-    let now = keeper.anchor.entity.cache.now();
-    let latest = keeper.latest();
+pub fn holding(walker: &Walker) -> Holding {
+    let now = walker.anchor.entity.cache.now();
+    let latest = walker.latest();
     let walked = latest.as_deref();
     let catalogue = walked.and_then(|walked| walked.catalogue.as_ref());
     let tree = walked.map(|walked| &*walked.tree);
@@ -21,7 +21,7 @@ pub fn holding(keeper: &Keeper) -> Holding {
     };
     Holding {
         kind: "tree",
-        upstream: keeper.anchor.name().into(),
+        upstream: walker.anchor.name().into(),
         state,
         items: catalogue.map_or(0, |catalogue| catalogue.entries.len()),
         bytes: tree.map_or(0, |tree| tree.weight)
@@ -41,14 +41,14 @@ fn incompleteness(tree: &Tree) -> Option<String> {
     })
 }
 
-pub fn survey(keeper: &Keeper, survey: &mut Survey) {
-    let latest = keeper.latest();
+pub fn survey(walker: &Walker, survey: &mut Survey) {
+    let latest = walker.latest();
     let Some(walked) = latest.as_deref() else {
         return;
     };
-    let mut reserve = Coverage::new(keeper.anchor.name());
+    let mut reserve = Coverage::new(walker.anchor.name());
     reserve.bytes = walked.reserve_bytes;
-    reserve.fits = keeper.anchor.entity.cache.has_room_for(reserve.bytes);
+    reserve.fits = walker.anchor.entity.cache.has_room_for(reserve.bytes);
     survey.concerns.extend(reserve.concern());
 
     let catalogue = walked.catalogue.as_ref();
@@ -62,7 +62,7 @@ pub fn survey(keeper: &Keeper, survey: &mut Survey) {
         let remedy = "look the entity up with /explain, and tell its operator or its superior";
         let concern = Concern::warning(
             Trouble::EntitiesLeftOut,
-            keeper.anchor.name(),
+            walker.anchor.name(),
             cause,
             remedy,
         );

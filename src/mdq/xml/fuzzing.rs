@@ -70,7 +70,7 @@ pub fn description(input: &[u8]) {
     for member in read(input).iter().flat_map(Outline::members) {
         let entity = Standalone::of(member);
         entity.describe();
-        entity.essence();
+        entity.comparable();
     }
 }
 

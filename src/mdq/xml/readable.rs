@@ -6,7 +6,7 @@ use uppsala::{Document, NodeId};
 use super::{METADATA, Member, REGISTRATION, SHIBBOLETH, SIGNATURE, description};
 use crate::{
     digest::{Digest, Fingerprint},
-    report::{CertificateSummary, Description, Endpoint, Essence, Role, RoleKey},
+    report::{CertificateSummary, Comparable, Description, Endpoint, Role, RoleKey},
 };
 
 /// What a publisher changes each time it signs, on roles as well as on the entity.
@@ -51,15 +51,15 @@ impl Standalone {
         description
     }
 
-    pub fn essence(&self) -> Essence {
+    pub fn comparable(&self) -> Comparable {
         let Some(tree) = self.tree() else {
-            return Essence::opaque(Digest::of(&self.0));
+            return Comparable::opaque(Digest::of(&self.0));
         };
         let roles = Description {
             roles: tree.roles(),
             ..Description::default()
         };
-        roles.essence(tree.digest(tree.root))
+        roles.comparable(tree.digest(tree.root))
     }
 
     fn tree(&self) -> Option<Tree<'_>> {

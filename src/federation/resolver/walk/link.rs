@@ -113,9 +113,9 @@ impl Walk<'_> {
         need: Need,
         for_statement: Option<SemaphorePermit<'_>>,
     ) -> Result<Vouched, Fault> {
-        let voucher = Box::pin(self.reader.vouch(&superior.vouched, subject, need)).await?;
+        let verified = Box::pin(self.reader.vouch(&superior.vouched, subject, need)).await?;
         drop(for_statement);
-        self.found.lock().note_reach(subject, voucher.reach);
-        Box::pin(self.reader.complete(voucher)).await
+        self.found.lock().note_reach(subject, verified.reach);
+        Box::pin(self.reader.complete(verified)).await
     }
 }

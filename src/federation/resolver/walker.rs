@@ -12,7 +12,7 @@ use tokio::{
 use super::{
     catalogue::Catalogue,
     collection::Page,
-    reader::{Occasion, Reader, Tally},
+    reader::{ReadFor, Reader, Tally},
     resolve::Verdict,
     tree::Tree,
     walk::{Walk, WalkLimits},
@@ -44,7 +44,7 @@ const RETRY: Backoff = Backoff {
 const FIRST_WALK_WAIT: Duration = Duration::from_secs(5);
 
 /// One upstream as a trust anchor, and the latest walk down from it.
-pub struct Keeper {
+pub struct Walker {
     pub anchor: Member,
     pub hosts: Arc<Hosts>,
     pub verdicts: Computed<Verdict>,
@@ -83,7 +83,7 @@ struct Schedule {
     started: Instant,
 }
 
-impl Keeper {
+impl Walker {
     pub fn new(anchor: Member, hosts: Arc<Hosts>, limits: WalkLimits) -> Self {
         let schedule = Schedule {
             due: None,
@@ -103,12 +103,12 @@ impl Keeper {
         }
     }
 
-    /// Starts from the tree of the keeper before a reload, so that no client waits for a walk.
+    /// Starts from the tree of the walker before a reload, so that no client waits for a walk.
     pub fn inherit(&self, previous: &Self) {
         let Some(walked) = previous.latest.load_full() else {
             return;
         };
-        let rules = [self, previous].map(|keeper| keeper.anchor.entity.namespace.fingerprint());
+        let rules = [self, previous].map(|walker| walker.anchor.entity.namespace.fingerprint());
         if rules[0] == rules[1] {
             return self.latest.store(Some(walked));
         }
@@ -126,8 +126,8 @@ impl Keeper {
         self.latest.load()
     }
 
-    pub fn reader(&self, occasion: Occasion) -> Reader {
-        Reader::new(&self.anchor.entity, &self.hosts, occasion)
+    pub fn reader(&self, read_for: ReadFor) -> Reader {
+        Reader::new(&self.anchor.entity, &self.hosts, read_for)
     }
 
     /// The latest walk. If there is none yet, the client waits a little for the first.
@@ -196,8 +196,8 @@ impl Keeper {
         if let Ok(walking) = Arc::clone(&self.walking).try_lock_owned()
             && self.may_start()
         {
-            let keeper = Arc::clone(self);
-            tokio::spawn(async move { keeper.walk(need, walking).await });
+            let walker = Arc::clone(self);
+            tokio::spawn(async move { walker.walk(need, walking).await });
         }
     }
 
@@ -215,7 +215,7 @@ impl Keeper {
         let cache = &self.anchor.entity.cache;
         let started = cache.now();
         let purges = cache.purge_count();
-        let reader = self.reader(Occasion::Walk(need));
+        let reader = self.reader(ReadFor::Walk(need));
         let previous = self.latest.load_full();
         let previous_tree = previous.as_ref().map(|walked| &*walked.tree);
         let Ok(tree) = Walk::new(&self.anchor, &reader, self.limits, previous_tree)
