@@ -35,6 +35,7 @@ mod reply;
 mod report;
 mod samples;
 mod server;
+mod signing;
 mod text;
 mod upstream;
 mod work;
@@ -54,10 +55,7 @@ pub mod fuzz {
         config::exercise as config,
         federation::{exercise as federation, exercise_policy as policy},
         iiidap::exercise as iiidap,
-        mdq::{
-            exercise as mdq,
-            fuzzing::{description, signature},
-        },
+        mdq::fuzzing::{description, signature, writing as mdq},
     };
 }
 

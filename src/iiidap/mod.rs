@@ -169,7 +169,7 @@ impl Iiidap {
         let planned = self.directory.get(version, || {
             let planner = Arc::clone(&self.planner);
             let table = table.cloned();
-            move || Ok(planner.plan(table.as_deref()))
+            move |_: Option<&Directory>| Ok(planner.plan(table.as_deref()))
         });
         Ok(planned.await?)
     }

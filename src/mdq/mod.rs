@@ -1,79 +1,56 @@
 //! The SAML Metadata Query protocol: `entities` and `entities/<identifier>` over several upstreams.
 //!
-//! An [`Mdq`] is one mount. It reads a request's path into a [`Wanted`], and asks its
-//! [`Provider`]s in order of priority. A provider is a responder, which is asked for one entity at
-//! a time, or an aggregate, which is held whole: one `Feed`, or a `Folder` of them. Each document
-//! that either gives has passed that upstream's `Rules`, and comes with an `Outline` that says where
-//! its entities lie and which of them count.
+//! An [`Mdq`] is one mount. Its unit is the entity: a document is only how entities travel. Every
+//! answer takes the same way, and each step has one folder.
 //!
-//! A `lookup` takes the first upstream's `Word` that has the entity. The reply is that document byte
-//! for byte where possible. Otherwise a `Composer` writes the entity out again, and signs it if the
-//! mount signs. Answers with many entities start from a `Merge` of each upstream's `Stock`:
-//! `entities`, the [`Collection`]s, and the lists of [`Discovery`].
+//! | | |
+//! |---|---|
+//! | `request` | What is asked, and in which media type |
+//! | `source` | Responders, feeds, folders and preloading |
+//! | `admit` | One pass that reads, verifies and selects, and yields entities with digests of their own |
+//! | `choose` | The one rule for whose version of an entity counts |
+//! | `publish` | One entity, a merge or discovery's JSON, as bytes |
+//! | `report` | Explanations, probes, the status and changes |
+//! | `xml` | The one reader, and the canonical form |
 
-mod accept;
-mod changes;
-mod check;
-mod collection;
-mod cors;
-mod discovery;
-mod explain;
-mod feed;
-mod folder;
-mod lookup;
-mod merge;
-mod other_types;
-mod preload;
-mod probe;
-mod provider;
+mod admit;
+mod choose;
 mod publish;
-mod responder;
-mod scope;
-mod selection;
-mod survey;
-mod upstream_collection;
-mod wanted;
-mod word;
-mod written;
+mod report;
+mod request;
+mod source;
 mod xml;
 
-use std::{sync::Arc, time::Duration};
+use std::sync::Arc;
 
 use futures_util::future::join_all;
-use http::{HeaderValue, StatusCode, Version, header};
 
 use self::{
-    accept::{Accepted, SAML},
-    collection::{Collection, Composed},
-    discovery::{Discovery, Question},
-    preload::Preload,
-    provider::Provider,
-    wanted::Wanted,
-    xml::{Seal, Signer},
+    choose::{Collection, Offered},
+    publish::{Publisher, discovery::Discovery},
+    request::Wanted,
+    source::{Preload, Provider},
 };
 use crate::{
     base_url::Segment,
     cache::{Cache, Computed, Subject},
     config::{ConfigError, MdqCollection, MdqMount, UpstreamSettings},
-    digest::Fingerprint,
-    reply::{Call, Problem, Reply, Representation},
+    reply::Representation,
     report::{Coverage, Holding},
     upstream::Failure,
 };
-
-const VARY: HeaderValue = HeaderValue::from_static("Accept, Accept-Charset, Accept-Encoding");
 
 /// One `[[mdq]]` mount.
 pub struct Mdq {
     cache: Arc<Cache>,
     /// In order of priority.
     providers: Vec<Provider>,
-    seals: Computed<Seal>,
-    upstream_collections: Computed<Composed>,
+    publisher: Arc<Publisher>,
+    /// The collections that its responders offer.
+    offered: Computed<Offered>,
+    /// The lists that its responders give in JSON, merged.
     merged_json: Computed<Representation>,
-    signer: Option<Arc<Signer>>,
-    signed_validity: Duration,
-    /// Whether a lower upstream may answer while a higher one is down.
+    /// Whether a lower upstream may answer for an entity of a higher one that is down, faulty or expired.
     pass_over: bool,
     /// `entities`, where it has to be composed here.
     everything: Arc<Collection>,
@@ -87,94 +64,25 @@ impl Mdq {
         defaults: &UpstreamSettings,
         cache: &Arc<Cache>,
     ) -> Result<Self, ConfigError> {
-        let signer = config.signing.as_ref().map(Signer::new).transpose()?;
-        let signing = signer.as_ref().map(|signer| {
-            Fingerprint::new("signing")
-                .with(signer.fingerprint)
-                .with_number(config.signed_validity.as_secs())
-                .finish()
-        });
+        let publisher = Publisher::new(config, cache)?;
         let providers: Vec<_> = config
             .upstream
             .iter()
-            .map(|upstream| Provider::new(upstream, defaults, signing, cache))
+            .map(|upstream| Provider::new(upstream, defaults, &publisher, cache))
             .collect::<Result<_, _>>()?;
         let collections = config.collection.iter().map(Collection::new);
         Ok(Self {
             cache: Arc::clone(cache),
-            seals: Computed::new(cache),
-            upstream_collections: Computed::new(cache),
+            offered: Computed::new(cache),
             merged_json: Computed::new(cache),
             providers,
-            signed_validity: config.signed_validity,
-            pass_over: config.pass_over.unwrap_or(signer.is_none()),
+
+            pass_over: config.pass_over.unwrap_or(!publisher.signs()),
             everything: Arc::new(Collection::new(&MdqCollection::default())),
             collections: collections.map(Arc::new).collect(),
             discovery: config.discovery.then(|| Discovery::new(cache)),
-            signer: signer.map(Arc::new),
+            publisher: Arc::new(publisher),
         })
-    }
-
-    pub async fn handle(&self, call: &Call<'_>) -> Result<Reply, Problem> {
-        let reply = match cors::preflight(call) {
-            Some(reply) => reply,
-            None => self.answer(call).await?,
-        };
-        Ok(with_common_headers(call, reply))
-    }
-
-    async fn answer(&self, call: &Call<'_>) -> Result<Reply, Problem> {
-        if call.head.version < Version::HTTP_11 {
-            return Err(Problem::new(
-                StatusCode::HTTP_VERSION_NOT_SUPPORTED,
-                "MDQ needs HTTP/1.1 or later",
-            ));
-        }
-        call.require_get()?;
-        let wanted = Wanted::parse(call.path);
-        if let Some(discovery) = &self.discovery
-            && let Some(question) = Question::read(call, wanted.as_ref().ok())
-            && let Some(reply) = Box::pin(self.discover(discovery, call, question)).await?
-        {
-            return Ok(reply);
-        }
-        let wanted = wanted?;
-        let collection = self.collection_named(&wanted);
-        let mut accepted = Accepted::read(&call.head.headers);
-        // What is made here takes the place of the upstreams' own, in any type.
-        if collection.is_some() {
-            accepted.others.clear();
-        } else if self.discovery.is_some() {
-            accepted.others.retain(|kind| !kind.ends_with("json"));
-        }
-        let mut problem = None;
-        for media_type in &accepted.others {
-            match Box::pin(self.in_other_type(call, &wanted, media_type)).await {
-                Ok(Some(reply)) => return Ok(reply),
-                Ok(None) => {}
-                Err(first) => problem = problem.or(Some(first)),
-            }
-        }
-        let Some(media_type) = accepted.saml else {
-            let description = "no upstream has this in a media type that Accept lists";
-            return Err(problem.unwrap_or(Problem::new(StatusCode::NOT_ACCEPTABLE, description)));
-        };
-        let mut reply = match (collection, &wanted) {
-            (Some(collection), _) => Box::pin(self.own_collection(call, collection)).await?,
-            (None, Wanted::All) => Box::pin(self.all_entities(call)).await?,
-            (None, Wanted::Path(_)) => Box::pin(self.upstream_collection(call, &wanted)).await?,
-            (None, Wanted::Name(..) | Wanted::Hash(_)) => self.lookup(call, &wanted).await?,
-        };
-        if media_type != SAML && reply.response.status() == StatusCode::OK {
-            reply = reply.with(header::CONTENT_TYPE, HeaderValue::from_static(media_type));
-        }
-        Ok(reply)
-    }
-
-    pub fn refuse(call: &Call<'_>, problem: Problem) -> Reply {
-        let body = format!("{}\n", problem.description);
-        let reply = call.refuse(problem, "text/plain; charset=utf-8", body);
-        with_common_headers(call, reply)
     }
 
     /// Loads or refreshes its aggregates where that is due.
@@ -223,6 +131,12 @@ impl Mdq {
         }
     }
 
+    /// The configured collection that is `wanted`, if it is one. It hides an upstream's of that name.
+    fn collection_named(&self, wanted: &Wanted<'_>) -> Option<&Arc<Collection>> {
+        let mut collections = self.collections.iter();
+        collections.find(|collection| collection.hash == wanted.subject())
+    }
+
     /// The upstreams that are asked for what is `wanted`, in order of priority.
     fn covering<'a>(&'a self, wanted: &Wanted<'_>) -> impl Iterator<Item = &'a Provider> {
         self.providers
@@ -231,39 +145,5 @@ impl Mdq {
     }
 }
 
-fn with_common_headers(call: &Call<'_>, reply: Reply) -> Reply {
-    call.open_to_browsers(reply.with(header::VARY, VARY))
-}
-
 #[cfg(fuzzing)]
-pub use self::xml::fuzzing;
-
-/// For the fuzzer: what is composed from a good document must be a good document.
-#[cfg(fuzzing)]
-pub fn exercise(input: &[u8]) {
-    use crate::{cache::Bounds, clock::Timestamp, digest::Digest};
-
-    let Ok(mut outline) = xml::Outline::read(&bytes::Bytes::copy_from_slice(input), 64) else {
-        return;
-    };
-    outline.leave_out(|member| {
-        let flaw = member.entity.malformed.or(member.entity.unsignable);
-        flaw.map(xml::Reason::Malformed)
-    });
-    let composer = xml::Composer {
-        signer: None,
-        not_after: Timestamp::NEVER,
-        inputs: Digest::default(),
-        size_limit: (usize::MAX, ""),
-    };
-    let members: Vec<_> = outline.members().collect();
-    let singles = members.iter().map(|member| composer.entity(*member));
-    for output in singles.chain([composer.aggregate(&members, Bounds::NONE)]) {
-        let again = output.and_then(|output| xml::Outline::read(&output.into(), 64));
-        assert!(again.is_ok());
-        for new in again.iter().flat_map(xml::Outline::entities) {
-            assert!(new.malformed.is_none());
-            assert!(members.iter().any(|old| old.entity.id == new.id));
-        }
-    }
-}
+pub use self::admit::fuzzing;

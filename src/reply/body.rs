@@ -7,10 +7,19 @@ use bytes::{Buf, Bytes};
 use super::{Owner, representation::Pieces};
 use crate::prefetch;
 
-/// One piece of memory, or a few that are sent in one write. So a signed entity needs no copy of the
-/// document that it was made from, nor of its signer's certificate.
+/// All that is to be sent.
 #[derive(Default)]
 pub struct Body {
+    first: Piece,
+    /// The pieces after the first, which are made as the client takes them.
+    rest: Option<Box<dyn Iterator<Item = Bytes> + Send + Sync>>,
+    remaining: usize,
+}
+
+/// One stretch of memory, or a few that are sent in one write. So a signed entity needs no copy of the
+/// document that it was made from, nor of its signer's certificate.
+#[derive(Default)]
+pub struct Piece {
     content: Content,
     length: usize,
     sent: usize,
@@ -32,7 +41,7 @@ impl Default for Content {
     }
 }
 
-impl From<Bytes> for Body {
+impl From<Bytes> for Piece {
     fn from(bytes: Bytes) -> Self {
         Self {
             length: bytes.len(),
@@ -42,9 +51,55 @@ impl From<Bytes> for Body {
     }
 }
 
+impl From<Bytes> for Body {
+    fn from(bytes: Bytes) -> Self {
+        Self::of(bytes.into())
+    }
+}
+
 impl Body {
     /// The representation of `owner`. `gzip` is for one whose gzip form has been made.
     pub(super) fn shared(owner: Arc<dyn Owner>, gzip: bool) -> Self {
+        Self::of(Piece::shared(owner, gzip))
+    }
+
+    /// The `pieces` must have this `length` together.
+    pub fn in_pieces(
+        length: usize,
+        pieces: impl Iterator<Item = Bytes> + Send + Sync + 'static,
+    ) -> Self {
+        Self {
+            first: Piece::default(),
+            rest: Some(Box::new(pieces)),
+            remaining: length,
+        }
+    }
+
+    fn of(first: Piece) -> Self {
+        Self {
+            remaining: first.length,
+            first,
+            rest: None,
+        }
+    }
+
+    /// The length of the pieces that have yet to be taken.
+    pub fn remaining(&self) -> usize {
+        self.remaining
+    }
+
+    pub fn next_piece(&mut self) -> Option<Piece> {
+        let piece = match self.first.length {
+            0 => self.rest.as_mut()?.next()?.into(),
+            _ => std::mem::take(&mut self.first),
+        };
+        self.remaining = self.remaining.saturating_sub(piece.length);
+        Some(piece)
+    }
+}
+
+impl Piece {
+    fn shared(owner: Arc<dyn Owner>, gzip: bool) -> Self {
         let representation = owner.representation();
         prefetch::note(representation);
         // Nothing else in a hit touches these bytes. They arrive while its head is being written.
@@ -58,7 +113,7 @@ impl Body {
         }
     }
 
-    /// The pieces that have yet to be sent, of which none is empty.
+    /// The stretches that have yet to be sent, of which none is empty.
     fn unsent(&self) -> impl Iterator<Item = &[u8]> {
         let pieces: Pieces<'_> = match &self.content {
             Content::Own(bytes) => [bytes, &[], &[], &[]],
@@ -73,7 +128,7 @@ impl Body {
     }
 }
 
-impl Buf for Body {
+impl Buf for Piece {
     fn remaining(&self) -> usize {
         self.length.saturating_sub(self.sent)
     }
@@ -109,7 +164,7 @@ mod tests {
         let made = Arc::new(made.sharing(&source, &Bytes::from("certificate")));
         assert_eq!(made.pieces(false).map(<[u8]>::len), [11, 11, 36, 64]);
         for sent in 0..=whole.len() {
-            let mut body = Body::shared(made.clone(), false);
+            let mut body = Piece::shared(made.clone(), false);
             body.advance(sent);
             let mut slices = [IoSlice::new(&[]); 5];
             let filled = body.chunks_vectored(&mut slices);

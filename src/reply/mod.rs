@@ -7,10 +7,12 @@
 
 mod body;
 pub mod negotiate;
+mod pieces;
 mod precedence;
 mod problem;
 mod representation;
 mod sendable;
+mod tag;
 mod validity;
 
 use base64::{Engine, prelude::BASE64_STANDARD};
@@ -20,8 +22,10 @@ use http::{
     uri::Authority,
 };
 
+use self::tag::Tag;
 pub use self::{
-    body::Body,
+    body::{Body, Piece},
+    pieces::{Deflated, InPieces},
     precedence::{Part, Precedence, Step, Trail},
     problem::Problem,
     representation::Representation,
@@ -31,6 +35,7 @@ pub use self::{
 use crate::{
     budget::{Budget, Spent},
     clock::{Clock, Timestamp},
+    upstream::Failure,
 };
 
 const CACHE_STATUS: HeaderName = HeaderName::from_static("cache-status");
@@ -165,10 +170,8 @@ impl Call<'_> {
     ) -> Reply {
         let document = source.representation();
         let accepts_gzip = negotiate::accepts_gzip(&self.head.headers);
-        if self.is_unchanged(document, last_modified) {
-            let mut reply = self.reply(StatusCode::NOT_MODIFIED, Body::default(), validity);
-            add_etag(reply.response.headers_mut(), document, accepts_gzip);
-            return reply;
+        if self.is_unchanged(&document.tag, last_modified) {
+            return self.not_modified(&document.tag, accepts_gzip, validity);
         }
         if accepts_gzip && document.packed().is_none() {
             Box::pin(document.compress()).await;
@@ -180,12 +183,35 @@ impl Call<'_> {
         if let Some(date) = last_modified {
             headers.insert(header::LAST_MODIFIED, date.clone());
         }
-        add_etag(headers, document, gzip);
-        headers.insert(header::CONTENT_TYPE, document.content_type().clone());
-        if gzip {
-            headers.insert(header::CONTENT_ENCODING, GZIP);
-        }
+        describe_body(
+            headers,
+            &document.tag,
+            document.content_type().clone(),
+            gzip,
+        );
         reply
+    }
+
+    /// Like [`Self::found`], for a `document` that is made while it is being sent.
+    pub async fn found_in_pieces<D: InPieces>(
+        &self,
+        document: D,
+        validity: Validity,
+    ) -> Result<Reply, Failure> {
+        let tag = Tag::of(document.digest());
+        let gzip = negotiate::accepts_gzip(&self.head.headers);
+        if self.is_unchanged(&tag, None) {
+            return Ok(self.not_modified(&tag, gzip, validity));
+        }
+        let body = if gzip {
+            document.gzip().await?
+        } else {
+            document.plain()
+        };
+        let mut reply = self.reply(StatusCode::OK, body, validity);
+        let content_type = HeaderValue::from_static(D::CONTENT_TYPE);
+        describe_body(reply.response.headers_mut(), &tag, content_type, gzip);
+        Ok(reply)
     }
 
     /// `problem` with `body`, its rendering in the protocol's error format.
@@ -231,11 +257,17 @@ impl Call<'_> {
         }
     }
 
-    fn is_unchanged(&self, document: &Representation, last_modified: Option<&HeaderValue>) -> bool {
+    fn not_modified(&self, tag: &Tag, gzip: bool, validity: Validity) -> Reply {
+        let mut reply = self.reply(StatusCode::NOT_MODIFIED, Body::default(), validity);
+        add_etag(reply.response.headers_mut(), tag, gzip);
+        reply
+    }
+
+    fn is_unchanged(&self, own: &Tag, last_modified: Option<&HeaderValue>) -> bool {
         let headers = &self.head.headers;
         if headers.contains_key(header::IF_NONE_MATCH) {
             return negotiate::items(headers, header::IF_NONE_MATCH)
-                .any(|tag| tag == "*" || document.has_etag(tag.strip_prefix("W/").unwrap_or(tag)));
+                .any(|tag| tag == "*" || own.matches(tag.strip_prefix("W/").unwrap_or(tag)));
         }
         match http_date(headers.get(header::IF_MODIFIED_SINCE)) {
             Some(since) => http_date(last_modified).is_some_and(|modified| modified <= since),
@@ -244,8 +276,16 @@ impl Call<'_> {
     }
 }
 
-fn add_etag(headers: &mut HeaderMap, document: &Representation, gzip: bool) {
-    headers.insert(header::ETAG, document.etag(gzip));
+fn describe_body(headers: &mut HeaderMap, tag: &Tag, content_type: HeaderValue, gzip: bool) {
+    add_etag(headers, tag, gzip);
+    headers.insert(header::CONTENT_TYPE, content_type);
+    if gzip {
+        headers.insert(header::CONTENT_ENCODING, GZIP);
+    }
+}
+
+fn add_etag(headers: &mut HeaderMap, tag: &Tag, gzip: bool) {
+    headers.insert(header::ETAG, tag.header(gzip));
     headers.insert(header::VARY, BY_ENCODING);
 }
 

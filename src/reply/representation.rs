@@ -2,9 +2,8 @@
 
 use std::{cell::RefCell, io::Write, sync::OnceLock};
 
-use base64::{Engine, prelude::BASE64_URL_SAFE_NO_PAD};
 use bytes::Bytes;
-use flate2::{Compression, Crc, write::DeflateEncoder};
+use flate2::{Crc, write::DeflateEncoder};
 use futures_util::{
     FutureExt,
     future::{BoxFuture, Shared},
@@ -12,12 +11,11 @@ use futures_util::{
 use http::HeaderValue;
 use memchr::memmem;
 
-use crate::{
-    digest::{Digest, leading},
-    work,
+use super::{
+    pieces::{GZIP_HEADER, LEVEL},
+    tag::Tag,
 };
-
-const GZIP_SUFFIX: &[u8] = b".gz";
+use crate::{digest::Digest, work};
 
 /// A body in the order in which it is sent. Any piece may be empty.
 pub(super) type Pieces<'a> = [&'a [u8]; 4];
@@ -30,8 +28,7 @@ pub struct Representation {
     parts: Parts,
     content_type: HeaderValue,
     digest: Digest,
-    /// The ETag without quotes. It is kept in place: a shared header value costs each hit two cache misses.
-    tag: [u8; 24],
+    pub(super) tag: Tag,
     /// Unset until a client asks for it, and None if compressing failed.
     gzip: OnceLock<Option<Bytes>>,
     compressing: OnceLock<Compressing>,
@@ -65,15 +62,10 @@ impl Representation {
         Self::with_digest(Digest::of(&body), body, content_type)
     }
 
-    /// For a `body` that has been hashed before.
+    /// For a `body` that this `digest` stands for.
     pub fn with_digest(digest: Digest, body: Bytes, content_type: HeaderValue) -> Self {
-        let tag = leading(
-            BASE64_URL_SAFE_NO_PAD
-                .encode(digest.short::<18>())
-                .as_bytes(),
-        );
         Self {
-            tag,
+            tag: Tag::of(&digest),
             gzip: OnceLock::new(),
             compressing: OnceLock::new(),
             parts: Parts {
@@ -173,15 +165,7 @@ impl Representation {
     }
 
     pub fn etag(&self, gzip: bool) -> HeaderValue {
-        let suffix = if gzip { GZIP_SUFFIX } else { b"" };
-        let tag = [&b"\""[..], &self.tag, suffix, b"\""].concat();
-        HeaderValue::from_maybe_shared(Bytes::from(tag)).unwrap_or(HeaderValue::from_static("\"\""))
-    }
-
-    /// Whether `etag` is that of either encoding.
-    pub(super) fn has_etag(&self, etag: &str) -> bool {
-        let suffix = etag.trim_matches('"').as_bytes().strip_prefix(&self.tag);
-        matches!(suffix, Some(b"" | GZIP_SUFFIX))
+        self.tag.header(gzip)
     }
 
     /// Makes the gzip form, unless that has been done or has failed.
@@ -230,17 +214,15 @@ fn allocated(length: usize) -> usize {
     length.next_multiple_of(step)
 }
 
-/// The header has no time or system in it, so every replica makes the same bytes.
 fn gzip(parts: &Parts) -> Option<Bytes> {
-    const HEADER: [u8; 10] = [0x1f, 0x8b, 8, 0, 0, 0, 0, 0, 0, 0xff];
     thread_local! {
         /// Setting up an encoder costs as much as compressing an entity.
         static ENCODER: RefCell<DeflateEncoder<Vec<u8>>> =
-            RefCell::new(DeflateEncoder::new(Vec::new(), Compression::new(4)));
+            RefCell::new(DeflateEncoder::new(Vec::new(), LEVEL));
     }
     let mut packed = ENCODER.with_borrow_mut(|encoder| {
         *encoder.get_mut() = Vec::with_capacity(parts.len() / 2 + 64);
-        encoder.get_mut().extend(HEADER);
+        encoder.get_mut().extend(GZIP_HEADER);
         let mut pieces = parts.pieces().into_iter();
         let written = pieces.try_for_each(|piece| encoder.write_all(piece));
         written.and(encoder.reset(Vec::new())).ok()

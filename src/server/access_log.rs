@@ -2,7 +2,6 @@
 
 use std::{net::IpAddr, time::Duration};
 
-use bytes::Buf;
 use http::request::Parts;
 
 use crate::{logging, reply::Reply};

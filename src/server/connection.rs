@@ -11,10 +11,8 @@ use std::{
     time::Duration,
 };
 
-use bytes::Buf;
 use futures_util::{FutureExt, future::select};
 use http::{HeaderValue, Method, Request, Response, StatusCode, Version, header, request::Parts};
-use http_body_util::Full;
 use hyper::{body::Incoming, service::service_fn};
 use hyper_util::{
     rt::{TokioExecutor, TokioIo},
@@ -192,7 +190,7 @@ impl<H: Handler> Session<H> {
     async fn answer(
         self: Arc<Self>,
         request: Request<Incoming>,
-    ) -> Result<Response<Full<Outgoing>>, Infallible> {
+    ) -> Result<Response<Outgoing<Body>>, Infallible> {
         let _answering = self.traffic.answering();
         let (head, body) = request.into_parts();
 
@@ -208,10 +206,8 @@ impl<H: Handler> Session<H> {
             headers.insert(header::CONNECTION, HeaderValue::from_static("close"));
             self.traffic.expect_last_answer();
         }
-        Ok(response.map(|body| match head.version {
-            Version::HTTP_2 => Full::new(Outgoing::watched(body, &self.traffic)),
-            _ => Full::new(Outgoing::unwatched(body)),
-        }))
+        let traffic = (head.version == Version::HTTP_2).then_some(&self.traffic);
+        Ok(response.map(|body| Outgoing::new(body, traffic)))
     }
 
     /// Whether an HTTP/1 connection ends with the answer to this request.

@@ -52,20 +52,20 @@ impl<V> Default for Memo<V> {
 }
 
 impl<V: Send + Sync + 'static> Memo<V> {
-    /// The last result, whatever its inputs were.
+    /// The last result, whatever its inputs were. It is a failure if there has been none.
     pub fn peek(&self) -> Memoized<V> {
         Memoized(self.built.load())
     }
 
-    /// The result for `inputs`. If it has to be built, `prepare` gives the job, which runs off the
-    /// request threads.
+    /// The result for `inputs`. If it has to be built, `prepare` gives the job, which runs as bulk
+    /// work. It is shown the last result, so that it can take over what has not changed.
     pub async fn get<J>(
         &self,
         inputs: &Digest,
         prepare: impl FnOnce() -> J,
     ) -> Result<Memoized<V>, Aborted>
     where
-        J: FnOnce() -> Result<V, Failure> + Send + 'static,
+        J: FnOnce(Option<&V>) -> Result<V, Failure> + Send + 'static,
     {
         if let Some(current) = self.built_from(inputs) {
             return Ok(current);
@@ -78,9 +78,7 @@ impl<V: Send + Sync + 'static> Memo<V> {
         let inputs = *inputs;
         let job = prepare();
         let building = work::bulk(move || {
-            // The old result goes first, so that two are never in memory.
-            slot.store(Built::nothing());
-            let result = job();
+            let result = job(slot.load_full().result.as_ref().ok());
             let built = Arc::new(Built { inputs, result });
             slot.store(Arc::clone(&built));
             drop(turn);

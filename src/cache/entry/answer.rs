@@ -20,6 +20,16 @@ pub struct Answer<V> {
     pub failure: Option<Failure>,
 }
 
+impl<V> Clone for Answer<V> {
+    fn clone(&self) -> Self {
+        Self {
+            entry: Guard::from_inner(Arc::clone(&self.entry)),
+            outcome: self.outcome,
+            failure: self.failure.clone(),
+        }
+    }
+}
+
 impl<V> Answer<V> {
     pub(in crate::cache) fn new(entry: Guard<Arc<Entry<V>>>, outcome: Outcome) -> Self {
         Self {
@@ -51,6 +61,11 @@ impl<V> Answer<V> {
 
     pub(in crate::cache) fn into_entry(self) -> Arc<Entry<V>> {
         Guard::into_inner(self.entry)
+    }
+
+    /// For keeping it beyond a request. Each thread has only a few fast guards.
+    pub fn detached(self) -> Self {
+        self.clone()
     }
 
     /// None for an absence.

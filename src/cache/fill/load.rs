@@ -13,7 +13,6 @@ use crate::{
         Entry, Source,
         flight::{Progress, Reporter},
         memory::Admission,
-        store::Record,
     },
     clock::LogicalTime,
     reply::{Outcome, Storable},
@@ -67,10 +66,7 @@ impl<S: Source> Fill<S> {
             }
         }
         if is_withdrawn {
-            let record = Record::withdrawal(asked, self.cache.now());
-            self.cache
-                .write(&self.record_key, record, self.cache.stores.len())
-                .await;
+            self.cache.write_withdrawal(&self.record_key, asked).await;
         } else {
             self.write_copy().await;
         }

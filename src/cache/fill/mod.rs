@@ -21,7 +21,7 @@ use super::{
     memory::{Admission, placement::Placement},
     store::{Encoded, Lease, Record, RecordKey},
 };
-use crate::{reply::Outcome, upstream::Failure};
+use crate::{clock::LogicalTime, reply::Outcome, upstream::Failure};
 
 /// The work of one flight.
 struct Fill<S: Source> {
@@ -84,6 +84,11 @@ impl Cache {
         let copy = placement.occupant(&self.contents.memory, key).or(seen);
         let entry = self.fill(key, placement, source, copy)?.end().await?;
         Ok(Answer::new(Guard::from_inner(entry), Outcome::Revalidated))
+    }
+
+    pub(super) async fn write_withdrawal(&self, key: &RecordKey, at: LogicalTime) {
+        let record = Record::withdrawal(at, self.now());
+        self.write(key, record, self.stores.len()).await;
     }
 
     /// Gives `record` to so many of the stores, from the first.

@@ -104,6 +104,14 @@ impl<S: Source> Resident<S> {
         self.cache.recall(&self.key, placement, &self.source).await;
     }
 
+    /// Drops its copies so far, from memory and from the stores, for good.
+    pub async fn withdraw(&self) {
+        let at = self.cache.network.clock.logical();
+        let record_key = RecordKey::new(&self.key, &*self.source);
+        self.cache.contents.withdraw(&self.key, &record_key, at);
+        self.cache.write_withdrawal(&record_key, at).await;
+    }
+
     /// Revalidates it, even if it is fresh.
     pub async fn refresh(&self) -> Result<Answer<S::Value>, Failure> {
         let source = Arc::clone(&self.source);

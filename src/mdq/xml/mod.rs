@@ -1,42 +1,25 @@
-//! SAML metadata as XML: reading its outline, writing entities out again, and signatures.
+//! XML: the one reader, the canonical form, and the check of a signature.
 //!
-//! [`Outline::read`] makes one pass over a document, and keeps only positions in its text. A
-//! [`Verifier`] checks the signature of its root element. A [`Composer`] copies [`Member`]s of
-//! outlines into a new document, which its [`Signer`] signs.
+//! Everything that the proxy knows of a document comes from a [`Reader`]. The canonical form is made
+//! from the same reader's nodes, in the same pass, so what is verified is what is read.
 
-mod compose;
-mod description;
-mod entity;
-#[cfg(any(test, fuzzing))]
-pub mod fuzzing;
-mod outline;
+mod algorithm;
+mod canonical;
+mod encoding;
 mod profile;
-mod readable;
 mod reader;
-mod reason;
-mod scan;
-mod sign;
 mod syntax;
-mod time;
+pub mod time;
+mod tree;
 mod verify;
-mod write;
+mod vocabulary;
 
 pub use self::{
-    compose::Composer,
-    description::{CATEGORY, Description, Localized, Logo},
-    entity::{Entity, sha1},
-    outline::{Expiries, Member, Outline},
-    readable::Standalone,
-    reason::{LeftOut, Reason},
-    sign::{Seal, Signer},
-    verify::Verifier,
+    canonical::{EXCLUSIVE, canonicalise_child},
+    encoding::decode,
+    reader::{Declaration, Element, Flaw, Node, Reader, StartTag},
+    syntax::trim,
+    tree::{Content, Tree},
+    verify::{Pinned, Verification, Verifier},
+    vocabulary::{ENTITY_ATTRIBUTES, METADATA, SIGNATURE, Vocabulary},
 };
-
-pub const METADATA: &str = "urn:oasis:names:tc:SAML:2.0:metadata";
-const ASSERTION: &str = "urn:oasis:names:tc:SAML:2.0:assertion";
-const DISCOVERY: &str = "urn:oasis:names:tc:SAML:profiles:SSO:idp-discovery-protocol";
-const ENTITY_ATTRIBUTES: &str = "urn:oasis:names:tc:SAML:metadata:attribute";
-const REGISTRATION: &str = "urn:oasis:names:tc:SAML:metadata:rpi";
-const SHIBBOLETH: &str = "urn:mace:shibboleth:metadata:1.0";
-const SIGNATURE: &str = "http://www.w3.org/2000/09/xmldsig#";
-const UI: &str = "urn:oasis:names:tc:SAML:metadata:ui";

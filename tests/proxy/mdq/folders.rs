@@ -152,3 +152,54 @@ async fn explain_names_the_broken_file_behind_an_old_or_missing_entity() {
         }
     }
 }
+
+#[tokio::test]
+async fn an_entity_that_moves_to_another_file_is_never_missing() {
+    let folder = Folder::new();
+    for (version, holder, other) in [("one", "a", "z"), ("two", "z", "a")] {
+        fs::create_dir(folder.path().join(version)).unwrap();
+        folder.write(&format!("{version}/{holder}.xml"), entity(A, version));
+        folder.write(&format!("{version}/{other}.xml"), entity(B, version));
+        for number in 0..200 {
+            let filler = entity(&format!("urn:{number}"), "");
+            folder.write(&format!("{version}/m{number}.xml"), filler);
+        }
+    }
+    let point_at = |version| {
+        std::os::unix::fs::symlink(version, folder.path().join("next")).unwrap();
+        fs::rename(folder.path().join("next"), folder.path().join("local")).unwrap();
+    };
+    point_at("one");
+    let proxy = Proxy::start_in(&folder, &mount_of("", &[LOCAL])).await;
+    point_at("two");
+    eventually(async || {
+        let got = proxy.entity(A).await;
+        got.expect(200, A);
+        got.text().contains("two")
+    })
+    .await;
+}
+
+#[tokio::test]
+async fn a_deleted_file_does_not_come_back_from_the_store() {
+    for is_deleted_while_running in [true, false] {
+        let folder = with_files(&[("a.xml", &entity(A, "withdrawn"))]);
+        let toml = format!("cache.dir = 'cache'\n{}", mount_of("", &[LOCAL]));
+        let delete = || fs::remove_file(folder.path().join("local/a.xml")).unwrap();
+        let add_broken = || folder.write("local/a.xml", "<EntityDescriptor");
+        let first = Proxy::start_in(&folder, &toml).await;
+        if is_deleted_while_running {
+            delete();
+            eventually(async || first.entity(A).await.status == 404).await;
+            first.stop().await;
+            add_broken();
+        } else {
+            first.stop().await;
+            delete();
+        }
+        let second = Proxy::start_in(&folder, &toml).await;
+        add_broken();
+        eventually(async || last_error(&second).await.contains("a.xml")).await;
+        assert_eq!(second.entity(A).await.status, 404);
+    }
+}

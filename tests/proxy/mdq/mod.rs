@@ -1,12 +1,15 @@
 //! The SAML Metadata Query protocol.
 
 mod aggregates;
+mod agreement;
 mod collections;
 mod containment;
 mod discovery;
 mod folders;
 mod inheritance;
 mod lookups;
+mod oracle;
 mod preload;
+mod publishing;
 mod selection;
 mod trust;

@@ -260,16 +260,20 @@ fn with_key_id(id: &str) -> String {
 }
 
 #[tokio::test]
-async fn our_own_merge_passes_our_own_check_although_it_repeats_an_id() {
+async fn a_signed_feed_may_repeat_an_id_and_our_merge_of_it_passes_our_own_check() {
     let folder = Folder::new();
     let (ours, signs) = signing(&folder);
-    folder.write("a.xml", aggregate("", &[with_key_id(A), with_key_id(B)]));
-    let toml = mount_of(&signs, &["aggregate = 'a.xml', trusted = true"]);
+    folder.write(
+        "a.xml",
+        signed(&aggregate("", &[with_key_id(A), with_key_id(B)]), "", &ours),
+    );
+    let toml = mount_of(&signs, &["aggregate = 'a.xml', certificate = 'own.pem'"]);
     let first = Proxy::start_in(&folder, &toml).await;
+    first.entity(B).await.expect(200, r#"Id="key1""#);
     let url = format!("http://{}/mdq/entities", first.address);
     let upstream = format!("aggregate = '{url}', certificate = 'signer.pem'");
     let second = Proxy::start_in(&pinning(&ours), &mount_of("", &[&upstream])).await;
-    second.entity(B).await.expect(200, r#"Id="key1""#);
+    second.entity(B).await.expect(200, "<KeyInfo");
 }
 
 #[tokio::test]

@@ -1,0 +1,159 @@
+//! One entity within a document: where it lies, and what it inherits.
+
+use std::{
+    ops::Range,
+    sync::{Arc, OnceLock},
+};
+
+use arc_swap::ArcSwapOption;
+use aws_lc_rs::digest::{SHA1_FOR_LEGACY_USE_ONLY, digest};
+
+use super::description::Labels;
+use crate::{
+    cache::{Bounds, Subject},
+    clock::Timestamp,
+    config::EntityRole,
+    digest::{Digest, leading},
+    mdq::xml::{Declaration, Flaw, StartTag},
+    reply::{Owner, Representation},
+};
+
+/// An `EntityDescriptor`. Positions are in the text of its document.
+pub struct Entity {
+    pub id: Box<str>,
+    pub hash: Subject,
+    /// With what it inherits.
+    pub bounds: Bounds,
+    /// Why it is not valid metadata, if it is not.
+    pub malformed: Option<Flaw>,
+    /// Why others could not verify a signature that we put on it, if they could not.
+    pub unsignable: Option<&'static str>,
+    /// A bit for each [`EntityRole`] that it has.
+    pub(super) roles: u8,
+    pub(super) tag: StartTag,
+    pub(super) end: usize,
+    /// What goes when it is written out: signatures, `ID` attributes and its own bounds.
+    pub(super) cuts: Vec<Range<usize>>,
+    pub(super) inherited: Arc<Inherited>,
+    /// The prefixes that its own start tag declares.
+    pub(super) own_prefixes: Vec<Box<str>>,
+    pub(super) extensions: Option<Extensions>,
+    /// The IDs that stay when it is written out, and the references to them.
+    pub(super) id_uses: Vec<IdUse>,
+    /// The digest and the length of its standalone form, once they have been needed.
+    pub(super) measure: OnceLock<(Digest, usize)>,
+    pub(super) labels: OnceLock<Option<Box<Labels>>>,
+    /// The form in which its mount has last sent it. Mounts that publish differently share no document.
+    pub published: ArcSwapOption<Published>,
+}
+
+/// An attribute that gives an element an ID, or refers to one.
+pub struct IdUse {
+    pub attribute: &'static str,
+    pub id: Box<str>,
+    pub is_reference: bool,
+    pub span: Range<usize>,
+}
+
+/// An entity as a document that is ready to send. It shares the bytes of the entity's own document.
+pub struct Published {
+    pub not_after: Timestamp,
+    pub representation: Representation,
+}
+
+impl Owner for Published {
+    fn representation(&self) -> &Representation {
+        &self.representation
+    }
+}
+
+/// An entity's own `Extensions`, into which those of its groups are merged.
+pub struct Extensions {
+    pub tag: StartTag,
+    pub has_registration: bool,
+    pub entity_attributes: Option<StartTag>,
+}
+
+/// What the groups around an entity hand down to it, beside their bounds.
+#[derive(Clone, Default)]
+pub struct Inherited {
+    pub declarations: Arc<[Declaration]>,
+    /// The `RegistrationInfo` of the innermost group that has one.
+    pub registration: Option<Fragment>,
+    /// Each `Attribute` in the groups' `EntityAttributes`.
+    pub attributes: Vec<Fragment>,
+}
+
+/// An element of a group that is copied into the group's entities.
+#[derive(Clone)]
+pub struct Fragment {
+    pub tag: StartTag,
+    pub end: usize,
+    /// Those in force where it stands, other than its own.
+    pub declarations: Arc<[Declaration]>,
+    pub has_default_namespace: bool,
+    /// Its IDs, which its copies must not repeat.
+    pub cuts: Vec<Range<usize>>,
+}
+
+/// The hash by which the SAML profile of MDQ names an entity, and by which the cache files it.
+pub fn sha1(entity_id: &[u8]) -> Subject {
+    let hash = digest(&SHA1_FOR_LEGACY_USE_ONLY, entity_id);
+    Subject(leading(hash.as_ref()))
+}
+
+impl Entity {
+    pub fn has_role(&self, role: EntityRole) -> bool {
+        self.roles & (1 << role as u8) != 0
+    }
+
+    /// The length of its text.
+    pub fn size(&self) -> usize {
+        self.end - self.tag.start
+    }
+
+    /// The IDs that its elements have when it is written out.
+    pub fn ids(&self) -> impl Iterator<Item = &str> {
+        let own = self.id_uses.iter().filter(|each| !each.is_reference);
+        own.map(|each| &*each.id)
+    }
+
+    /// Notes the role that a child with this local name stands for, if any.
+    pub(super) fn add_role(&mut self, descriptor: &str) {
+        let role = match descriptor {
+            "IDPSSODescriptor" => EntityRole::Idp,
+            "SPSSODescriptor" => EntityRole::Sp,
+            "AttributeAuthorityDescriptor" => EntityRole::Aa,
+            _ => return,
+        };
+        self.roles |= 1 << role as u8;
+    }
+
+    /// The bytes of memory that it takes, with its place in the outline's indexes.
+    pub(super) fn weight(&self) -> usize {
+        let published = self.published.load();
+        let published = published.as_deref().map_or(0, |own| {
+            size_of::<Published>() + own.representation.heap_size()
+        });
+        size_of::<Self>()
+            + 24
+            + self.id.len()
+            + 16 * self.cuts.capacity()
+            + 24 * self.own_prefixes.capacity()
+            + 80 * self.id_uses.capacity()
+            + published
+    }
+}
+
+impl Inherited {
+    /// Each is copied into every entity and nested group, so their number must be bounded.
+    pub const MOST_ATTRIBUTES: usize = 64;
+
+    /// Whether any of its declarations is one that goes when an entity is written for signing.
+    pub fn has_unsignable(&self) -> bool {
+        let fragments = self.attributes.iter().chain(&self.registration);
+        let of_fragments = fragments.flat_map(|fragment| fragment.declarations.iter());
+        let mut all = self.declarations.iter().chain(of_fragments);
+        all.any(|declaration| declaration.is_unsignable)
+    }
+}

@@ -1,0 +1,167 @@
+//! What an MDQ mount tells the operator about itself, beside its holdings.
+
+use crate::{
+    clock::Timestamp,
+    mdq::{
+        Mdq,
+        choose::Collection,
+        request::Wanted,
+        source::{Kind, Provider},
+    },
+    report::{Concern, Expiry, Perishable, Survey, Trouble},
+    text::printable,
+};
+
+impl Mdq {
+    pub fn survey(&self, survey: &mut Survey) {
+        let now = self.cache.now();
+        for collection in self.collections.iter().chain([&self.everything]) {
+            survey.concerns.extend(of_collection(collection));
+        }
+        survey.concerns.extend(self.missing_aggregate());
+        if let Some(discovery) = &self.discovery {
+            survey.concerns.extend(discovery.concern());
+        }
+        for provider in &self.providers {
+            survey.concerns.extend(faulty_entities(provider));
+            let mut rules = unused_selection(provider);
+            rules.extend(self.unused_preload(provider));
+            survey.concerns.extend(unused_rules(&provider.name, &rules));
+            survey.concerns.extend(expired_entities(provider, now));
+            survey.expiries.extend(expiry(provider, now));
+        }
+    }
+
+    /// A responder that has just answered `entities` with a 404, so that no merge can be built.
+    fn missing_aggregate(&self) -> Option<Concern> {
+        let is_merged = self.covering(&Wanted::All).count() > 1 || !self.collections.is_empty();
+        let provider = self
+            .covering(&Wanted::All)
+            .find(|provider| match &provider.kind {
+                Kind::Responder(responder) => responder
+                    .all
+                    .fresh()
+                    .is_some_and(|all| all.value().is_none()),
+                Kind::Aggregate(_) | Kind::Folder(_) => false,
+            })?;
+        let cause = format!("it cannot be built: {} offers no aggregate", provider.name);
+        let remedy = "use that federation's aggregate, or set omit_from_entities";
+        is_merged.then(|| Concern::warning(Trouble::LoadFailing, "entities", cause, remedy))
+    }
+
+    /// `--mdq-preload` gives each responder the same patterns, so it is enough that one uses a pattern.
+    fn unused_preload(&self, provider: &Provider) -> Vec<String> {
+        let Some(preload) = &provider.preload else {
+            return Vec::new();
+        };
+        let mut patterns = preload.unused_patterns();
+        patterns.retain(|pattern| {
+            let mut preloads = self.providers.iter().flat_map(|each| &each.preload);
+            !preloads.any(|each| each.uses(pattern))
+        });
+        preload_rules(&patterns)
+    }
+}
+
+/// The `patterns` of `preload`, as the configuration has them.
+pub fn preload_rules(patterns: &[String]) -> Vec<String> {
+    let patterns = patterns.iter();
+    patterns.map(|text| format!("preload = {text:?}")).collect()
+}
+
+/// What was amiss when it was last asked for.
+fn of_collection(collection: &Collection) -> Option<Concern> {
+    let latest = collection.latest();
+    let selected = latest.value().ok()?;
+    let label = collection.label();
+    let Err(failure) = &selected.aggregate else {
+        return unused_rules(&label, &selected.unused_rules);
+    };
+    let cause = format!("it cannot be built: {failure}");
+    let remedy = "raise limits.aggregate, or select fewer entities";
+    Some(Concern::warning(
+        Trouble::LoadFailing,
+        &label,
+        cause,
+        remedy,
+    ))
+}
+
+fn faulty_entities(provider: &Provider) -> Option<Concern> {
+    let documents = provider.held();
+    let mut faulty = documents.iter().flat_map(|each| each.parsed.faulty());
+    let first = faulty.next()?;
+    let mut cause = format!("{} is left out: {}", printable(&first.id), first.reason);
+    if let more @ 1.. = faulty.count() {
+        cause += &format!(" (and {more} more)");
+    }
+    let remedy = "correct the entity, or ask its registrar to; metagate check --probe lists them";
+    let concern = Concern::warning(Trouble::EntitiesLeftOut, &provider.name, cause, remedy);
+    Some(concern.logged_already())
+}
+
+/// Those that have expired within a document that is still valid.
+fn expired_entities(provider: &Provider, now: Timestamp) -> Option<Concern> {
+    let documents = provider.held();
+    let mut expired = (documents.iter())
+        .filter(|each| now < each.bounds.expiry && each.parsed.expiries().has_any_passed(now))
+        .flat_map(|each| each.parsed.entities())
+        .filter(|entity| entity.bounds.expiry <= now);
+    let first = expired.next()?;
+    let mut cause = format!(
+        "{} expired at {}",
+        printable(&first.id),
+        first.bounds.expiry
+    );
+    if let more @ 1.. = expired.count() {
+        cause += &format!(" (and {more} more)");
+    }
+    let remedy = "renew or remove the entity, or ask its registrar to";
+    Some(Concern::warning(
+        Trouble::EntitiesLeftOut,
+        &provider.name,
+        cause,
+        remedy,
+    ))
+}
+
+/// Of a folder, that of the file which expires next.
+fn expiry(provider: &Provider, now: Timestamp) -> Option<Expiry> {
+    match &provider.kind {
+        Kind::Responder(_) => None,
+        Kind::Aggregate(feed) => feed.resident.expiry(Perishable::Aggregate),
+        Kind::Folder(folder) => (folder.feeds().iter())
+            .filter_map(|feed| feed.resident.expiry(Perishable::Aggregate))
+            .filter(|expiry| now < expiry.at)
+            .min_by_key(|expiry| expiry.at),
+    }
+}
+
+/// The rules of its `select` and `exclude` that match nothing.
+pub fn unused_rules_of(provider: &Provider) -> Option<Concern> {
+    unused_rules(&provider.name, &unused_selection(provider))
+}
+
+/// Nothing is known of a responder's rules until its `entities` has been loaded.
+fn unused_selection(provider: &Provider) -> Vec<String> {
+    let documents = provider.held();
+    if documents.is_empty() {
+        return Vec::new();
+    }
+    provider.rules.unused(&documents)
+}
+
+/// `subject` is the upstream or the collection whose `rules` they are.
+pub fn unused_rules(subject: &str, rules: &[String]) -> Option<Concern> {
+    if rules.is_empty() {
+        return None;
+    }
+    let cause = format!("no entity matches {}", rules.join(", nor "));
+    let remedy = "compare the rule with the metadata, letter by letter, or remove it";
+    Some(Concern::warning(
+        Trouble::RuleUnused,
+        subject,
+        cause,
+        remedy,
+    ))
+}
