@@ -7,6 +7,7 @@ import signal
 import sys
 
 from comparison import connections, hits, misses
+from cost import cost
 from discovery import discovery
 from footprint import memory
 from gateway import gateway
@@ -22,6 +23,7 @@ GROUPS = {
     group.__name__: group
     for group in (
         gateway,
+        cost,
         hits,
         connections,
         misses,

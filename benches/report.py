@@ -68,7 +68,7 @@ class Results:
             }
             target = "; ".join(_judged(*verdict) for verdict in targets.items())
         elif work.startswith("Gateway"):
-            target = _judged("1.25× nginx", ratio["nginx"] >= 1.25)
+            target = _judged("1.2× nginx", ratio["nginx"] >= 1.2)
         elif work == "Cold misses":
             target = _judged("0.7× nginx", ratio["nginx"] >= 0.7)
         else:

@@ -6,6 +6,7 @@ import random
 import re
 import subprocess
 import textwrap
+from collections.abc import Iterable
 from pathlib import Path
 
 METADATA = "urn:oasis:names:tc:SAML:2.0:metadata"
@@ -82,7 +83,7 @@ def place(number: int) -> str:
     return "".join(syllables[scrambled // 20**digit % 20] for digit in range(4)).capitalize()
 
 
-def _idp_template() -> str:
+def idp_template() -> str:
     """The same entity as an IdP. It must be valid by the schema, or pyFF would not load it."""
     entity = ENTITY.replace("SPSSO", "IDPSSO").replace("AssertionConsumerService", "SingleSignOnService")
     entity = re.sub(r'</?AttributeConsumingService[^>]*>|<ServiceName.*</ServiceName>| index="\d+"', "", entity)
@@ -92,7 +93,7 @@ def _idp_template() -> str:
 def write_idps(path: Path, count: int) -> None:
     """IdPs that each have a scope, and names in four languages."""
     kinds = {"en": "University of {}", "de": "Universität {}", "fr": "Université de {}", "it": "Università di {}"}
-    template = _idp_template()
+    template = idp_template()
     parts = [f'<EntitiesDescriptor xmlns="{METADATA}">'.encode()]
     for number in range(count):
         name = place(number)
@@ -114,9 +115,16 @@ def write_marked(source: Path, path: Path, mark: str) -> None:
 def signed_aggregate(folder: Path, count: int) -> Path:
     """Entities `urn:bench:0` and up, signed by xmlsec1 under federation.pem."""
     path = folder / "aggregate.xml"
-    if path.exists():
-        return path
-    key_pair(folder, "federation", "rsa")
+    if not path.exists():
+        write_signed(path, (filled(ENTITY, f"urn:bench:{number}") for number in range(count)))
+    return path
+
+
+def write_signed(path: Path, entities: Iterable[bytes]) -> None:
+    """An aggregate that xmlsec1 signs under the federation.pem beside it."""
+    folder = path.parent
+    if not (folder / "federation.pem").exists():
+        key_pair(folder, "federation", "rsa")
     exclusive = 'Algorithm="http://www.w3.org/2001/10/xml-exc-c14n#"'
     head = (
         f'<EntitiesDescriptor xmlns="{METADATA}" ID="root"><Signature xmlns="{SIGNATURE}"><SignedInfo>'
@@ -126,11 +134,9 @@ def signed_aggregate(folder: Path, count: int) -> Path:
         '<DigestMethod Algorithm="http://www.w3.org/2001/04/xmlenc#sha256"/><DigestValue/></Reference></SignedInfo>'
         "<SignatureValue/></Signature>"
     )
-    entities = (filled(ENTITY, f"urn:bench:{number}") for number in range(count))
     path.write_bytes(b"\n".join([head.encode(), *entities, b"</EntitiesDescriptor>"]))
     command = f"xmlsec1 --sign --privkey-pem federation.key --id-attr:ID {METADATA}:EntitiesDescriptor --output"
     subprocess.run([*command.split(), path, path], cwd=folder, check=True)
-    return path
 
 
 def subordinate(number: int) -> str:

@@ -6,7 +6,8 @@
 //! copies, the stores and purges all come with that.
 //!
 //! **Computed.** Make a [`Computed`] once for each kind of value, and call
-//! [`Computed::get_or_build`] with the digests of all inputs. Such values are in memory only.
+//! [`Computed::get_or_build`] with the digests of all inputs. Such values are in memory only. One
+//! result that is too large for the memory budget goes into a [`Memo`] instead.
 //!
 //! **Kept warm.** These are fetched values that are renewed while no client asks. A [`Resident`] is
 //! one that stays fresh, beside the memory budget. A [`Reserve`] is a set that stays good enough to

@@ -65,9 +65,8 @@ impl<V> Obtained<V> {
 /// A computed value as memory holds it.
 struct Kept<V> {
     value: Arc<V>,
-    /// The entries that its builder has read from the cache, from this moment on.
+    /// The entries that its builder has read from the cache.
     reads: Box<[Topic]>,
-    since: LogicalTime,
     /// The time in which it may be used. A clock that is set back leaves it too.
     built: Timestamp,
     until: Timestamp,
@@ -87,7 +86,8 @@ impl<V: Weigh> Computed<V> {
     /// [`crate::work`].
     ///
     /// `inputs` must cover all that the builder is given: the digests of documents, and the settings.
-    /// It may also read the cache itself, in its own task. A purge of anything that it has read then
+    /// The future that `build` returns may also read the cache itself, though not in tasks that it
+    /// spawns. Then `inputs` must have the namespace's `fingerprint` and `settings` too. A purge of anything that it has read then
     /// drops the value, and it must keep the value no longer than those answers are fresh.
     pub async fn get_or_build<F>(
         &self,
@@ -139,7 +139,7 @@ async fn run<V: Weigh>(
     if let Some(kept) = find(&contents, &key) {
         return reporter.finish(Progress::Done(kept, Outcome::Hit));
     }
-    let since = contents.clock.logical();
+    let purges = contents.purges.count();
     let (result, reads) = reads::record(building).await;
     let (value, keep) = match result {
         Ok(built) => built,
@@ -154,7 +154,6 @@ async fn run<V: Weigh>(
     let kept = Arc::new(Kept {
         value: Arc::new(value),
         reads,
-        since,
         built,
         until,
     });
@@ -164,7 +163,7 @@ async fn run<V: Weigh>(
                 .memory
                 .insert_computed(&key, Arc::clone(&kept) as _)
         };
-        contents.purges.unless_covered(&kept.reads, since, insert);
+        contents.purges.unless_any_since(purges, insert);
     }
     reporter.finish(Progress::Done(kept, Outcome::Miss));
 }
@@ -175,7 +174,7 @@ impl<V: Weigh> AnyEntry for Kept<V> {
     }
 
     fn asked(&self) -> LogicalTime {
-        self.since
+        LogicalTime::ZERO
     }
 
     fn keep_until(&self) -> Timestamp {

@@ -18,7 +18,7 @@ use crate::{
         Entry, Key, Purge, Value,
         entry::{AnyEntry, value::ResizeHook},
         flight::Flights,
-        key::{AnyKey, RulesTag, UpstreamTag},
+        key::{AnyKey, RulesTag, Topic, UpstreamTag},
         memory::{
             budgets::Memory,
             placement::{Placement, Sibling, Slots},
@@ -105,7 +105,7 @@ impl Contents {
         if filing.asked < self.withdrawals.last(&key.stored()) {
             return Admission::Void;
         }
-        let is_admitted = self.purges.unless_covered(&[key.topic], filing.asked, || {
+        let is_admitted = self.purges.unless_covered(&key.topic, filing.asked, || {
             if filing.is_absence
                 && previous
                     .as_ref()
@@ -156,7 +156,7 @@ impl Contents {
     fn weigh_again(&self, key: &AnyKey) {
         let _lock = self.lock(key);
         if let Some(entry) = self.memory.document(key) {
-            self.purges.unless_covered(&[key.topic], entry.asked(), || {
+            self.purges.unless_covered(&key.topic, entry.asked(), || {
                 self.memory.weigh_again(key, entry)
             });
         }
@@ -221,13 +221,17 @@ impl Contents {
 
     fn drop_covered(&self, purges: &[Purge]) -> usize {
         let index = PurgeIndex::of(purges);
-        self.flights
-            .close_if(|key| index.covers(&key.topic, LogicalTime::ZERO));
-        let is_covered = |key: &AnyKey, entry: &dyn AnyEntry| {
-            let mut topics = entry.made_from().iter().chain([&key.topic]);
-            topics.any(|topic| index.covers(topic, entry.asked()))
-        };
-        self.memory.remove_if(is_covered) + self.slots.clear_if(is_covered)
+        let is_named = |topic: &Topic| index.covers(topic, LogicalTime::ZERO);
+        self.flights.close_if(|key| is_named(&key.topic));
+        let is_covered =
+            |key: &AnyKey, entry: &dyn AnyEntry| index.covers(&key.topic, entry.asked());
+        let fetched = self.memory.remove_if(is_covered) + self.slots.clear_if(is_covered);
+        // A build that has begun by now may have read what is gone, and will not be kept.
+        self.purges.note_carried_out();
+        let computed = self
+            .memory
+            .remove_if(|_, entry| entry.made_from().iter().any(is_named));
+        fetched + computed
     }
 
     /// Frees what can no longer be served or revalidated.

@@ -115,7 +115,7 @@ struct Log {
     index: PurgeIndex,
     /// The moment of the latest purge that has been forgotten.
     forgotten: LogicalTime,
-    /// How many have been remembered so far.
+    /// How often purges have been carried out so far.
     count: u64,
 }
 
@@ -124,20 +124,28 @@ impl Purges {
         self.0.read().index.covers(topic, asked)
     }
 
-    /// Runs `install` unless a purge covers any of the `topics`, and says whether it did. No purge
-    /// can come in between.
+    /// Runs `install` unless a purge covers the entry, and says whether it did. No purge can come in
+    /// between.
     pub fn unless_covered(
         &self,
-        topics: &[Topic],
+        topic: &Topic,
         asked: LogicalTime,
         install: impl FnOnce(),
     ) -> bool {
         let log = self.0.read();
-        if topics.iter().any(|topic| log.index.covers(topic, asked)) {
+        if log.index.covers(topic, asked) {
             return false;
         }
         install();
         true
+    }
+
+    /// Runs `install` if the [count](Self::count) is still this one, and keeps it so meanwhile.
+    pub fn unless_any_since(&self, count: u64, install: impl FnOnce()) {
+        let log = self.0.read();
+        if log.count == count {
+            install();
+        }
     }
 
     /// Returns those that were not known yet.
@@ -146,7 +154,6 @@ impl Purges {
         purges.retain(|purge| purge.at > log.forgotten && log.all.insert(purge.clone()));
         for purge in &purges {
             log.index.add(purge);
-            log.count += 1;
         }
         while log.all.len() > MOST_PURGES {
             log.forget_oldest();
@@ -154,7 +161,12 @@ impl Purges {
         purges
     }
 
-    /// Changes with each purge that was not known yet.
+    /// To be called when what new purges cover can no longer be read from memory.
+    pub fn note_carried_out(&self) {
+        self.0.write().count += 1;
+    }
+
+    /// Changes each time that purges have been carried out.
     pub fn count(&self) -> u64 {
         self.0.read().count
     }

@@ -146,7 +146,7 @@ impl Author {
         format!(
             "{before}<m:EntitiesDescriptor xmlns:m='{MD}' xmlns:a='urn:a' xmlns:b='urn:m' ID='root' {own}>\
              {inside}{signature}<m:EntityDescriptor entityID='{A}'{attributes}>\
-             <m:Extensions>{content}</m:Extensions></m:EntityDescriptor></m:EntitiesDescriptor>{after}"
+             <m:Extensions Id='twice'><e Id='twice'/>{content}</m:Extensions></m:EntityDescriptor></m:EntitiesDescriptor>{after}"
         )
     }
 

@@ -260,14 +260,11 @@ fn with_key_id(id: &str) -> String {
 }
 
 #[tokio::test]
-async fn a_signed_feed_may_repeat_an_id_and_our_merge_of_it_passes_our_own_check() {
+async fn our_own_merge_of_entities_that_share_an_id_passes_our_own_check() {
     let folder = Folder::new();
     let (ours, signs) = signing(&folder);
-    folder.write(
-        "a.xml",
-        signed(&aggregate("", &[with_key_id(A), with_key_id(B)]), "", &ours),
-    );
-    let toml = mount_of(&signs, &["aggregate = 'a.xml', certificate = 'own.pem'"]);
+    folder.write("a.xml", aggregate("", &[with_key_id(A), with_key_id(B)]));
+    let toml = mount_of(&signs, &["aggregate = 'a.xml', trusted = true"]);
     let first = Proxy::start_in(&folder, &toml).await;
     first.entity(B).await.expect(200, r#"Id="key1""#);
     let url = format!("http://{}/mdq/entities", first.address);

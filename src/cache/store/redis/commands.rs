@@ -233,11 +233,11 @@ pub fn read_purges(prefix: &str, start: Option<&str>) -> Cmd {
     )
 }
 
-/// Adds a purge. The stream keeps one more than a replica does, so a replica that reads it all
-/// learns that some have been forgotten.
+/// Adds a purge. The stream keeps more than a replica does, even with repeats, so one that reads it
+/// all learns that some have been forgotten.
 pub fn add_purge(prefix: &str, purge: &[u8]) -> Cmd {
     let mut add = command("XADD", &[&format!("{prefix}:purges"), "MAXLEN"]);
-    add.arg(MOST_PURGES + 1).arg("*").arg("v1").arg(purge);
+    add.arg(2 * MOST_PURGES).arg("*").arg("v1").arg(purge);
     add
 }
 
