@@ -11,26 +11,34 @@ use std::{
 use bytes::Bytes;
 use flate2::bufread::MultiGzDecoder;
 use http::header::CONTENT_ENCODING;
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
-use super::Failure;
+use super::{Bulk, Failure};
 use crate::work;
 
 /// The first bytes of each body are not counted, so that a few huge downloads cannot starve
 /// ordinary lookups. The caps on concurrent requests bound their sum.
 const UNCOUNTED: usize = 64 * 1024;
 
-/// The bytes of all bodies that are being read or checked.
+/// A body of unknown length is given room for its limit once it has grown this large.
+const LARGE: usize = 1024 * 1024;
+
+/// The bytes of all bodies of one kind that are being read or checked.
 #[derive(Debug)]
 pub struct InFlight {
     limit: usize,
     used: AtomicUsize,
+    /// For bulk downloads: the right to go beyond the limit, which they wait for in turn. Others fail there.
+    overdraft: Option<Arc<Semaphore>>,
 }
 
 impl InFlight {
-    pub fn new(limit: usize) -> Arc<Self> {
+    pub fn new(limit: usize, bulk: Bulk) -> Arc<Self> {
+        let overdraft = (bulk == Bulk::Aggregate).then(|| Arc::new(Semaphore::new(1)));
         Arc::new(Self {
             limit,
             used: AtomicUsize::new(0),
+            overdraft,
         })
     }
 }
@@ -40,6 +48,28 @@ impl InFlight {
 pub struct Reservation {
     in_flight: Arc<InFlight>,
     counted: usize,
+    overdraft: Option<OwnedSemaphorePermit>,
+}
+
+impl Reservation {
+    /// Counts a body of this `length`, and returns what all bodies take then. It is zero if this one
+    /// has not grown, or is too small to count.
+    fn grow_to(&mut self, length: usize) -> usize {
+        match length.saturating_sub(UNCOUNTED + self.counted) {
+            0 => 0,
+            more => {
+                self.counted += more;
+                self.in_flight.used.fetch_add(more, Relaxed) + more
+            }
+        }
+    }
+
+    /// Waits for its turn to go beyond the limit, if it is of a kind that does.
+    async fn await_overdraft(&mut self) {
+        if let (None, Some(turn)) = (&self.overdraft, &self.in_flight.overdraft) {
+            self.overdraft = Arc::clone(turn).acquire_owned().await.ok();
+        }
+    }
 }
 
 impl Drop for Reservation {
@@ -63,40 +93,48 @@ pub struct Buffer {
     /// The most bytes that it may have, and the name of that setting.
     limit: (usize, &'static str),
     reservation: Reservation,
-    /// What all downloads together may reach while this one grows.
-    ceiling: usize,
 }
 
 impl Buffer {
     pub fn new(limit: (usize, &'static str), in_flight: &Arc<InFlight>) -> Self {
-        // One body may always go on to its own limit, or an aggregate could never arrive.
-        let ceiling = in_flight.limit.max(limit.0);
+        let reservation = Reservation {
+            in_flight: Arc::clone(in_flight),
+            counted: 0,
+            overdraft: None,
+        };
         Self {
             bytes: Vec::new(),
             limit,
-            reservation: Reservation {
-                in_flight: Arc::clone(in_flight),
-                counted: 0,
-            },
-            ceiling,
+            reservation,
         }
     }
 
-    fn push(&mut self, chunk: &[u8]) -> Result<(), Failure> {
+    /// Makes room at once for a body that is said to have this `length`. Memory that is never written to
+    /// costs nothing, while growing step by step would leave as much again behind.
+    fn expect(&mut self, length: usize) {
+        let more = length.min(self.limit.0).saturating_sub(self.bytes.len());
+        let _ = self.bytes.try_reserve_exact(more);
+    }
+
+    /// Returns whether all bodies of its kind are still within their limit.
+    fn push(&mut self, chunk: &[u8]) -> Result<bool, Failure> {
         let length = self.bytes.len() + chunk.len();
         if length > self.limit.0 {
             return Err(Failure::too_large(self.limit));
         }
-        let Reservation { in_flight, counted } = &mut self.reservation;
-        let more = length.saturating_sub(UNCOUNTED) - *counted;
-        *counted += more;
-        if more > 0 && in_flight.used.fetch_add(more, Relaxed) + more > self.ceiling {
+        if length > self.bytes.capacity().max(LARGE) {
+            self.expect(self.limit.0);
+        }
+        self.bytes.extend_from_slice(chunk);
+        let used = self.reservation.grow_to(length);
+        let in_flight = &self.reservation.in_flight;
+        // One body may always reach its own limit.
+        if in_flight.overdraft.is_none() && used > in_flight.limit.max(self.limit.0) {
             return Err(Failure::busy(
                 "downloads under way fill limits.bodies_in_flight",
             ));
         }
-        self.bytes.extend_from_slice(chunk);
-        Ok(())
+        Ok(used <= in_flight.limit)
     }
 
     /// An allocation of the exact size, since the cache counts lengths.
@@ -107,10 +145,10 @@ impl Buffer {
         }
     }
 
-    fn inflate(self) -> Result<Body, Failure> {
-        let mut plain = Self::new(self.limit, &self.reservation.in_flight);
-        plain.ceiling += self.reservation.counted;
-        plain.unpack(&self.bytes)
+    /// The plain form takes over the reservation of the packed one.
+    fn inflate(mut self) -> Result<Body, Failure> {
+        let packed = std::mem::take(&mut self.bytes);
+        self.unpack(&packed)
     }
 
     /// Fills it with what is `packed` in gzip.
@@ -139,9 +177,11 @@ impl Buffer {
         if announced > self.limit.0 {
             return Err(Failure::too_large(self.limit));
         }
-        self.bytes.reserve_exact(announced.min(UNCOUNTED));
+        self.expect(announced);
         while let Some(chunk) = response.chunk().await.map_err(|error| on_error(&error))? {
-            self.push(&chunk)?;
+            if !self.push(&chunk)? {
+                self.reservation.await_overdraft().await;
+            }
         }
         let encoding = response
             .headers()
@@ -151,6 +191,9 @@ impl Buffer {
             None | Some(b"" | b"identity") => Ok(self.finish()),
             _ if self.bytes.is_empty() => Ok(Body::default()),
             Some(b"gzip" | b"x-gzip") => {
+                if self.bytes.len() > UNCOUNTED {
+                    self.reservation.await_overdraft().await;
+                }
                 work::by_size(8 * self.bytes.len(), move || self.inflate()).await?
             }
             Some(other) => Err(Failure::invalid(format!(
@@ -163,6 +206,6 @@ impl Buffer {
 
 /// Unpacks a document that is itself a gzip file. Only `limit` bounds it, since it is no download.
 pub fn gunzip(packed: &[u8], limit: (usize, &'static str)) -> Result<Bytes, Failure> {
-    let plain = Buffer::new(limit, &InFlight::new(limit.0));
+    let plain = Buffer::new(limit, &InFlight::new(limit.0, Bulk::Document));
     Ok(plain.unpack(packed)?.bytes)
 }

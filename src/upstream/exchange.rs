@@ -6,7 +6,7 @@ use http::{HeaderMap, Method, StatusCode, header};
 use url::{Host, Position, Url};
 
 use super::{
-    Failure, Mirror, Reach, Request, Response, UrlDigest, Validator,
+    Bulk, Failure, Mirror, Reach, Request, Response, UrlDigest, Validator,
     address::literal,
     body::{Body, Buffer},
     client::{Reuse, Route},
@@ -139,12 +139,12 @@ impl Exchange<'_> {
             StatusCode::NOT_MODIFIED => Ok(Body::default()),
             status if status.is_success() => {
                 let limit = self.request.bulk.size_limit(&network.limits);
-                Buffer::new(limit, &network.in_flight)
+                Buffer::new(limit, network.in_flight(self.request.bulk))
                     .read(response, on_error)
                     .await
             }
             _ => {
-                let buffer = Buffer::new(ERROR_BODY, &network.in_flight);
+                let buffer = Buffer::new(ERROR_BODY, network.in_flight(Bulk::Document));
                 Ok(buffer.read(response, on_error).await.unwrap_or_default())
             }
         }

@@ -10,6 +10,7 @@ use parking_lot::Mutex;
 use tokio::sync::Semaphore;
 
 use super::{
+    Bulk,
     body::InFlight,
     health::{Health, HealthReport},
     via,
@@ -26,23 +27,32 @@ pub struct Network {
     /// One permit for each crawl that may run.
     pub crawls: Semaphore,
     pub(super) via: via::Token,
-    pub(super) in_flight: Arc<InFlight>,
+    /// Bulk downloads have room of their own, so that they never use up that of lookups.
+    documents_in_flight: Arc<InFlight>,
+    bulk_in_flight: Arc<InFlight>,
     /// A server's health lasts as long as any mount uses that server.
     health: Mutex<BTreeMap<HealthKey, Weak<Health>>>,
 }
 
 impl Network {
     pub fn new(clock: Clock, limits: Limits) -> Arc<Self> {
-        let in_flight = InFlight::new(limits.bodies_in_flight);
         let crawls = Semaphore::new(limits.concurrent_crawls.get());
         Arc::new(Self {
             clock,
             limits,
             crawls,
             via: via::Token::random(),
-            in_flight,
+            documents_in_flight: InFlight::new(limits.bodies_in_flight, Bulk::Document),
+            bulk_in_flight: InFlight::new(limits.bodies_in_flight, Bulk::Aggregate),
             health: Mutex::default(),
         })
+    }
+
+    pub(super) fn in_flight(&self, bulk: Bulk) -> &Arc<InFlight> {
+        match bulk {
+            Bulk::Document => &self.documents_in_flight,
+            Bulk::Aggregate => &self.bulk_in_flight,
+        }
     }
 
     /// Whether a request with these headers has been through this process before.
