@@ -105,7 +105,7 @@ impl Default for CacheSettings {
         let lifetimes = Lifetimes::default();
         Self {
             memory: 256 * MIB,
-            negative_memory: 16 * MIB,
+            negative_memory: 64 * MIB,
             dir: None,
             dir_size: 1024 * MIB,
             default_lifetime: Span(lifetimes.default),
