@@ -41,7 +41,7 @@ def _settings(files: Path, origin: Server) -> str:
         for feed in range(FEEDS)
     )
     collections = (f"{{ name = 'c{number}', select = {{ {rule} }} }}" for number, rule in enumerate(RULES))
-    return f"""cache.max_lifetime = '12s'
+    return f"""upstream.max_lifetime = '12s'
         [[mdq]]
         discovery = true
         signing = {{ certificate = '{files}/federation.pem', key = '{files}/federation.key' }}

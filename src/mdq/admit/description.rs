@@ -1,5 +1,7 @@
 //! What an entity says about itself for people to read, and for selections to go by.
 
+use std::sync::Arc;
+
 use super::Member;
 use crate::mdq::xml::{Flaw, Reader, Vocabulary};
 
@@ -32,7 +34,7 @@ pub struct Description {
 pub struct Labels {
     pub registrar: Option<String>,
     /// Each value of each entity attribute, after the attribute's name.
-    pub attributes: Vec<(String, String)>,
+    pub attributes: Vec<(Arc<str>, String)>,
 }
 
 /// The contents of `mdui:UIInfo`.
@@ -94,10 +96,15 @@ impl Description {
 }
 
 impl Labels {
+    pub fn weight(&self) -> usize {
+        let values = self.attributes.iter().map(|(_, value)| value.len());
+        size_of::<Self>() + size_of_val(&self.attributes[..]) + values.sum::<usize>()
+    }
+
     pub fn values_of<'a>(&'a self, attribute: &'a str) -> impl Iterator<Item = &'a str> {
         let attributes = self.attributes.iter();
         attributes
-            .filter(move |(name, _)| name == attribute.trim())
+            .filter(move |(name, _)| **name == *attribute.trim())
             .map(|(_, value)| &**value)
     }
 
@@ -144,10 +151,13 @@ impl Describer<'_> {
                 self.reader.skip()?;
                 continue;
             }
-            let name = self.attribute("Name").unwrap_or_default();
+            let name: Arc<str> = self.attribute("Name").unwrap_or_default().into();
             while self.reader.child()?.is_some() {
                 let value = self.reader.text()?;
-                self.found.labels.attributes.push((name.clone(), value));
+                self.found
+                    .labels
+                    .attributes
+                    .push((Arc::clone(&name), value));
             }
         }
         Ok(())
@@ -169,17 +179,22 @@ impl Describer<'_> {
         Ok(())
     }
 
-    /// A role, or an `AttributeConsumingService` within one.
     fn role(&mut self) -> Result<(), Flaw> {
         while let Some(child) = self.reader.child()? {
             match child.expanded_name() {
                 (Vocabulary::Metadata, "Extensions") => self.role_extensions()?,
-                (Vocabulary::Metadata, "AttributeConsumingService") => self.role()?,
-                (Vocabulary::Metadata, "ServiceName") => {
-                    let name = self.localized()?;
-                    self.found.service_names.extend(name);
-                }
+                (Vocabulary::Metadata, "AttributeConsumingService") => self.service()?,
                 _ => self.reader.skip()?,
+            }
+        }
+        Ok(())
+    }
+
+    fn service(&mut self) -> Result<(), Flaw> {
+        while let Some(child) = self.reader.child()? {
+            let text = self.localized()?;
+            if child.expanded_name() == (Vocabulary::Metadata, "ServiceName") {
+                self.found.service_names.extend(text);
             }
         }
         Ok(())

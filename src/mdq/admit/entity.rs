@@ -79,13 +79,12 @@ pub struct Extensions {
 pub struct Inherited {
     pub declarations: Arc<[Declaration]>,
     /// The `RegistrationInfo` of the innermost group that has one.
-    pub registration: Option<Fragment>,
+    pub registration: Option<Arc<Fragment>>,
     /// Each `Attribute` in the groups' `EntityAttributes`.
-    pub attributes: Vec<Fragment>,
+    pub attributes: Vec<Arc<Fragment>>,
 }
 
 /// An element of a group that is copied into the group's entities.
-#[derive(Clone)]
 pub struct Fragment {
     pub tag: StartTag,
     pub end: usize,
@@ -142,12 +141,30 @@ impl Entity {
             + 24 * self.own_prefixes.capacity()
             + 80 * self.id_uses.capacity()
             + published
+            + self
+                .labels
+                .get()
+                .into_iter()
+                .flatten()
+                .map(|own| own.weight())
+                .sum::<usize>()
     }
 }
 
 impl Inherited {
-    /// Each is copied into every entity and nested group, so their number must be bounded.
+    /// Each is copied into every entity and nested group, so their number and size must be bounded.
     pub const MOST_ATTRIBUTES: usize = 64;
+    pub const LARGEST: usize = 64 * 1024;
+
+    /// The most memory that a copy of it takes.
+    pub const WEIGHT: usize =
+        size_of::<Self>() + Self::MOST_ATTRIBUTES * size_of::<Arc<Fragment>>();
+
+    /// The length of the elements that each entity gets a copy of.
+    pub fn size(&self) -> usize {
+        let fragments = self.attributes.iter().chain(&self.registration);
+        fragments.map(|each| each.end - each.tag.start).sum()
+    }
 
     /// Whether any of its declarations is one that goes when an entity is written for signing.
     pub fn has_unsignable(&self) -> bool {

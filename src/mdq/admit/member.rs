@@ -53,8 +53,11 @@ impl<'a> Member<'a> {
         self.outline.text().slice(range)
     }
 
-    /// None if it cannot be read.
+    /// None if it is malformed.
     pub(super) fn labels(self) -> Option<&'a Labels> {
+        if self.entity.malformed.is_some() {
+            return None;
+        }
         let read = || Some(Box::new(Description::of(self)?.labels));
         self.entity.labels.get_or_init(read).as_deref()
     }

@@ -3,13 +3,17 @@
 use std::{borrow::Cow, sync::Arc};
 
 use bytes::Bytes;
+use http::HeaderValue;
 
 use super::{Entity, Member, Reason, reason::LeftOut, scan::scan};
 use crate::{
     cache::{Bounds, Subject, Weigh},
     clock::Timestamp,
     digest::leading,
-    mdq::xml::{self, Pinned, Reader, Verification, Verifier},
+    mdq::{
+        request::SAML,
+        xml::{self, Pinned, Reader, Verification, Verifier},
+    },
     reply::Representation,
     upstream::{Cause, Failure},
 };
@@ -30,7 +34,7 @@ pub struct Outline {
     pub is_well_formed: bool,
     /// The certificate whose key made that signature, if it was checked.
     pub verified_by: Option<Arc<Pinned>>,
-    /// The document as clients get it, if it arrived as a gzip file.
+    /// The document as clients get it, if it arrived as a gzip file or in a doubtful encoding.
     pub unpacked: Option<Arc<Representation>>,
     /// The rules of `select` and `exclude` that any of its entities matches.
     pub matched_rules: Vec<Arc<str>>,
@@ -92,6 +96,17 @@ impl Outline {
             left_out: Vec::new(),
         };
         Ok((outline, signed_by))
+    }
+
+    /// Has clients get its text in UTF-8, in place of the bytes that it came in. A signature stays valid.
+    pub(super) fn send_as_decoded(&mut self) {
+        let text = self.text.clone();
+        self.unpacked = Some(Arc::new(Representation::new(
+            text,
+            HeaderValue::from_static(SAML),
+        )));
+        self.charset = "utf-8";
+        self.transcoded = false;
     }
 
     pub(super) fn text(&self) -> &Bytes {

@@ -13,7 +13,7 @@ use crate::{
     digest::Fingerprint,
     mdq::{
         request::{SAML, Wanted},
-        xml::{METADATA, Verifier},
+        xml::{METADATA, Verifier, is_read_alike},
     },
     reply::Representation,
     text::printable,
@@ -176,13 +176,20 @@ impl Rules {
     }
 
     fn read(&self, body: &Bytes, expected: Expected) -> Result<(Outline, SignedBy), Failure> {
-        let read = |body: &Bytes| Outline::read(body, self.limits.nesting, self.verifier.as_ref());
+        let read = |body: &Bytes| {
+            let (mut outline, signed_by) =
+                Outline::read(body, self.limits.nesting, self.verifier.as_ref())?;
+            if self.verifier.is_some() && !is_read_alike(body) {
+                outline.send_as_decoded();
+            }
+            Ok((outline, signed_by))
+        };
         match expected {
             Expected::RemoteFeed | Expected::LocalFile if body.starts_with(GZIP_MAGIC) => {
                 let plain = gunzip(body, Bulk::Aggregate.size_limit(&self.limits))?;
                 let unpacked = Representation::new(plain, HeaderValue::from_static(SAML));
                 let (mut outline, signed_by) = read(unpacked.body())?;
-                outline.unpacked = Some(Arc::new(unpacked));
+                outline.unpacked.get_or_insert(Arc::new(unpacked));
                 Ok((outline, signed_by))
             }
             Expected::LocalFile if body.trim_ascii().is_empty() => {

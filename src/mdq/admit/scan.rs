@@ -9,7 +9,7 @@ use super::entity::{Entity, Extensions, Fragment, IdUse, Inherited, sha1};
 use crate::{
     cache::Bounds,
     clock::Timestamp,
-    mdq::xml::{Element, Flaw, Node, Reader, Verification, Vocabulary, time, trim},
+    mdq::xml::{Declaration, Element, Flaw, Node, Reader, Verification, Vocabulary, time, trim},
 };
 
 const NO_ENTITY_ID: &str = "it has no entityID";
@@ -20,6 +20,9 @@ const NO_ROOM: &str = "it is at a limit on nesting, attributes or namespaces";
 
 /// The attributes that are of the type `ID` in the schemas which metadata uses.
 const ID_ATTRIBUTES: [&str; 3] = ["ID", "Id", "xml:id"];
+
+/// What is kept of a document's entities and groups may take four times its size, and this much more.
+const SPARE_ALLOWANCE: usize = 4 * 1024 * 1024;
 
 /// What a pass has found.
 pub struct Scan {
@@ -75,6 +78,8 @@ struct Scanner<'a> {
     /// The open element that a group hands down.
     fragment: Option<Fragment>,
     in_signature: bool,
+    /// The memory that further entities, and copies of what they inherit, may take.
+    allowance: usize,
 }
 
 /// Reads all that is ahead of `reader`, and shows it to the `verification` too.
@@ -83,6 +88,7 @@ pub fn scan<'a>(
     verification: Option<&mut Verification<'a>>,
 ) -> Result<Scan, String> {
     let mut scanner = Scanner {
+        allowance: 4 * reader.size() + SPARE_ALLOWANCE,
         reader,
         found: Scan {
             bounds: Bounds::NONE,
@@ -111,6 +117,12 @@ impl<'a> Scanner<'a> {
             if let Some(verification) = &mut verification {
                 verification.take(&node, defect.as_ref(), &self.reader);
             }
+            // Its refusal is certain, so only whether it holds any entity at all is still of interest.
+            if !self.found.entities.is_empty()
+                && verification.as_ref().is_some_and(|own| own.has_failed())
+            {
+                return Ok(());
+            }
             if let Node::Start(element) = &node {
                 let frame = self.enter(element)?;
                 self.open.push(frame);
@@ -121,7 +133,7 @@ impl<'a> Scanner<'a> {
                 self.confine(defect.flaw)?;
             }
             match node {
-                Node::End(end) => self.leave(end),
+                Node::End(end) => self.leave(end)?,
                 Node::Finished => return Ok(()),
                 _ => {}
             }
@@ -180,7 +192,9 @@ impl<'a> Scanner<'a> {
         let own = self.cache_duration().unwrap_or(Bounds::NONE);
         group.bounds = group.bounds.and(own);
         if !self.reader.own_bindings().is_empty() {
-            Arc::make_mut(&mut group.inherited).declarations = self.reader.declarations().into();
+            let declarations = self.reader.declarations();
+            self.charge(Inherited::WEIGHT + weight_of(&declarations))?;
+            Arc::make_mut(&mut group.inherited).declarations = declarations.into();
         }
         if self.open.is_empty() {
             self.found.bounds = group.bounds;
@@ -329,38 +343,55 @@ impl<'a> Scanner<'a> {
         }
     }
 
-    fn leave(&mut self, end: usize) {
+    fn leave(&mut self, end: usize) -> Result<(), Flaw> {
         match self.open.pop() {
             Some(Frame::Group) => drop(self.groups.pop()),
             Some(Frame::Entity) => {
-                let entity = self.entity.take().map(|entity| Entity { end, ..entity });
-                self.found.entities.extend(entity);
+                if let Some(entity) = self.entity.take() {
+                    self.charge(entity.weight())?;
+                    self.found.entities.push(Entity { end, ..entity });
+                }
             }
             Some(Frame::Signature(start)) => {
                 self.in_signature = false;
                 if let Some(entity) = &mut self.entity {
                     entity.cuts.push(start..end);
+                    // Cutting it out could join the text on its two sides into "]]>".
+                    if self.reader.follows("]", start) {
+                        entity.malformed = Some("text stands before its signature".into());
+                    }
                 }
             }
-            Some(frame @ (Frame::Registration | Frame::Attribute)) => self.hand_down(frame, end),
+            Some(frame @ (Frame::Registration | Frame::Attribute)) => self.hand_down(frame, end)?,
             _ => {}
         }
+        Ok(())
+    }
+
+    fn charge(&mut self, bytes: usize) -> Result<(), Flaw> {
+        let left = self.allowance.checked_sub(bytes);
+        self.allowance = left.ok_or("it has too many entities or groups for its size")?;
+        Ok(())
     }
 
     /// Adds the fragment that ends at `end` to what its group's entities inherit.
-    fn hand_down(&mut self, frame: Frame, end: usize) {
+    fn hand_down(&mut self, frame: Frame, end: usize) -> Result<(), Flaw> {
         let (Some(fragment), Some(group)) = (self.fragment.take(), self.groups.last_mut()) else {
-            return;
+            return Ok(());
         };
-        let fragment = Fragment { end, ..fragment };
+        let fragment = Arc::new(Fragment { end, ..fragment });
         let inherited = Arc::make_mut(&mut group.inherited);
         if frame == Frame::Registration {
-            inherited.registration = Some(fragment);
+            inherited.registration = Some(Arc::clone(&fragment));
         } else if inherited.attributes.len() < Inherited::MOST_ATTRIBUTES {
-            inherited.attributes.push(fragment);
+            inherited.attributes.push(Arc::clone(&fragment));
         } else {
             group.malformed = Some("its groups have over 64 entity attributes");
         }
+        if inherited.size() > Inherited::LARGEST {
+            group.malformed = Some("its groups hand down over 64 KiB");
+        }
+        self.charge(Inherited::WEIGHT + weight_of(&fragment.declarations))
     }
 
     fn outer_group(&self) -> Group {
@@ -389,6 +420,11 @@ impl<'a> Scanner<'a> {
             ..Bounds::NONE
         })
     }
+}
+
+fn weight_of(declarations: &[Declaration]) -> usize {
+    let prefixes = declarations.iter().map(|each| each.prefix.len());
+    size_of_val(declarations) + prefixes.sum::<usize>()
 }
 
 /// Where those attributes of the latest start tag lie that have one of these `names`.

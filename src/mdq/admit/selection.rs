@@ -71,7 +71,10 @@ impl Selection {
             Some(&no_labels)
         };
         let Some(labels) = labels else {
-            return Some(Reason::Malformed("its extensions cannot be read".into()));
+            let flaw = entity.malformed.clone();
+            return Some(Reason::Malformed(
+                flaw.unwrap_or("its extensions cannot be read".into()),
+            ));
         };
         let selecting = first_match(&self.select, entity, labels, matches);
         let excluding = first_match(&self.exclude, entity, labels, matches);

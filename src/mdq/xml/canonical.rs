@@ -15,6 +15,9 @@ pub const EXCLUSIVE: &str = "http://www.w3.org/2001/10/xml-exc-c14n#";
 /// The output is handed on in pieces of about this size.
 const PIECE: usize = 32 * 1024;
 
+/// No document has more prefixes in force than this, so a longer list is not read on.
+const MOST_PREFIXES: usize = 1024;
+
 /// One way to make the canonical form.
 #[derive(Clone, Default)]
 pub struct Method {
@@ -61,7 +64,7 @@ impl Method {
             }
             _ => return None,
         };
-        let prefixes = prefix_list.split_ascii_whitespace();
+        let prefixes = prefix_list.split_ascii_whitespace().take(MOST_PREFIXES);
         let prefixes = prefixes.map(|prefix| if prefix == "#default" { "" } else { prefix });
         let mut inclusive_prefixes: Vec<_> = prefixes.map(String::from).collect();
         inclusive_prefixes.sort_unstable();
@@ -264,7 +267,9 @@ pub fn canonicalise_child(
         canonical.take(&reader.next()?, &reader);
         canonical.hand_on(&mut sink);
     }
-    Ok(())
+    // No one could verify a signature over what is not well-formed.
+    let defect = reader.take_defect().filter(|defect| !defect.can_be_signed);
+    defect.map_or(Ok(()), |defect| Err(defect.flaw))
 }
 
 fn sort_key<'a>(attribute: &'a Attribute<'_>) -> (&'a str, &'a str) {

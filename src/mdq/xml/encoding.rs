@@ -19,6 +19,24 @@ struct Declaration<'a> {
     encoding: Option<&'a str>,
 }
 
+/// Whether every parser reads `body` as we do. A signature does not cover the declaration, and parsers
+/// differ on legacy encodings, and on a declaration that contradicts the bytes.
+pub fn is_read_alike(body: &[u8]) -> bool {
+    let marked = text::sniff(body).map(|(encoding, _)| encoding);
+    let start = body.get(..4 * LONGEST_DECLARATION).unwrap_or(body);
+    let (start, _) = marked.unwrap_or(UTF_8).decode_with_bom_removal(start);
+    let label = Declaration::read(start.as_bytes())
+        .ok()
+        .and_then(|own| own.encoding);
+    match (marked, label.map(str::to_ascii_lowercase).as_deref()) {
+        (_, None) | (None, Some("iso-8859-1")) => true,
+        (None, Some("us-ascii")) => body.is_ascii(),
+        (_, Some("utf-8")) => marked.is_none_or(|own| own == UTF_8),
+        (Some(marked), Some("utf-16")) => marked != UTF_8,
+        _ => false,
+    }
+}
+
 /// The document in UTF-8 without mark or declaration, and the name of the charset that it came in.
 pub fn decode(body: &[u8]) -> Result<(Cow<'_, str>, &'static str), String> {
     let (text, charset) = transcode(body)?;

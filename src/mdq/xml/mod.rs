@@ -16,7 +16,7 @@ mod vocabulary;
 
 pub use self::{
     canonical::{EXCLUSIVE, canonicalise_child},
-    encoding::decode,
+    encoding::{decode, is_read_alike},
     reader::{Declaration, Element, Flaw, Node, Reader, StartTag},
     syntax::trim,
     tree::{Content, Tree},

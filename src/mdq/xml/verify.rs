@@ -122,6 +122,10 @@ impl<'a> Verification<'a> {
         }
     }
 
+    pub fn has_failed(&self) -> bool {
+        self.0.is_err()
+    }
+
     /// The certificate whose key has signed all that was read.
     pub fn finish(self) -> Result<Arc<Pinned>, Failure> {
         let result = self.0.and_then(Digesting::finish);

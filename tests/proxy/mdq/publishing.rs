@@ -153,6 +153,8 @@ async fn what_is_not_well_formed_inside_one_entity_costs_that_entity() {
         "<xⒶ/>",
         "R&D &nbsp; \u{1}",
         "<!-- -- -->",
+        "</Extensions>]]<Signature xmlns='http://www.w3.org/2000/09/xmldsig#'/>><Extensions>",
+        &format!("<{}/>", "x".repeat(1001)),
         &("<x>".repeat(200) + &"</x>".repeat(200)),
     ] {
         let members = [extended(A, extension), extended(B, "<ชื่อ xmlns='urn:v'/>")];
@@ -180,7 +182,14 @@ async fn no_one_can_spoil_one_entity_of_a_signed_feed_with_what_the_canonical_fo
         "",
         &key,
     );
-    for added in ["<SPSSODescriptor xmlns:v=''", "<!-- -- --><SPSSODescriptor"] {
+    let declarations: String = (0..300)
+        .map(|each| format!(" xmlns:p{each}='u:'"))
+        .collect();
+    for added in [
+        &format!("<SPSSODescriptor{declarations}"),
+        "<SPSSODescriptor xmlns:v=''",
+        "<!-- -- --><SPSSODescriptor",
+    ] {
         let upstream = Upstream::always(metadata(good.replacen("<SPSSODescriptor", added, 1)));
         let pinned = format!("{}, certificate = 'own.pem'", feed(&upstream));
         let proxy = Proxy::start_in(&folder, &mount_of("", &[&pinned])).await;
@@ -209,4 +218,57 @@ async fn a_merge_that_cannot_be_built_is_a_problem() {
         proxy.get("/mdq/entities").await.expect(502, cause);
         assert!(proxy.status().await["problems"].to_string().contains(cause));
     }
+}
+
+#[tokio::test]
+async fn a_verified_document_whose_declaration_others_would_read_differently_is_sent_as_it_was_read()
+ {
+    let folder = Folder::new();
+    let (key, _) = signing(&folder);
+    let good = signed(&entity(A, "~"), "", &key);
+    let good = &good[good.find("<Entity").unwrap()..];
+    for (label, is_passed_on) in [("UTF-8", true), ("Shift_JIS", false), ("UTF-16", false)] {
+        let declared = format!("<?xml version='1.0' encoding='{label}'?>{good}");
+        let upstream = Upstream::always(metadata(declared.clone()));
+        let pinned = format!("url = '{}', certificate = 'own.pem'", upstream.url);
+        let proxy = Proxy::start_in(&folder, &mount_of("", &[&pinned])).await;
+        assert_eq!(
+            proxy.entity(A).await.text(),
+            if is_passed_on { &declared } else { good }
+        );
+    }
+}
+
+#[tokio::test]
+async fn a_feed_whose_outline_would_be_many_times_its_size_is_refused() {
+    let declarations: String = (0..200)
+        .map(|each| format!(" xmlns:p{each}='u:'"))
+        .collect();
+    let group =
+        "<EntitiesDescriptor xmlns:a='u:'><EntityDescriptor entityID='a'/></EntitiesDescriptor>";
+    for body in [
+        aggregate(&declarations, &[group.repeat(2000)]),
+        aggregate("", &["<EntityDescriptor/>".repeat(50_000)]),
+    ] {
+        let upstream = Upstream::always(metadata(body));
+        let proxy = Proxy::start(&mount_of("", &[&feed(&upstream)])).await;
+        proxy
+            .entity(A)
+            .await
+            .expect(502, "too many entities or groups");
+    }
+}
+
+#[tokio::test]
+async fn a_selection_does_not_descend_into_an_entity_that_is_too_deep() {
+    let nested =
+        "<AttributeConsumingService>".repeat(4000) + &"</AttributeConsumingService>".repeat(4000);
+    let deep = with_first_child(
+        &entity(A, ""),
+        &format!("<SPSSODescriptor>{nested}</SPSSODescriptor>"),
+    );
+    let upstream = Upstream::always(metadata(aggregate("", &[deep, entity(B, "v1")])));
+    let selecting = feed(&upstream) + ", exclude = { category = 'urn:x' }";
+    let proxy = Proxy::start(&mount_of("", &[&selecting])).await;
+    proxy.entity(A).await.expect(404, "limits.nesting");
 }

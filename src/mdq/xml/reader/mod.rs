@@ -9,8 +9,8 @@ use std::{borrow::Cow, ops::Range};
 
 use quick_xml::events::Event;
 
-use self::start_tag::Binding;
 pub use self::start_tag::{Attribute, Declaration, Element, StartTag};
+use self::start_tag::{Binding, LONGEST_NAME};
 use super::syntax;
 
 /// Reading fails at this depth, whatever `limits.nesting` is.
@@ -146,6 +146,18 @@ impl<'a> Reader<'a> {
         self.defect.take()
     }
 
+    /// The length of the whole text.
+    pub fn size(&self) -> usize {
+        self.text.len()
+    }
+
+    /// Whether this `ending` stands just before `position`.
+    pub fn follows(&self, ending: &str, position: usize) -> bool {
+        self.text
+            .get(..position)
+            .is_some_and(|before| before.ends_with(ending))
+    }
+
     /// How many elements are open.
     pub fn depth(&self) -> usize {
         self.open.len()
@@ -228,7 +240,7 @@ impl<'a> Reader<'a> {
         let (target, data) = text.split_once(syntax::is_space).unwrap_or((text, ""));
         if target.eq_ignore_ascii_case("xml") {
             self.note_ill_formed("an XML declaration is malformed or out of place");
-        } else if syntax::split_name(target) != Some(("", target)) {
+        } else if syntax::split_name(target) != Some(("", target)) || target.len() > LONGEST_NAME {
             self.note("the target of a processing instruction is malformed");
         }
         Node::Instruction(target, data.trim_start_matches(syntax::is_space))

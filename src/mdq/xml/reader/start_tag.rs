@@ -13,6 +13,10 @@ use crate::mdq::xml::{
 /// More attributes and declarations in one tag are a defect.
 const MOST_ATTRIBUTES: usize = 256;
 
+/// Java's parsers refuse a longer one by default.
+pub const LONGEST_NAME: usize = 1000;
+const LONGEST_PREFIX: usize = LONGEST_NAME - "xmlns:".len();
+
 /// Lookups among bindings and attributes are linear, so reading fails with more than this.
 const MOST_NAMES: usize = 1024;
 
@@ -188,7 +192,13 @@ impl<'a> Reader<'a> {
             }
         }
         if self.attributes.len() + self.own_bindings().len() > MOST_ATTRIBUTES {
-            self.note(format!("an element has over {MOST_ATTRIBUTES} attributes"));
+            let flaw = format!("an element has over {MOST_ATTRIBUTES} attributes");
+            // Declarations that nothing uses may have been added after signing.
+            if self.attributes.len() > MOST_ATTRIBUTES {
+                self.note(flaw);
+            } else {
+                self.note_ill_formed(flaw);
+            }
         }
         Ok(())
     }
@@ -220,7 +230,9 @@ impl<'a> Reader<'a> {
 
     /// By the constraints of Namespaces in XML 1.0, section 3.
     fn bind(&mut self, prefix: &'a str, namespace: Cow<'a, str>, span: Range<usize>) {
-        if self.own_bindings().iter().any(|own| own.prefix == prefix) {
+        if prefix.len() > LONGEST_PREFIX {
+            self.note_ill_formed(format!("a prefix has over {LONGEST_PREFIX} bytes"));
+        } else if self.own_bindings().iter().any(|own| own.prefix == prefix) {
             self.note_ill_formed("a namespace declaration is a duplicate");
         } else if namespace.is_empty() && !prefix.is_empty() {
             self.note_ill_formed("a prefix is bound to no namespace");
@@ -259,6 +271,9 @@ impl<'a> Reader<'a> {
     }
 
     fn split_name(&mut self, name: &'a str) -> (&'a str, &'a str) {
+        if name.len() > LONGEST_NAME {
+            self.note(format!("a name has over {LONGEST_NAME} bytes"));
+        }
         syntax::split_name(name).unwrap_or_else(|| {
             self.note("a name is malformed");
             ("", name)
