@@ -128,6 +128,18 @@ class Proxy:
             if is_due and self.is_up.wait(1):
                 self.ask(dice.choice(self.questions[group]))
 
+    def keep_hogging(self, done: threading.Event, dice: random.Random) -> None:
+        """A greedy client, each of whose requests has the proxy keep something new. It must cost the others nothing."""
+        while not done.wait(0.01):
+            number = dice.randrange(100, 1_000_000)
+            target = dice.choice([f"/resolver/collection?limit={number}", "/mdq/entities"])
+            client = self._client()
+            try:
+                if self.is_up.is_set():
+                    client.get(target, {"Accept": f"application/x-{number}, application/json"})
+            except CONNECTION_ERRORS:
+                client.connection.close()
+
     def keep_watching(self, done: threading.Event) -> None:
         """A heartbeat passes through this process and the proxy, so it is late if either gets no turn to run."""
         last = self.upstreams.now()

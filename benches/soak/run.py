@@ -130,12 +130,13 @@ def run(seconds: int, seed: int, pause: float) -> Outcome:
         reloaded = Proxy("reloaded", stack, upstreams, key)
         restarted = Proxy("restarted", stack, upstreams, key)
         clients = list(itertools.product(reloaded.questions, range(CLIENTS_PER_GROUP)))
-        with ThreadPoolExecutor(2 * (len(clients) + 2)) as pool, ExitStack() as ending:
+        with ThreadPoolExecutor(2 * (len(clients) + 3)) as pool, ExitStack() as ending:
             ending.callback(done.set)
             jobs = []
             for proxy in (reloaded, restarted):
                 dice = random.Random(f"{seed} {proxy.name}")
                 jobs.append(pool.submit(proxy.keep_watching, done))
+                jobs.append(pool.submit(proxy.keep_hogging, done, random.Random(seed)))
                 jobs.append(pool.submit(_keep_operating, proxy, done, dice, proxy is restarted))
                 for group, number in clients:
                     dice = random.Random(f"{seed} {proxy.name} {group} {number}")

@@ -152,7 +152,8 @@ class Handler(BaseHTTPRequestHandler):
             return
         version = Version(self.server.name, epoch_at(now))
         body = upstreams.document(version, unquote(url.path), dict(parse_qsl(url.query)))
-        self._send(200 if body else 404, body or b"")
+        wanted = self.headers.get("Accept", "")
+        self._send(200 if body else 404, body or b"", wanted if wanted.startswith("application/x-") else None)
 
     def _fail(self, manner: str) -> None:
         if manner == "503":
@@ -163,12 +164,14 @@ class Handler(BaseHTTPRequestHandler):
             time.sleep(TIMEOUT + 1 if manner == "hang" else 0)
             self.close_connection = True
 
-    def _send(self, status: int, body: bytes) -> None:
+    def _send(self, status: int, body: bytes, content_type: str | None = None) -> None:
         tag = f'"{zlib.crc32(body)}"'
         unchanged = status == 200 and self.headers["If-None-Match"] == tag
         # Without a Date, whose whole seconds would cost a document up to half of its lifetime.
         self.send_response_only(304 if unchanged else status)
         for name, value in {"ETag": tag, "Cache-Control": f"max-age={LIFETIME}", "Content-Length": len(body)}.items():
             self.send_header(name, str(value))
+        if content_type:
+            self.send_header("Content-Type", content_type)
         self.end_headers()
         self.wfile.write(b"" if unchanged else body)

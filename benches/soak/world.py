@@ -110,7 +110,7 @@ def questions(urls: Mapping[str, str]) -> dict[str, list[Question]]:
 def configuration(urls: Mapping[str, str], keys: Path, reloads: int) -> str:
     """The entities take about three times `cache.memory`. A setting differs from each reload to the next."""
     return f"""
-        cache = {{ dir = 'store', dir_size = '128 MiB', memory = '768 KiB', slow_wait = '{TIMEOUT * 500}ms' }}
+        cache = {{ dir = 'store', dir_size = '6 MiB', memory = '768 KiB', slow_wait = '{TIMEOUT * 500}ms' }}
 
         [upstream]
         max_concurrent = {24 + reloads % 8}

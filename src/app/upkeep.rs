@@ -24,7 +24,7 @@ pub fn keep_fresh(proxy: &Arc<Proxy>, admin: &Arc<Admin>, ready: &CancellationTo
     let ended = CancellationToken::new();
     let mut first_loads = Vec::new();
     for mount in &proxy.gateway.load().mounts {
-        let first_load = load(Arc::clone(mount)).shared();
+        let first_load = load(Arc::clone(mount)).boxed().shared();
         first_loads.push(first_load.clone());
         spawn_until(&ended, work_ahead(Arc::clone(mount)));
         let mount = Arc::clone(mount);
@@ -60,6 +60,7 @@ async fn announce_readiness(proxy: &Proxy, tried: &CancellationToken) {
 /// Starts the chores that last until the process stops.
 pub fn keep_house(proxy: &Arc<Proxy>, admin: &Arc<Admin>, stop: &CancellationToken) {
     spawn_until(stop, sweep(Arc::clone(proxy)));
+    spawn_until(stop, audit(Arc::clone(proxy)));
     spawn_until(stop, monitor(Arc::clone(admin)));
 }
 
@@ -80,6 +81,13 @@ async fn refresh(mount: Arc<Mount>) {
         sleep(KEEP_FRESH_EVERY).await;
         // Spawned, so that one long crawl holds up nothing else.
         tokio::spawn(load(Arc::clone(&mount)));
+    }
+}
+
+async fn audit(proxy: Arc<Proxy>) {
+    loop {
+        sleep(KEEP_FRESH_EVERY).await;
+        proxy.cache.audit().await;
     }
 }
 

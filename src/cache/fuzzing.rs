@@ -2,7 +2,7 @@
 
 use bytes::Bytes;
 
-use super::{Bounds, FormerKey, Freshness, Origin, Payload, store::Record};
+use super::{Bounds, FormerKey, Freshness, Origin, Payload, Stored, store::Record};
 use crate::{clock::Timestamp, digest::Fingerprint};
 
 /// No header may cause a panic.
@@ -65,7 +65,7 @@ pub fn record(input: &[u8]) {
     let Some(record) = decode(input, former_key()) else {
         return;
     };
-    let _ = Payload::from_record(&record.body);
+    let _ = Payload::from_record(&value_of(&record));
     let validators = record.head.validators;
     validators.validator();
     for bounds in [None, Some(Bounds::NONE)] {
@@ -73,6 +73,14 @@ pub fn record(input: &[u8]) {
         let freshness =
             Freshness::new(&validators.terms, bounds, &rules, record.head.received, 0.5);
         freshness.is_fresh(Timestamp::from_seconds(1 << 31));
+    }
+}
+
+fn value_of(record: &Record) -> Stored {
+    Stored {
+        preface: record.preface.clone(),
+        bytes: record.body.clone(),
+        digest: None,
     }
 }
 
@@ -101,7 +109,7 @@ mod tests {
         ] {
             record(seed);
             let stored = decode(seed, former_key()).unwrap();
-            let payload = Payload::from_record(&stored.body).unwrap();
+            let payload = Payload::from_record(&value_of(&stored)).unwrap();
             assert_eq!(payload.body, "<a/>");
         }
     }

@@ -57,6 +57,8 @@ pub struct RulesTag {
     checks: [u8; 8],
     /// The lifetimes, and the servers and authorities that are trusted.
     settings: [u8; 8],
+    /// Whether the check includes a signature by keys that the operator has pinned.
+    pub has_pinned_keys: bool,
 }
 
 impl RulesTag {
@@ -85,6 +87,13 @@ impl<V> Namespace<V> {
     pub fn checked_by(mut self, settings: Fingerprint) -> Self {
         let rules = &mut self.0.any.rules;
         rules.checks = settings.with(rules.checks).finish().short();
+        self
+    }
+
+    /// Says whether those settings include pinned keys. A store does not let what no such key has
+    /// verified replace what one has.
+    pub fn with_pinned_keys(mut self, has_any: bool) -> Self {
+        self.0.any.rules.has_pinned_keys = has_any;
         self
     }
 
@@ -151,6 +160,18 @@ impl AnyKey {
         let mut key = Self::default();
         key.topic.subject = Subject(inputs.short());
         key
+    }
+
+    /// Holds a place in memory, and no value. Every other key has an identity or a subject.
+    pub(super) fn ballast(number: u8) -> Self {
+        Self {
+            form: number,
+            ..Self::default()
+        }
+    }
+
+    pub(super) fn is_ballast(&self) -> bool {
+        self.without_form() == Self::default()
     }
 
     /// What the document is filed under, which all forms share.

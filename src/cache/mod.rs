@@ -11,7 +11,7 @@
 //!
 //! **Kept warm.** These are fetched values that are renewed while no client asks. A [`Resident`] is
 //! one that stays fresh, beside the memory budget. A [`Reserve`] is a set that stays good enough to
-//! stand in during an outage.
+//! stand in during an outage. A [`Shelf`] keeps such a set from eviction.
 //!
 //! A fresh `entry` in `memory` is a hit. Otherwise the caller joins the key's `flight`, which runs a
 //! `fill`: it looks for a later copy, from before a reload or in a `store`, and else asks the `source`.
@@ -44,6 +44,7 @@ use self::{
     fill::stale::StaleLog,
     memory::{Contents, placement::Placement},
     store::Store,
+    warm::audit::Audits,
 };
 pub use self::{
     computed::{Computed, Keep, Memo, Memoized},
@@ -56,7 +57,7 @@ pub use self::{
     },
     fill::{stale::StaleUse, waiting::Wait},
     key::{Key, Namespace, Subject},
-    memory::budgets::Usage,
+    memory::partition::Usage,
     removal::purge::Purge,
     source::{
         Source, Stored,
@@ -69,6 +70,7 @@ pub use self::{
     warm::{
         reserve::{Reservation, Reserve},
         resident::Resident,
+        shelf::Shelf,
     },
 };
 use crate::{
@@ -85,6 +87,7 @@ pub struct Cache {
     pub changes: Arc<ChangeLog>,
     contents: Arc<Contents>,
 
+    audits: Audits,
     stale: StaleLog,
     /// Records on their way to the stores, whose clients have been answered already.
     writes: TaskTracker,
@@ -105,12 +108,12 @@ pub struct CacheReport {
 
 impl Cache {
     pub fn in_memory(config: &Config, network: Arc<Network>) -> Self {
-        let most_flights = network.limits.waiting_requests.get();
         Self {
-            contents: Arc::new(Contents::new(&config.cache, most_flights, &network.clock)),
+            contents: Arc::new(Contents::new(config, &network)),
             changes: Arc::new(ChangeLog::new(&network.clock)),
             network,
 
+            audits: Audits::default(),
             stale: StaleLog::default(),
             writes: TaskTracker::new(),
             stores: Vec::new(),
@@ -142,8 +145,11 @@ impl Cache {
         source: impl FnOnce() -> S,
     ) -> Result<Answer<S::Value>, Failure> {
         let copy = self.contents.memory.get(key).map(Guard::from_inner);
-        self.answer(key, copy, wait, || (Placement::Budget, Arc::new(source())))
-            .await
+        let placed = || {
+            let source = source();
+            (Placement::in_budget(&source), Arc::new(source))
+        };
+        self.answer(key, copy, wait, placed).await
     }
 
     /// Revalidates the entry for `key`, even if it is fresh, and even if only a store has it.
@@ -155,14 +161,15 @@ impl Cache {
         let source = Arc::new(source);
         let mut seen = self.peek(key);
         if seen.is_none() {
-            let placed = || (Placement::Budget, Arc::clone(&source));
+            let placed = || (Placement::in_budget(&*source), Arc::clone(&source));
             let answer = self.answer(key, None, Wait::Fully, placed).await?;
             match answer.validity().outcome {
                 Outcome::Hit | Outcome::Stored | Outcome::Stale => seen = Some(answer.into_entry()),
                 _ => return Ok(answer),
             }
         }
-        self.revalidate(key, Placement::Budget, source, seen).await
+        self.revalidate(key, Placement::in_budget(&*source), source, seen)
+            .await
     }
 
     /// The copy for `key` from memory or a store, however stale. The upstream is asked only if there
@@ -173,18 +180,26 @@ impl Cache {
         key: &Key<S::Value>,
         source: S,
     ) -> Result<Answer<S::Value>, Failure> {
-        note_read(&key.topic);
-        self.reserve_since(key, source, None, async {}).await
+        let result = self.reserve_since(key, source, None, async {}).await;
+        note_read(key, result.as_ref().ok().and_then(Answer::asked));
+        result
     }
 
-    /// Whether a reserve of this size can be kept, in memory or in a store.
-    pub fn has_room_for(&self, bytes: usize) -> bool {
-        !self.stores.is_empty() || bytes <= self.contents.memory.document_budget()
+    /// The `cache.memory` that a reserve of so many bytes needs, if it has no store and that is too small.
+    pub fn memory_needed_for(&self, bytes: usize) -> Option<usize> {
+        let is_short = self.stores.is_empty() && bytes > self.contents.memory.documents.pins.room;
+        is_short.then_some(bytes.div_ceil(7) * 8)
+    }
+
+    /// Checks that the stores hold all that is kept warm, and gives them what they lack. To be called
+    /// about once a second.
+    pub async fn audit(&self) {
+        self.audit_if_due().await;
     }
 
     /// What memory holds for `key`, however old.
     pub fn peek<V: Value>(&self, key: &Key<V>) -> Option<Arc<Entry<V>>> {
-        note_read(&key.topic);
+        note_read(key, None);
         self.contents.memory.get(key)
     }
 
@@ -238,10 +253,12 @@ impl Cache {
     pub fn report(&self) -> CacheReport {
         let (documents, absences) = self.contents.memory.usage();
         let stores = self.stores.iter().map(Store::report).collect();
+        let mut concerns = self.contents.memory.concerns(self.network.clock.uptime());
+        concerns.extend(self.audits.concerns());
         CacheReport {
             documents,
             absences,
-            concerns: self.contents.memory.concerns(self.network.clock.uptime()),
+            concerns,
             fetches_under_way: self.contents.flights.count(),
             stores,
         }

@@ -183,7 +183,8 @@ fn namespace(
     let classic_keys = pinned.map(|keys| keys.classic_digest);
     let former_key = FormerKey::federation(&origin, kind.clone(), classic_keys, given_urls);
     let namespace = Namespace::of(&origin, kind.with_all(given_urls))
-        .checked_by(Fingerprint::new("pins").with_all(pinned.map(|keys| keys.digest)));
+        .checked_by(Fingerprint::new("pins").with_all(pinned.map(|keys| keys.digest)))
+        .with_pinned_keys(pinned.is_some());
     (namespace, former_key)
 }
 

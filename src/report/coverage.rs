@@ -14,12 +14,15 @@ pub struct Coverage {
     pub held: usize,
     /// Those whose turn has not come yet.
     pub pending: usize,
-    /// Those that the upstream lacks or has failed to give, and those that have been evicted.
+    /// Those that the upstream lacks or has failed to give, and those that have been lost.
     pub missing: usize,
     /// What all of them take in memory, estimated while some are pending.
     pub bytes: usize,
-    /// False if that is more than `cache.memory`, and there is no store.
+    /// False if memory has no room for that, and there is no store.
     pub fits: bool,
+    /// The `cache.memory` that it would fit into then.
+    #[serde(skip)]
+    memory_needed: usize,
     pub last_error: Option<String>,
     /// Why it is not known which items are wanted, if it is not.
     pub index_error: Option<String>,
@@ -33,12 +36,18 @@ impl Coverage {
         }
     }
 
+    pub fn note_memory_needed(&mut self, needed: Option<usize>) {
+        self.fits = needed.is_none();
+        self.memory_needed = needed.unwrap_or(0);
+    }
+
     /// Progress is no concern: only what will not mend by waiting is.
     pub fn concern(&self) -> Option<Concern> {
         if !self.fits {
-            let size = ByteSize(self.bytes as u64);
-            let cause =
-                format!("the reserve of {size} does not fit in memory, and there is no store");
+            let size = ByteSize(self.memory_needed as u64);
+            let cause = format!(
+                "the reserve does not fit in memory, and there is no store: it needs a cache.memory of {size}"
+            );
             return Some(self.warning(cause, "raise cache.memory, or set cache.dir"));
         }
         if let Some(error) = &self.index_error {
@@ -56,7 +65,7 @@ impl Coverage {
         if let Some(error) = &self.last_error {
             cause += &format!(": {error}");
         }
-        let remedy = "they would fail in an outage; check that the responder has them";
+        let remedy = "they would fail in an outage; check that the responder has them, and that the stores work";
         Some(self.warning(cause, remedy))
     }
 

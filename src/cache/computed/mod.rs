@@ -10,12 +10,12 @@ mod reads;
 use std::{any::type_name, marker::PhantomData, sync::Arc, time::Duration};
 
 pub use self::memo::{Memo, Memoized};
-pub(super) use self::reads::note_read;
+pub(super) use self::reads::{note_read, record_reads};
 use super::{
     Cache, Weigh,
     entry::AnyEntry,
     flight::{Flights, Progress, Reporter},
-    key::{AnyKey, Topic},
+    key::AnyKey,
     memory::Contents,
 };
 use crate::{
@@ -66,7 +66,7 @@ impl<V> Obtained<V> {
 struct Kept<V> {
     value: Arc<V>,
     /// The entries that its builder has read from the cache.
-    reads: Box<[Topic]>,
+    reads: Box<[AnyKey]>,
     /// The time in which it may be used. A clock that is set back leaves it too.
     built: Timestamp,
     until: Timestamp,
@@ -115,7 +115,9 @@ impl<V: Weigh> Computed<V> {
             }
         };
         // The caller may be a builder itself.
-        kept.reads.iter().for_each(note_read);
+        for key in &kept.reads {
+            note_read(key, None);
+        }
         Ok(Obtained {
             value: Arc::clone(&kept.value),
             was_built,
@@ -140,7 +142,7 @@ async fn run<V: Weigh>(
         return reporter.finish(Progress::Done(kept, Outcome::Hit));
     }
     let purges = contents.purges.count();
-    let (result, reads) = reads::record(building).await;
+    let (result, reads) = record_reads(building).await;
     let (value, keep) = match result {
         Ok(built) => built,
         Err(failure) => return reporter.finish(Progress::Failed(failure, None)),
@@ -153,7 +155,7 @@ async fn run<V: Weigh>(
     };
     let kept = Arc::new(Kept {
         value: Arc::new(value),
-        reads,
+        reads: reads.into_keys().collect(),
         built,
         until,
     });
@@ -185,7 +187,7 @@ impl<V: Weigh> AnyEntry for Kept<V> {
         false
     }
 
-    fn made_from(&self) -> &[Topic] {
+    fn made_from(&self) -> &[AnyKey] {
         &self.reads
     }
 }

@@ -6,7 +6,7 @@ use arc_swap::Guard;
 
 use crate::{
     cache::Entry,
-    clock::Timestamp,
+    clock::{LogicalTime, Timestamp},
     reply::{Outcome, Storable, Validity},
     upstream::{ErrorAnswer, Failure},
 };
@@ -57,6 +57,11 @@ impl<V> Answer<V> {
 
     pub(in crate::cache) fn entry(&self) -> &Entry<V> {
         &self.entry
+    }
+
+    /// When its document was asked for. None for an absence.
+    pub(in crate::cache) fn asked(&self) -> Option<LogicalTime> {
+        self.value().map(|_| self.entry.provenance.asked)
     }
 
     pub(in crate::cache) fn into_entry(self) -> Arc<Entry<V>> {

@@ -20,7 +20,7 @@ use parking_lot::Mutex;
 
 use crate::{
     backoff::Backoff,
-    cache::{Freshness, Validators, Value, Weigh, entry::filing::Filing, key::Topic},
+    cache::{Freshness, Validators, Value, entry::filing::Filing, key::AnyKey},
     clock::{LogicalTime, Timestamp, Uptime},
     digest::Digest,
     reply::{Outcome, Validity},
@@ -173,7 +173,7 @@ impl<V: Value + ?Sized> Entry<V> {
 
 impl<V: Value> Entry<V> {
     /// The same entry for a store, which need not know the type of its value.
-    pub(in crate::cache) fn erased(&self) -> Entry<dyn Value> {
+    pub(in crate::cache) fn for_stores(&self) -> Entry<dyn Value> {
         let value = self.value.clone().map(|value| value as Arc<dyn Value>);
         let mut entry = Entry::new(value, self.freshness, self.validators.clone());
         entry.provenance = self.provenance.clone();
@@ -188,13 +188,22 @@ pub trait AnyEntry: Any + Send + Sync {
     fn keep_until(&self) -> Timestamp;
     fn is_absence(&self) -> bool;
 
+    /// None for a computed value.
+    fn erased(&self) -> Option<Entry<dyn Value>> {
+        None
+    }
+
     /// For a computed value: the entries whose purge drops it too.
-    fn made_from(&self) -> &[Topic] {
+    fn made_from(&self) -> &[AnyKey] {
         &[]
     }
 }
 
-impl<V: Weigh> AnyEntry for Entry<V> {
+impl<V: Value> AnyEntry for Entry<V> {
+    fn erased(&self) -> Option<Entry<dyn Value>> {
+        Some(self.for_stores())
+    }
+
     fn weight(&self) -> usize {
         let value = self.value.as_deref().map_or(0, V::weight);
         size_of::<Self>() + self.validators.weight() + value

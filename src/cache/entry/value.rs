@@ -2,6 +2,8 @@
 
 use std::sync::Arc;
 
+use bytes::Bytes;
+
 use crate::{clock::Timestamp, digest::Digest, reply::Representation};
 
 /// Has the cache weigh a value again.
@@ -38,4 +40,25 @@ pub trait Value: Weigh {
 
     /// Appends what its source needs to restore it.
     fn write_to(&self, record: Vec<u8>) -> postcard::Result<Vec<u8>>;
+
+    /// The same in two parts, for a large value: a short preface, and a body that a revalidation leaves
+    /// as it is. The body should share the value's memory.
+    fn write_apart(&self) -> postcard::Result<(Vec<u8>, Bytes)> {
+        Ok((Vec::new(), self.write_to(Vec::new())?.into()))
+    }
+}
+
+#[cfg(test)]
+impl Value for () {
+    fn digest(&self) -> &Digest {
+        &Digest::NONE
+    }
+
+    fn expiry(&self) -> Timestamp {
+        Timestamp::NEVER
+    }
+
+    fn write_to(&self, record: Vec<u8>) -> postcard::Result<Vec<u8>> {
+        Ok(record)
+    }
 }

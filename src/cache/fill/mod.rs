@@ -19,7 +19,7 @@ use super::{
     entry::filing::Filing,
     flight::{Flight, Progress, Reporter},
     memory::{Admission, placement::Placement},
-    store::{Encoded, Lease, Record, RecordKey},
+    store::{Draft, Encoded, LARGE_BODY, Lease, Rank, RecordKey},
 };
 use crate::{clock::LogicalTime, reply::Outcome, upstream::Failure};
 
@@ -53,9 +53,8 @@ impl Cache {
         wait: Wait,
         source: impl FnOnce() -> (Placement<S::Value>, Arc<S>),
     ) -> Result<Answer<S::Value>, Failure> {
-        note_read(&key.topic);
         let now = self.now();
-        match copy {
+        let result = match copy {
             Some(entry) if entry.freshness.is_fresh(now) => {
                 if entry.take_refresh(now) {
                     let (placement, source) = source();
@@ -69,7 +68,9 @@ impl Cache {
                 Box::pin(self.await_fill(key, placement, source, copy.map(Guard::into_inner), wait))
                     .await
             }
-        }
+        };
+        note_read(key, result.as_ref().ok().and_then(Answer::asked));
+        result
     }
 
     /// `seen` is the copy that the caller has found wanting. If that has been evicted meanwhile, its
@@ -87,15 +88,11 @@ impl Cache {
     }
 
     pub(super) async fn write_withdrawal(&self, key: &RecordKey, at: LogicalTime) {
-        let record = Record::withdrawal(at, self.now());
-        self.write(key, record, self.stores.len()).await;
-    }
-
-    /// Gives `record` to so many of the stores, from the first.
-    async fn write(&self, key: &RecordKey, record: Option<Encoded>, stores: usize) {
-        let Some(record) = record else { return };
-        for store in self.stores.iter().take(stores) {
-            store.put(key, &record).await;
+        let Some(record) = Encoded::withdrawal(at, self.now()) else {
+            return;
+        };
+        for store in &self.stores {
+            store.put_encoded(key, record.clone()).await;
         }
     }
 
@@ -182,18 +179,31 @@ impl<S: Source> Fill<S> {
     }
 
     async fn write_copy(&self) {
-        if let Some(copy) = &self.copy
-            && self.stores_lacking_copy > 0
-        {
-            let withdrawn = self
-                .cache
-                .contents
-                .withdrawals
-                .last(&self.record_key.present);
-            let record = Record::encode(copy.erased(), withdrawn).await;
-            self.cache
-                .write(&self.record_key, record, self.stores_lacking_copy)
-                .await;
+        let Some(copy) = self.copy.as_ref().filter(|_| self.stores_lacking_copy > 0) else {
+            return;
+        };
+        let Cache {
+            contents,
+            audits,
+            stores,
+            ..
+        } = &*self.cache;
+        let stored = &self.record_key.present;
+        let rank = if contents.is_reserved(stored) {
+            Rank::Reserved
+        } else if self.source.is_optional() {
+            Rank::Optional
+        } else {
+            Rank::Ordinary
+        };
+        let _writing = (rank == Rank::Reserved).then(|| audits.note_writing(*stored));
+        let withdrawn = contents.withdrawals.last(stored);
+        let draft = Arc::new(Draft::new(&self.key, copy.for_stores(), rank, withdrawn));
+        for store in stores.iter().take(self.stores_lacking_copy) {
+            store.put(&self.record_key, &draft).await;
+        }
+        if rank == Rank::Reserved && self.source.is_bulk() && draft.size() > LARGE_BODY {
+            audits.hasten();
         }
     }
 }

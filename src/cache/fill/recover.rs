@@ -32,7 +32,7 @@ pub fn without_check<S: Source>(
     key: &Key<S::Value>,
     sibling: &Sibling<S::Value>,
 ) -> Result<Entry<S::Value>, Failure> {
-    if sibling.entry.value.is_some() && !key.rules.checks_like(&sibling.rules) {
+    if needing_check(source, key, sibling).is_some() {
         return Err(Failure::busy("it has to be checked again"));
     }
     require_trust(source, &sibling.entry.provenance)?;
@@ -47,9 +47,7 @@ pub async fn from_sibling<S: Source>(
 ) -> Result<Entry<S::Value>, Failure> {
     require_trust(source, &sibling.entry.provenance)?;
     let mut candidate = Candidate::of(&sibling.entry);
-    if let Some(value) = &sibling.entry.value
-        && !key.rules.checks_like(&sibling.rules)
-    {
+    if let Some(value) = needing_check(source, key, sibling) {
         candidate.value = Some(source.check_again(value).await?);
     }
     candidate.into_entry(source)
@@ -64,6 +62,7 @@ pub async fn from_record<S: Source>(
     let Record {
         filing,
         head,
+        preface,
         body,
         is_own,
         ..
@@ -85,6 +84,7 @@ pub async fn from_record<S: Source>(
             Some(known) if *known.digest() == digest => Some(Arc::clone(known)),
             _ => {
                 let stored = Stored {
+                    preface,
                     bytes: body,
                     digest: is_own.then_some(digest),
                 };
@@ -100,6 +100,17 @@ pub async fn from_record<S: Source>(
         received: head.received,
     };
     candidate.into_entry(source)
+}
+
+/// The value of `sibling`, if the rules of `key` may refuse it.
+fn needing_check<'a, S: Source>(
+    source: &S,
+    key: &Key<S::Value>,
+    sibling: &'a Sibling<S::Value>,
+) -> Option<&'a Arc<S::Value>> {
+    let value = sibling.entry.value.as_ref()?;
+    let is_known_good = key.rules.checks_like(&sibling.rules) || source.still_accepts(value);
+    (!is_known_good).then_some(value)
 }
 
 fn require_trust<S: Source>(source: &S, provenance: &Provenance) -> Result<(), Failure> {

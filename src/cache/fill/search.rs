@@ -155,7 +155,7 @@ impl<S: Source> Fill<S> {
 
     /// `index` is the position of the store that it comes from.
     async fn adopt_record(&mut self, index: usize, newer: Newer) -> Option<Arc<Entry<S::Value>>> {
-        let record = newer.record?;
+        let mut record = *newer.record?;
         let filing = record.filing;
         self.cache.network.clock.observe(filing.asked);
         if filing.withdrawn > LogicalTime::ZERO {
@@ -173,7 +173,17 @@ impl<S: Source> Fill<S> {
         }
         let is_converted = record.is_converted;
         let known = self.copy.as_ref().and_then(|copy| copy.value.as_ref());
-        let recovered = recover::from_record(&*self.source, *record, known).await;
+        let is_known =
+            known.is_some_and(|known| record.head.content == Content::Value(*known.digest()));
+        if let Some(id) = record.unread.filter(|_| !is_known) {
+            let store = self.cache.stores.get(index)?;
+            let Some(body) = store.body(&self.record_key, &id).await else {
+                self.missed_a_store = true;
+                return None;
+            };
+            record = record.completed(body);
+        }
+        let recovered = recover::from_record(&*self.source, record, known).await;
         let entry = self.accept(filing, recovered)?;
         let admission = if self.stays_in_store(&entry) {
             self.cache.contents.pass_through(&self.key, filing.asked)

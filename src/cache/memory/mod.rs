@@ -4,6 +4,9 @@
 //! withdrawal covers it and it is later than the one that it replaces.
 
 pub(super) mod budgets;
+pub(super) mod documents;
+pub(super) mod partition;
+mod pins;
 pub(super) mod placement;
 pub(super) mod pressure;
 pub(super) mod recent;
@@ -18,7 +21,7 @@ use crate::{
         Entry, Key, Purge, Value,
         entry::{AnyEntry, value::ResizeHook},
         flight::Flights,
-        key::{AnyKey, RulesTag, Topic, UpstreamTag},
+        key::{AnyKey, RulesTag, StoredKey, Topic, UpstreamTag},
         memory::{
             budgets::Memory,
             placement::{Placement, Sibling, Slots},
@@ -30,7 +33,8 @@ use crate::{
         store::RecordKey,
     },
     clock::{Clock, LogicalTime, Timestamp},
-    config::CacheSettings,
+    config::Config,
+    upstream::Network,
     work,
 };
 
@@ -69,13 +73,13 @@ pub enum Admission<V> {
 }
 
 impl Contents {
-    /// `most_flights` bounds the fetches under way, and their waiters.
-    pub fn new(settings: &CacheSettings, most_flights: usize, clock: &Clock) -> Self {
+    pub fn new(config: &Config, network: &Network) -> Self {
+        let has_store = config.cache.dir.is_some() || config.redis.is_some();
         Self {
-            clock: clock.clone(),
-            memory: Memory::new(settings),
+            clock: network.clock.clone(),
+            memory: Memory::new(&config.cache, has_store),
             slots: Slots::default(),
-            flights: Flights::new(most_flights),
+            flights: Flights::new(network.limits.waiting_requests.get()),
             purges: Purges::default(),
             withdrawals: Withdrawals::default(),
             rules: Mutex::default(),
@@ -153,11 +157,36 @@ impl Contents {
         })
     }
 
+    /// moka weighs an entry only when it is put in.
     fn weigh_again(&self, key: &AnyKey) {
+        self.put_back(key, || self.memory.documents.get(key));
+    }
+
+    /// Keeps the document of `key` from eviction, if there is room, until [`Self::unpin`] is called.
+    pub fn pin(&self, key: &AnyKey, asked: Option<LogicalTime>) {
+        let documents = &self.memory.documents;
+        self.put_back(key, || {
+            let is_first = documents.pins.hold(key.without_form(), asked);
+            is_first.then(|| documents.get(key))?
+        });
+    }
+
+    pub fn unpin(&self, key: &AnyKey) {
+        self.put_back(key, || {
+            self.memory.documents.pins.release(&key.without_form())
+        });
+    }
+
+    /// Whether the record under `key` is kept for an outage.
+    pub fn is_reserved(&self, key: &StoredKey) -> bool {
+        self.slots.has(key) || self.memory.documents.pins.has_record(key)
+    }
+
+    fn put_back(&self, key: &AnyKey, take: impl FnOnce() -> Option<Arc<dyn AnyEntry>>) {
         let _lock = self.lock(key);
-        if let Some(entry) = self.memory.document(key) {
+        if let Some(entry) = take() {
             self.purges.unless_covered(&key.topic, entry.asked(), || {
-                self.memory.weigh_again(key, entry)
+                self.memory.put_back(key, entry)
             });
         }
     }
@@ -182,7 +211,7 @@ impl Contents {
         let mut siblings = Vec::new();
         match placement {
             Placement::Resident(slot) => siblings = slot.inheritance.lock().clone(),
-            Placement::Budget => {
+            Placement::Budget(_) => {
                 for rules in self.rules_of(key) {
                     if rules != key.rules
                         && let Some(entry) = self.memory.get(&key.under(rules))
@@ -230,7 +259,7 @@ impl Contents {
         self.purges.note_carried_out();
         let computed = self
             .memory
-            .remove_if(|_, entry| entry.made_from().iter().any(is_named));
+            .remove_if(|_, entry| entry.made_from().iter().any(|key| is_named(&key.topic)));
         fetched + computed
     }
 

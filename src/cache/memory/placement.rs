@@ -12,9 +12,10 @@ use std::{
 use arc_swap::ArcSwap;
 use parking_lot::Mutex;
 
+use super::documents::Demand;
 use crate::{
     cache::{
-        Entry, Key, Value,
+        Entry, Key, Source, Value,
         entry::AnyEntry,
         key::{AnyKey, RulesTag, StoredKey},
         memory::budgets::Memory,
@@ -26,11 +27,20 @@ use crate::{
 /// Where an entry lives.
 pub enum Placement<V> {
     /// Among the others, from where it may be evicted.
-    Budget,
+    Budget(Demand),
     Resident(Arc<Slot<V>>),
 }
 
 impl<V: Value> Placement<V> {
+    /// That of a value of `source` which is no resident.
+    pub fn in_budget(source: &impl Source<Value = V>) -> Self {
+        Self::Budget(if source.is_optional() {
+            Demand::Optional
+        } else {
+            Demand::Ordinary
+        })
+    }
+
     pub fn is_resident(&self) -> bool {
         matches!(self, Self::Resident(_))
     }
@@ -43,14 +53,14 @@ impl<V: Value> Placement<V> {
     /// Like [`Self::get`], but with the vacant entry of an empty slot, which can hold a setback.
     pub fn occupant(&self, memory: &Memory, key: &Key<V>) -> Option<Arc<Entry<V>>> {
         match self {
-            Self::Budget => memory.get(key),
+            Self::Budget(_) => memory.get(key),
             Self::Resident(slot) => Some(slot.entry.load_full()),
         }
     }
 
     pub fn put(&self, memory: &Memory, key: &Key<V>, entry: Arc<Entry<V>>) {
         match self {
-            Self::Budget => memory.insert(key, entry),
+            Self::Budget(demand) => memory.insert(key, entry, *demand),
             Self::Resident(slot) => {
                 slot.entry.store(entry);
                 slot.uncacheable.store(false, Relaxed);
@@ -60,7 +70,7 @@ impl<V: Value> Placement<V> {
 
     pub fn remove(&self, memory: &Memory, key: &Key<V>) {
         match self {
-            Self::Budget => memory.remove(key),
+            Self::Budget(_) => memory.remove(key),
             Self::Resident(slot) => slot.entry.store(Entry::vacant()),
         }
     }
@@ -82,7 +92,7 @@ impl<V: Value> Placement<V> {
     /// The latest copy that a resident's rules have refused.
     pub fn refused(&self) -> LogicalTime {
         match self {
-            Self::Budget => LogicalTime::ZERO,
+            Self::Budget(_) => LogicalTime::ZERO,
             Self::Resident(slot) => *slot.refused.lock(),
         }
     }
@@ -142,7 +152,7 @@ impl<V: Value> AnySlot for Slot<V> {
     }
 
     fn erased(&self) -> Entry<dyn Value> {
-        self.entry.load().erased()
+        self.entry.load().for_stores()
     }
 }
 
@@ -223,13 +233,22 @@ impl Slots {
         cleared
     }
 
-    /// The entries that hold a value.
-    pub fn values(&self) -> Vec<(RecordKey, Entry<dyn Value>)> {
-        let entries = self
-            .all()
-            .into_iter()
-            .map(|each| (each.record_key, each.slot.erased()));
-        entries.filter(|(_, entry)| entry.value.is_some()).collect()
+    /// Whether any mount keeps a resident whose record lies under `key`.
+    pub fn has(&self, key: &StoredKey) -> bool {
+        let slots = self.0.lock();
+        slots
+            .get(key)
+            .is_some_and(|family| family.iter().any(|each| !each.is_idle()))
+    }
+
+    /// The entries in use that hold a value.
+    pub fn values(&self) -> Vec<(AnyKey, RecordKey, Entry<dyn Value>)> {
+        let slots = self.0.lock();
+        let in_use = slots.values().flatten().filter(|each| !each.is_idle());
+        let entries = in_use.map(|each| (each.key, each.record_key, each.slot.erased()));
+        entries
+            .filter(|(.., entry)| entry.value.is_some())
+            .collect()
     }
 
     /// Frees the slots that no mount has used since the last sweep.

@@ -6,7 +6,7 @@ use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
 use crate::{
-    cache::{Bounds, Value, Weigh, entry::value::ResizeHook},
+    cache::{Bounds, Stored, Value, Weigh, entry::value::ResizeHook},
     clock::Timestamp,
     digest::Digest,
     reply::{Owner, Representation},
@@ -63,10 +63,15 @@ impl Payload {
         }
     }
 
-    /// The inverse of [`Document::write_to`].
-    pub(in crate::cache) fn from_record(bytes: &Bytes) -> postcard::Result<Self> {
-        let (mut payload, body) = postcard::take_from_bytes::<Self>(bytes)?;
-        payload.body = bytes.slice_ref(body);
+    /// The inverse of [`Document::write_to`] and [`Document::write_apart`].
+    pub(in crate::cache) fn from_record(stored: &Stored) -> postcard::Result<Self> {
+        let (mut payload, rest) =
+            postcard::take_from_bytes::<Self>(stored.preface.as_ref().unwrap_or(&stored.bytes))?;
+        payload.body = match stored.preface {
+            Some(_) => stored.bytes.clone(),
+            None => stored.bytes.slice_ref(rest),
+        };
+        payload.digest = stored.digest;
         Ok(payload)
     }
 }
@@ -135,6 +140,11 @@ impl<F: Weigh> Value for Document<F> {
         let mut record = postcard::to_extend(&self.payload(), record)?;
         record.extend_from_slice(self.representation.body());
         Ok(record)
+    }
+
+    fn write_apart(&self) -> postcard::Result<(Vec<u8>, Bytes)> {
+        let payload = self.payload();
+        Ok((postcard::to_stdvec(&payload)?, payload.body))
     }
 }
 

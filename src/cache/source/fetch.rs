@@ -15,7 +15,9 @@ use crate::{
     },
     clock::Timestamp,
     report::Finding,
-    upstream::{Bulk, Cause, ErrorAnswer, Failure, Mirror, Network, Request, Target, Upstream},
+    upstream::{
+        Bulk, Cause, ErrorAnswer, Failure, Mirror, Network, Purpose, Request, Target, Upstream,
+    },
     work,
 };
 
@@ -24,6 +26,8 @@ static AGGREGATE_TURN: Semaphore = Semaphore::const_new(1);
 
 /// Returns None for a body that stands for an absence, under any rules.
 type Check<F> = dyn Fn(&Payload, Timestamp) -> Result<Option<Checked<F>>, Failure> + Send + Sync;
+
+type Acceptance<F> = dyn Fn(&F) -> bool + Send + Sync;
 
 /// One request or file, and the check that its body has to pass.
 pub struct Fetch<F> {
@@ -36,6 +40,8 @@ pub struct Fetch<F> {
     remembers_refusals: bool,
     is_only_served: bool,
     former_key: Option<FormerKey>,
+    is_optional: bool,
+    still_accepts: Option<Box<Acceptance<F>>>,
     watcher: Option<Arc<Watcher<Document<F>>>>,
     /// The last document of a subscription, if that had expired when it came.
     expired: Mutex<Option<Arc<Document<F>>>>,
@@ -54,12 +60,14 @@ impl<F: Weigh> Fetch<F> {
         Self {
             network: Arc::clone(network),
             origin,
+            is_optional: request.purpose == Purpose::Search,
             request,
             check: Arc::new(check),
             required: false,
             remembers_refusals: false,
             is_only_served: false,
             former_key: None,
+            still_accepts: None,
             watcher: None,
             expired: Mutex::default(),
         }
@@ -96,6 +104,20 @@ impl<F: Weigh> Fetch<F> {
             former_key: Some(former_key),
             ..self
         }
+    }
+
+    /// See [`Source::is_optional`]. A search is so by itself.
+    pub fn optional(self) -> Self {
+        Self {
+            is_optional: true,
+            ..self
+        }
+    }
+
+    /// See [`Source::still_accepts`].
+    pub fn still_accepting(mut self, test: impl Fn(&F) -> bool + Send + Sync + 'static) -> Self {
+        self.still_accepts = Some(Box::new(test));
+        self
     }
 
     /// Tells `watcher` what [`Source::note_change`] is told.
@@ -361,8 +383,7 @@ impl<F: Weigh> Source for Fetch<F> {
     }
 
     async fn restore(&self, stored: Stored) -> Result<Arc<Document<F>>, Failure> {
-        let mut payload = Payload::from_record(&stored.bytes).map_err(Failure::invalid)?;
-        payload.digest = stored.digest;
+        let payload = Payload::from_record(&stored).map_err(Failure::invalid)?;
         self.check_copy(payload).await
     }
 
@@ -392,6 +413,16 @@ impl<F: Weigh> Source for Fetch<F> {
 
     fn is_only_served(&self) -> bool {
         self.is_only_served
+    }
+
+    fn is_optional(&self) -> bool {
+        self.is_optional
+    }
+
+    fn still_accepts(&self, document: &Document<F>) -> bool {
+        self.still_accepts
+            .as_ref()
+            .is_some_and(|test| test(&document.parsed))
     }
 
     fn former_key(&self) -> Option<FormerKey> {

@@ -18,6 +18,8 @@ use crate::{
 
 /// What a value wrote to a store.
 pub struct Stored {
+    /// If it was written [apart](Value::write_apart): the first part. `bytes` is the second then.
+    pub preface: Option<Bytes>,
     pub bytes: Bytes,
 
     /// The value's digest, if the store is one that only this proxy writes to.
@@ -70,6 +72,17 @@ pub trait Source: Send + Sync + 'static {
     /// Whether its value is only served, so that a full memory may leave it in its store. Callers that
     /// go on to look at it or revalidate it need it in memory.
     fn is_only_served(&self) -> bool {
+        false
+    }
+
+    /// Whether clients can ask for any number of values like this one, as they can with queries. All
+    /// such values together have a bounded share of memory and of the stores.
+    fn is_optional(&self) -> bool {
+        false
+    }
+
+    /// Whether a value that was accepted under other rules is known to pass these too, without a check.
+    fn still_accepts(&self, _value: &Self::Value) -> bool {
         false
     }
 

@@ -1,7 +1,7 @@
 //! Where entries outlive the process or reach other replicas.
 //!
 //! Before a fetch, each [`Store`] is asked for a [`Claim`]: a later [`Record`], and whether to go on.
-//! After it, each is given the new record, and keeps it by the rule of `filing`. A store that fails
+//! After it, each is given the new record, and keeps it by the rule of its [`Stamp`]. A store that fails
 //! or stalls is skipped. Nothing relies on it having taken note of a purge or a withdrawal, because
 //! the process remembers those and applies them to whatever it reads.
 
@@ -12,20 +12,30 @@ mod format_1;
 mod key;
 mod record;
 mod redis;
+mod stamp;
 
 use std::sync::Arc;
+
+use bytes::Bytes;
+use bytesize::ByteSize;
 
 pub use self::{
     claim::{Claim, Lease, Newer, TimeLimit, Turn},
     condition::StoreReport,
     format_1::FormerKey,
     key::RecordKey,
-    record::{Content, Encoded, Record},
+    record::{Content, Draft, Encoded, LARGE_BODY, Rank, Record},
     redis::try_redis,
+    stamp::{Look, Stamp},
 };
-use self::{disk::Disk, redis::RedisStore};
+use self::{disk::Disk, redis::RedisStore, stamp::BodyId};
 use super::{Purge, memory::Contents};
-use crate::{clock::LogicalTime, config::Config};
+use crate::{
+    clock::LogicalTime,
+    config::Config,
+    report::{Concern, Trouble},
+    work,
+};
 
 /// A store that is set up wrongly, as opposed to one that is down.
 #[derive(Debug, thiserror::Error)]
@@ -76,11 +86,83 @@ impl Store {
         }
     }
 
-    pub async fn put(&self, key: &RecordKey, record: &Encoded) {
+    /// The body that a claim has left unread. None if it is gone, or the store is down.
+    pub async fn body(&self, key: &RecordKey, id: &BodyId) -> Option<Bytes> {
+        match self {
+            Self::Disk(disk) => disk.body(key, id).await,
+            Self::Redis(redis) => redis.body(key, id).await,
+        }
+    }
+
+    pub async fn put(&self, key: &RecordKey, draft: &Arc<Draft>) {
+        let most_whole = match self {
+            Self::Disk(_) => disk::MOST_WHOLE,
+            Self::Redis(_) => LARGE_BODY,
+        };
+        let draft = Arc::clone(draft);
+        if let Ok(Some(record)) =
+            work::by_size(draft.size(), move || draft.encode(most_whole)).await
+        {
+            self.put_encoded(key, record).await;
+        }
+    }
+
+    pub async fn put_encoded(&self, key: &RecordKey, record: Encoded) {
         match self {
             Self::Disk(disk) => disk.put(key, record),
-            Self::Redis(redis) => redis.put(key, record).await,
+            Self::Redis(redis) => redis.put(key, &record).await,
         }
+    }
+
+    /// Waits until what it has been given is written, or has failed.
+    pub async fn flush(&self) {
+        if let Self::Disk(disk) = self {
+            disk.flush().await;
+        }
+    }
+
+    /// What it holds under each of the `keys`.
+    pub async fn look(&self, keys: Vec<RecordKey>) -> Vec<Look> {
+        match self {
+            Self::Disk(disk) => disk.look(keys).await,
+            Self::Redis(redis) => redis.look(&keys).await,
+        }
+    }
+
+    /// Its size, if that is a setting of ours.
+    pub fn room(&self) -> Option<usize> {
+        match self {
+            Self::Disk(disk) => Some(disk.size),
+            Self::Redis(_) => None,
+        }
+    }
+
+    /// About how large it must be for values of these `sizes`.
+    pub fn room_for(&self, sizes: impl Iterator<Item = usize>) -> usize {
+        match self {
+            Self::Disk(_) => disk::size_for(sizes),
+            Self::Redis(_) => sizes.sum(),
+        }
+    }
+
+    /// For a store that does not take so many records, and has to hold `needed` bytes in all.
+    pub fn shortage(&self, count: usize, needed: usize) -> Concern {
+        let (setting, remedy) = match self {
+            Self::Disk(_) => (
+                "cache.dir_size",
+                "raise it and restart, and see that the disk has that much room",
+            ),
+            Self::Redis(_) => (
+                "maxmemory",
+                "raise it in Redis, and set maxmemory-policy to volatile-ttl",
+            ),
+        };
+        let kind = self.report().kind;
+        let needed = ByteSize(needed as u64);
+        let cause = format!(
+            "the {kind} store lacks {count} of the records that are kept for an outage: {setting} must be about {needed} for all of them"
+        );
+        Concern::warning(Trouble::ReserveIncomplete, setting, cause, remedy)
     }
 
     /// Makes sure that a purge which is dated next covers all that the store holds, and reaches it.

@@ -2,26 +2,37 @@
 //!
 //! A record is its format's number in one byte, the CRC-32 of the rest in little-endian order, and
 //! the rest. In format 2, that is the [`Filing`] and the [`Head`] in postcard, and what the value
-//! wrote. postcard keeps no field names, so a change to any type in a record needs a new format, and
-//! a reader for the old one.
+//! wrote. Format 3 is for larger values, whose body a store keeps apart: after the head come a
+//! [`BodyId`] and the value's preface. So a revalidation rewrites a few hundred bytes.
+//!
+//! postcard keeps no field names, so a change to any type in a record needs a new format, and a reader
+//! for the old one.
 
 use bytes::Bytes;
-use flate2::Crc;
 use serde::{Deserialize, Serialize};
 
-use super::format_1::{self, FormerKey};
+use super::{
+    format_1::{self, FormerKey},
+    stamp::{BodyId, Stamp, checksum},
+};
 use crate::{
-    cache::{Entry, Validators, Value, entry::filing::Filing, removal::purge::MEMORY_SPAN},
+    cache::{
+        Entry, Freshness, Validators, Value, entry::filing::Filing, key::AnyKey,
+        removal::purge::MEMORY_SPAN,
+    },
     clock::{LogicalTime, Timestamp},
     digest::Digest,
     upstream::Grants,
-    work,
 };
 
 /// The format's number and the checksum.
 const PREAMBLE: usize = 5;
 
-const FORMAT: u8 = 2;
+const WHOLE: u8 = 2;
+const WITH_BODY_APART: u8 = 3;
+
+/// A larger body is read only when it is needed, and not on the way of lookups.
+pub const LARGE_BODY: usize = 256 * 1024;
 
 /// What the upstream said.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
@@ -46,39 +57,53 @@ pub struct Head {
 pub struct Record {
     pub filing: Filing,
     pub head: Head,
+    /// See [`crate::cache::Stored`].
+    pub preface: Option<Bytes>,
     pub body: Bytes,
+    /// The body that has yet to be read from its store, if there is one.
+    pub unread: Option<BodyId>,
     /// Whether the store has it in an older format, and should be given it anew.
     pub is_converted: bool,
-    /// Whether it comes from this proxy's own file. The digest in its head is believed then.
+    /// Whether it comes from this proxy's own disk. The digest in its head is believed then.
     pub is_own: bool,
 }
 
+/// In which order records go when a store is full.
+#[derive(Clone, Copy, Default, PartialEq)]
+pub enum Rank {
+    /// Clients can ask for any number like it.
+    Optional,
+    #[default]
+    Ordinary,
+    /// It is kept for an outage.
+    Reserved,
+}
+
+/// An entry on its way to the stores, each of which encodes it for itself.
+pub struct Draft {
+    entry: Entry<dyn Value>,
+    rank: Rank,
+    is_verified: bool,
+    /// The moment of the last withdrawal under its key.
+    withdrawn: LogicalTime,
+}
+
 /// A record's bytes, with what a store needs to know to file them.
-#[derive(Clone)]
+#[derive(Clone, Default)]
 pub struct Encoded {
     pub bytes: Bytes,
-    pub filing: Filing,
+    /// Empty unless the stamp names it. It shares its value's memory.
+    pub body: Bytes,
+    pub stamp: Stamp,
+    pub rank: Rank,
     pub fresh_until: Timestamp,
+    pub usable_until: Timestamp,
     pub keep_until: Timestamp,
 }
 
 impl Encoded {
-    /// Whether it takes a document away.
-    pub fn is_withdrawal(&self) -> bool {
-        self.filing.withdrawn > LogicalTime::ZERO
-    }
-}
-
-impl Record {
-    /// `withdrawn` is the moment of the last withdrawal under its key.
-    pub async fn encode(entry: Entry<dyn Value>, withdrawn: LogicalTime) -> Option<Encoded> {
-        let size = entry.value.as_ref().map_or(0, |value| value.weight());
-        let encoded = work::by_size(size, move || encode_entry(entry, withdrawn));
-        encoded.await.ok()?
-    }
-
     /// The record that takes the place of a copy which was withdrawn `at` that moment.
-    pub fn withdrawal(at: LogicalTime, now: Timestamp) -> Option<Encoded> {
+    pub fn withdrawal(at: LogicalTime, now: Timestamp) -> Option<Self> {
         let filing = Filing {
             asked: at,
             form: 0,
@@ -92,80 +117,177 @@ impl Record {
             validators: Validators::default(),
             grants: None,
         };
-        Some(Encoded {
-            bytes: seal(&filing, &head, None)?,
-            filing,
-            fresh_until: now,
+        Some(Self {
+            bytes: seal(WHOLE, begin(&filing, &head).ok()?)?,
+            stamp: Stamp::of(filing),
             keep_until: now + MEMORY_SPAN,
+            ..Self::default()
         })
     }
 
+    /// Whether it takes a document away.
+    pub fn is_withdrawal(&self) -> bool {
+        self.stamp.filing.withdrawn > LogicalTime::ZERO
+    }
+
+    pub fn size(&self) -> usize {
+        self.bytes.len() + self.body.len()
+    }
+}
+
+impl Draft {
+    pub fn new(key: &AnyKey, entry: Entry<dyn Value>, rank: Rank, withdrawn: LogicalTime) -> Self {
+        Self {
+            entry,
+            rank,
+            is_verified: key.rules.has_pinned_keys,
+            withdrawn,
+        }
+    }
+
+    /// The memory that its value takes, which its record does not exceed by much.
+    pub fn size(&self) -> usize {
+        self.entry.value.as_ref().map_or(0, |value| value.weight())
+    }
+
+    pub fn filing(&self) -> Filing {
+        let mut filing = self.entry.filing();
+        if filing.is_absence {
+            // Another replica may still hold the document, and has to learn that it is withdrawn.
+            filing.withdrawn = self.withdrawn;
+        }
+        filing
+    }
+
+    pub fn keep_until(&self) -> Timestamp {
+        let Freshness {
+            keep_until,
+            received,
+            ..
+        } = self.entry.freshness;
+        if self.filing().withdrawn > LogicalTime::ZERO {
+            return keep_until.max(received + MEMORY_SPAN);
+        }
+        keep_until
+    }
+
+    /// As yet without a body.
+    pub fn stamp(&self) -> Stamp {
+        let digest = self.entry.digest();
+        let usable_until = self.entry.freshness.usable_until();
+        Stamp {
+            filing: self.filing(),
+            digest: digest.unwrap_or_default().short(),
+            body: None,
+            verified_until: (self.is_verified && digest.is_some()).then_some(usable_until),
+        }
+    }
+
+    /// Whether it is a local file of which the record with this `stamp` will do, however old.
+    pub fn is_file_like(&self, stamp: &Stamp) -> bool {
+        self.entry.provenance.grants.is_none() && self.stamp().digest == stamp.digest
+    }
+
+    /// The body stands apart if the value takes over `most_whole` bytes.
+    pub fn encode(&self, most_whole: usize) -> Option<Encoded> {
+        let entry = &self.entry;
+        let mut encoded = Encoded {
+            stamp: self.stamp(),
+            rank: self.rank,
+            fresh_until: entry.freshness.fresh_until,
+            usable_until: entry.freshness.usable_until(),
+            keep_until: self.keep_until(),
+            ..Encoded::default()
+        };
+        let head = Head {
+            content: entry.digest().map_or(Content::Absence, Content::Value),
+            born: entry.freshness.born,
+            received: entry.freshness.received,
+            validators: entry.validators.clone(),
+            grants: entry.provenance.grants.clone(),
+        };
+        let start = begin(&encoded.stamp.filing, &head).ok()?;
+        encoded.bytes = match &entry.value {
+            None => seal(WHOLE, start)?,
+            Some(value) if value.weight() <= most_whole => {
+                seal(WHOLE, value.write_to(start).ok()?)?
+            }
+            Some(value) => {
+                let (preface, body) = value.write_apart().ok()?;
+                let id = BodyId::of(&body, value.digest());
+                encoded.stamp.body = Some(id);
+                encoded.body = body;
+                seal(
+                    WITH_BODY_APART,
+                    [postcard::to_extend(&id, start).ok()?, preface].concat(),
+                )?
+            }
+        };
+        Some(encoded)
+    }
+}
+
+impl Record {
     /// None if it is damaged, or of a later format.
     pub fn decode(bytes: &Bytes, former: Option<FormerKey>) -> Option<Self> {
         let ([format, sum @ ..], rest) = bytes.split_first_chunk::<PREAMBLE>()?;
-        if *sum != checksum(rest) {
+        if *sum != checksum(rest).to_le_bytes() {
             return None;
         }
-        let ((filing, head), body) = match *format {
+        let ((filing, head), rest) = match *format {
             1 => return format_1::read(rest, former?),
-            FORMAT => postcard::take_from_bytes(rest).ok()?,
+            WHOLE | WITH_BODY_APART => postcard::take_from_bytes(rest).ok()?,
             _ => return None,
         };
-        Some(Self {
-            filing,
-            head,
-            body: bytes.slice_ref(body),
-            is_converted: false,
-            is_own: false,
-        })
+        let mut record = Self::whole(filing, head, bytes.slice_ref(rest));
+        if *format == WITH_BODY_APART {
+            let (id, preface) = postcard::take_from_bytes(rest).ok()?;
+            record.unread = Some(id);
+            record.preface = Some(bytes.slice_ref(preface));
+            record.body = Bytes::new();
+        }
+        Some(record)
     }
 
-    /// The filing of a record in the present format, without reading the rest of it.
+    pub(super) fn whole(filing: Filing, head: Head, body: Bytes) -> Self {
+        Self {
+            filing,
+            head,
+            preface: None,
+            body,
+            unread: None,
+            is_converted: false,
+            is_own: false,
+        }
+    }
+
+    /// With the `body` that was unread.
+    pub fn completed(self, body: Bytes) -> Self {
+        Self {
+            body,
+            unread: None,
+            ..self
+        }
+    }
+
+    /// The filing of a record that is not of format 1, without reading the rest of it.
     pub fn filing(bytes: &[u8]) -> Option<Filing> {
         let ([format, ..], rest) = bytes.split_first_chunk::<PREAMBLE>()?;
         let (filing, _) = postcard::take_from_bytes(rest).ok()?;
-        (*format == FORMAT).then_some(filing)
+        matches!(*format, WHOLE | WITH_BODY_APART).then_some(filing)
     }
 }
 
-fn encode_entry(entry: Entry<dyn Value>, withdrawn: LogicalTime) -> Option<Encoded> {
-    let mut filing = entry.filing();
-    let mut keep_until = entry.freshness.keep_until;
-    if filing.is_absence && withdrawn > LogicalTime::ZERO {
-        // Another replica may still hold the document, and has to learn that it is withdrawn.
-        filing.withdrawn = withdrawn;
-        keep_until = keep_until.max(entry.freshness.received + MEMORY_SPAN);
-    }
-    let head = Head {
-        content: entry.digest().map_or(Content::Absence, Content::Value),
-        born: entry.freshness.born,
-        received: entry.freshness.received,
-        validators: entry.validators,
-        grants: entry.provenance.grants,
-    };
-    Some(Encoded {
-        bytes: seal(&filing, &head, entry.value.as_deref())?,
-        filing,
-        fresh_until: entry.freshness.fresh_until,
-        keep_until,
-    })
+fn begin(filing: &Filing, head: &Head) -> postcard::Result<Vec<u8>> {
+    postcard::to_extend(&(filing, head), vec![0; PREAMBLE])
 }
 
-fn seal(filing: &Filing, head: &Head, value: Option<&dyn Value>) -> Option<Bytes> {
-    let preamble = vec![FORMAT, 0, 0, 0, 0];
-    let mut bytes = postcard::to_extend(&(filing, head), preamble).ok()?;
-    if let Some(value) = value {
-        bytes = value.write_to(bytes).ok()?;
-    }
-    let sum = checksum(bytes.get(PREAMBLE..)?);
-    bytes.get_mut(1..PREAMBLE)?.copy_from_slice(&sum);
+/// Fills in the preamble.
+fn seal(format: u8, mut bytes: Vec<u8>) -> Option<Bytes> {
+    let ([first, sum @ ..], rest) = bytes.split_first_chunk_mut::<PREAMBLE>()?;
+    *first = format;
+    *sum = checksum(rest).to_le_bytes();
     Some(bytes.into())
-}
-
-fn checksum(bytes: &[u8]) -> [u8; 4] {
-    let mut crc = Crc::new();
-    crc.update(bytes);
-    crc.sum().to_le_bytes()
 }
 
 #[cfg(test)]
@@ -175,11 +297,11 @@ mod tests {
     #[test]
     fn a_record_that_is_damaged_cut_short_or_of_a_later_format_is_not_read() {
         let at = LogicalTime::from_micros(7);
-        let bytes = Record::withdrawal(at, Timestamp::EPOCH).unwrap().bytes;
+        let bytes = Encoded::withdrawal(at, Timestamp::EPOCH).unwrap().bytes;
         assert_eq!(Record::decode(&bytes, None).unwrap().filing.withdrawn, at);
         for index in 0..bytes.len() {
             let mut changed = bytes.to_vec();
-            changed[index] = changed[index].wrapping_add(1);
+            changed[index] = changed[index].wrapping_add(2);
             assert!(
                 Record::decode(&changed.into(), None).is_none(),
                 "byte {index}"

@@ -9,15 +9,16 @@ use std::{collections::HashMap, num::NonZeroU32, sync::Arc, time::Duration};
 use parking_lot::Mutex;
 use tokio::time::sleep;
 
+use super::shelf::{Shelf, Whereabouts};
 use crate::{
     backoff::Backoff,
     budget::{Budget, Spent},
     cache::{
-        Answer, Cache, Entry, Key, Source, Weigh,
+        Answer, Cache, Entry, Key, Source, Value,
         key::AnyKey,
-        memory::{budgets, placement::Placement},
+        memory::{partition::cost, placement::Placement},
     },
-    clock::{LogicalTime, Timestamp},
+    clock::Timestamp,
     config::Rate,
     digest::Digest,
     reply::Storable,
@@ -47,8 +48,8 @@ const TICK: Duration = Duration::from_secs(1);
 /// How often it looks whether clients' misses have been answered.
 const YIELD_POLL: Duration = Duration::from_millis(50);
 
-/// How often it looks for copies that have been purged or evicted.
-const AUDIT_EVERY: Duration = Duration::from_secs(10);
+/// How often it looks for copies that have been purged or lost.
+const AUDIT_EVERY: Duration = Duration::from_secs(2);
 
 /// So many items are renewed before the most urgent ones are chosen anew.
 const BATCH: usize = 100;
@@ -58,6 +59,7 @@ pub struct Reserve<S: Source> {
     cache: Arc<Cache>,
     pace: Budget,
     items: Mutex<HashMap<AnyKey, Item<S>>>,
+    shelf: Mutex<Shelf>,
 }
 
 /// One entry that a [`Reserve`] is to keep.
@@ -78,6 +80,8 @@ struct Item<S: Source> {
     state: State,
     /// Why its last renewal failed, and the pause that followed.
     setback: Option<(Failure, Duration)>,
+    /// When its copy was last found lost, and the pause before it may be fetched for that reason again.
+    loss: Option<(Timestamp, Duration)>,
     /// The memory that its last copy took.
     weight: usize,
 }
@@ -87,7 +91,6 @@ enum State {
     /// It has not been tried, or its copy is gone and is about to be replaced.
     Pending,
     Held {
-        asked: LogicalTime,
         usable_until: Timestamp,
     },
     Missing,
@@ -105,13 +108,17 @@ impl Cache {
         let source = Arc::new(source);
         let mut copy = self.contents.memory.get(key);
         if !self.will_do(copy.as_deref(), changed) {
-            copy = self.recall(key, Placement::Budget, &source).await;
+            copy = self
+                .recall(key, Placement::in_budget(&*source), &source)
+                .await;
         }
         if let Some(copy) = copy.take_if(|copy| self.will_do(Some(copy), changed)) {
             return Ok(Answer::as_it_is(copy, self.now()));
         }
         turn.await;
-        let renewed = self.revalidate(key, Placement::Budget, source, copy).await;
+        let renewed = self
+            .revalidate(key, Placement::in_budget(&*source), source, copy)
+            .await;
         renewed.or_else(|failure| self.stand_in(key, self.contents.memory.get(key), failure))
     }
 
@@ -154,12 +161,15 @@ impl<S: Source> Reserve<S> {
             cache: Arc::clone(cache),
             pace: Budget::new(one_at_a_time, &cache.network.clock),
             items: Mutex::default(),
+            shelf: Mutex::new(Shelf::new(cache, [])),
         }
     }
 
     /// Replaces the set of entries to keep. The index that it comes from was received `as_of` then.
     pub fn order(&self, orders: Vec<Reservation<S>>, as_of: Timestamp) {
         let as_of = as_of.min(self.cache.now());
+        let keys = orders.iter().map(|order| (*order.key, None));
+        *self.shelf.lock() = Shelf::new(&self.cache, keys);
         let mut items = self.items.lock();
         let mut previous = std::mem::take(&mut *items);
         for order in orders {
@@ -206,7 +216,13 @@ impl<S: Source> Reserve<S> {
         for item in items.values().filter(|item| !item.is_leaving) {
             match item.state {
                 State::Pending => coverage.pending += 1,
-                State::Held { usable_until, .. } if now < usable_until => coverage.held += 1,
+                State::Held { usable_until } if now < usable_until => {
+                    match self.cache.whereabouts(&item.order.key) {
+                        Whereabouts::Safe => coverage.held += 1,
+                        Whereabouts::Void => coverage.pending += 1,
+                        Whereabouts::Lost | Whereabouts::Unsafe => coverage.missing += 1,
+                    }
+                }
                 State::Held { .. } | State::Missing => coverage.missing += 1,
             }
             if let Some((failure, _)) = &item.setback
@@ -217,7 +233,7 @@ impl<S: Source> Reserve<S> {
         }
         coverage.wanted = coverage.pending + coverage.held + coverage.missing;
         coverage.bytes = memory_needed(&items);
-        coverage.fits = self.cache.has_room_for(coverage.bytes);
+        coverage.note_memory_needed(self.cache.memory_needed_for(coverage.bytes));
         coverage
     }
 
@@ -280,28 +296,21 @@ impl<S: Source> Reserve<S> {
         }
     }
 
-    /// Notices the copies that are gone. An evicted one is fetched again only if all would fit, and
-    /// not at once: otherwise each fetch would evict the next, for ever.
+    /// Notices the copies that are gone. One that is lost again and again is fetched ever later: otherwise
+    /// each fetch could cost a full store the next, for ever.
     fn audit(&self) {
-        let contents = &self.cache.contents;
         let now = self.cache.now();
-        let mut items = self.items.lock();
-        let fits = self.cache.has_room_for(memory_needed(&items));
-        for (key, item) in items.iter_mut() {
-            let State::Held { asked, .. } = item.state else {
-                continue;
-            };
-            if contents.memory.has_document(key) {
+        for (key, item) in self.items.lock().iter_mut() {
+            if !matches!(item.state, State::Held { .. }) || item.is_leaving {
                 continue;
             }
-            if contents.is_void(key, asked) {
-                item.state = State::Pending;
-                item.due = now;
-            } else if self.cache.stores.is_empty() {
-                item.state = State::Missing;
-                if fits {
-                    item.due = item.due.min(now + ASK_AGAIN_AFTER);
+            match self.cache.whereabouts(key) {
+                Whereabouts::Void => {
+                    item.state = State::Pending;
+                    item.due = now;
                 }
+                Whereabouts::Lost => item.note_loss(now),
+                Whereabouts::Safe | Whereabouts::Unsafe => {}
             }
         }
     }
@@ -316,6 +325,7 @@ impl<S: Source> Item<S> {
             is_leaving: false,
             state: State::Pending,
             setback: None,
+            loss: None,
             weight: 0,
         }
     }
@@ -341,18 +351,14 @@ impl<S: Source> Item<S> {
         ((self.order.source)(), self.changed)
     }
 
-    fn note_answer<V: Weigh>(&mut self, answer: Answer<V>, now: Timestamp) {
+    fn note_answer<V: Value>(&mut self, answer: Answer<V>, now: Timestamp) {
         let entry = answer.entry();
         let usable_until = entry.freshness.usable_until();
         let is_kept = entry.freshness.storable == Storable::Yes;
         self.state = State::Missing;
         if entry.value.is_some() && is_kept && now < usable_until {
-            let asked = entry.provenance.asked;
-            self.state = State::Held {
-                asked,
-                usable_until,
-            };
-            self.weight = budgets::cost(entry);
+            self.state = State::Held { usable_until };
+            self.weight = cost(entry);
         }
         if let Some(failure) = &answer.failure {
             return self.note_failure(failure.clone(), now);
@@ -365,6 +371,16 @@ impl<S: Source> Item<S> {
             let failure = Failure::invalid("its upstream allows no copy to stand in");
             self.setback = Some((failure, ASK_AGAIN_AFTER));
             self.due = now + ASK_AGAIN_AFTER;
+        }
+    }
+
+    fn note_loss(&mut self, now: Timestamp) {
+        let last = self
+            .loss
+            .filter(|(at, _)| now.since(*at) < 2 * RETRY.longest);
+        if last.is_none_or(|(at, pause)| now >= at + pause) && self.setback.is_none() {
+            self.loss = Some((now, RETRY.after(last.map(|(_, pause)| pause))));
+            self.due = self.due.min(now);
         }
     }
 

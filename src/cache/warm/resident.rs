@@ -78,7 +78,7 @@ impl<S: Source> Resident<S> {
 
     /// The same, for a caller that has read the clock already.
     pub fn fresh_at(&self, now: Timestamp) -> Option<Answer<S::Value>> {
-        note_read(&self.key.topic);
+        note_read(&self.key, None);
         let entry = self.slot.entry.load();
         let is_fresh = entry.freshness.is_fresh(now);
         is_fresh.then(|| Answer::new(entry, Outcome::Hit))
@@ -86,7 +86,7 @@ impl<S: Source> Resident<S> {
 
     /// The copy that would be served if the upstream were down. Nothing is fetched.
     pub fn peek(&self) -> Option<Answer<S::Value>> {
-        note_read(&self.key.topic);
+        note_read(&self.key, None);
         let entry = self.slot.entry.load();
         let now = self.cache.now();
         if entry.freshness.is_fresh(now) {

@@ -3,11 +3,12 @@
 use std::sync::Arc;
 
 use aws_lc_rs::digest::{Context, SHA256};
+use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
 use super::{index::Index, rows::Rows};
 use crate::{
-    cache::{Validators, Value, Weigh},
+    cache::{Stored, Validators, Value, Weigh},
     clock::Timestamp,
     digest::{Digest, Fingerprint},
 };
@@ -70,10 +71,23 @@ impl Listing {
         }
     }
 
-    /// The inverse of [`Value::write_to`].
-    pub fn from_record(bytes: &[u8], issuer: &str) -> postcard::Result<Self> {
-        let (pages, since) = postcard::from_bytes(bytes)?;
-        Ok(Self::new(pages, issuer, since, None))
+    /// The inverse of [`Value::write_to`] and [`Value::write_apart`].
+    pub fn from_record(stored: &Stored, issuer: &str) -> postcard::Result<Self> {
+        let Some(preface) = &stored.preface else {
+            let (pages, since) = postcard::from_bytes(&stored.bytes)?;
+            return Ok(Self::new(pages, issuer, since, None));
+        };
+        let (heads, since): (Vec<(String, Validators)>, _) = postcard::from_bytes(preface)?;
+        let bodies: Vec<Arc<Rows>> = postcard::from_bytes(&stored.bytes)?;
+        let pages = heads
+            .into_iter()
+            .zip(bodies)
+            .map(|((url, validators), rows)| UpstreamPage {
+                url,
+                validators,
+                rows,
+            });
+        Ok(Self::new(pages.collect(), issuer, since, None))
     }
 
     fn consists_of(&self, bodies: &[&Rows]) -> bool {
@@ -122,5 +136,18 @@ impl Value for Listing {
 
     fn write_to(&self, record: Vec<u8>) -> postcard::Result<Vec<u8>> {
         postcard::to_extend(&(&self.pages, self.since), record)
+    }
+
+    fn write_apart(&self) -> postcard::Result<(Vec<u8>, Bytes)> {
+        let heads: Vec<_> = self
+            .pages
+            .iter()
+            .map(|page| (&page.url, &page.validators))
+            .collect();
+        let bodies: Vec<_> = self.pages.iter().map(|page| &page.rows).collect();
+        Ok((
+            postcard::to_stdvec(&(heads, self.since))?,
+            postcard::to_stdvec(&bodies)?.into(),
+        ))
     }
 }

@@ -37,8 +37,14 @@ pub fn exercise(input: &[u8]) -> Vec<Listing> {
             rows: rows.into(),
         });
     let crawled = Listing::new(pages.collect(), "", Default::default(), None);
-    Listing::from_record(input, "")
-        .into_iter()
-        .chain([crawled])
-        .collect()
+    let bytes = bytes::Bytes::copy_from_slice(input);
+    let stored = [None, Some(bytes.clone())].map(|preface| {
+        let stored = crate::cache::Stored {
+            preface,
+            bytes: bytes.clone(),
+            digest: None,
+        };
+        Listing::from_record(&stored, "")
+    });
+    stored.into_iter().flatten().chain([crawled]).collect()
 }

@@ -232,10 +232,12 @@ impl Source for Crawl {
 
     async fn restore(&self, stored: Stored) -> Result<Arc<Listing>, Failure> {
         self.confirm_pinned_keys().await?;
-        let bytes = stored.bytes;
+
         let issuer = Arc::clone(&self.entity.id);
-        let listing =
-            work::by_size(bytes.len(), move || Listing::from_record(&bytes, &issuer)).await?;
+        let listing = work::by_size(stored.bytes.len(), move || {
+            Listing::from_record(&stored, &issuer)
+        })
+        .await?;
         listing.map(Arc::new).map_err(Failure::invalid)
     }
 
@@ -272,12 +274,16 @@ impl Source for Crawl {
         }
     }
 
-    /// Only an upstream is trusted with the limits of an aggregate, and with one of the few crawls.
+    fn is_optional(&self) -> bool {
+        !self.selection.is_everyone()
+    }
+
     fn former_key(&self) -> Option<FormerKey> {
         let upstream = self.entity.configured()?.former_key;
         Some(upstream.listing(self.selection.fingerprint()))
     }
 
+    /// Only an upstream is trusted with the limits of an aggregate, and with one of the few crawls.
     fn is_bulk(&self) -> bool {
         self.entity.configured().is_some()
     }

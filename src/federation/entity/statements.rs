@@ -58,7 +58,10 @@ impl Entity {
         };
         let source = || {
             let fetch = self.fetch_statement(endpoint, configuration, about);
-            let Some(configured) = self.configured().filter(|_| about.audience.is_none()) else {
+            if about.audience.is_some() {
+                return fetch.optional();
+            }
+            let Some(configured) = self.configured() else {
                 return fetch;
             };
             let keys = configuration.keys.classic_digest;

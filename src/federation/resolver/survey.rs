@@ -1,6 +1,10 @@
 //! What the operator is told about a tree.
 
-use super::{resolution::doubt, tree::Tree, walker::Walker};
+use super::{
+    resolution::doubt,
+    tree::Tree,
+    walker::{Walked, Walker},
+};
 use crate::{
     reply::Outcome,
     report::{Concern, Coverage, Holding, HoldingState, Survey, Trouble},
@@ -46,10 +50,7 @@ pub fn survey(walker: &Walker, survey: &mut Survey) {
     let Some(walked) = latest.as_deref() else {
         return;
     };
-    let mut reserve = Coverage::new(walker.anchor.name());
-    reserve.bytes = walked.reserve_bytes;
-    reserve.fits = walker.anchor.entity.cache.has_room_for(reserve.bytes);
-    survey.concerns.extend(reserve.concern());
+    survey.concerns.extend(reserve_concern(walker, walked));
 
     let catalogue = walked.catalogue.as_ref();
     let broken = catalogue.map_or(&[][..], |catalogue| &catalogue.broken);
@@ -68,4 +69,23 @@ pub fn survey(walker: &Walker, survey: &mut Survey) {
         );
         survey.concerns.push(concern);
     }
+}
+
+fn reserve_concern(walker: &Walker, walked: &Walked) -> Option<Concern> {
+    let name = walker.anchor.name();
+    let mut reserve = Coverage::new(name);
+    reserve.note_memory_needed(
+        walker
+            .anchor
+            .entity
+            .cache
+            .memory_needed_for(walked.reserve_bytes),
+    );
+    if !reserve.fits {
+        return reserve.concern();
+    }
+    let missing = walked.shelf.missing();
+    let cause = format!("{missing} documents of its tree would not outlast an outage");
+    let remedy = "check that the stores work and have room; without one, raise cache.memory";
+    (missing > 0).then(|| Concern::warning(Trouble::ReserveIncomplete, name, cause, remedy))
 }

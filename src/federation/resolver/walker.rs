@@ -19,7 +19,7 @@ use super::{
 };
 use crate::{
     backoff::Backoff,
-    cache::Computed,
+    cache::{Computed, Shelf},
     clock::{Clock, Timestamp, Uptime},
     federation::{entity::Need, member::Member},
     upstream::{Failure, Hosts},
@@ -38,6 +38,12 @@ const SHORTEST_IDLE: Duration = Duration::from_secs(60);
 const RETRY: Backoff = Backoff {
     first: Duration::from_secs(2),
     longest: Duration::from_mins(5),
+};
+
+/// The same for a walk that was to bring back lost documents.
+const MENDING: Backoff = Backoff {
+    first: Duration::from_secs(15),
+    ..RETRY
 };
 
 /// How long a client waits for the very first walk.
@@ -64,6 +70,8 @@ pub struct Walked {
     pub tally: Tally,
     /// The memory that its documents take in the cache.
     pub reserve_bytes: usize,
+    /// Those documents.
+    pub shelf: Arc<Shelf>,
     pub started: Timestamp,
     /// How many purges there had been when it began.
     purges: u64,
@@ -79,6 +87,8 @@ struct Schedule {
     pause_until: Uptime,
     /// The last such wait, if the last walk had failures.
     retry: Option<Duration>,
+    /// When to look for lost documents next, and the pause since the last walk that was for those.
+    mending: (Uptime, Option<Duration>),
     /// When the latest walk began.
     started: Instant,
 }
@@ -89,6 +99,7 @@ impl Walker {
             due: None,
             pause_until: Uptime::START,
             retry: None,
+            mending: (Uptime::START, None),
             started: Instant::now(),
         };
         Self {
@@ -117,6 +128,7 @@ impl Walker {
         self.latest.store(Some(Arc::new(Walked {
             tree,
             catalogue: None,
+            shelf: Arc::clone(&walked.shelf),
             ..*walked
         })));
     }
@@ -182,10 +194,27 @@ impl Walker {
             .latest()
             .as_ref()
             .is_some_and(|walked| self.is_purged(walked));
-        let is_due = is_purged || self.schedule.lock().is_due(self.clock());
+        let is_due = is_purged || self.schedule.lock().is_due(self.clock()) || self.needs_mending();
         if is_due && self.may_start() {
             self.walk(Need::Reserve, walking).await;
         }
+    }
+
+    /// Whether documents of the latest walk have been lost. It looks every few seconds, and ever more
+    /// rarely while walks do not help.
+    fn needs_mending(&self) -> bool {
+        let now = self.clock().uptime();
+        let (next_look, last_pause) = self.schedule.lock().mending;
+        if now < next_look {
+            return false;
+        }
+        let is_lost = self
+            .latest()
+            .as_ref()
+            .is_some_and(|walked| walked.shelf.can_be_mended());
+        let pause = is_lost.then(|| MENDING.after(last_pause));
+        self.schedule.lock().mending = (now + pause.unwrap_or(RETRY.first), pause);
+        is_lost
     }
 
     fn clock(&self) -> &Clock {
@@ -218,15 +247,19 @@ impl Walker {
         let reader = self.reader(ReadFor::Walk(need));
         let previous = self.latest.load_full();
         let previous_tree = previous.as_ref().map(|walked| &*walked.tree);
-        let Ok(tree) = Walk::new(&self.anchor, &reader, self.limits, previous_tree)
-            .run()
-            .await
+        let walking = async {
+            let walk = Walk::new(&self.anchor, &reader, self.limits, previous_tree);
+            let tree = walk.run().await.ok()?;
+            // The catalogue reads the same documents again.
+            let reserve_bytes = reader.tally().bytes;
+            let catalogue = Catalogue::compile(&tree, &reader, self.limits).await;
+            Some((tree, catalogue, reserve_bytes))
+        };
+        let (Some((tree, catalogue, reserve_bytes)), shelf) =
+            Shelf::of_reads(cache, Box::pin(walking)).await
         else {
             return;
         };
-        // The catalogue reads the same documents again.
-        let reserve_bytes = reader.tally().bytes;
-        let catalogue = Catalogue::compile(&tree, &reader, self.limits).await;
         if previous_tree.is_none_or(|previous| {
             previous.nodes.len() != tree.nodes.len() || previous.gaps.len() != tree.gaps.len()
         }) {
@@ -244,6 +277,7 @@ impl Walker {
             catalogue: Some(catalogue),
             tally: reader.tally(),
             reserve_bytes,
+            shelf: Arc::new(shelf),
             started,
             purges,
             serial: fastrand::u64(..),

@@ -235,6 +235,10 @@ impl Source for Query {
         freshness
     }
 
+    fn is_optional(&self) -> bool {
+        true
+    }
+
     fn is_bulk(&self) -> bool {
         false
     }

@@ -9,7 +9,7 @@ use super::{Entity, Member, Reason, reason::LeftOut, scan::scan};
 use crate::{
     cache::{Bounds, Subject, Weigh},
     clock::Timestamp,
-    digest::leading,
+    digest::{Digest, leading},
     mdq::{
         request::SAML,
         xml::{self, Pinned, Reader, Verification, Verifier},
@@ -39,6 +39,8 @@ pub struct Outline {
     /// The rules of `select` and `exclude` that any of its entities matches.
     pub matched_rules: Vec<Arc<str>>,
 
+    /// The digest of the rules that it has passed, other than the certificates.
+    pub(super) admitted_under: Digest,
     entities: Vec<Entity>,
     /// The start of each entity's hash and its position in `entities`, sorted.
     index: Vec<(u64, usize)>,
@@ -90,6 +92,7 @@ impl Outline {
             unpacked: None,
             matched_rules: Vec::new(),
 
+            admitted_under: Digest::NONE,
             entities: found.entities,
             index: Vec::new(),
             expiries: Expiries::default(),

@@ -10,7 +10,7 @@ use crate::{
     cache::{Bounds, Cache, Checked, Document, Fetch, Origin, Payload, Subject},
     clock::Timestamp,
     config::{ConfigError, Limits, MdqUpstream},
-    digest::Fingerprint,
+    digest::{Digest, Fingerprint},
     mdq::{
         request::{SAML, Wanted},
         xml::{METADATA, Verifier, is_read_alike},
@@ -38,6 +38,8 @@ pub struct Rules {
     pub selection: Selection,
     /// Covers all of these rules.
     pub fingerprint: Fingerprint,
+    /// Covers all but the certificates, and how the mount publishes.
+    apart_from_keys: Digest,
     mount_signs: bool,
     limits: Limits,
 }
@@ -58,6 +60,7 @@ impl Rules {
     pub fn new(
         config: &MdqUpstream,
         mount_signs: bool,
+        publisher: Digest,
         limits: &Limits,
     ) -> Result<Self, ConfigError> {
         let certificates = &config.certificate.0;
@@ -66,17 +69,22 @@ impl Rules {
             _ => Some(Verifier::new(certificates, config.allow_sha1)?),
         };
         let selection = Selection::new(&config.select.0, &config.exclude.0);
-        let fingerprint = Fingerprint::new("checks")
-            .with_all(certificates.iter().flat_map(|file| &file.all))
+        // A document keeps its published entities, so mounts that publish differently cannot share one.
+        let apart_from_keys = Fingerprint::new("rules")
+            .with(publisher)
             .with_number(config.allow_sha1.into())
             .with_all(&config.scope.0)
             .with_all(selection.texts())
-            .with_number(mount_signs.into());
+            .finish();
+        let fingerprint = Fingerprint::new("checks")
+            .with(apart_from_keys)
+            .with_all(certificates.iter().flat_map(|file| &file.all));
         Ok(Self {
             verifier,
             scope: Scope::new(&config.scope.0),
             selection,
             fingerprint,
+            apart_from_keys,
             mount_signs,
             limits: *limits,
         })
@@ -107,7 +115,10 @@ impl Rules {
         };
         let request = Wanted::All.request(String::new(), ACCEPT);
         let check = self.checker(&origin, expected);
-        Fetch::new(&cache.network, origin, request, check).required()
+        let rules = Arc::clone(self);
+        Fetch::new(&cache.network, origin, request, check)
+            .required()
+            .still_accepting(move |outline| rules.still_accept(outline))
     }
 
     /// Why an entity does not count, as far as its entityID alone can tell.
@@ -127,6 +138,13 @@ impl Rules {
     pub fn unused(&self, documents: &[Arc<Metadata>]) -> Vec<String> {
         let matches = documents.iter().map(|each| &each.parsed.matched_rules);
         self.selection.unused(matches)
+    }
+
+    /// Whether only the certificates have changed, and the one that verified `outline` is still among them.
+    fn still_accept(&self, outline: &Outline) -> bool {
+        let keys = self.verifier.as_ref().zip(outline.verified_by.as_ref());
+        outline.admitted_under == self.apart_from_keys
+            && keys.is_some_and(|(verifier, signer)| verifier.pins(signer))
     }
 
     fn checker(
@@ -161,6 +179,7 @@ impl Rules {
         let mut matches = Matches::new();
         outline.leave_out(|member| self.objection(member, &mut matches));
         outline.matched_rules = matches;
+        outline.admitted_under = self.apart_from_keys;
         // A scope must not turn a list into an answer that names the wrong entity.
         let mut reasons = outline.left_out().iter().map(|entity| &entity.reason);
         if reasons.any(|reason| *reason == Reason::OutOfScope) {

@@ -50,6 +50,7 @@ impl Provider {
         let rules = Arc::new(Rules::new(
             config,
             publisher.signs(),
+            publisher.digest,
             &cache.network.limits,
         )?);
         let settings = config.over(defaults);
@@ -62,10 +63,10 @@ impl Provider {
             None => "mdq aggregate",
         });
         let former_key = FormerKey::mdq(&origin, kind.clone(), config);
-        // A document keeps its signed entities, so mounts that sign differently cannot share one.
+
         let namespace = Namespace::of(&origin, kind)
             .checked_by(rules.fingerprint.clone())
-            .checked_by(Fingerprint::new("publisher").with(publisher.digest));
+            .with_pinned_keys(rules.verifier.is_some());
         let kind = match (origin, &config.aggregate) {
             (Origin::Upstream(upstream), None) => {
                 let responder =

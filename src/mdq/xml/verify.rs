@@ -66,6 +66,10 @@ impl Verifier {
         Ok(Self { keys, allow_sha1 })
     }
 
+    pub fn pins(&self, signer: &Pinned) -> bool {
+        self.keys.iter().any(|own| own.der == signer.der)
+    }
+
     /// Begins to check the document at whose `start` this reader is.
     pub fn begin<'a>(&self, start: &Reader<'a>) -> Verification<'a> {
         Verification(self.check_signature(start))

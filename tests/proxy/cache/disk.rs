@@ -3,7 +3,7 @@
 use std::{
     fs,
     io::Read,
-    os::unix::fs::PermissionsExt,
+    os::unix::fs::{MetadataExt, PermissionsExt},
     time::{Duration, UNIX_EPOCH},
 };
 
@@ -172,15 +172,14 @@ fn large_documents() -> Upstream {
 
 #[tokio::test]
 async fn a_full_disk_costs_only_caching() {
-    let upstream = large_documents();
+    let upstream =
+        Upstream::new(|seen| metadata(padded(&seen.path()["/entities/".len()..], 2_200_000)));
     let proxy = Binary::run_limited(
         "trap '' XFSZ; ulimit -f 4096",
         &format!("{DISK}{}", mount(&[&upstream.url])),
     )
     .await;
-    for number in 0..100 {
-        assert_eq!(proxy.entity(&format!("urn:{number}")).await.status, 200);
-    }
+    assert_eq!(proxy.entity("urn:0").await.status, 200);
     proxy.await_log("the disk store is down").await;
     assert_eq!(
         [
@@ -192,7 +191,7 @@ async fn a_full_disk_costs_only_caching() {
 }
 
 #[tokio::test]
-async fn the_file_stays_within_its_size_and_keeps_the_newest() {
+async fn the_folder_stays_within_its_size_and_keeps_the_newest() {
     let (upstream, folder) = (large_documents(), Folder::new());
     let toml = format!(
         "{DISK}cache.dir_size = '8 MiB'\n{}",
@@ -202,7 +201,13 @@ async fn the_file_stays_within_its_size_and_keeps_the_newest() {
     for number in 0..300 {
         proxy.entity(&format!("urn:{number}")).await;
     }
-    assert!(fs::metadata(file(&folder)).unwrap().len() <= 8 << 20);
+    proxy.await_stores().await;
+    let bodies = fs::read_dir(folder.path().join("cache/bodies")).unwrap();
+    let files = bodies
+        .map(|body| body.unwrap().path())
+        .chain([file(&folder)]);
+    let blocks: u64 = files.map(|path| fs::metadata(path).unwrap().blocks()).sum();
+    assert!(blocks * 512 <= 8 << 20, "{blocks}");
     let proxy = Proxy::start_at(&folder, &toml, proxy.stop().await).await;
     upstream.break_down();
     assert_eq!(

@@ -113,11 +113,13 @@ async fn replicas_share_a_server_with_tls_a_client_certificate_and_a_user() {
 #[ignore = "needs redis-server; run with --ignored"]
 async fn replicas_share_a_cluster_of_three() {
     let buses = [(); 3].map(|()| free_port());
-    let nodes =
-        join_all(buses.map(async |bus| {
-            Redis::start(&format!("cluster-enabled yes\ncluster-port {bus}")).await
-        }))
-        .await;
+    let nodes = join_all(buses.map(async |bus| {
+        Redis::start(&format!(
+            "cluster-enabled yes\ncluster-port {bus}\n{USER} +cluster|slots"
+        ))
+        .await
+    }))
+    .await;
     for (node, slots) in nodes.iter().zip(["0 5000", "5001 10000", "10001 16383"]) {
         node.cli(&format!("cluster addslotsrange {slots}"));
         node.cli(&format!(
@@ -131,15 +133,41 @@ async fn replicas_share_a_cluster_of_three() {
             .all(|node| node.cli("cluster info").contains("cluster_state:ok"))
     })
     .await;
-    expect_one_cache(
-        &Folder::new(),
-        &sharing(&format!(
-            "redis+cluster://{},{}",
-            nodes[0].host(),
-            nodes[1].host()
-        )),
-    )
+    expect_one_cache_as_user(&format!(
+        "redis+cluster://gate@{},{}",
+        nodes[0].host(),
+        nodes[1].host()
+    ))
     .await;
+}
+
+/// With the permissions that the manual gives.
+const USER: &str = "user gate on >s3cret ~metagate:* +@read +@write +@scripting";
+
+async fn expect_one_cache_as_user(url: &str) {
+    let section = sharing(url) + "password.file = 'password'\n";
+    expect_one_cache(Folder::new().write("password", "s3cret"), &section).await;
+}
+
+#[tokio::test]
+#[ignore = "needs redis-server; run with --ignored"]
+async fn replicas_share_a_numbered_database() {
+    let redis = Redis::start(&format!("{USER} +select")).await;
+    expect_one_cache_as_user(&format!("redis://gate@{}/3", redis.host())).await;
+}
+
+#[tokio::test]
+#[ignore = "needs redis-server; run with --ignored"]
+async fn one_sentinel_that_is_behind_does_not_outvote_two() {
+    let (former, master) = (Redis::start("").await, Redis::start("").await);
+    let sentinels = join_all([&former, &master, &master].map(async |named| {
+        Redis::start(&format!("sentinel monitor main 127.0.0.1 {} 2", named.port)).await
+    }))
+    .await;
+    let hosts: Vec<_> = sentinels.iter().map(Redis::host).collect();
+    let url = format!("redis+sentinel://{}/main", hosts.join(","));
+    expect_one_cache(&Folder::new(), &sharing(&url)).await;
+    assert_eq!(former.cli("dbsize").trim(), "0");
 }
 
 #[tokio::test]

@@ -9,6 +9,8 @@ mod order;
 mod outages;
 mod redis_faults;
 mod reloads;
+mod reserve;
+mod reserve_model;
 mod revalidation;
 
 use rcgen::PKCS_ECDSA_P256_SHA256;

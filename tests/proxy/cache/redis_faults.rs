@@ -250,12 +250,12 @@ async fn a_large_record_passes_through_no_script() {
     let lines: Vec<_> = log.lines().collect();
     let reads: Vec<_> = lines
         .windows(4)
-        .filter(|words| words[0] == "HGET" && words[2] == "record")
+        .filter(|words| words[0] == "HGET" && words[2] == "0")
         .collect();
     assert_eq!(reads.len(), 1);
     assert!(reads[0][3].starts_with("127.0.0.1:"), "{reads:?}");
     let writes = lines.windows(3).filter(|words| {
-        words[0] == "HSET" && words[1].starts_with("metagate:{") && words[2] == "record"
+        words[0] == "HSET" && words[1].starts_with("metagate:{") && words[2] == "0"
     });
     assert!(writes.map(|words| words[1]).all(|key| !key.ends_with('}')));
 }
@@ -375,12 +375,12 @@ async fn a_missing_permission_is_one_warning() {
 
 #[tokio::test]
 #[ignore = "needs redis-server; run with --ignored"]
-async fn a_dead_shard_is_one_warning() {
+async fn a_dead_shard_is_one_warning_and_costs_only_its_own_records() {
     let buses = [free_port(), free_port()];
     let mut nodes = Vec::new();
     for bus in buses {
         let settings =
-            format!("cluster-enabled yes\ncluster-port {bus}\ncluster-require-full-coverage no");
+            format!("cluster-enabled yes\ncluster-port {bus}\ncluster-node-timeout 600000");
         nodes.push(Redis::start(&settings).await);
     }
     // The doomed shard holds neither the purges, the fleet's clock nor the first probe.
@@ -414,5 +414,12 @@ async fn a_dead_shard_is_one_warning() {
     let proxy = Binary::run(&(section + &mount(&[&upstream.url]))).await;
     assert!(is_store_up(&proxy).await);
     nodes.pop();
-    expect_one_warning(&proxy, &nodes[0]).await;
+    let records = || nodes[0].cli("keys metagate:{*}").lines().count();
+    let before = records();
+    for number in 0..100 {
+        proxy.entity(&format!("urn:later:{number}")).await;
+    }
+    eventually(async || records() > before + 20 && !is_store_up(&proxy).await).await;
+    let log = proxy.log();
+    assert_eq!(log.matches("redis store is").count(), 1, "{log}");
 }

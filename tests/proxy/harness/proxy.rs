@@ -87,6 +87,26 @@ impl<P> Proxy<P> {
         self.admin("/status").await.json()
     }
 
+    pub async fn is_well(&self) -> bool {
+        self.status().await["verdict"] == "ok"
+    }
+
+    /// Waits for a problem of this `kind`, and returns it as text.
+    pub async fn problem(&self, kind: &str) -> String {
+        let mut found = None;
+        eventually(async || {
+            let status = self.status().await;
+            let problems = status["problems"].as_array().unwrap();
+            found = problems
+                .iter()
+                .find(|each| each["kind"] == kind)
+                .map(Value::to_string);
+            found.is_some()
+        })
+        .await;
+        found.unwrap()
+    }
+
     pub async fn purge(&self, order: Value) -> Got {
         self.admin("/purge")
             .post("application/json", order.to_string())
@@ -133,6 +153,15 @@ impl Proxy {
 
     pub fn advance(&self, seconds: u64) {
         self.process.clock.advance(Duration::from_secs(seconds));
+    }
+
+    /// Lets background work run on a fast clock until `holds` is true.
+    pub async fn hurry_until(&self, mut holds: impl AsyncFnMut() -> bool) {
+        eventually(async || {
+            self.process.clock.advance(Duration::from_millis(100));
+            holds().await
+        })
+        .await;
     }
 
     pub fn reload(&self, toml: &str) {

@@ -24,6 +24,11 @@ pub fn entity_with(id: &str, mark: &str, attributes: &str) -> String {
     )
 }
 
+/// An entity of about `size` bytes.
+pub fn padded(id: &str, size: usize) -> String {
+    entity(id, &"x".repeat(size))
+}
+
 pub fn aggregate(attributes: &str, entities: &[String]) -> String {
     format!(
         r#"<EntitiesDescriptor xmlns="{MD}" {attributes}>{}</EntitiesDescriptor>"#,

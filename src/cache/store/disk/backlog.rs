@@ -19,9 +19,9 @@ pub struct Backlog {
 impl Backlog {
     /// The bytes that wait of `record`'s kind, and the room that they have.
     fn of(&self, record: &Encoded) -> (&AtomicUsize, usize) {
-        match record.bytes.len() {
+        match record.size() {
             _ if record.is_withdrawal() => (&self.withdrawals, 64 * MIB),
-            _ if record.filing.is_absence => (&self.absences, MIB),
+            _ if record.stamp.filing.is_absence => (&self.absences, MIB),
             ..MIB => (&self.documents, 64 * MIB),
             _ => (&self.large, 1024 * MIB),
         }
@@ -32,13 +32,13 @@ impl Backlog {
         let (waiting, room) = self.of(record);
         let has_room = waiting.load(Relaxed) < room;
         if has_room {
-            waiting.fetch_add(record.bytes.len(), Relaxed);
+            waiting.fetch_add(record.size(), Relaxed);
         }
         has_room
     }
 
     pub fn remove(&self, record: &Encoded) {
-        self.of(record).0.fetch_sub(record.bytes.len(), Relaxed);
+        self.of(record).0.fetch_sub(record.size(), Relaxed);
     }
 
     /// Whether so much waits that it should be written without delay.
@@ -50,18 +50,17 @@ impl Backlog {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::{cache::entry::filing::Filing, clock::Timestamp};
+    use crate::cache::{entry::filing::Filing, store::Stamp};
 
     #[test]
     fn no_kind_of_record_takes_the_room_of_another() {
         let record = |size, is_absence| Encoded {
             bytes: vec![0; size].into(),
-            filing: Filing {
+            stamp: Stamp::of(Filing {
                 is_absence,
                 ..Filing::default()
-            },
-            fresh_until: Timestamp::EPOCH,
-            keep_until: Timestamp::EPOCH,
+            }),
+            ..Encoded::default()
         };
         let backlog = Backlog::default();
         let aggregate = record(80 * MIB, false);

@@ -2,6 +2,7 @@
 //! stalled disk holds up no one for long.
 
 mod backlog;
+mod bodies;
 mod file;
 mod reader;
 mod tables;
@@ -19,8 +20,10 @@ use std::{
     time::Duration,
 };
 
+use bytes::Bytes;
 use tokio::{sync::oneshot, time::timeout};
 
+pub use self::file::size_for;
 use self::{
     file::{Change, OpenError},
     reader::{Reader, Size},
@@ -30,11 +33,15 @@ use super::{
     claim::{Claim, Newer, TimeLimit, Turn},
     condition::StoreReport,
     record::{Encoded, Record},
+    stamp::{BodyId, Look},
 };
 use crate::{
     cache::{Purge, memory::Contents, store::RecordKey},
     clock::LogicalTime,
 };
+
+/// The body of a larger value goes into a file of its own.
+pub const MOST_WHOLE: usize = 4096;
 
 /// How long a read may delay a fetch.
 const BRIEF_READ: Duration = Duration::from_millis(750);
@@ -43,6 +50,7 @@ const BULK_READ: Duration = Duration::from_secs(2);
 /// The records in `cache.dir`. Clones use the same file and writer.
 #[derive(Clone)]
 pub struct Disk {
+    pub size: usize,
     state: Arc<State>,
     reader: Arc<Reader>,
     orders: Sender<Order>,
@@ -78,6 +86,7 @@ impl Disk {
             Err(_) => state.condition.set_down("the file is slow to open"),
         }
         Ok(Self {
+            size,
             reader: Arc::new(Reader::new(&state)),
             state,
             orders,
@@ -123,11 +132,32 @@ impl Disk {
         })
     }
 
-    pub fn put(&self, key: &RecordKey, record: &Encoded) {
-        if self.state.backlog.add(record) {
+    pub async fn body(&self, key: &RecordKey, id: &BodyId) -> Option<Bytes> {
+        let (key, id) = (key.present, *id);
+        self.reader
+            .with_file(move |file| file.bodies.read(&key, &id))
+            .await?
+    }
+
+    /// It writes first what it has been given. That also opens the file again after a failure.
+    pub async fn look(&self, keys: Vec<RecordKey>) -> Vec<Look> {
+        let count = keys.len();
+        let mut looks = None;
+        if count > 0 && self.flush().await {
+            looks = self
+                .reader
+                .with_file(move |file| file.look(&keys).ok())
+                .await
+                .flatten();
+        }
+        looks.unwrap_or_else(|| vec![Look::Failed; count])
+    }
+
+    pub fn put(&self, key: &RecordKey, record: Encoded) {
+        if self.state.backlog.add(&record) {
             let _ = self
                 .orders
-                .send(Order::Change(Change::Put(*key, record.clone())));
+                .send(Order::Change(Change::Put(*key, Box::new(record))));
         }
     }
 

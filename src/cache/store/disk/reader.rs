@@ -3,18 +3,23 @@
 //! Waking a thread costs more than reading a small record from the system's page cache. So the small
 //! reads that are asked for in one round of the scheduler share a thread and a transaction.
 
-use std::sync::Arc;
+use std::{sync::Arc, time::Duration};
 
 use parking_lot::Mutex;
 use tokio::{
     sync::{Semaphore, oneshot},
     task::yield_now,
+    time::timeout,
 };
 
 use super::{file::File, writer::State};
 use crate::{
-    cache::store::{RecordKey, record::Record},
+    cache::store::{
+        RecordKey,
+        record::{LARGE_BODY, Record},
+    },
     clock::LogicalTime,
+    work,
 };
 
 /// So many threads can be lost to a stalled disk.
@@ -22,6 +27,9 @@ const MOST_THREADS: usize = 32;
 
 /// The reads of a batch wait for each other if they have to go to the device, so there are few.
 const LARGEST_BATCH: usize = 16;
+
+/// How long reading an aggregate, or the stamps of a whole reserve, may take.
+const LONGEST_JOB: Duration = Duration::from_secs(15);
 
 /// The reads that wait for a thread.
 pub struct Reader {
@@ -73,6 +81,20 @@ impl Reader {
             Size::Unknown => self.start(vec![read]).await,
         }
         record.await.map_err(|_| Unreadable)
+    }
+
+    /// Runs a longer `job` on a thread of its own. None if the file is closed, or the disk stalls.
+    pub async fn with_file<T: Send + 'static>(
+        &self,
+        job: impl FnOnce(&File) -> T + Send + 'static,
+    ) -> Option<T> {
+        let permit = Arc::clone(&self.threads).try_acquire_owned().ok()?;
+        let file = self.state.file.load_full()?;
+        let working = work::blocking(move || {
+            let _permit = permit;
+            job(&file)
+        });
+        timeout(LONGEST_JOB, working).await.ok()?.ok()
     }
 
     fn gather(self: &Arc<Self>, read: Read) {
@@ -135,6 +157,12 @@ fn read_all(file: &File, batch: Vec<Read>) -> Vec<(Reply, Option<Record>)> {
         };
         if let Ok(bytes) = found {
             let record = bytes.and_then(|bytes| Record::decode(&bytes, read.key.former));
+            let record = record.and_then(|record| match record.unread {
+                Some(id) if id.length <= LARGE_BODY => {
+                    Some(record.completed(file.bodies.read(&read.key.present, &id)?))
+                }
+                _ => Some(record),
+            });
             replies.push((read.reply, record));
         }
     }

@@ -10,10 +10,12 @@ use crate::{
     cache::{
         Purge,
         key::{StoredKey, Topic},
+        memory::Contents,
         removal::purge::PurgeIndex,
         store::{
-            RecordKey,
+            Rank, RecordKey,
             record::{Encoded, Record},
+            stamp::{BodyId, Stamp},
         },
     },
     clock::{LogicalTime, Timestamp},
@@ -28,33 +30,36 @@ const RECORDS: TableDefinition<KeyRow<'_>, &[u8]> = TableDefinition::new("record
 const LABELS: TableDefinition<KeyRow<'_>, LabelRow> = TableDefinition::new("labels");
 /// The class, `keep_until` and key of each record. So each class stands in its order of eviction.
 const QUEUE: TableDefinition<(bool, u64, KeyRow<'_>), ()> = TableDefinition::new("queue");
+/// Releases that wrote no stamps leave old ones behind, so one counts only if its label agrees.
+const STAMPS: TableDefinition<KeyRow<'_>, &[u8]> = TableDefinition::new("stamps");
 /// The space that each class takes.
 const TOTALS: TableDefinition<bool, u64> = TableDefinition::new("totals");
 /// The purges that are remembered, in postcard, in case Redis has to be told of them after a restart.
 const PURGES: TableDefinition<&[u8], ()> = TableDefinition::new("purges");
 
-/// Each class has room of its own, so that a flood of 404s evicts no document.
+/// Each class has room of its own, so that a flood of 404s or of queries evicts no document.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Class {
     Document,
-    Absence,
+    /// Absences, and [optional](Rank::Optional) documents.
+    Lesser,
 }
 
 impl Class {
     pub fn of(record: &Encoded) -> Self {
-        Self::from_row(record.filing.is_absence)
+        Self::from_row(record.stamp.filing.is_absence || record.rank == Rank::Optional)
     }
 
-    fn from_row(is_absence: bool) -> Self {
-        if is_absence {
-            Self::Absence
+    fn from_row(is_lesser: bool) -> Self {
+        if is_lesser {
+            Self::Lesser
         } else {
             Self::Document
         }
     }
 
     fn row(self) -> bool {
-        self == Self::Absence
+        self == Self::Lesser
     }
 }
 
@@ -67,9 +72,9 @@ struct Label {
 }
 
 impl Label {
-    fn from_row((is_absence, keep_until, asked, space): LabelRow) -> Self {
+    fn from_row((is_lesser, keep_until, asked, space): LabelRow) -> Self {
         Self {
-            class: Class::from_row(is_absence),
+            class: Class::from_row(is_lesser),
             keep_until: Timestamp::from_micros(keep_until),
             asked: LogicalTime::from_micros(asked),
             space,
@@ -90,15 +95,59 @@ impl Label {
     }
 }
 
-/// Pages come in powers of two, and the other tables take a share too.
 pub fn space_of(record: &Encoded) -> u64 {
-    (record.bytes.len() as u64 + 64).next_power_of_two() + 256
+    space(record.bytes.len(), record.body.len())
+}
+
+/// A record has rows in four tables, pages are not full, and the file grows by doubling. A body takes
+/// whole blocks.
+pub fn space(record: usize, body: usize) -> u64 {
+    (3 * (record + 250) + body.next_multiple_of(4096)) as u64
+}
+
+fn stamp_of(
+    key: KeyRow<'_>,
+    labels: &impl ReadableTable<KeyRow<'static>, LabelRow>,
+    stamps: &impl ReadableTable<KeyRow<'static>, &'static [u8]>,
+) -> Result<Option<Stamp>, StorageError> {
+    let asked = labels
+        .get(key)?
+        .map(|row| Label::from_row(row.value()).asked);
+    let stamp = stamps.get(key)?.and_then(|row| Stamp::decode(row.value()));
+    Ok(stamp.filter(|stamp| Some(stamp.filing.asked) == asked))
+}
+
+/// The stamp of a record that was written without one.
+fn stamp_in(
+    key: KeyRow<'_>,
+    records: &impl ReadableTable<KeyRow<'static>, &'static [u8]>,
+) -> Result<Option<Stamp>, StorageError> {
+    let filing = records
+        .get(key)?
+        .and_then(|row| Record::filing(row.value()));
+    Ok(filing.map(Stamp::of))
+}
+
+/// The bodies that records name.
+pub fn bodies(reading: &ReadTransaction) -> Result<Vec<(StoredKey, BodyId)>, redb::Error> {
+    let (Ok(labels), Ok(stamps)) = (reading.open_table(LABELS), reading.open_table(STAMPS)) else {
+        return Ok(Vec::new());
+    };
+    let mut bodies = Vec::new();
+    for row in stamps.iter()? {
+        let key = *row?.0.value();
+        let stamp = stamp_of(&key, &labels, &stamps)?;
+        bodies.extend(stamp.and_then(|stamp| Some((key, stamp.body?))));
+    }
+    Ok(bodies)
 }
 
 /// The records as they were at one moment.
 pub struct Records {
     labels: ReadOnlyTable<KeyRow<'static>, LabelRow>,
     records: ReadOnlyTable<KeyRow<'static>, &'static [u8]>,
+    /// None in the file of an earlier release.
+    stamps: Option<ReadOnlyTable<KeyRow<'static>, &'static [u8]>>,
 }
 
 impl Records {
@@ -109,7 +158,21 @@ impl Records {
             labels => labels?,
         };
         let records = reading.open_table(RECORDS)?;
-        Ok(Some(Self { labels, records }))
+        let stamps = reading.open_table(STAMPS).ok();
+        Ok(Some(Self {
+            labels,
+            records,
+            stamps,
+        }))
+    }
+
+    pub fn stamp(&self, key: KeyRow<'_>) -> Result<Option<Stamp>, StorageError> {
+        if let Some(stamps) = &self.stamps
+            && let Some(stamp) = stamp_of(key, &self.labels, stamps)?
+        {
+            return Ok(Some(stamp));
+        }
+        stamp_in(key, &self.records)
     }
 
     /// The record under `key`, if it was asked for after `known`. After a rollback and a second
@@ -173,55 +236,84 @@ pub struct Tables<'t> {
     queue: Table<'t, (bool, u64, KeyRow<'static>), ()>,
     totals: Table<'t, bool, u64>,
     purges: Table<'t, &'static [u8], ()>,
+    stamps: Table<'t, KeyRow<'static>, &'static [u8]>,
+    contents: &'t Contents,
+    /// The bodies of the records that have been removed.
+    unused_bodies: Vec<(StoredKey, BodyId)>,
+    /// Whether a search of the documents has found none that may be evicted.
+    is_all_reserved: bool,
 }
 
 impl<'t> Tables<'t> {
-    pub fn open(writing: &'t WriteTransaction) -> Result<Self, redb::Error> {
+    pub fn open(
+        writing: &'t WriteTransaction,
+        contents: &'t Contents,
+    ) -> Result<Self, redb::Error> {
         Ok(Self {
             records: writing.open_table(RECORDS)?,
             labels: writing.open_table(LABELS)?,
             queue: writing.open_table(QUEUE)?,
             totals: writing.open_table(TOTALS)?,
             purges: writing.open_table(PURGES)?,
+            stamps: writing.open_table(STAMPS)?,
+            contents,
+            unused_bodies: Vec::new(),
+            is_all_reserved: false,
         })
     }
 
-    /// Keeps `record`, unless the one that is there outranks it or it is larger than `room`. Others are
-    /// evicted to keep its class within that.
+    pub fn into_unused_bodies(self) -> Vec<(StoredKey, BodyId)> {
+        self.unused_bodies
+    }
+
+    /// Keeps `record`, unless the one that is there outranks it, or its class has no `room` for it beside
+    /// what is kept for an outage. Returns whether it did.
     pub fn put(
         &mut self,
         key: KeyRow<'_>,
         record: &Encoded,
         room: u64,
         now: Timestamp,
-    ) -> Result<(), StorageError> {
-        let held = self
-            .records
-            .get(key)?
-            .and_then(|held| Record::filing(held.value()));
-        if held.is_some_and(|held| !record.filing.replaces(&held)) {
-            return Ok(());
+    ) -> Result<bool, StorageError> {
+        let held = match stamp_of(key, &self.labels, &self.stamps)? {
+            None => stamp_in(key, &self.records)?,
+            held => held,
+        };
+        // An audit gives the same record again if its body is gone.
+        let is_same = held.is_some_and(|held| held.filing == record.stamp.filing);
+        if held.is_some_and(|held| !is_same && !record.stamp.replaces(&held, now)) {
+            return Ok(false);
         }
         self.remove(key)?;
         let label = Label {
             class: Class::of(record),
             keep_until: record.keep_until,
-            asked: record.filing.asked,
+            asked: record.stamp.filing.asked,
             space: space_of(record),
         };
-        let Some(room_for_others) = room.checked_sub(label.space) else {
-            return Ok(());
-        };
-        self.evict(label.class, room_for_others, now)?;
+        if !self.make_room(&label, room)? {
+            return Ok(false);
+        }
         self.records.insert(key, &record.bytes[..])?;
+        self.stamps.insert(key, &record.stamp.encode()[..])?;
         self.labels.insert(key, label.row())?;
         self.queue.insert(label.queue_row(key), ())?;
         let total = self.total(label.class)?.saturating_add(label.space);
         self.totals.insert(label.class.row(), total)?;
-        Ok(())
+        if let Some(id) = record.stamp.body {
+            self.unused_bodies.retain(|unused| *unused != (*key, id));
+        }
+        self.is_all_reserved &= record.rank == Rank::Reserved;
+        Ok(true)
     }
 
     pub fn remove(&mut self, key: KeyRow<'_>) -> Result<(), StorageError> {
+        let stamp = self
+            .stamps
+            .remove(key)?
+            .and_then(|row| Stamp::decode(row.value()));
+        self.unused_bodies
+            .extend(stamp.and_then(|stamp| Some((*key, stamp.body?))));
         let label = match self.labels.remove(key)? {
             Some(row) => Label::from_row(row.value()),
             None => return Ok(()),
@@ -233,8 +325,44 @@ impl<'t> Tables<'t> {
         Ok(())
     }
 
-    /// Removes what has expired, and then what would expire first, until the rest fits into `room`.
-    pub fn evict(&mut self, class: Class, room: u64, now: Timestamp) -> Result<(), StorageError> {
+    /// Evicts what would expire first and is not reserved, if that makes room for the `new` record.
+    fn make_room(&mut self, new: &Label, room: u64) -> Result<bool, StorageError> {
+        let Some(excess @ 1..) = (self.total(new.class)? + new.space).checked_sub(room) else {
+            return Ok(true);
+        };
+        let is_document = new.class == Class::Document;
+        if new.space > room || (is_document && self.is_all_reserved) {
+            return Ok(false);
+        }
+        let mut victims = Vec::new();
+        let mut freed = 0;
+        for row in self.queue.range(start_of(new.class)..)? {
+            let (row, _) = row?;
+            let (is_lesser, _, key) = row.value();
+            // It frees a little more, so that it does not pass all that is reserved for each record.
+            if is_lesser != new.class.row() || freed >= excess + room / 64 {
+                break;
+            }
+            if !(is_document && self.contents.is_reserved(key))
+                && let Some(label) = self.labels.get(key)?
+            {
+                freed += Label::from_row(label.value()).space;
+                victims.push(*key);
+            }
+        }
+        if freed < excess {
+            self.is_all_reserved |= is_document && victims.is_empty();
+            return Ok(false);
+        }
+        for key in &victims {
+            self.remove(key)?;
+        }
+        Ok(true)
+    }
+
+    /// Removes what has expired. If `dir_size` has been lowered, it also removes what would expire first
+    /// until the rest fits into `room`.
+    pub fn shrink(&mut self, class: Class, room: u64, now: Timestamp) -> Result<(), StorageError> {
         while let Some((keep_until, key)) = self.first_in_queue(class)? {
             if keep_until >= now.micros() && self.total(class)? <= room {
                 break;
@@ -272,16 +400,19 @@ impl<'t> Tables<'t> {
 
     /// The `keep_until` and the key of the record that is next to be evicted.
     fn first_in_queue(&self, class: Class) -> Result<Option<(u64, StoredKey)>, StorageError> {
-        let start = (class.row(), 0, &[0; size_of::<StoredKey>()]);
-        let Some((row, _)) = self.queue.range(start..)?.next().transpose()? else {
+        let Some((row, _)) = self.queue.range(start_of(class)..)?.next().transpose()? else {
             return Ok(None);
         };
-        let (is_absence, keep_until, key) = row.value();
-        Ok((is_absence == class.row()).then_some((keep_until, *key)))
+        let (is_lesser, keep_until, key) = row.value();
+        Ok((is_lesser == class.row()).then_some((keep_until, *key)))
     }
 
     fn total(&self, class: Class) -> Result<u64, StorageError> {
         let total = self.totals.get(class.row())?;
         Ok(total.map_or(0, |total| total.value()))
     }
+}
+
+fn start_of(class: Class) -> (bool, u64, KeyRow<'static>) {
+    (class.row(), 0, &[0; size_of::<StoredKey>()])
 }

@@ -125,6 +125,13 @@ impl Writer {
                     }
                     self.write();
                 }
+                // An idle disk is not synced, and its records still expire when that is due.
+                Ok(Order::Flush(done))
+                    if self.batch.is_empty() && self.state.condition.report().up =>
+                {
+                    let _ = done.send(true);
+                    continue;
+                }
                 Ok(Order::Flush(done)) => {
                     let _ = done.send(self.write());
                 }

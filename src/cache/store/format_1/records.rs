@@ -122,11 +122,8 @@ pub fn read(bytes: &[u8], key: FormerKey) -> Option<Record> {
         (Some(_), Layout::Listing) => listing(body).ok()?,
     };
     Some(Record {
-        filing,
-        head,
-        body: Bytes::from(body),
         is_converted: true,
-        is_own: false,
+        ..Record::whole(filing, head, Bytes::from(body))
     })
 }
 

@@ -2,10 +2,10 @@
 //!
 //! | Key | Holds |
 //! |---|---|
-//! | `PREFIX:{KEY}` | A hash of `asked`, `filing` and `record`. Format 1 has no `filing`. |
+//! | `PREFIX:{KEY}` | A hash of `asked`, `record` and `filing`, which holds the stamp. A body that stands apart is in `0`, `1` and so on. |
 //! | `PREFIX:{KEY}:lease` | The token of the replica that is fetching it |
 //! | `PREFIX:{KEY}:timeout` | For a moment after a fetch has timed out: how long that took |
-//! | `PREFIX:{KEY}:TOKEN` | A large record, until it is renamed into its place |
+//! | `PREFIX:{KEY}:TOKEN` | A body, until it is renamed into its place |
 //! | `PREFIX:purges` | A stream of purges |
 //! | `PREFIX:fleet` | A hash of the latest logical `clock`, and an `epoch` that is lost with the data |
 //!
@@ -34,6 +34,9 @@ const OUTLASTING: Duration = MEMORY_SPAN.saturating_add(Duration::from_hours(24)
 /// A script copies each string that passes through it, which blocks the server seven times as long
 /// as a plain command. Larger records go around the scripts.
 pub const LARGE_RECORD: usize = 256 * 1024;
+
+/// A body is moved in chunks of this size, so that no copy of all of it is made.
+pub const CHUNK: usize = 1024 * 1024;
 
 /// Long enough for each waiting replica to see it.
 const TIMEOUT_NOTICE: Duration = Duration::from_secs(2);
@@ -75,18 +78,17 @@ const RELEASE: &str = "
 
 /// Replaces a record unless another has since the caller looked, and says whether it did.
 ///
-/// Keys: record, upload. Arguments: the filing that the caller saw, the new filing, `asked`, the
-/// time to live, and the record unless it is in the upload.
+/// Keys: record, upload. Arguments: the stamp that the caller saw, the new stamp, `asked`, the time to
+/// live, the record, and its [`Body`]: `none`, `kept`, or how many fields the upload must have.
 const REPLACE: &str = "
     if (redis.call('HGET', KEYS[1], 'filing') or '') ~= ARGV[1] then return 0 end
-    if ARGV[5] ~= '' then
-        redis.call('HSET', KEYS[1], 'record', ARGV[5])
-    elseif redis.call('HSTRLEN', KEYS[2], 'record') > 0 then
+    if ARGV[6] == 'none' then
+        redis.call('DEL', KEYS[1])
+    elseif ARGV[6] ~= 'kept' then
+        if redis.call('HLEN', KEYS[2]) ~= tonumber(ARGV[6]) then return 0 end
         redis.call('RENAME', KEYS[2], KEYS[1])
-    else
-        return 0
     end
-    redis.call('HSET', KEYS[1], 'filing', ARGV[2], 'asked', ARGV[3])
+    redis.call('HSET', KEYS[1], 'record', ARGV[5], 'filing', ARGV[2], 'asked', ARGV[3])
     redis.call('PEXPIRE', KEYS[1], ARGV[4])
     return 1";
 
@@ -107,6 +109,16 @@ const MEET: &str = "
 /// Tells one lease, upload or epoch from any other.
 pub fn token() -> String {
     format!("{:032x}", fastrand::u128(..))
+}
+
+/// Where the body of a record is that is being written.
+#[derive(Clone, Copy)]
+pub enum Body<'a> {
+    None,
+    /// The record that it replaces has the same.
+    Kept,
+    /// In so many chunks, under this token.
+    Uploaded(&'a str, usize),
 }
 
 /// The keys of one record.
@@ -175,9 +187,9 @@ impl RecordKeys {
         begin
     }
 
-    pub fn upload(&self, token: &str, record: &Encoded) -> Cmd {
-        let mut upload = command("HSET", &[&self.beside(token), "record"]);
-        upload.arg(&record.bytes[..]);
+    pub fn upload(&self, token: &str, number: usize, chunk: &[u8]) -> Cmd {
+        let mut upload = command("HSET", &[&self.beside(token), &number.to_string()]);
+        upload.arg(chunk);
         upload
     }
 
@@ -185,29 +197,19 @@ impl RecordKeys {
         command("DEL", &[&self.beside(token)])
     }
 
-    /// `upload` is the token under which the record has been uploaded, if it has.
-    pub fn replace(
-        &self,
-        seen: &[u8],
-        record: &Encoded,
-        upload: Option<&str>,
-        life: Duration,
-    ) -> Cmd {
-        let filing = postcard::to_stdvec(&record.filing).unwrap_or_default();
-        let bytes = if upload.is_some() {
-            &[]
-        } else {
-            &record.bytes[..]
+    pub fn replace(&self, seen: &[u8], record: &Encoded, body: Body<'_>, life: Duration) -> Cmd {
+        let (token, body) = match body {
+            Body::None => ("", "none".into()),
+            Body::Kept => ("", "kept".into()),
+            // Beginning the upload has made one more.
+            Body::Uploaded(token, chunks) => (token, (chunks + 1).to_string()),
         };
-        let mut replace = script(
-            REPLACE,
-            &[&self.name, &self.beside(upload.unwrap_or_default())],
-        );
+        let mut replace = script(REPLACE, &[&self.name, &self.beside(token)]);
+        replace.arg(seen).arg(record.stamp.encode());
         replace
-            .arg(seen)
-            .arg(filing)
-            .arg(record.filing.asked.micros());
-        replace.arg(millis(life)).arg(bytes);
+            .arg(record.stamp.filing.asked.micros())
+            .arg(millis(life));
+        replace.arg(&record.bytes[..]).arg(body);
         replace
     }
 
@@ -243,6 +245,10 @@ pub fn add_purge(prefix: &str, purge: &[u8]) -> Cmd {
 
 pub fn delete_purges(prefix: &str) -> Cmd {
     command("DEL", &[&format!("{prefix}:purges")])
+}
+
+pub fn read_slots() -> Cmd {
+    command("CLUSTER", &["SLOTS"])
 }
 
 /// The cheapest command that needs no permission of its own.

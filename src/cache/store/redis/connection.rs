@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use base64::{Engine, prelude::BASE64_STANDARD};
+use futures_util::{StreamExt, future::select_ok, stream::FuturesUnordered};
 use redis::{
     AsyncConnectionConfig, Client, ClientTlsConfig, Cmd, ConnectionAddr, ConnectionInfo,
     FromRedisValue, IntoConnectionInfo, RedisConnectionInfo, RedisResult, TlsCertificates,
@@ -12,6 +13,7 @@ use redis::{
     io::tcp::{TcpSettings, socket2::TcpKeepalive},
 };
 use rustls_pki_types::{CertificateDer, PrivateKeyDer};
+use tokio::time::{Instant, timeout_at};
 
 use crate::config::{KeyPair, Redis, Secret, Topology};
 
@@ -79,15 +81,33 @@ pub fn connect_timeout(settings: &Redis) -> Duration {
     2 * settings.timeout
 }
 
-/// Asks all sentinels at once, so that a dead one costs no time. None if there are no sentinels.
+/// The master that most sentinels name. None if there are no sentinels.
+///
+/// All are asked at once. After the first answer, a dead one is waited for only briefly.
 pub async fn find_master(settings: &Redis) -> RedisResult<Option<Address>> {
     let Topology::Sentinel { master } = &settings.url.topology else {
         return Ok(None);
     };
-    let hosts = settings.url.hosts.iter();
-    let asking = hosts.map(|host| Box::pin(ask_sentinel(settings, host, master)));
-    let (address, _) = futures_util::future::select_ok(asking).await?;
-    Ok(Some(address))
+    let hosts = &settings.url.hosts;
+    let asking = hosts
+        .iter()
+        .map(|host| Box::pin(ask_sentinel(settings, host, master)));
+    let (first, others) = select_ok(asking).await?;
+    let mut others: FuturesUnordered<_> = others.into_iter().collect();
+    let deadline = Instant::now() + settings.timeout / 2;
+    let mut votes = vec![first];
+    while leader(&votes).is_some_and(|(count, _)| 2 * count <= hosts.len())
+        && let Ok(Some(answer)) = timeout_at(deadline, others.next()).await
+    {
+        votes.extend(answer);
+    }
+    Ok(leader(&votes).map(|(_, address)| address.clone()))
+}
+
+/// The address with the most `votes`, and their number. Of equals, it is always the same one.
+fn leader(votes: &[Address]) -> Option<(usize, &Address)> {
+    let count = |address| votes.iter().filter(|vote| *vote == address).count();
+    votes.iter().map(|address| (count(address), address)).max()
 }
 
 async fn ask_sentinel(settings: &Redis, host: &Address, master: &str) -> RedisResult<Address> {

@@ -41,8 +41,13 @@ impl Fleet {
     pub async fn check_master(&self, session: &Arc<Session>) {
         if session.is_deposed(&self.link.login()).await {
             let fault = Fault::Closed("the sentinels name another master".into());
-            self.link.give_up(session, &fault, None);
+            self.link.give_up(session, &fault);
         }
+    }
+
+    /// As a tag, it names the shard that a replica cannot start without.
+    pub fn purges_key(&self) -> String {
+        format!("{}:purges", self.link.prefix())
     }
 
     pub fn announcement(&self, purge: &Purge) -> redis::Cmd {

@@ -1,9 +1,8 @@
 //! The task that keeps a replica in step with Redis, twice a second.
 //!
 //! It connects, exchanges logical clocks, and obeys the purges of other replicas. Redis may have
-//! lost anything in an outage, a failover or a restart, so it is also given back what it lacks:
-//! purges, withdrawals, and the resident entries, without which a new replica could not start while
-//! their upstreams are down.
+//! lost anything in an outage, a failover or a restart, so it is also given back the purges and
+//! withdrawals that it lacks. It also finds out when a dead shard is back.
 
 use std::{
     collections::HashSet,
@@ -18,17 +17,15 @@ use tokio_util::task::AbortOnDropHandle;
 use super::{
     commands,
     fleet::Fleet,
-    offer::{Attempts, Offer},
     probe,
+    records::Remote,
     session::{Fault, Session},
+    shards::Shards,
 };
-use crate::cache::Purge;
+use crate::cache::{Purge, store::Encoded};
 
 const TICK: Duration = Duration::from_millis(500);
 const ASK_SENTINELS_EVERY: Duration = Duration::from_secs(2);
-
-/// An eviction or the loss of one shard goes unnoticed, so residents are also offered this often.
-const OFFER_EVERY: Duration = Duration::from_secs(60);
 
 /// What the task knows of the server's contents.
 pub struct Follower {
@@ -42,9 +39,7 @@ pub struct Follower {
     /// The purges that the stream has been seen to hold.
     seen: HashSet<Purge>,
     sentinels_asked: Instant,
-    offered: Instant,
     offering: Option<AbortOnDropHandle<()>>,
-    attempts: Arc<Attempts>,
 }
 
 impl Follower {
@@ -57,9 +52,7 @@ impl Follower {
             announced: None,
             seen: HashSet::new(),
             sentinels_asked: Instant::now(),
-            offered: Instant::now(),
             offering: None,
-            attempts: Arc::default(),
         };
         follower.tick(fleet).await;
         tokio::spawn(follower.run(Arc::downgrade(fleet)));
@@ -81,28 +74,53 @@ impl Follower {
             }
             return;
         };
-        if let Err(fault) = self.keep_up(fleet, &session).await {
-            fleet.link.give_up(&session, &fault, None);
+        let kept_up = self.keep_up(fleet, &session).await;
+        if let Some(shards) = &session.shards {
+            self.tend_shards(fleet, &session, shards, kept_up).await;
+        } else if let Err(fault) = kept_up {
+            fleet.link.give_up(&session, &fault);
         } else if self.sentinels_asked.elapsed() >= ASK_SENTINELS_EVERY {
             self.sentinels_asked = Instant::now();
             fleet.check_master(&session).await;
         }
     }
 
+    /// While the shard with the purges is dead, no replica can announce one. The others' records are
+    /// then no more out of date than those in memory, so they stay in use.
+    async fn tend_shards(
+        &mut self,
+        fleet: &Fleet,
+        session: &Arc<Session>,
+        shards: &Shards,
+        kept_up: Result<(), Fault>,
+    ) {
+        for tag in shards.dead() {
+            match probe::run(session, &self.probe_prefix, &tag).await {
+                Ok(()) => {
+                    shards.note_return(&tag);
+                    self.offer_withdrawals(fleet);
+                }
+                Err(fault) => fleet.link.report(&fault),
+            }
+        }
+        match kept_up {
+            Ok(()) if shards.dead().is_empty() => fleet.link.condition.set_up(),
+            Ok(()) => {}
+            Err(fault) if shards.is_any_alive(session, &self.probe_prefix).await => {
+                fleet.link.condition.set_down(&fault.to_string())
+            }
+            Err(fault) => fleet.link.give_up(session, &fault),
+        }
+    }
+
     /// No record is read before all purges have been.
     async fn connect(&mut self, fleet: &Fleet) -> Result<(), Fault> {
         let session = Session::open(&fleet.link.login()).await?;
-        let suspect = fleet.link.suspect.lock().clone();
-        probe::run(
-            &session,
-            &self.probe_prefix,
-            suspect.as_deref().unwrap_or("probe"),
-        )
-        .await?;
+        probe::run(&session, &self.probe_prefix, &fleet.purges_key()).await?;
         self.epoch = fleet.meet(&session).await?;
         self.exchange_purges(fleet, &session, None).await?;
         fleet.link.set_up(Arc::new(session));
-        self.offer(fleet, Offer::Everything);
+        self.offer_withdrawals(fleet);
         Ok(())
     }
 
@@ -114,11 +132,7 @@ impl Follower {
         if !is_whole || epoch != self.epoch {
             self.epoch = epoch;
             self.exchange_purges(fleet, session, None).await?;
-            self.offer(fleet, Offer::Everything);
-        } else if self.offered.elapsed() >= OFFER_EVERY
-            && self.offering.as_ref().is_none_or(|task| task.is_finished())
-        {
-            self.offer(fleet, Offer::Residents);
+            self.offer_withdrawals(fleet);
         }
         Ok(())
     }
@@ -178,15 +192,18 @@ impl Follower {
         Ok(())
     }
 
-    /// Runs beside the ticks, since an aggregate takes long to write.
-    fn offer(&mut self, fleet: &Fleet, offer: Offer) {
-        let task = offer.make(
-            Arc::clone(&fleet.link),
-            Arc::clone(&fleet.contents),
-            Arc::clone(&self.attempts),
-        );
-        self.offered = Instant::now();
-        self.offering = Some(AbortOnDropHandle::new(tokio::spawn(task)));
+    /// Runs beside the ticks, since there may be many.
+    fn offer_withdrawals(&mut self, fleet: &Fleet) {
+        let link = Arc::clone(&fleet.link);
+        let contents = Arc::clone(&fleet.contents);
+        let offering = async move {
+            for (key, at) in contents.withdrawals.all() {
+                if let Some(record) = Encoded::withdrawal(at, contents.clock.now()) {
+                    Remote::new(&link, &key).put(&record, &contents.clock).await;
+                }
+            }
+        };
+        self.offering = Some(AbortOnDropHandle::new(tokio::spawn(offering)));
     }
 }
 

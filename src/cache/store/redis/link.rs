@@ -32,8 +32,6 @@ pub struct Link {
     pub condition: Condition,
     state: watch::Sender<State>,
     last_silence: Mutex<Option<Instant>>,
-    /// The tag of the key whose command failed. Redis is not back until that key's shard is.
-    pub suspect: Mutex<Option<String>>,
 }
 
 impl Link {
@@ -44,7 +42,6 @@ impl Link {
             condition: Condition::new("redis", &settings.url),
             state: watch::Sender::new(State::Down),
             last_silence: Mutex::default(),
-            suspect: Mutex::default(),
         }
     }
 
@@ -83,12 +80,21 @@ impl Link {
         let mut is_second_try = false;
         loop {
             let session = self.await_session().await?;
+            let shard = session.shards.as_ref().zip(tag);
+            if shard.is_some_and(|(shards, tag)| shards.is_dead(tag)) {
+                return None;
+            }
             let fault = match session.query(command, size).await {
                 Ok(reply) => return Some(reply),
                 Err(Fault::Closed(error)) if is_second_try => Fault::Error(error),
                 Err(fault) => fault,
             };
-            self.give_up(&session, &fault, tag);
+            match shard {
+                // A cluster's client replaces a closed connection by itself.
+                Some(_) if matches!(fault, Fault::Closed(_)) => {}
+                Some((shards, tag)) if shards.note_death(tag) => self.report(&fault),
+                _ => self.give_up(&session, &fault),
+            }
             if !matches!(fault, Fault::Closed(_)) {
                 return None;
             }
@@ -107,7 +113,7 @@ impl Link {
     }
 
     /// Takes `session` out of use, unless that has been done already.
-    pub fn give_up(&self, session: &Arc<Session>, fault: &Fault, tag: Option<&str>) {
+    pub fn give_up(&self, session: &Arc<Session>, fault: &Fault) {
         self.state.send_if_modified(|state| {
             if !matches!(state, State::Up(current) if Arc::ptr_eq(current, session)) {
                 return false;
@@ -116,14 +122,14 @@ impl Link {
                 Fault::Closed(_) => State::Replacing(Instant::now() + self.settings.timeout),
                 Fault::Silent(_) | Fault::Error(_) => State::Down,
             };
-            *self.suspect.lock() = tag.map(Into::into);
+
             self.report(fault);
             true
         });
         session.ended.cancel();
     }
 
-    fn report(&self, fault: &Fault) {
+    pub fn report(&self, fault: &Fault) {
         match fault {
             Fault::Closed(_) => {}
             Fault::Error(error) => self.condition.set_down(error),

@@ -8,13 +8,16 @@ mod connection;
 mod fleet;
 mod follower;
 mod link;
-mod offer;
+
 mod probe;
 mod records;
 mod session;
+mod shards;
 
 use std::{sync::Arc, time::Duration};
 
+use bytes::Bytes;
+use futures_util::future::join_all;
 use tokio::time::timeout;
 
 use self::{fleet::Fleet, follower::Follower, link::Link, records::Remote, session::Session};
@@ -23,6 +26,7 @@ use super::{
     condition::StoreReport,
     disk::Disk,
     record::Encoded,
+    stamp::{BodyId, Look},
 };
 use crate::{
     cache::{Purge, memory::Contents, store::RecordKey},
@@ -32,6 +36,9 @@ use crate::{
 
 /// How long reading an aggregate or a listing may delay its fetch.
 const LARGE_READ: Duration = Duration::from_secs(10);
+
+/// So many stamps are asked for at a time.
+const LOOKS_AT_ONCE: usize = 128;
 
 /// The records that replicas share.
 pub struct RedisStore(Arc<Fleet>);
@@ -73,6 +80,22 @@ impl RedisStore {
             .ok()?
     }
 
+    pub async fn body(&self, key: &RecordKey, id: &BodyId) -> Option<Bytes> {
+        let remote = Remote::new(&self.0.link, key);
+        timeout(LARGE_READ, remote.body(id)).await.ok()?
+    }
+
+    pub async fn look(&self, keys: &[RecordKey]) -> Vec<Look> {
+        let mut looks = Vec::with_capacity(keys.len());
+        for batch in keys.chunks(LOOKS_AT_ONCE) {
+            let asking = batch
+                .iter()
+                .map(|key| async { Remote::new(&self.0.link, key).look().await });
+            looks.extend(join_all(asking).await);
+        }
+        looks
+    }
+
     pub async fn put(&self, key: &RecordKey, record: &Encoded) {
         let clock = &self.0.contents.clock;
         Remote::new(&self.0.link, key).put(record, clock).await;
@@ -85,7 +108,7 @@ impl RedisStore {
         };
         match self.0.meet(&session).await {
             Ok(_) => self.0.check_master(&session).await,
-            Err(fault) => self.0.link.give_up(&session, &fault, None),
+            Err(fault) => self.0.link.give_up(&session, &fault),
         }
     }
 

@@ -6,11 +6,11 @@
 use std::time::Duration;
 
 use super::{
-    commands::{self, RecordKeys},
+    commands::{self, Body, RecordKeys},
     session::{Fault, Session},
 };
 use crate::{
-    cache::store::record::Record,
+    cache::store::record::Encoded,
     clock::{LogicalTime, Timestamp},
 };
 
@@ -26,10 +26,10 @@ pub async fn run(session: &Session, prefix: &str, tag: &str) -> Result<(), Fault
         keys.renew(token),
         keys.release(token, None),
     ];
-    if let Some(record) = Record::withdrawal(LogicalTime::ZERO, Timestamp::EPOCH) {
+    if let Some(record) = Encoded::withdrawal(LogicalTime::ZERO, Timestamp::EPOCH) {
         commands.push(keys.begin_upload(token, LIFE));
-        commands.push(keys.upload(token, &record));
-        commands.push(keys.replace(&[], &record, Some(token), LIFE));
+        commands.push(keys.upload(token, 0, &record.bytes));
+        commands.push(keys.replace(&[], &record, Body::Uploaded(token, 1), LIFE));
     }
     commands.push(keys.delete());
     for command in &commands {

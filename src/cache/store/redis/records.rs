@@ -7,28 +7,29 @@ use redis::{Cmd, FromRedisValue};
 use tokio::{sync::oneshot, time::timeout};
 
 use super::{
-    commands::{self, ClaimReply, LARGE_RECORD, LEASE_TIME, RecordKeys},
+    commands::{self, Body, CHUNK, ClaimReply, LARGE_RECORD, LEASE_TIME, RecordKeys},
     link::Link,
 };
 use crate::{
     cache::{
-        entry::filing::Filing,
         removal::purge::MEMORY_SPAN,
         store::{
-            FormerKey, RecordKey,
+            FormerKey, Rank, RecordKey,
             claim::{Claim, Lease, Newer, Turn},
             record::{Encoded, Record},
+            stamp::{BodyId, Look, Stamp},
         },
     },
     clock::{Clock, LogicalTime},
     work,
 };
 
-/// Redis refuses larger strings, and closes the connection.
-const LARGEST_RECORD: usize = 512 * 1024 * 1024;
-
 /// Absences expire soonest, so `maxmemory-policy volatile-ttl` evicts them before any document.
 const ABSENCE_KEEP: Duration = Duration::from_mins(30);
+
+/// So do optional documents, and then those that are not kept for an outage, unless they are still usable.
+const OPTIONAL_KEEP: Duration = Duration::from_hours(1);
+const ORDINARY_KEEP: Duration = Duration::from_hours(4 * 24);
 
 /// An upload that is never renamed into its place goes after this long.
 const UPLOAD_LIFE: Duration = Duration::from_mins(10);
@@ -131,70 +132,110 @@ impl<'a> Remote<'a> {
         Lease(lease)
     }
 
-    /// The bytes of the filing that Redis holds, which are empty if it has none. None if a record with
-    /// `filing` is not to be written: Redis has a better one, or is down.
-    pub async fn filing_to_replace(&self, filing: &Filing) -> Option<Vec<u8>> {
-        let seen: Option<Vec<u8>> = self.run(&self.keys.read("filing"), 0).await?;
-        let seen = seen.unwrap_or_default();
-        match postcard::from_bytes(&seen) {
-            Ok(held) if !filing.replaces(&held) => None,
-            _ => Some(seen),
+    /// None if another body has taken its place meanwhile, or Redis is down.
+    pub async fn body(&self, id: &BodyId) -> Option<Bytes> {
+        let mut body = Vec::new();
+        body.try_reserve_exact(id.length).ok()?;
+        for number in 0..id.length.div_ceil(CHUNK) {
+            let chunk: Option<Vec<u8>> = self
+                .run(&self.keys.read(&number.to_string()), CHUNK)
+                .await?;
+            let Some(chunk) = chunk else { break };
+            body.extend_from_slice(&chunk);
         }
+        let id = *id;
+        let checking = work::by_size(id.length, move || id.matches(&body).then_some(body));
+        if let Some(body) = checking.await.ok()? {
+            return Some(body.into());
+        }
+        // It is damaged, and no later write must take it for good.
+        if matches!(self.look().await, Look::Found(stamp) if stamp.body == Some(id)) {
+            self.run::<()>(&self.keys.delete(), 0).await;
+        }
+        None
+    }
+
+    pub async fn look(&self) -> Look {
+        match self.stamp().await.as_deref().map(Stamp::decode) {
+            Some(Some(stamp)) => Look::Found(stamp),
+            Some(None) => Look::Absent,
+            None => Look::Failed,
+        }
+    }
+
+    /// The bytes of the stamp that Redis holds, which are empty if it has none.
+    async fn stamp(&self) -> Option<Vec<u8>> {
+        let bytes: Option<Vec<u8>> = self.run(&self.keys.read("filing"), 0).await?;
+        Some(bytes.unwrap_or_default())
     }
 
     /// Writes `record`, unless Redis has one that outranks it. None if it is not written.
     pub async fn put(&self, record: &Encoded, clock: &Clock) -> Option<()> {
-        let size = record.bytes.len();
         let life = life_of(record, clock);
         // The record of format 1 is left to replicas of 0.1.0, unless it could outlast this document.
-        let is_short_lived = !record.filing.is_absence && life < MEMORY_SPAN / 2;
+        let is_short_lived = !record.stamp.filing.is_absence && life < MEMORY_SPAN / 2;
         if (record.is_withdrawal() || is_short_lived)
             && let Some(old) = self.in_former_place()
         {
             old.run::<()>(&old.keys.delete(), 0).await?;
         }
-        if size >= LARGEST_RECORD || life.is_zero() {
+        if life.is_zero() {
             return None;
         }
-        let seen = self.filing_to_replace(&record.filing).await?;
-        if size <= LARGE_RECORD {
-            return self.replace(seen, record, None, life).await;
+        let mut upload = None;
+        let written = self.replace(record, life, clock, &mut upload).await;
+        if let (None, Some(token)) = (written, upload) {
+            self.run::<()>(&self.keys.cancel_upload(&token), 0).await;
         }
-        let token = commands::token();
-        self.run::<()>(&self.keys.begin_upload(&token, UPLOAD_LIFE), 0)
-            .await?;
-        if self
-            .run::<()>(&self.keys.upload(&token, record), size)
-            .await
-            .is_some()
-            && self
-                .replace(seen, record, Some(&token), life)
-                .await
-                .is_some()
-        {
-            return Some(());
-        }
-        self.run::<()>(&self.keys.cancel_upload(&token), 0).await;
-        None
+        written
     }
 
+    /// Sets `upload` to the token under which it uploads the body, if it has to.
     async fn replace(
         &self,
-        mut seen: Vec<u8>,
         record: &Encoded,
-        upload: Option<&str>,
         life: Duration,
+        clock: &Clock,
+        upload: &mut Option<String>,
     ) -> Option<()> {
         for _ in 0..WRITE_TRIES {
+            let seen = self.stamp().await?;
+            let held = Stamp::decode(&seen);
+            if held.is_some_and(|held| !record.stamp.replaces(&held, clock.now())) {
+                return None;
+            }
+            let chunks = record.body.len().div_ceil(CHUNK);
+            let body = match (record.stamp.body, &mut *upload) {
+                (None, _) => Body::None,
+                (_, Some(token)) => Body::Uploaded(token, chunks),
+                (id, None) if held.is_some_and(|held| held.body == id) => Body::Kept,
+                (_, none) => {
+                    let token = none.insert(commands::token());
+                    self.upload(token, &record.body).await?;
+                    Body::Uploaded(token, chunks)
+                }
+            };
             if self
-                .run(&self.keys.replace(&seen, record, upload, life), 0)
+                .run(
+                    &self.keys.replace(&seen, record, body, life),
+                    record.bytes.len(),
+                )
                 .await?
             {
                 return Some(());
             }
-            seen = self.filing_to_replace(&record.filing).await?;
         }
         None
+    }
+
+    async fn upload(&self, token: &str, body: &[u8]) -> Option<()> {
+        self.run::<()>(&self.keys.begin_upload(token, UPLOAD_LIFE), 0)
+            .await?;
+        for (number, chunk) in body.chunks(CHUNK).enumerate() {
+            self.run::<()>(&self.keys.upload(token, number, chunk), CHUNK)
+                .await?;
+        }
+        Some(())
     }
 
     fn in_former_place(&self) -> Option<Self> {
@@ -212,12 +253,15 @@ impl<'a> Remote<'a> {
 
 /// No record outlives the memory of a purge that could cover it.
 fn life_of(record: &Encoded, clock: &Clock) -> Duration {
-    let filing = &record.filing;
-    let is_plain_absence = filing.is_absence && !record.is_withdrawal();
-    let end = if is_plain_absence {
-        record.fresh_until + ABSENCE_KEEP
-    } else {
-        record.keep_until
+    let filing = &record.stamp.filing;
+    let end = match record.rank {
+        _ if record.is_withdrawal() => record.keep_until,
+        _ if filing.is_absence => record.fresh_until + ABSENCE_KEEP,
+        Rank::Optional => record.keep_until.min(record.fresh_until + OPTIONAL_KEEP),
+        Rank::Ordinary => record
+            .keep_until
+            .min(record.usable_until.max(clock.now() + ORDINARY_KEEP)),
+        Rank::Reserved => record.keep_until,
     };
     let remembered = MEMORY_SPAN.saturating_sub(clock.logical().since(filing.asked));
     end.since(clock.now()).min(remembered)

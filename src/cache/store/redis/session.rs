@@ -9,6 +9,7 @@ use tokio_util::sync::CancellationToken;
 use super::{
     commands::{self, LARGE_RECORD},
     connection::{self, Address, Connection},
+    shards::Shards,
 };
 use crate::config::Redis;
 
@@ -37,6 +38,8 @@ pub struct Session {
     timeout: Duration,
     /// The master that the sentinels named, if there are any.
     master: Option<Address>,
+    /// None unless it is with a cluster.
+    pub shards: Option<Shards>,
     /// Cancelled when it is given up, which ends the commands under way.
     pub ended: CancellationToken,
 }
@@ -45,8 +48,16 @@ impl Session {
     pub async fn open(settings: &Redis) -> Result<Self, Fault> {
         let limit = 2 * connection::connect_timeout(settings);
         let master = within(limit, connection::find_master(settings)).await?;
+        let quick = within(limit, Connection::open(settings, master.as_ref())).await?;
+        let shards = match quick {
+            Connection::Cluster(_) => Some(Shards::read(
+                within(limit, quick.query(&commands::read_slots())).await?,
+            )),
+            Connection::Single(_) => None,
+        };
         Ok(Self {
-            quick: within(limit, Connection::open(settings, master.as_ref())).await?,
+            quick,
+            shards,
             bulk: within(limit, Connection::open(settings, master.as_ref())).await?,
             bulk_turn: Mutex::default(),
             timeout: settings.timeout,
