@@ -19,7 +19,7 @@ x-replica: &replica
   read_only: true
   cap_drop: [ALL]
   security_opt: [no-new-privileges]
-  stop_grace_period: 30s
+  stop_grace_period: 40s
   restart: unless-stopped
 
 services:

@@ -10,7 +10,7 @@ use crate::{
     logging,
     reply::Outcome,
     report::{ChangeCounts, Coverage, Date, Holding},
-    server::{Mount, Proxy, Totals},
+    server::{Mount, Places, Proxy, Totals},
     upstream::HealthReport,
 };
 
@@ -21,8 +21,10 @@ pub struct Figures {
     /// Known on Linux only.
     pub resident_bytes: Option<u64>,
     pub connections: usize,
+    /// Whether all places for connections are taken, and none by an idle one.
     #[serde(skip)]
-    pub connection_limit: usize,
+    pub is_turning_away: bool,
+
     pub dropped_log_lines: usize,
     pub cache: CacheReport,
     pub mounts: Vec<MountStatus>,
@@ -63,8 +65,7 @@ pub struct UpstreamStatus {
 }
 
 impl Figures {
-    /// `free_connections` is how many more clients could connect.
-    pub fn of(proxy: &Proxy, free_connections: usize) -> Self {
+    pub fn of(proxy: &Proxy, places: &Places) -> Self {
         let cache = &proxy.cache;
         let gateway = proxy.gateway.load();
         let mounts: Vec<_> = (gateway.mounts.iter())
@@ -79,12 +80,13 @@ impl Figures {
             health,
             down_since: None,
         });
-        let connection_limit = cache.network.limits.connections.get();
+
         Self {
-            ready: proxy.is_ready.load(Relaxed),
+            ready: proxy.is_ready.load(Relaxed) && !proxy.is_stopping.load(Relaxed),
             resident_bytes: resident_bytes(),
-            connections: connection_limit.saturating_sub(free_connections),
-            connection_limit,
+            connections: places.taken(),
+            is_turning_away: places.are_all_in_use(),
+
             dropped_log_lines: logging::dropped_lines(),
             cache: cache.report(),
             upstreams: upstreams.collect(),

@@ -22,7 +22,6 @@ use http::{HeaderValue, Method, Response, StatusCode, header, request::Parts};
 use hyper::body::Incoming;
 use parking_lot::Mutex;
 use serde::Serialize;
-use tokio::sync::Semaphore;
 
 use self::{
     guard::Guard,
@@ -35,7 +34,7 @@ use crate::{
     config::{Config, ConfigError},
     reply::{Body, Problem, Reply},
     report::{Concern, Trouble},
-    server::{Handler, Peer, Proxy, read_body},
+    server::{Handler, Peer, Places, Proxy, read_body},
 };
 
 const POLICY: HeaderValue = HeaderValue::from_static(
@@ -46,7 +45,7 @@ const POLICY: HeaderValue = HeaderValue::from_static(
 pub struct Admin {
     proxy: Arc<Proxy>,
     /// A permit for each client connection that may still be opened.
-    permits: Arc<Semaphore>,
+    places: Arc<Places>,
     started: Timestamp,
     guard: Guard,
     monitor: Mutex<Monitor>,
@@ -72,10 +71,10 @@ impl Handler for Admin {
 }
 
 impl Admin {
-    pub fn new(proxy: &Arc<Proxy>, permits: &Arc<Semaphore>, config: &Config) -> Self {
+    pub fn new(proxy: &Arc<Proxy>, places: &Arc<Places>, config: &Config) -> Self {
         let admin = Self {
             proxy: Arc::clone(proxy),
-            permits: Arc::clone(permits),
+            places: Arc::clone(places),
             started: proxy.cache.now(),
             guard: Guard::default(),
             monitor: Mutex::default(),
@@ -92,8 +91,8 @@ impl Admin {
     pub fn status(&self) -> Status {
         // Held while the figures are read, so that the monitor gets them in order.
         let mut monitor = self.monitor.lock();
-        let free_connections = self.permits.available_permits();
-        Status::of(&self.proxy, &mut monitor, free_connections, self.started)
+
+        Status::of(&self.proxy, &mut monitor, &self.places, self.started)
     }
 
     /// Notes how the last reload went.

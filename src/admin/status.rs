@@ -9,7 +9,7 @@ use super::{
 use crate::{
     clock::Timestamp,
     report::{Date, Expiry, Perishable, Verdict},
-    server::Proxy,
+    server::{Places, Proxy},
 };
 
 /// The monitor's topic for the last reload.
@@ -43,15 +43,10 @@ pub struct ExpiryStatus {
 
 impl Status {
     /// Looks at `proxy`, which also brings the `monitor` and the log up to date.
-    pub fn of(
-        proxy: &Proxy,
-        monitor: &mut Monitor,
-        free_connections: usize,
-        started: Timestamp,
-    ) -> Self {
+    pub fn of(proxy: &Proxy, monitor: &mut Monitor, places: &Places, started: Timestamp) -> Self {
         let clock = &proxy.cache.network.clock;
         let now = clock.now();
-        let mut figures = Figures::of(proxy, free_connections);
+        let mut figures = Figures::of(proxy, places);
         let assessment = monitor.assess(&mut figures, proxy.gateway.load().survey(), clock);
         let worst = assessment.problems.first();
         let expiries = assessment.expiries.into_iter();

@@ -10,10 +10,7 @@ use std::{
     time::Duration,
 };
 
-use tokio::{
-    sync::Semaphore,
-    time::{Instant, timeout_at},
-};
+use tokio::time::{Instant, sleep, timeout_at};
 
 use self::reload::Reloader;
 use crate::{
@@ -21,14 +18,14 @@ use crate::{
     cache::{Cache, StoreError},
     clock::Clock,
     config::{Config, ConfigError, Flags},
-    server::{Gateway, Listener, Mount, Proxy, Stop},
+    server::{Gateway, Listener, Mount, Places, Proxy, Stop},
     upstream::Network,
 };
 
 /// How long past `limits.shutdown_timeout` the stores may go on writing.
 const STORES_GRACE: Duration = Duration::from_secs(3);
 
-/// The admin listener has permits of its own, so that it answers when clients have taken all theirs.
+/// The admin listener has places of its own, so that it answers when clients have taken all theirs.
 const ADMIN_CONNECTIONS: usize = 64;
 
 /// Why the proxy cannot start.
@@ -76,17 +73,17 @@ impl Server {
         let cache = Arc::new(Cache::with_stores(&config, network).await?);
         let gateway = Gateway::new(&config, &cache, None)?;
         let proxy = Arc::new(Proxy::new(cache, gateway));
-        let permits = Arc::new(Semaphore::new(config.limits.connections.get()));
-        let admin = Arc::new(Admin::new(&proxy, &permits, &config));
+        let places = Places::new(config.limits.connections.get());
+        let admin = Arc::new(Admin::new(&proxy, &places, &config));
 
         let stop = Stop::default();
         for listener in [listeners.main].into_iter().chain(listeners.tls) {
-            let permits = Arc::clone(&permits);
-            listener.serve(Arc::clone(&proxy), config.limits, permits, &stop);
+            let places = Arc::clone(&places);
+            listener.serve(Arc::clone(&proxy), config.limits, places, &stop);
         }
         if let Some(listener) = listeners.admin {
-            let permits = Arc::new(Semaphore::new(ADMIN_CONNECTIONS));
-            listener.serve(Arc::clone(&admin), config.limits, permits, &stop);
+            let places = Places::new(ADMIN_CONNECTIONS);
+            listener.serve(Arc::clone(&admin), config.limits, places, &stop);
         }
         let reloader = Reloader::start(&proxy, &admin, config);
         upkeep::keep_house(&proxy, &admin, &stop.signal);
@@ -138,9 +135,11 @@ impl Server {
         }
     }
 
-    /// Stops accepting, answers the requests under way, and writes out the disk store.
+    /// Says for `limits.shutdown_delay` that it is not ready. Then it stops accepting, answers the requests
+    /// under way, and writes out the disk store.
     pub async fn stop(self) {
-        self.proxy.is_ready.store(false, Relaxed);
+        self.proxy.is_stopping.store(true, Relaxed);
+        sleep(self.reloader.first.limits.shutdown_delay).await;
         self.stop.signal.cancel();
         self.stop.tasks.close();
         let deadline = Instant::now() + self.reloader.first.limits.shutdown_timeout;

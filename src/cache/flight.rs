@@ -10,7 +10,7 @@ use tracing::Instrument;
 use super::key::{AnyKey, UpstreamTag};
 use crate::{
     reply::Outcome,
-    upstream::{Failure, via},
+    upstream::{Failure, Hops},
     work::Aborted,
 };
 
@@ -143,7 +143,7 @@ impl Flights {
             receiver,
             progress: sender,
         };
-        tokio::spawn(via::inherit(Box::pin(job(reporter))).in_current_span());
+        tokio::spawn(Hops::inherit(Box::pin(job(reporter))).in_current_span());
         Ok(Flight {
             started,
             progress,

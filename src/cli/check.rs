@@ -33,6 +33,10 @@ pub struct Options {
     #[arg(long, value_name = "ENTITY_ID", requires = "probe")]
     entity: Option<String>,
 
+    /// Check only what a start or a reload needs, and read no local metadata
+    #[arg(long, conflicts_with = "probe")]
+    settings_only: bool,
+
     #[command(flatten)]
     flags: Flags,
 }
@@ -50,7 +54,12 @@ pub(super) async fn run(options: Options) -> Result<(), CommandError> {
     let doubts = config.doubts();
     let mut failures = print_section("settings", &doubts);
     let mut is_served = false;
-    for mount in &gateway.mounts {
+    let mounts = if options.settings_only {
+        &[][..]
+    } else {
+        &gateway.mounts
+    };
+    for mount in mounts {
         print(&format!("{} {}\n", mount.protocol(), mount.name));
         failures += print_by_upstream(mount.origins(), &mount.probe(&probe).await);
         if let Some(entity) = &probe.entity {

@@ -7,7 +7,6 @@ use std::{
 
 use aws_lc_rs::signature::{ECDSA_P256_SHA256_FIXED_SIGNING, EcdsaKeyPair};
 use rustls_pki_types::PrivateKeyDer;
-use tokio::sync::Semaphore;
 
 use super::{CommandError, serve};
 use crate::{
@@ -15,7 +14,7 @@ use crate::{
     config::{Address, EntityId, Flags, PrivateKey, ResolverSettings},
     reply::Representation,
     samples::{self, Samples},
-    server::{Listener, Stop},
+    server::{Listener, Places, Stop},
 };
 
 /// The arguments of `demo`.
@@ -38,7 +37,7 @@ pub(super) async fn run(options: Options) -> Result<(), CommandError> {
     listener.serve(
         Arc::new(samples),
         Default::default(),
-        Arc::new(Semaphore::new(256)),
+        Places::new(256),
         &Stop::default(),
     );
     let flags = Flags {

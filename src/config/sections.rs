@@ -166,6 +166,10 @@ pub struct Limits {
     #[serde(deserialize_with = "parsed::<Timeout, _, _>")]
     pub send_timeout: Duration,
     #[serde(deserialize_with = "parsed::<Timeout, _, _>")]
+    pub idle_timeout: Duration,
+    #[serde(deserialize_with = "parsed::<Span, _, _>")]
+    pub shutdown_delay: Duration,
+    #[serde(deserialize_with = "parsed::<Timeout, _, _>")]
     pub shutdown_timeout: Duration,
     pub connections: NonZeroUsize,
     pub waiting_requests: NonZeroUsize,
@@ -194,6 +198,8 @@ impl Default for Limits {
             request_body: 64 * KIB,
             header_timeout: Duration::from_secs(10),
             send_timeout: Duration::from_secs(60),
+            idle_timeout: Duration::from_secs(75),
+            shutdown_delay: Duration::ZERO,
             shutdown_timeout: Duration::from_secs(25),
             connections: count(10_000),
             waiting_requests: count(10_000),

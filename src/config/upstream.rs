@@ -123,6 +123,8 @@ pub struct UpstreamSettings {
     pub allow_private_addresses: bool,
     pub treat_403_as_404: bool,
     pub forward_authorization: bool,
+    /// Whether its documents may be for some eyes only, so that any 401 or 403 withdraws a copy.
+    pub guards_documents: bool,
     pub max_concurrent: usize,
     pub budget: Option<Rate>,
     pub connect_timeout: Duration,
@@ -148,6 +150,7 @@ impl Default for UpstreamSettings {
             allow_private_addresses: false,
             treat_403_as_404: false,
             forward_authorization: false,
+            guards_documents: false,
             max_concurrent: 64,
             budget: None,
             connect_timeout: Duration::from_secs(3),

@@ -54,11 +54,6 @@ pub fn declare_partial(reply: Reply, missing: &[String]) -> Reply {
     }
 }
 
-/// Whether `failure` says nothing about the document: it may be there, and good.
-pub fn is_outage(failure: &Failure) -> bool {
-    !failure.is_bad_document() && !failure.is_refusal()
-}
-
 /// Lets a browser read `reply` if the upstream lets it.
 pub fn with_cors(reply: Reply, allow_origin: Option<&HeaderValue>) -> Reply {
     match allow_origin {

@@ -75,6 +75,10 @@ impl Iiidap {
         defaults: &UpstreamSettings,
         cache: &Arc<Cache>,
     ) -> Result<Self, ConfigError> {
+        let defaults = &UpstreamSettings {
+            guards_documents: true,
+            ..defaults.clone()
+        };
         Ok(Self {
             cache: Arc::clone(cache),
             table: config

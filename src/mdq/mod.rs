@@ -28,7 +28,7 @@ use futures_util::future::join_all;
 use self::{
     choose::{Collection, Offered},
     publish::{Publisher, discovery::Discovery},
-    request::Wanted,
+    request::{DecodedSlashes, Wanted},
     source::{Preload, Provider},
 };
 use crate::{
@@ -42,6 +42,8 @@ use crate::{
 
 /// One `[[mdq]]` mount.
 pub struct Mdq {
+    /// Its host and path.
+    name: String,
     cache: Arc<Cache>,
     /// In order of priority.
     providers: Vec<Provider>,
@@ -56,6 +58,7 @@ pub struct Mdq {
     everything: Arc<Collection>,
     collections: Vec<Arc<Collection>>,
     discovery: Option<Discovery>,
+    decoded_slashes: DecodedSlashes,
 }
 
 impl Mdq {
@@ -76,7 +79,8 @@ impl Mdq {
             offered: Computed::new(cache),
             merged_json: Computed::new(cache),
             providers,
-
+            name: config.point().to_string(),
+            decoded_slashes: DecodedSlashes::default(),
             pass_over: config.pass_over.unwrap_or(!publisher.signs()),
             everything: Arc::new(Collection::new(&MdqCollection::default())),
             collections: collections.map(Arc::new).collect(),

@@ -43,10 +43,11 @@ pub enum Trouble {
     StoreDown,
     ConfigurationNotInForce,
     LimitReached,
+    SlashesDecoded,
 }
 
 impl Trouble {
-    pub const ALL: [Self; 12] = [
+    pub const ALL: [Self; 13] = [
         Self::RequestsFailing,
         Self::DocumentsRejected,
         Self::UpstreamFailing,
@@ -59,6 +60,7 @@ impl Trouble {
         Self::StoreDown,
         Self::ConfigurationNotInForce,
         Self::LimitReached,
+        Self::SlashesDecoded,
     ];
 
     pub fn label(self) -> &'static str {
@@ -84,6 +86,10 @@ impl Trouble {
             Self::StoreDown => ("store_down", "Stores down"),
             Self::ConfigurationNotInForce => ("configuration_not_in_force", "Changes not in force"),
             Self::LimitReached => ("limit_reached", "Limits reached"),
+            Self::SlashesDecoded => (
+                "slashes_decoded",
+                "Mounts behind a proxy that decodes slashes",
+            ),
         }
     }
 }

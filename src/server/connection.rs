@@ -76,8 +76,7 @@ enum Ending {
 }
 
 impl<H: Handler> Connection<H> {
-    pub async fn serve(&self, stream: TcpStream) {
-        let traffic = Arc::new(Traffic::default());
+    pub async fn serve(&self, stream: TcpStream, traffic: Arc<Traffic>) {
         let socket = Socket {
             stream,
             traffic: Arc::clone(&traffic),
@@ -191,7 +190,7 @@ impl<H: Handler> Session<H> {
         self: Arc<Self>,
         request: Request<Incoming>,
     ) -> Result<Response<Outgoing<Body>>, Infallible> {
-        let _answering = self.traffic.answering();
+        let _answering = self.traffic.answering(request.version() == Version::HTTP_2);
         let (head, body) = request.into_parts();
 
         let mut response = self.handler.handle(&head, body, &self.peer).await;

@@ -17,7 +17,7 @@ use crate::{
     federation::Role,
     reply::{self, Body, Call, Problem, Reply, Trail},
     report::{Expiry, Survey},
-    upstream::{Network, via},
+    upstream::{Hops, Network},
 };
 
 /// All that is built from one configuration.
@@ -211,15 +211,15 @@ impl Gateway {
         call: &Call<'_>,
         body: Incoming,
     ) -> Result<Reply, Problem> {
-        let hops = via::hops(&call.head.headers);
+        let hops = Hops::of(&call.head.headers);
         if let (Protocol::Federation(federation), Some(role)) = (&route.mount.protocol, route.role)
         {
             let body = Box::pin(read_body(body, &self.network.limits)).await?;
             let answer = federation.stand_in(call, *role, body);
-            return Box::pin(via::after(hops.unwrap_or_default(), answer)).await;
+            return Box::pin(hops.unwrap_or_default().before(answer)).await;
         }
         match hops {
-            Some(hops) => Box::pin(via::after(hops, route.mount.handle(call))).await,
+            Some(hops) => Box::pin(hops.before(route.mount.handle(call))).await,
             None => route.mount.handle(call).await,
         }
     }

@@ -7,13 +7,13 @@ use std::{
     time::{Duration, Instant},
 };
 
-use tokio::{
-    net::{TcpListener, TcpSocket, TcpStream},
-    sync::Semaphore,
-};
+use tokio::net::{TcpListener, TcpSocket, TcpStream};
 use tokio_util::{sync::CancellationToken, task::TaskTracker};
 
-use super::connection::{Connection, Handler};
+use super::{
+    Places,
+    connection::{Connection, Handler},
+};
 use crate::config::Limits;
 
 const BACKLOG: u32 = 4096;
@@ -46,7 +46,7 @@ struct Reception<H> {
     handler: Arc<H>,
     limits: Limits,
     tls: bool,
-    permits: Arc<Semaphore>,
+    places: Arc<Places>,
     stop: Stop,
     warned: Option<Instant>,
 }
@@ -70,19 +70,18 @@ impl Listener {
         })
     }
 
-    /// `permits` has one for each connection that may be open.
     pub fn serve<H: Handler>(
         self,
         handler: Arc<H>,
         limits: Limits,
-        permits: Arc<Semaphore>,
+        places: Arc<Places>,
         stop: &Stop,
     ) {
         let reception = Reception {
             handler,
             limits,
             tls: self.tls,
-            permits,
+            places,
             stop: stop.clone(),
             warned: None,
         };
@@ -121,7 +120,9 @@ impl<H: Handler> Reception<H> {
     }
 
     fn admit(&mut self, stream: TcpStream, client: SocketAddr) {
-        let Ok(permit) = Arc::clone(&self.permits).try_acquire_owned() else {
+        let traffic = Arc::default();
+        let stop = self.stop.signal.child_token();
+        let Some(place) = self.places.take(&traffic, &stop) else {
             self.warn("refusing connections: limits.connections is reached");
             return self.turn_away(stream);
         };
@@ -130,11 +131,11 @@ impl<H: Handler> Reception<H> {
             tls: self.tls,
             handler: Arc::clone(&self.handler),
             limits: self.limits,
-            stop: self.stop.signal.child_token(),
+            stop,
         };
         self.stop.tasks.spawn(async move {
-            connection.serve(stream).await;
-            drop(permit);
+            connection.serve(stream, traffic).await;
+            drop(place);
         });
     }
 

@@ -21,6 +21,7 @@ mod listener;
 mod mount;
 mod outgoing;
 mod peer;
+mod places;
 mod proxy;
 mod socket;
 mod tally;
@@ -34,6 +35,7 @@ pub use self::{
     listener::{Listener, Stop},
     mount::Mount,
     peer::Peer,
+    places::Places,
     proxy::Proxy,
     tally::{LATENCY_BOUNDS, RequestCount, Totals},
 };

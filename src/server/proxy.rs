@@ -6,18 +6,22 @@ use std::sync::{
 };
 
 use arc_swap::ArcSwap;
-
 use http::{Response, StatusCode, request::Parts};
 use hyper::body::Incoming;
 
 use super::{Gateway, Handler, Peer};
-use crate::{cache::Cache, reply::Body, reply::Reply, upstream::Failure};
+use crate::{
+    cache::Cache,
+    reply::{Body, Reply},
+    upstream::Failure,
+};
 
 /// The cache and the gateway in force. A request keeps the gateway that it began with.
 pub struct Proxy {
     pub cache: Arc<Cache>,
     pub gateway: ArcSwap<Gateway>,
     pub is_ready: AtomicBool,
+    pub is_stopping: AtomicBool,
 }
 
 impl Proxy {
@@ -26,6 +30,7 @@ impl Proxy {
             cache,
             gateway: ArcSwap::from_pointee(gateway),
             is_ready: AtomicBool::new(false),
+            is_stopping: AtomicBool::new(false),
         }
     }
 
@@ -38,6 +43,10 @@ impl Proxy {
     /// The answer if `path` is `/healthz` or `/readyz`.
     pub fn health(&self, path: &str) -> Option<Reply> {
         match path {
+            "/readyz" if self.is_stopping.load(Relaxed) => Some(Reply::text(
+                StatusCode::SERVICE_UNAVAILABLE,
+                "not ready: stopping",
+            )),
             "/readyz" if !self.is_ready.load(Relaxed) => {
                 let line = match self.not_ready() {
                     Some(reason) => format!("not ready: {reason}"),

@@ -1,4 +1,4 @@
-//! A client's TCP stream, which tells the connection's [`Traffic`] how its writes go.
+//! A client's TCP stream, which tells the connection's [`Traffic`] how its reads and writes go.
 
 use std::{
     io,
@@ -14,7 +14,7 @@ use tokio::{
 
 use super::traffic::Traffic;
 
-/// A stream whose writes are noted in `traffic`.
+/// A stream whose reads and writes are noted in `traffic`.
 pub struct Socket {
     pub stream: TcpStream,
     pub traffic: Arc<Traffic>,
@@ -39,7 +39,11 @@ impl AsyncRead for Socket {
         context: &mut Context<'_>,
         buffer: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.stream).poll_read(context, buffer)
+        let read = Pin::new(&mut self.stream).poll_read(context, buffer);
+        if read.is_ready() {
+            self.traffic.note_read();
+        }
+        read
     }
 }
 

@@ -1,14 +1,14 @@
 //! Which addresses a URL may lead to, given who named it.
 
 use std::{
-    io,
     net::{IpAddr, Ipv4Addr, SocketAddr},
     sync::Arc,
 };
 
-use futures_util::future::BoxFuture;
 use serde::{Deserialize, Serialize};
 use url::{Host, Url};
+
+use super::Network;
 
 /// The addresses that a URL may lead to. Each variant includes those before it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
@@ -22,10 +22,10 @@ pub enum Reach {
 }
 
 /// Why a host is not dialled.
-#[derive(Debug, thiserror::Error)]
+#[derive(Clone, Debug, thiserror::Error)]
 pub enum AddressError {
     #[error("cannot resolve {0}: {1}")]
-    Unresolved(String, io::Error),
+    Unresolved(String, String),
     #[error(
         "a remote document points to {0}, a private address; set allow_private_addresses to follow it"
     )]
@@ -71,6 +71,22 @@ impl Reach {
         }
     }
 
+    /// Those of the addresses that are within it. It fails if none is.
+    fn filter(self, found: &[IpAddr]) -> Result<Vec<IpAddr>, AddressError> {
+        let mut permitted = Vec::new();
+        let mut first_refusal = None;
+        for &address in found {
+            match self.permit(address) {
+                Ok(()) => permitted.push(address),
+                Err(refusal) => first_refusal = first_refusal.or(Some(refusal)),
+            }
+        }
+        match first_refusal {
+            Some(refusal) if permitted.is_empty() => Err(refusal),
+            _ => Ok(permitted),
+        }
+    }
+
     pub fn permit(self, address: IpAddr) -> Result<(), AddressError> {
         match Self::of(address) {
             needed if needed <= self => Ok(()),
@@ -100,26 +116,16 @@ fn host_address(host: &Host<impl AsRef<str>>) -> Option<IpAddr> {
     }
 }
 
-type Lookup = dyn Fn(String) -> BoxFuture<'static, io::Result<Vec<IpAddr>>> + Send + Sync;
-
 /// Hands the connector only the addresses within reach, so that what is judged is what is dialled.
 #[derive(Clone)]
 pub struct Resolver {
-    reach: Reach,
+    pub reach: Reach,
     /// The host to look up in place of any other.
-    instead: Option<Host>,
-    lookup: Arc<Lookup>,
+    pub instead: Option<Host>,
+    pub network: Arc<Network>,
 }
 
 impl Resolver {
-    pub fn system(reach: Reach, instead: Option<Host>) -> Self {
-        Self {
-            reach,
-            instead,
-            lookup: Arc::new(|name| Box::pin(system_lookup(name))),
-        }
-    }
-
     async fn addresses(&self, name: &str) -> Result<Vec<IpAddr>, AddressError> {
         let name = match &self.instead {
             Some(Host::Ipv4(address)) => return Ok(vec![(*address).into()]),
@@ -127,27 +133,9 @@ impl Resolver {
             Some(Host::Domain(other)) => other,
             None => name,
         };
-        let found = (self.lookup)(name.into())
-            .await
-            .map_err(|error| AddressError::Unresolved(name.into(), error))?;
-        let mut permitted = Vec::new();
-        let mut first_refusal = None;
-        for address in found {
-            match self.reach.permit(address) {
-                Ok(()) => permitted.push(address),
-                Err(refusal) => first_refusal = first_refusal.or(Some(refusal)),
-            }
-        }
-        match first_refusal {
-            Some(refusal) if permitted.is_empty() => Err(refusal),
-            _ => Ok(permitted),
-        }
+        self.reach
+            .filter(&self.network.names.addresses(name).await?)
     }
-}
-
-async fn system_lookup(name: String) -> io::Result<Vec<IpAddr>> {
-    let found = tokio::net::lookup_host((name, 0)).await?;
-    Ok(found.map(|socket| socket.ip()).collect())
 }
 
 impl reqwest::dns::Resolve for Resolver {
@@ -221,33 +209,13 @@ mod tests {
         }
     }
 
-    #[tokio::test]
-    async fn a_name_yields_only_its_addresses_within_reach() {
-        let resolve = async |reach, answers: &'static [&str]| {
-            let lookup = move |_| -> BoxFuture<'static, _> {
-                Box::pin(async move { Ok(answers.iter().map(|answer| ip(answer)).collect()) })
-            };
-            Resolver {
-                reach,
-                instead: None,
-                lookup: Arc::new(lookup),
-            }
-            .addresses("node.example")
-            .await
-        };
-        assert_eq!(
-            resolve(Reach::Public, &["10.0.0.1", "203.0.113.7"])
-                .await
-                .unwrap(),
-            [ip("203.0.113.7")]
-        );
-        assert!(matches!(
-            resolve(Reach::Public, &["10.0.0.1"]).await,
-            Err(AddressError::Private(_))
-        ));
-        assert!(matches!(
-            resolve(Reach::Private, &["169.254.1.1"]).await,
-            Err(AddressError::Reserved(_))
-        ));
+    #[test]
+    fn a_name_yields_only_its_addresses_within_reach() {
+        let public = Reach::Public.filter(&["10.0.0.1", "203.0.113.7"].map(ip));
+        assert_eq!(public.unwrap(), [ip("203.0.113.7")]);
+        let private = Reach::Public.filter(&[ip("10.0.0.1")]);
+        assert!(matches!(private, Err(AddressError::Private(_))));
+        let reserved = Reach::Private.filter(&[ip("169.254.1.1")]);
+        assert!(matches!(reserved, Err(AddressError::Reserved(_))));
     }
 }

@@ -19,6 +19,26 @@ struct Challenge<'a> {
     parameters: Vec<&'a str>,
 }
 
+impl Challenge<'_> {
+    /// Its parameters, in the one letter case that digest_auth knows for each name and keyword.
+    fn in_usual_case(&self) -> String {
+        let pairs = self
+            .parameters
+            .iter()
+            .filter_map(|pair| pair.split_once('='));
+        let spell = |(name, value): (&str, &str)| {
+            let name = name.trim().to_ascii_lowercase();
+            let value = match name.as_str() {
+                "algorithm" | "charset" => value.to_ascii_uppercase().replace("-SESS", "-sess"),
+                "qop" | "stale" | "userhash" => value.to_ascii_lowercase(),
+                _ => value.into(),
+            };
+            format!("{name}={}", value.trim())
+        };
+        pairs.map(spell).collect::<Vec<_>>().join(", ")
+    }
+}
+
 impl Login {
     /// The `Authorization` for a request to the upstream's own origin, if it gets one.
     pub fn authorization(
@@ -87,7 +107,7 @@ impl Login {
         let challenge = offers
             .flat_map(challenges)
             .filter(|challenge| challenge.scheme.eq_ignore_ascii_case("digest"))
-            .find_map(|challenge| digest_auth::parse(&challenge.parameters.join(", ")).ok());
+            .find_map(|challenge| digest_auth::parse(&challenge.in_usual_case()).ok());
         let learned = challenge.is_some();
         *self.0.lock() = challenge;
         learned

@@ -1,16 +1,19 @@
 //! The connection pools for one set of upstream settings.
 
-use std::{collections::HashMap, sync::Arc, time::Duration};
+use std::{collections::HashMap, error::Error, sync::Arc, time::Duration};
 
 use http::{HeaderMap, HeaderValue, header};
 use parking_lot::Mutex;
 use rustls::{
-    ClientConfig, RootCertStore, crypto::aws_lc_rs::default_provider, sign::SingleCertAndKey,
+    ClientConfig, RootCertStore, client::WebPkiServerVerifier, crypto::aws_lc_rs::default_provider,
+    sign::SingleCertAndKey,
 };
+use url::{Host, Url};
 
 use super::{
     Failure, Network,
     address::{Reach, Resolver},
+    pinned::PinnedOrIssued,
 };
 use crate::config::{Secret, UpstreamSettings};
 
@@ -79,7 +82,17 @@ impl Client {
         Ok(pool)
     }
 
-    fn build(&self, route: Route) -> Result<reqwest::Client, Box<dyn std::error::Error>> {
+    /// The host name that a new connection for `url` would look up, unless it has an address.
+    pub(super) fn name_dialled<'a>(&'a self, route: Route, url: &'a Url) -> Option<&'a str> {
+        match (self.settings.proxy_url(), &self.settings.connect_to) {
+            (Some(proxy), _) => proxy.domain(),
+            (None, Some((Host::Domain(name), _))) if route.home => Some(name),
+            (None, Some(_)) if route.home => None,
+            (None, _) => url.domain(),
+        }
+    }
+
+    fn build(&self, route: Route) -> Result<reqwest::Client, Box<dyn Error>> {
         let settings = &self.settings;
         let connect_to = settings
             .connect_to
@@ -88,10 +101,15 @@ impl Client {
             .map(|(host, _)| host.clone());
         // HTTP/2 would send the port that is dialled as part of the authority.
         let http2 = connect_to.is_none();
-        let resolver = match settings.proxy {
+        let (reach, instead) = match settings.proxy {
             // The only name resolved here is the proxy's own.
-            Some(_) => Resolver::system(Reach::Anywhere, None),
-            None => Resolver::system(route.reach, connect_to),
+            Some(_) => (Reach::Anywhere, None),
+            None => (route.reach, connect_to),
+        };
+        let resolver = Resolver {
+            reach,
+            instead,
+            network: Arc::clone(&self.network),
         };
         let idle_connections = match route.reuse {
             Reuse::Allowed => settings.max_concurrent,
@@ -130,7 +148,7 @@ impl Client {
         Ok(builder.build()?)
     }
 
-    fn tls(&self, route: Route, http2: bool) -> Result<ClientConfig, rustls::Error> {
+    fn tls(&self, route: Route, http2: bool) -> Result<ClientConfig, Box<dyn Error>> {
         let proxy = self.settings.proxy_url();
         let in_use = route.tls || proxy.is_some_and(|url| url.scheme() == "https");
         let roots = match &self.settings.ca {
@@ -138,9 +156,21 @@ impl Client {
             None if in_use => self.settings.system_roots.get(),
             None => Arc::new(RootCertStore::empty()),
         };
-        let builder = ClientConfig::builder_with_provider(Arc::new(default_provider()))
-            .with_safe_default_protocol_versions()?
-            .with_root_certificates(roots);
+        let provider = Arc::new(default_provider());
+        let builder = ClientConfig::builder_with_provider(Arc::clone(&provider))
+            .with_safe_default_protocol_versions()?;
+        let builder = match &self.settings.ca {
+            Some(ca) => {
+                let verifier = PinnedOrIssued {
+                    pinned: ca.all.clone(),
+                    issued: WebPkiServerVerifier::builder_with_provider(roots, provider).build()?,
+                };
+                builder
+                    .dangerous()
+                    .with_custom_certificate_verifier(Arc::new(verifier))
+            }
+            None => builder.with_root_certificates(roots),
+        };
         let mut config = match self.settings.identity.as_ref().filter(|_| route.home) {
             Some(identity) => {
                 let certificate = SingleCertAndKey::from(Arc::clone(&identity.certified));

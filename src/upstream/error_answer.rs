@@ -31,6 +31,9 @@ pub struct ErrorAnswer {
     pub description: Option<Box<str>>,
     /// The body's `lang`, which is the language of that description.
     pub lang: Option<Box<str>>,
+    /// Whether it is a 401 or a 403 that says nothing about our right to the document, as a firewall's.
+    #[serde(skip)]
+    pub is_barrier: bool,
 }
 
 impl ErrorAnswer {
@@ -43,6 +46,7 @@ impl ErrorAnswer {
             code: word(body.get("error")),
             description: body.get("description").and_then(line),
             lang: word(body.get("lang")),
+            is_barrier: !response.may_deny && matches!(response.status.as_u16(), 401 | 403),
         }
     }
 
@@ -115,6 +119,7 @@ mod tests {
             redirects: Vec::new(),
             received: Timestamp::EPOCH,
             delay: Duration::ZERO,
+            may_deny: true,
             _reservation: None,
         }
     }

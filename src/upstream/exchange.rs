@@ -74,8 +74,15 @@ impl Exchange<'_> {
         if let Some(address) = literal(self.url) {
             self.route.reach.permit(address).map_err(Failure::invalid)?;
         }
+        if let Some(name) = client.name_dialled(self.route, self.url) {
+            let prepared = client.network.names.prepare(name).await;
+            prepared.map_err(|error| Failure::from_address(&error))?;
+        }
+        let request = self.prepare()?;
+        let has_identity = self.route.home && self.route.tls && client.settings.identity.is_some();
+        let has_logged_in = has_identity || request.headers().contains_key(header::AUTHORIZATION);
         let started = client.network.clock.uptime();
-        let sent = client.pool(self.route)?.execute(self.prepare()?).await;
+        let sent = client.pool(self.route)?.execute(request).await;
         let mut response = sent.map_err(|error| self.fault(&error))?;
 
         let source = if client.settings.proxy.is_some() {
@@ -91,6 +98,7 @@ impl Exchange<'_> {
             reach: Reach::of_document(source, client.settings.allow_private_addresses),
             url: self.url_digest,
             redirects: Vec::new(),
+            may_deny: has_logged_in || client.settings.guards_documents,
             received: client.network.clock.now(),
             delay: client.network.clock.uptime().since(started),
             _reservation: body.reservation,
@@ -105,9 +113,7 @@ impl Exchange<'_> {
         let mut headers = HeaderMap::with_capacity(request.headers.len() + 5);
         headers.extend(request.headers.iter().cloned());
         headers.extend(self.validator.map(Validator::header));
-        if let Some(via) = self.mirror.client.network.via.header() {
-            headers.append(header::VIA, via);
-        }
+        self.mirror.client.network.token.add_to(&mut headers);
         if self.route.home {
             let authorization = self
                 .mirror

@@ -113,13 +113,24 @@ impl Failure {
     /// The upstream is well and has said no: neither a mirror nor a stale copy may say otherwise.
     pub fn is_refusal(&self) -> bool {
         let passing = [StatusCode::REQUEST_TIMEOUT, StatusCode::TOO_MANY_REQUESTS];
-        let status = self.answer().map(ErrorAnswer::status);
+        let meant = self.answer().filter(|answer| !answer.is_barrier);
+        let status = meant.map(ErrorAnswer::status);
         status.is_some_and(|status| status.is_client_error() && !passing.contains(&status))
     }
 
     /// The upstream has withdrawn our right to the document.
     pub fn is_denial(&self) -> bool {
+        self.is_forbidden() && self.is_refusal()
+    }
+
+    /// It answered 401 or 403, for whatever reason.
+    pub fn is_forbidden(&self) -> bool {
         self.has_status(StatusCode::UNAUTHORIZED) || self.has_status(StatusCode::FORBIDDEN)
+    }
+
+    /// It says nothing about the document, which may be there, and good.
+    pub fn is_outage(&self) -> bool {
+        !self.is_bad_document() && !self.is_refusal()
     }
 
     pub fn has_status(&self, status: StatusCode) -> bool {
@@ -151,8 +162,8 @@ impl Failure {
             Cause::Connection | Cause::Timeout => {
                 "check the port, the firewall and that the server runs"
             }
-            Cause::Status(_) if self.is_denial() => {
-                "set credentials or identity; for an object store without the document, treat_403_as_404"
+            Cause::Status(_) if self.is_forbidden() => {
+                "set credentials or identity, or have its firewall let this address in; for an object store without the document, treat_403_as_404"
             }
             Cause::Status(_) | Cause::Invalid | Cause::Unrelated => {
                 "check the URL, then ask the upstream's operator"
@@ -198,7 +209,7 @@ impl Failure {
         Self::new(Cause::Connection, format!("{stage}: {root}"))
     }
 
-    fn from_address(error: &AddressError) -> Self {
+    pub(super) fn from_address(error: &AddressError) -> Self {
         match error {
             AddressError::Unresolved(..) => Self::new(Cause::Dns, error),
             AddressError::Private(_) | AddressError::Reserved(_) => Self::invalid(error),
@@ -208,7 +219,7 @@ impl Failure {
     fn from_tls(error: &rustls::Error) -> Self {
         let mut message = format!("TLS failed: {error}");
         if message.contains("CaUsedAsEndEntity") {
-            message += " (a CA's certificate cannot serve as a server's)";
+            message += " (a CA's certificate serves as a server's only if it is in ca itself)";
         }
         Self::new(Cause::Tls, message)
     }

@@ -127,6 +127,9 @@ pub struct Response {
     /// The URL that gave it, after the `redirects`.
     pub url: UrlDigest,
     pub redirects: Vec<Redirect>,
+    /// Whether a 401 or a 403 would be about our right to the document. Where anyone may have it and we
+    /// have shown no credentials, it more likely comes from a firewall.
+    pub(super) may_deny: bool,
     pub received: Timestamp,
     /// The time from sending the request to the end of the body.
     pub delay: Duration,

@@ -15,14 +15,16 @@ mod error_answer;
 mod exchange;
 mod failure;
 mod health;
+mod hops;
 mod hosts;
 mod identity;
 mod message;
 mod mirror;
+mod names;
 mod network;
+mod pinned;
 mod trip;
 mod validator;
-pub mod via;
 
 use std::sync::Arc;
 
@@ -35,6 +37,7 @@ pub use self::{
     error_answer::ErrorAnswer,
     failure::{Cause, Failure},
     health::{Condition, HealthReport},
+    hops::Hops,
     hosts::Hosts,
     identity::Grants,
     message::{Bulk, Purpose, Redirect, Request, Response, Target, retry_after},

@@ -13,7 +13,8 @@ use super::{
     Bulk,
     body::InFlight,
     health::{Health, HealthReport},
-    via,
+    hops::Token,
+    names::Names,
 };
 use crate::{clock::Clock, config::Limits, digest::Digest};
 
@@ -26,7 +27,8 @@ pub struct Network {
     pub limits: Limits,
     /// One permit for each crawl that may run.
     pub crawls: Semaphore,
-    pub(super) via: via::Token,
+    pub(super) token: Token,
+    pub(super) names: Names,
     /// Bulk downloads have room of their own, so that they never use up that of lookups.
     documents_in_flight: Arc<InFlight>,
     bulk_in_flight: Arc<InFlight>,
@@ -38,10 +40,11 @@ impl Network {
     pub fn new(clock: Clock, limits: Limits) -> Arc<Self> {
         let crawls = Semaphore::new(limits.concurrent_crawls.get());
         Arc::new(Self {
+            names: Names::of_system(&clock),
             clock,
             limits,
             crawls,
-            via: via::Token::random(),
+            token: Token::random(),
             documents_in_flight: InFlight::new(limits.bodies_in_flight, Bulk::Document),
             bulk_in_flight: InFlight::new(limits.bodies_in_flight, Bulk::Aggregate),
             health: Mutex::default(),
@@ -57,7 +60,7 @@ impl Network {
 
     /// Whether a request with these headers has been through this process before.
     pub fn is_loop(&self, headers: &HeaderMap) -> bool {
-        self.via.is_in(headers)
+        self.token.is_in(headers)
     }
 
     /// One report for each server. One that is reached in two ways is listed again as "NAME (2)".

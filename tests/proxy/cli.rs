@@ -411,6 +411,21 @@ async fn check_file(toml: &str, arguments: &[&str]) -> (bool, String) {
 }
 
 #[tokio::test]
+async fn the_check_before_a_reload_passes_what_serve_would_run_with() {
+    let folder = Folder::new();
+    let expired = entity_with(A, "", "validUntil='2001-01-01T00:00:00Z'");
+    folder
+        .write("a.xml", expired)
+        .write("a.toml", mount_of("", &["aggregate = 'a.xml'"]));
+    let check =
+        |more: &[&str]| run(folder.command(&[&["check", "--config", "a.toml"], more].concat()));
+    assert!(!check(&[]).await.0);
+    assert!(check(&["--settings-only"]).await.0);
+    folder.write("a.toml", "unknown = 1");
+    assert!(!check(&["--settings-only"]).await.0);
+}
+
+#[tokio::test]
 async fn a_probe_fails_if_discovery_or_a_collection_has_no_entities_to_choose_from() {
     let upstream = Upstream::always(Answer::status(404));
     for keys in ["discovery = true", "collection = [{ name = 'all' }]"] {

@@ -93,10 +93,11 @@ impl Monitor {
         }
         concerns.append(&mut figures.cache.concerns);
         concerns.extend(figures.cache.stores.iter().filter_map(rules::store));
-        concerns.extend(rules::connections(
-            figures.connections,
-            figures.connection_limit,
-        ));
+        concerns.extend(
+            figures
+                .is_turning_away
+                .then(|| rules::connections(figures.connections)),
+        );
 
         let expiries = self.follow_renewals(expiries, now);
         concerns.extend(expiries.iter().filter_map(|expiry| expiry.concern(now)));

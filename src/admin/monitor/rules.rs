@@ -123,12 +123,8 @@ pub fn store(store: &StoreReport) -> Option<Concern> {
     Some(Concern::warning(Trouble::StoreDown, &store.location, cause, remedy).logged_already())
 }
 
-pub fn connections(open: usize, limit: usize) -> Option<Concern> {
-    if open < limit {
-        return None;
-    }
+pub fn connections(limit: usize) -> Concern {
     let cause = format!("all {limit} connections are taken, and new ones are turned away");
     let remedy = "raise limits.connections, or add a replica";
-    let concern = Concern::warning(Trouble::LimitReached, "limits.connections", cause, remedy);
-    Some(concern.failing_if(true))
+    Concern::warning(Trouble::LimitReached, "limits.connections", cause, remedy).failing_if(true)
 }

@@ -68,7 +68,7 @@ const SHORTEST_KEEP_OF_COPIES: Duration = Duration::from_hours(7 * 24);
 /// A subscription is kept this long, even past its expiry, since it tells which entities it held.
 const SHORTEST_KEEP_OF_SUBSCRIPTIONS: Duration = Duration::from_hours(30 * 24);
 
-/// The lifetime of a subscription whose server forbids caching.
+/// The lifetime of a subscription whose server forbids caching, and the least that an `Age` leaves of one.
 const SUBSCRIPTION_LIFETIME: Duration = Duration::from_secs(60);
 
 impl Freshness {
@@ -104,15 +104,24 @@ impl Freshness {
         };
         let bounds = bounds.unwrap_or(Bounds::NONE);
 
-        let lifetime = if control.no_cache || control.no_store {
-            Duration::ZERO
+        // `Age` counts against the lifetime that the upstream gave, and against no time of our own.
+        // A CDN may hold a document that has none for a day.
+        let given = if control.no_cache || control.no_store {
+            Some(Duration::ZERO)
         } else {
-            let given = headers.lifetime(received).unwrap_or(default);
-            given.min(rules.max).min(bounds.max_lifetime)
+            headers.lifetime(received)
         };
-        let born = received - seconds(headers.age);
-        let redirects_hold_until = received + headers.redirects.lifetime(rules.default);
-        let mut fresh_until = (born + lifetime).min(redirects_hold_until);
+        let born = received - seconds(given.map_or(0, |_| headers.age));
+        let lifetime = given.unwrap_or(default);
+        let mut end_of_lifetime = born + lifetime;
+        if rules.is_subscription {
+            end_of_lifetime = end_of_lifetime.max(received + lifetime.min(SUBSCRIPTION_LIFETIME));
+        }
+        let longest = rules
+            .max
+            .min(bounds.max_lifetime)
+            .min(headers.redirects.lifetime(rules.default));
+        let mut fresh_until = end_of_lifetime.min(received + longest);
         if !rules.min.is_zero() {
             fresh_until = fresh_until.max(received + rules.min.min(rules.max));
         }
@@ -125,11 +134,14 @@ impl Freshness {
             received + left.mul_f64(0.8 + 0.1 * jitter)
         };
 
-        let windows = StaleWindows::new(control, rules);
+        let windows = StaleWindows::new(control, rules, received.since(fresh_until));
         let slow = if rules.keep_last_good {
             Duration::MAX
         } else if fresh_until > born {
-            rules.slow_window.min(windows.if_error)
+            rules
+                .slow_window
+                .saturating_add(received.since(fresh_until))
+                .min(windows.if_error)
         } else {
             Duration::ZERO
         };
@@ -212,15 +224,21 @@ struct StaleWindows {
 }
 
 impl StaleWindows {
-    fn new(control: &CacheControl, rules: &Lifetimes) -> Self {
+    /// The copy was `overdue` by so much when it arrived. Our own window begins at its arrival.
+    fn new(control: &CacheControl, rules: &Lifetimes, overdue: Duration) -> Self {
+        let own_window = if rules.stale_if_error.is_zero() {
+            Duration::ZERO
+        } else {
+            rules.stale_if_error.saturating_add(overdue)
+        };
         let is_forbidden = control.must_revalidate || (control.no_cache && rules.min.is_zero());
         let if_error = match control.stale_if_error {
             _ if rules.keep_last_good => Duration::MAX,
             _ if is_forbidden => Duration::ZERO,
-            Some(cap) => seconds(cap).min(rules.stale_if_error),
+            Some(cap) => seconds(cap).min(own_window),
             // `s-maxage` implies `proxy-revalidate` (RFC 9111, section 5.2.2.10).
             None if control.s_maxage.is_some() => Duration::ZERO,
-            None => rules.stale_if_error,
+            None => own_window,
         };
         let while_revalidate = match control.stale_while_revalidate {
             Some(window) if !is_forbidden => seconds(window).min(rules.max),
@@ -291,27 +309,25 @@ mod tests {
     /// The rules as the manual words them, in seconds since the answer arrived.
     fn model(terms: &CacheHeaders, expiry: Option<u32>, elapsed: u32) -> Use {
         let control = terms.control;
-        let lifetime = if control.no_cache {
-            0
+        let given = if control.no_cache {
+            Some(0)
         } else {
-            control
-                .s_maxage
-                .or(control.max_age)
-                .unwrap_or(300)
-                .min(86_400)
+            control.s_maxage.or(control.max_age)
         };
-        let age = terms.age + elapsed;
+        let left = given
+            .map_or(300, |given| i64::from(given) - i64::from(terms.age))
+            .min(86_400);
+        let elapsed = i64::from(elapsed);
+        let their_end = control
+            .stale_if_error
+            .map_or(i64::MAX, |window| left + i64::from(window));
         let forbidden = control.must_revalidate
             || control.no_cache
             || (control.s_maxage.is_some() && control.stale_if_error.is_none());
         match () {
-            () if expiry.is_some_and(|expiry| elapsed >= expiry) => Use::Never,
-            () if age < lifetime => Use::Fresh,
-            () if !forbidden
-                && age - lifetime < control.stale_if_error.unwrap_or(86_400).min(86_400) =>
-            {
-                Use::OnlyOnError
-            }
+            () if expiry.is_some_and(|expiry| elapsed >= expiry.into()) => Use::Never,
+            () if elapsed < left => Use::Fresh,
+            () if !forbidden && elapsed < their_end.min(left.max(0) + 86_400) => Use::OnlyOnError,
             () => Use::Never,
         }
     }

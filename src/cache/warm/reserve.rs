@@ -258,7 +258,7 @@ impl<S: Source> Reserve<S> {
             Ok(answer) => answer.failure.as_ref(),
             Err(failure) => Some(failure),
         };
-        let is_outage = failure.is_some_and(|own| !own.is_bad_document() && !own.is_refusal());
+        let is_outage = failure.is_some_and(|own| own.is_outage() && !own.is_forbidden());
         self.record(key, result);
         if is_outage {
             sleep(TICK).await;

@@ -23,6 +23,9 @@ use crate::{
 /// An entry with a shorter lifetime is refreshed only when a client asks for it.
 const SHORTEST_KEPT_FRESH: Duration = Duration::from_secs(10);
 
+/// The most that a refresh is put off, if an `Age` has left its entry little freshness.
+const LONGEST_PAUSE: Duration = Duration::from_secs(45);
+
 /// One entry with its source. It is never evicted, and otherwise follows the rules of any other.
 pub struct Resident<S: Source> {
     cache: Arc<Cache>,
@@ -155,7 +158,7 @@ impl<S: Source> Resident<S> {
         let lifetime = freshness.fresh_until.since(freshness.born);
         // Behind another cache, each answer is older than the last and has less freshness left.
         // Without this pause, the refreshes would come ever more quickly.
-        let earliest = freshness.received + SHORTEST_KEPT_FRESH / 2;
+        let earliest = freshness.received + (lifetime / 2).min(LONGEST_PAUSE);
         lifetime >= SHORTEST_KEPT_FRESH && now >= freshness.refresh_at.max(earliest)
     }
 

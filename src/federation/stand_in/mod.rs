@@ -22,7 +22,7 @@ use super::{
     member::Member,
     merged::Merger,
     parameters::Parameters,
-    wire::{is_outage, unavailable, with_cors},
+    wire::{unavailable, with_cors},
 };
 use crate::{
     cache::Document,
@@ -99,7 +99,7 @@ impl StandIn<'_> {
                     }
                 }
                 // Most paths are no entity, and a web server may say that in any way.
-                Err(failure) if entity.configured().is_none() && !is_outage(&failure) => {}
+                Err(failure) if entity.configured().is_none() && !failure.is_outage() => {}
                 Err(failure) => outage = outage.or(Some(failure)),
             }
         }

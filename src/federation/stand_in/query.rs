@@ -184,8 +184,9 @@ impl Source for Query {
         let examined = match confirmed.and_then(|copy| copy.value.as_ref()) {
             Some(known) => self.check_again(known).await,
             None => {
-                self.examine(Head::of(&response)?, response.body.clone())
-                    .await
+                let has_copy = copy.is_some_and(|copy| copy.is_usable(response.received));
+                let head = Head::of(&response, has_copy)?;
+                self.examine(head, response.body.clone()).await
             }
         };
         let answered = examined.map_err(|failure| mirror.reject(failure))?;
@@ -269,11 +270,13 @@ impl Check {
 }
 
 impl Head {
-    /// Fails unless `response` is a 200, or a refusal that the entity means.
-    fn of(response: &Response) -> Result<Self, Failure> {
+    /// Fails unless `response` is a 200, or a refusal that the entity means. What may be a firewall's is
+    /// passed on too, unless the caller `has_copy`.
+    fn of(response: &Response, has_copy: bool) -> Result<Self, Failure> {
         if response.status != StatusCode::OK {
             let failure = Failure::from_status(response);
-            if !failure.is_refusal() {
+            let is_passed_on = failure.is_refusal() || (failure.is_forbidden() && !has_copy);
+            if !is_passed_on {
                 return Err(failure);
             }
         }

@@ -19,6 +19,10 @@ impl Mdq {
             survey.concerns.extend(of_collection(collection));
         }
         survey.concerns.extend(self.missing_aggregate());
+        let uptime = self.cache.network.clock.uptime();
+        survey
+            .concerns
+            .extend(self.decoded_slashes.concern(&self.name, uptime));
         if let Some(discovery) = &self.discovery {
             survey.concerns.extend(discovery.concern());
         }

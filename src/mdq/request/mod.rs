@@ -4,6 +4,7 @@ mod accept;
 mod cors;
 mod other_types;
 mod saml;
+mod slashes;
 mod wanted;
 
 use http::{HeaderValue, StatusCode, Version, header};
@@ -11,6 +12,7 @@ use http::{HeaderValue, StatusCode, Version, header};
 use self::accept::Accepted;
 pub use self::{
     accept::{JSON, SAML, prefers_json, refusal},
+    slashes::DecodedSlashes,
     wanted::{Wanted, transformed},
 };
 use super::{Mdq, publish::discovery::Question};
@@ -22,7 +24,10 @@ impl Mdq {
     pub async fn handle(&self, call: &Call<'_>) -> Result<Reply, Problem> {
         let reply = match cors::preflight(call) {
             Some(reply) => reply,
-            None => self.answer(call).await?,
+            None => self
+                .answer(call)
+                .await
+                .map_err(|problem| self.decoded_slashes.explain(call, problem))?,
         };
         Ok(with_common_headers(call, reply))
     }

@@ -88,7 +88,7 @@ async fn a_record_is_written_without_being_asked_for() {
 #[tokio::test]
 async fn a_restart_keeps_freshness_absences_and_validators_but_not_what_was_purged_or_withdrawn() {
     let (upstream, folder) = (responder(&[A, B, "urn:denied"], "v1"), Folder::new());
-    let toml = format!("{DISK}{}", mount(&[&upstream.url]));
+    let toml = format!("{DISK}{}{LOGIN}", mount(&[&upstream.url]));
     let proxy = Proxy::start_in(&folder, &toml).await;
     proxy.entity("urn:denied").await;
     proxy.advance(1000);
@@ -286,7 +286,7 @@ async fn a_copy_that_was_denied_does_not_come_back_from_the_disk() {
     let upstream = Upstream::always(
         metadata(entity(A, "v1")).control("max-age=100, stale-while-revalidate=9999"),
     );
-    let proxy = Proxy::start(&format!("{DISK}{}", mount(&[&upstream.url]))).await;
+    let proxy = Proxy::start(&format!("{DISK}{}{LOGIN}", mount(&[&upstream.url]))).await;
     proxy.entity(A).await;
     proxy.await_stores().await;
     upstream.answer(Answer::status(403));

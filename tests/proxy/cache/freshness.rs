@@ -174,7 +174,7 @@ async fn an_upstream_can_forbid_or_shorten_staleness() {
 #[tokio::test]
 async fn a_denial_takes_the_copy_away() {
     for status in [401, 403] {
-        let (proxy, upstream) = before(document("v1")).await;
+        let (proxy, upstream) = logged_in_at(document("v1")).await;
         proxy.entity(A).await;
         upstream.answer(Answer::status(status));
         proxy.advance(1000);

@@ -58,7 +58,7 @@ async fn a_404_in_one_form_replaces_no_document_of_the_other() {
 
 #[tokio::test]
 async fn a_fetch_that_began_before_a_denial_does_not_bring_the_copy_back() {
-    let (proxy, upstream) = before(document("v1")).await;
+    let (proxy, upstream) = logged_in_at(document("v1")).await;
     proxy.entity(A).await;
     proxy.advance(1000);
     let gate = Gate::new();

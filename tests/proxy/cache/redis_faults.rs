@@ -46,7 +46,7 @@ async fn a_client_that_has_waited_out_another_replicas_time_out_waits_for_no_sec
 async fn a_purge_and_a_denial_hold_when_redis_comes_back_from_a_snapshot() {
     let redis = Redis::start("").await;
     let upstream = responder(&[A, B, C], "v1");
-    let toml = sharing(&redis.host()) + &mount(&[&upstream.url]);
+    let toml = sharing(&redis.host()) + &mount(&[&upstream.url]) + LOGIN;
     let veteran = Proxy::start(&toml).await;
     for id in [A, B, C] {
         veteran.entity(id).await;
@@ -94,7 +94,13 @@ async fn what_is_dropped_while_redis_is_cut_off_stays_dropped_across_a_restart()
     });
     let upstream = responder(&[A, B], "v1");
     let folder = Folder::new();
-    let toml = [DISK, &sharing(&relay.to_string()), &mount(&[&upstream.url])].concat();
+    let toml = [
+        DISK,
+        &sharing(&relay.to_string()),
+        &mount(&[&upstream.url]),
+        LOGIN,
+    ]
+    .concat();
     let proxy = Proxy::start_in(&folder, &toml).await;
     proxy.entity(A).await;
     proxy.entity(B).await;
@@ -125,7 +131,7 @@ async fn a_replica_with_a_stale_copy_learns_that_another_was_told_to_drop_it() {
     for status in [403, 404] {
         let redis = Redis::start("").await;
         let upstream = Upstream::always(document("v1").control("max-age=0"));
-        let toml = sharing(&redis.host()) + &mount(&[&upstream.url]);
+        let toml = sharing(&redis.host()) + &mount(&[&upstream.url]) + LOGIN;
         let told = Proxy::start(&toml).await;
         let other = Proxy::start(&toml).await;
         other.entity(&hashed(A)).await.expect(200, "v1");

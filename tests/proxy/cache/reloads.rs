@@ -179,14 +179,14 @@ async fn what_only_min_lifetime_let_in_goes_with_it() {
 #[tokio::test]
 async fn a_removal_under_the_new_rules_holds_when_the_old_ones_return() {
     for status in [404, 403] {
-        let (proxy, upstream) = before(document("v1")).await;
+        let (proxy, upstream) = logged_in_at(document("v1")).await;
         proxy.entity(A).await;
-        proxy.reload(&(mount(&[&upstream.url]) + "max_lifetime = '10s'"));
+        proxy.reload(&(mount(&[&upstream.url]) + LOGIN + "max_lifetime = '10s'"));
         proxy.advance(11);
         upstream.answer(Answer::status(status).control("max-age=0"));
         assert_ne!(proxy.entity(A).await.status, 200);
         upstream.break_down();
-        proxy.reload(&mount(&[&upstream.url]));
+        proxy.reload(&(mount(&[&upstream.url]) + LOGIN));
         assert_eq!(proxy.entity(A).await.status, 502);
     }
 }

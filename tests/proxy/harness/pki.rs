@@ -127,6 +127,17 @@ impl Identity {
         format!("{{ certificate = '{name}.pem', key = '{name}.key' }}")
     }
 
+    /// A server that shows it.
+    pub fn server(&self) -> ServerConfig {
+        let builder = ServerConfig::builder_with_provider(provider())
+            .with_safe_default_protocol_versions()
+            .unwrap()
+            .with_no_client_auth();
+        builder
+            .with_single_cert(self.chain(), self.private_key())
+            .unwrap()
+    }
+
     fn chain(&self) -> Vec<CertificateDer<'static>> {
         vec![self.certificate.der().clone()]
     }

@@ -99,6 +99,18 @@ pub async fn before(answer: Answer) -> (Proxy, Upstream) {
     (Proxy::start(&mount(&[&upstream.url])).await, upstream)
 }
 
+/// Keys for an upstream whose 401 or 403 withdraws a copy. Any variable does as the password.
+pub const LOGIN: &str = "credentials = { username = 'gate', password.env = 'PATH' }\n";
+
+/// Like [`before`], with a [`LOGIN`].
+pub async fn logged_in_at(answer: Answer) -> (Proxy, Upstream) {
+    let upstream = Upstream::always(answer);
+    (
+        Proxy::start(&(mount(&[&upstream.url]) + LOGIN)).await,
+        upstream,
+    )
+}
+
 /// The entityID and mark of each entity in `xml`, read with another parser than the proxy's.
 pub fn contents(xml: &str) -> Vec<String> {
     let document = uppsala::parse(xml).unwrap();

@@ -36,14 +36,14 @@ async fn it_sends_its_own_headers_and_none_of_the_clients() {
             "accept",
             "accept-charset",
             "accept-encoding",
+            "cdn-loop",
             "host",
-            "user-agent",
-            "via"
+            "user-agent"
         ]
     );
     assert!(
         seen.header("accept").unwrap().starts_with(SAML)
-            && seen.header("via").unwrap().starts_with("1.1 metagate-")
+            && seen.header("cdn-loop").unwrap().starts_with("metagate-")
     );
 }
 
@@ -218,6 +218,7 @@ async fn a_digest_challenge_is_answered_and_then_remembered() {
 async fn a_digest_challenge_is_found_among_others_and_in_any_case() {
     for offer in [
         r#"digest realm="a, b", nonce="n""#,
+        r#"Digest Realm="a, b", NONCE="n", charset=utf-8, algorithm=sha-256-SESS, qop="AUTH""#,
         r#"Negotiate, Basic realm="\", Digest x", Digest realm="a, b", nonce="n""#,
         r#"Digest nonce="n", realm="a, b", Basic charset=UTF-8, realm="other""#,
     ] {

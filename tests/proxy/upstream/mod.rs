@@ -4,3 +4,4 @@ mod blame;
 mod connections;
 mod faults;
 mod manners;
+mod networks;
