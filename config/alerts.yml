@@ -84,6 +84,27 @@ groups:
         annotations:
           summary: "{{ $labels.instance }} leaves out entities that an upstream has."
 
+      - alert: MetagateEntitiesInvalid
+        expr: sum without (severity) (metagate_problems{kind="entities_invalid"}) > 0
+        for: 1h
+        labels: { severity: info }
+        annotations:
+          summary: "{{ $labels.instance }} serves entities that break the schema."
+
+      - alert: MetagateHeldBack
+        expr: sum without (severity) (metagate_problems{kind="held_back"}) > 0
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.instance }} holds a new version of a feed back."
+
+      - alert: MetagateSuddenChange
+        expr: sum without (severity) (metagate_problems{kind="sudden_change"}) > 0
+        for: 1m
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.instance }} serves an upstream that has shrunk or gone back."
+
       - alert: MetagateReserveIncomplete
         expr: sum without (severity) (metagate_problems{kind="reserve_incomplete"}) > 0
         for: 1h

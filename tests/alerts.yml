@@ -229,3 +229,45 @@ tests:
           - exp_labels: { severity: warning, instance: a, kind: configuration_not_in_force }
             exp_annotations:
               summary: a runs with another configuration than its files hold.
+
+  - name: the problem entities_invalid has an alert
+    interval: 1m
+    input_series:
+      - series: 'metagate_problems{instance="a",kind="entities_invalid",severity="warning"}'
+        values: 0x9 1x80
+    alert_rule_test:
+      - { alertname: MetagateEntitiesInvalid, eval_time: 9m }
+      - alertname: MetagateEntitiesInvalid
+        eval_time: 75m
+        exp_alerts:
+          - exp_labels: { severity: info, instance: a, kind: entities_invalid }
+            exp_annotations:
+              summary: a serves entities that break the schema.
+
+  - name: the problem held_back has an alert
+    interval: 1m
+    input_series:
+      - series: 'metagate_problems{instance="a",kind="held_back",severity="warning"}'
+        values: 0x9 1x80
+    alert_rule_test:
+      - { alertname: MetagateHeldBack, eval_time: 9m }
+      - alertname: MetagateHeldBack
+        eval_time: 75m
+        exp_alerts:
+          - exp_labels: { severity: warning, instance: a, kind: held_back }
+            exp_annotations:
+              summary: a holds a new version of a feed back.
+
+  - name: the problem sudden_change has an alert
+    interval: 1m
+    input_series:
+      - series: 'metagate_problems{instance="a",kind="sudden_change",severity="warning"}'
+        values: 0x9 1x80
+    alert_rule_test:
+      - { alertname: MetagateSuddenChange, eval_time: 9m }
+      - alertname: MetagateSuddenChange
+        eval_time: 75m
+        exp_alerts:
+          - exp_labels: { severity: warning, instance: a, kind: sudden_change }
+            exp_annotations:
+              summary: a serves an upstream that has shrunk or gone back.

@@ -77,7 +77,7 @@ use crate::{
     clock::Timestamp,
     config::Config,
     reply::Outcome,
-    report::{ChangeLog, Concern},
+    report::{ChangeLog, Concern, Notices},
     upstream::{Failure, Network},
 };
 
@@ -85,6 +85,7 @@ use crate::{
 pub struct Cache {
     pub network: Arc<Network>,
     pub changes: Arc<ChangeLog>,
+    pub notices: Arc<Notices>,
     contents: Arc<Contents>,
 
     audits: Audits,
@@ -108,9 +109,11 @@ pub struct CacheReport {
 
 impl Cache {
     pub fn in_memory(config: &Config, network: Arc<Network>) -> Self {
+        let notices = Arc::new(Notices::new(&network.clock));
         Self {
             contents: Arc::new(Contents::new(config, &network)),
-            changes: Arc::new(ChangeLog::new(&network.clock)),
+            changes: Arc::new(ChangeLog::new(&network.clock, &notices)),
+            notices,
             network,
 
             audits: Audits::default(),

@@ -10,7 +10,7 @@ use super::{
     mounts::mount_table,
     snapshot::file_type,
     upstream::upstream_table,
-    values::{HttpUrl, OneOrMany, Timeout, from_text, parsed, require, validated},
+    values::{HttpUrl, OneOrMany, Percent, Timeout, from_text, parsed, require, validated},
 };
 use crate::base_url::BaseUrl;
 
@@ -41,7 +41,23 @@ MdqUpstream {
     omit_from_entities: bool,
     preload: OneOrMany<String>,
     preload_rate: Option<Rate>,
+    schema: Option<SchemaCheck>,
+    max_shrink: Option<Percent>,
+    refuse_older: bool,
+    max_validity: Option<Timeout>,
+    optional: bool,
 });
+
+/// What becomes of an entity that breaks SAML's metadata schemas.
+#[derive(Clone, Copy, Debug, PartialEq, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum SchemaCheck {
+    /// It is left out.
+    Enforce,
+    /// It is served, and reported.
+    Warn,
+    Ignore,
+}
 
 /// Where an `aggregate` lies.
 #[derive(Clone, Debug)]
@@ -89,6 +105,11 @@ impl MdqMount {
             !self.upstream.is_empty(),
             "expected at least one [[mdq.upstream]]",
         )?;
+        let mut above_another = self.upstream.iter().rev().skip(1);
+        require(
+            above_another.all(|each| !each.optional || !each.scope.0.is_empty()),
+            "an optional upstream above another needs a scope: while it is down, it may block any entity within that",
+        )?;
         let mut names = HashSet::new();
         require(
             self.collection.iter().all(|each| names.insert(&each.name)),
@@ -110,10 +131,11 @@ impl MdqMount {
 }
 
 impl MdqUpstream {
-    /// Whether what it says is held to a certificate, a scope or a selection.
+    /// Whether what it says is held to a certificate, a scope, a selection or another rule.
     pub fn is_checked(&self) -> bool {
         let selects = !self.select.0.is_empty() || !self.exclude.0.is_empty();
-        !self.certificate.0.is_empty() || !self.scope.0.is_empty() || selects
+        let is_strict = self.schema == Some(SchemaCheck::Enforce) || self.max_validity.is_some();
+        !self.certificate.0.is_empty() || !self.scope.0.is_empty() || selects || is_strict
     }
 
     /// Whether a mount may put its own signature on what it says.
@@ -133,6 +155,10 @@ impl MdqUpstream {
         require(
             !from_file || self.mirrors.0.is_empty(),
             "a local file has no mirrors",
+        )?;
+        require(
+            self.max_shrink.is_none() || self.aggregate.is_some(),
+            "max_shrink is for an aggregate or a folder",
         )?;
         let mut mirrors = self.mirrors.0.iter();
         let are_base_urls = mirrors.all(|mirror| mirror.0.as_str().parse::<BaseUrl>().is_ok());

@@ -35,7 +35,7 @@ pub(crate) use self::{
     files::{Location, Secret, TextFile},
     flags::{Flags, Sources},
     iiidap::IiidapMount,
-    mdq::{AggregateLocation, MdqMount, MdqUpstream},
+    mdq::{AggregateLocation, MdqMount, MdqUpstream, SchemaCheck},
     mounts::{Access, MountPoint},
     pem::{Certificates, KeyPair, PrivateKey},
     redis::{Redis, Topology},

@@ -63,6 +63,7 @@ macro_rules! deserialize_from_str {
 deserialize_from_str!(
     Span,
     Timeout,
+    Percent,
     Rate,
     Network,
     BaseUrl,
@@ -126,6 +127,16 @@ written_form!(
             .ok()
             .map(Duration::from)
             .filter(|duration| !duration.is_zero())
+    }
+);
+
+written_form!(
+    /// A share of a whole.
+    Percent(u8),
+    "a share from \"0%\" to \"100%\"",
+    |text| {
+        let number = text.strip_suffix('%')?.trim_end().parse().ok();
+        number.filter(|number| *number <= 100)
     }
 );
 

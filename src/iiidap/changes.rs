@@ -19,6 +19,7 @@ pub fn of_table(
 ) {
     let old = routes(old);
     let new = routes(new);
+    found.size_before = old.len();
     let prefixes: BTreeSet<_> = old.keys().chain(new.keys()).collect();
     for prefix in prefixes {
         found.compare(prefix, old.get(prefix).copied(), new.get(prefix).copied());

@@ -28,7 +28,7 @@ use futures_util::future::join_all;
 use self::{
     choose::{Collection, Offered},
     publish::{Publisher, discovery::Discovery},
-    request::{DecodedSlashes, Wanted},
+    request::Wanted,
     source::{Preload, Provider},
 };
 use crate::{
@@ -58,7 +58,6 @@ pub struct Mdq {
     everything: Arc<Collection>,
     collections: Vec<Arc<Collection>>,
     discovery: Option<Discovery>,
-    decoded_slashes: DecodedSlashes,
 }
 
 impl Mdq {
@@ -80,7 +79,7 @@ impl Mdq {
             merged_json: Computed::new(cache),
             providers,
             name: config.point().to_string(),
-            decoded_slashes: DecodedSlashes::default(),
+
             pass_over: config.pass_over.unwrap_or(!publisher.signs()),
             everything: Arc::new(Collection::new(&MdqCollection::default())),
             collections: collections.map(Arc::new).collect(),
@@ -115,9 +114,10 @@ impl Mdq {
     }
 
     pub fn holdings(&self) -> Vec<Holding> {
+        let is_merged = self.covering(&Wanted::All).count() > 1;
         self.providers
             .iter()
-            .filter_map(Provider::holding)
+            .filter_map(|provider| provider.holding_in(is_merged))
             .chain(self.discovery.as_ref().and_then(Discovery::holding))
             .collect()
     }

@@ -2,6 +2,7 @@
 
 use std::{
     collections::{HashMap, VecDeque},
+    sync::Arc,
     time::Duration,
 };
 
@@ -9,7 +10,7 @@ use parking_lot::Mutex;
 use serde::Serialize;
 
 use super::{
-    Date,
+    Change, Concern, Date, Notices, Trouble,
     difference::{ChangeCounts, Difference, Differences, MOST_NAMED},
 };
 use crate::clock::{Clock, Uptime};
@@ -20,9 +21,14 @@ const MOST_SUMMARIES: usize = 100;
 /// A responder's entities change one fetch at a time. Within this time they count as one change.
 const WAVE: Duration = Duration::from_mins(10);
 
+/// A loss of more than this percentage and at least so many entities is a problem for some hours.
+const SUDDEN_LOSS: (u8, u64) = (20, 10);
+const SUDDEN_FOR: Duration = Duration::from_hours(6);
+
 /// The changes that this process has seen. It forgets the oldest.
 pub struct ChangeLog {
     clock: Clock,
+    notices: Arc<Notices>,
     state: Mutex<State>,
 }
 
@@ -67,15 +73,17 @@ struct Wave {
 }
 
 impl ChangeLog {
-    pub fn new(clock: &Clock) -> Self {
+    pub fn new(clock: &Clock, notices: &Arc<Notices>) -> Self {
         Self {
             clock: clock.clone(),
+            notices: Arc::clone(notices),
             state: Mutex::default(),
         }
     }
 
     pub fn record(&self, upstream: &str, differences: Differences) {
-        let Differences { counts, named } = differences;
+        self.note_if_sudden(upstream, &differences);
+        let Differences { counts, named, .. } = differences;
         let time = Date(self.clock.now());
         let mut state = self.state.lock();
         if named.iter().all(|own| state.recent.has(upstream, own)) {
@@ -101,6 +109,48 @@ impl ChangeLog {
             });
         }
         state.recent.changes.truncate(MOST_CHANGES);
+    }
+
+    fn note_if_sudden(&self, upstream: &str, found: &Differences) {
+        let ChangeCounts { added, removed, .. } = found.counts;
+        let before = found.size_before as u64;
+        let percent = u64::from(found.tolerated_loss.unwrap_or(SUDDEN_LOSS.0));
+        let is_sudden =
+            |count| before > 0 && count >= SUDDEN_LOSS.1 && 100 * count > percent * before;
+        let gone = found
+            .named
+            .iter()
+            .filter(|each| each.change == Change::Removed);
+        let raise = |topic, cause, remedy| {
+            let concern = Concern::warning(Trouble::SuddenChange, upstream, cause, remedy);
+            self.notices.raise(
+                concern.about(gone.clone().map(|each| &*each.identifier)),
+                topic,
+                SUDDEN_FOR,
+            );
+        };
+        if is_sudden(removed) {
+            let cause = format!(
+                "it lost {removed} of its {before} entries at {}",
+                self.clock.now()
+            );
+            raise(
+                "loss",
+                cause,
+                "ask its publisher whether that was meant; max_shrink holds back a SAML feed that does so",
+            );
+        } else if is_sudden(added) {
+            self.notices
+                .withdraw(Trouble::SuddenChange, upstream, "loss");
+        }
+        if let Some(step) = &found.step_back {
+            let cause = format!("an older version has replaced a newer one: {step}");
+            raise(
+                "age",
+                cause,
+                "ask its publisher whether that was meant; refuse_older holds such a version back",
+            );
+        }
     }
 
     pub fn recent(&self) -> RecentChanges {

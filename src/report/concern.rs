@@ -3,6 +3,9 @@
 use serde::Serialize;
 
 use super::Expiry;
+use crate::text::printable;
+
+const MOST_ENTITIES: usize = 1000;
 
 /// How the proxy is doing: as badly as its worst [`Concern`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]
@@ -44,10 +47,13 @@ pub enum Trouble {
     ConfigurationNotInForce,
     LimitReached,
     SlashesDecoded,
+    EntitiesInvalid,
+    HeldBack,
+    SuddenChange,
 }
 
 impl Trouble {
-    pub const ALL: [Self; 13] = [
+    pub const ALL: [Self; 16] = [
         Self::RequestsFailing,
         Self::DocumentsRejected,
         Self::UpstreamFailing,
@@ -61,6 +67,9 @@ impl Trouble {
         Self::ConfigurationNotInForce,
         Self::LimitReached,
         Self::SlashesDecoded,
+        Self::EntitiesInvalid,
+        Self::HeldBack,
+        Self::SuddenChange,
     ];
 
     pub fn label(self) -> &'static str {
@@ -83,6 +92,9 @@ impl Trouble {
             Self::EntitiesLeftOut => ("entities_left_out", "Upstreams with entities left out"),
             Self::ReserveIncomplete => ("reserve_incomplete", "Incomplete reserves"),
             Self::RuleUnused => ("rule_unused", "Rules that match nothing"),
+            Self::EntitiesInvalid => ("entities_invalid", "Upstreams with invalid entities"),
+            Self::HeldBack => ("held_back", "New versions held back"),
+            Self::SuddenChange => ("sudden_change", "Upstreams that shrank or went back"),
             Self::StoreDown => ("store_down", "Stores down"),
             Self::ConfigurationNotInForce => ("configuration_not_in_force", "Changes not in force"),
             Self::LimitReached => ("limit_reached", "Limits reached"),
@@ -103,6 +115,9 @@ pub struct Concern {
     pub subject: String,
     pub cause: String,
     pub remedy: &'static str,
+    /// The identifiers of the entities that it is about, up to a thousand.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub entities: Vec<String>,
     /// Whether the code that met it has written a line to the log, so that no second one is needed.
     #[serde(skip)]
     pub is_logged: bool,
@@ -121,8 +136,38 @@ impl Concern {
             subject: subject.into(),
             cause: cause.into(),
             remedy,
+            entities: Vec::new(),
             is_logged: false,
         }
+    }
+
+    pub fn about<'a>(self, entities: impl IntoIterator<Item = &'a str>) -> Self {
+        Self {
+            entities: Self::list(entities),
+            ..self
+        }
+    }
+
+    /// As many of the `entities` as a concern lists.
+    pub fn list<'a>(entities: impl IntoIterator<Item = &'a str>) -> Vec<String> {
+        entities
+            .into_iter()
+            .take(MOST_ENTITIES)
+            .map(printable)
+            .collect()
+    }
+
+    /// The first of several `alike`, with the number and the entities of the others.
+    pub fn joined(mut alike: impl ExactSizeIterator<Item = Self>) -> Option<Self> {
+        let mut first = alike.next()?;
+        if alike.len() > 0 {
+            first.cause += &format!(" (and {} more)", alike.len());
+        }
+        let room = MOST_ENTITIES.saturating_sub(first.entities.len());
+        first
+            .entities
+            .extend(alike.flat_map(|each| each.entities).take(room));
+        Some(first)
     }
 
     pub fn failing_if(mut self, is_failing: bool) -> Self {

@@ -86,6 +86,12 @@ pub struct Differences {
     pub(super) counts: ChangeCounts,
     /// Those with new keys come first, so that no mass change hides them.
     pub(super) named: Vec<Difference>,
+    /// For a feed, a listing or a table: how many entities it had before.
+    pub size_before: usize,
+    /// The percentage of them that it may lose in silence, if the operator has set one.
+    pub tolerated_loss: Option<u8>,
+    /// How the new version is older than the one before it, if it is.
+    pub step_back: Option<String>,
 }
 
 impl Differences {

@@ -13,7 +13,10 @@ mod description;
 mod difference;
 mod expiry;
 mod explanation;
+mod notices;
 mod time;
+
+use std::sync::Arc;
 
 use serde::Serialize;
 
@@ -28,6 +31,7 @@ pub use self::{
     explanation::{
         ClientAnswer, Contribution, Evidence, Explanation, Inspection, Part, Route, TrustChain,
     },
+    notices::Notices,
     time::{Date, roughly},
 };
 
@@ -46,6 +50,23 @@ pub struct Holding {
     pub usable_until: Option<Date>,
     /// Subordinates read so far by a crawl under way.
     pub crawl_progress: Option<usize>,
+    /// If a guard holds a new version back: the entities that would go.
+    #[serde(skip)]
+    pub held_back: Option<Arc<[String]>>,
+    #[serde(skip)]
+    pub stake: Stake,
+}
+
+/// What fails with a [`Holding`] that is missing.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub enum Stake {
+    /// Its own upstream's answers.
+    #[default]
+    Own,
+    /// Those, and the merges that it is a part of.
+    Merges,
+    /// Nothing that the operator insists on.
+    Optional,
 }
 
 /// Whether a [`Holding`] can be served.
@@ -68,17 +89,30 @@ impl Holding {
         let error = self.last_error.as_ref()?;
         let is_missing = self.state == HoldingState::Missing;
         let kind = self.kind;
-        let cause = match self.usable_until {
-            _ if is_missing => format!("there is no usable copy of the {kind}: {error}"),
-            Some(end) => {
-                format!("the {kind} cannot be refreshed, and its copy runs out at {end}: {error}")
-            }
-            None => format!("the {kind} cannot be refreshed: {error}"),
+        let until = self
+            .usable_until
+            .map(|end| format!(", and its copy runs out at {end}"))
+            .unwrap_or_default();
+        if let Some(lost) = &self.held_back {
+            let cause = format!("the {kind} is not refreshed{until}: {error}");
+            let remedy = "if the new version is right, accept it by purging this upstream; otherwise tell its publisher";
+            let concern = Concern::warning(Trouble::HeldBack, &self.upstream, cause, remedy);
+            return Some(concern.about(lost.iter().map(String::as_str)));
+        }
+        let cause = if is_missing {
+            format!("there is no usable copy of the {kind}: {error}")
+        } else {
+            format!("the {kind} cannot be refreshed{until}: {error}")
         };
-        let remedy = "run metagate check --probe, which says what to correct";
+        let remedy = match self.stake {
+            Stake::Merges if is_missing => {
+                "run metagate check --probe; optional = true lets merges go on without this upstream"
+            }
+            _ => "run metagate check --probe, which says what to correct",
+        };
         let concern = Concern::warning(Trouble::LoadFailing, &self.upstream, cause, remedy);
-        let concern = concern.failing_if(is_missing && self.kind != "listing");
-        Some(concern.logged_already())
+        let is_needed = self.kind != "listing" && self.stake != Stake::Optional;
+        Some(concern.failing_if(is_missing && is_needed).logged_already())
     }
 
     /// When its copy runs out, if its upstream is failing.

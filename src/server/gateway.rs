@@ -16,7 +16,7 @@ use crate::{
     config::{Config, ConfigError},
     federation::Role,
     reply::{self, Body, Call, Problem, Reply, Trail},
-    report::{Expiry, Survey},
+    report::{Expiry, Notices, Survey},
     upstream::{Hops, Network},
 };
 
@@ -28,6 +28,7 @@ pub struct Gateway {
     /// The ends of the certificates in the configuration.
     certificates: Vec<Expiry>,
     network: Arc<Network>,
+    notices: Arc<Notices>,
     trusted_proxies: TrustedProxies,
     /// Each client's allowance under `rate_limit.requests`.
     requests: Option<ClientBudgets>,
@@ -73,6 +74,7 @@ impl Gateway {
             tls: tls.transpose()?,
             certificates: certificates::expiries(config),
             network: Arc::clone(&cache.network),
+            notices: Arc::clone(&cache.notices),
             trusted_proxies: TrustedProxies::new(config),
             requests: rates.requests.map(|rate| ClientBudgets::new(rate, clock)),
             costly: rates.costly.map(|rate| ClientBudgets::new(rate, clock)),
@@ -95,6 +97,7 @@ impl Gateway {
     pub fn survey(&self) -> Survey {
         let mut survey = Survey::default();
         survey.expiries.extend(self.certificates());
+        survey.concerns.extend(self.notices.concerns());
         for mount in &self.mounts {
             mount.survey(&mut survey);
         }

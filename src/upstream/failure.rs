@@ -44,6 +44,8 @@ pub enum Cause {
     Untrusted,
     /// The signature names a key that the issuer did not have when last asked.
     UnknownKey,
+    /// The document is good, but a guard prefers the one before it. Holds the entities that would go.
+    HeldBack(Arc<[String]>),
     /// The upstream was not asked, as it is down, paused or at a limit. Holds the time to try again.
     Withheld(Duration),
     /// The upstream has not answered yet, and the caller chose not to wait.
@@ -147,7 +149,16 @@ impl Failure {
                 | Cause::Expired
                 | Cause::Untrusted
                 | Cause::UnknownKey
+                | Cause::HeldBack(_)
         )
+    }
+
+    /// If a guard holds a new version back: the entities that would go.
+    pub fn held_back(&self) -> Option<Arc<[String]>> {
+        match &self.cause {
+            Cause::HeldBack(lost) => Some(Arc::clone(lost)),
+            _ => None,
+        }
     }
 
     /// This failure with a remedy, for `metagate check`.
@@ -174,6 +185,7 @@ impl Failure {
             Cause::Untrusted | Cause::UnknownKey => {
                 "compare certificate or jwks with the keys that the upstream publishes"
             }
+            Cause::HeldBack(_) => "if the new version is right, purge this upstream",
             Cause::Withheld(_) | Cause::Slow => "try again later",
         };
         let text = self

@@ -32,11 +32,16 @@ const BULK_RETRY: Backoff = Backoff {
     ..RETRY
 };
 
+/// Each try downloads the version that is held back again.
+const LONGEST_WHILE_HELD_BACK: Duration = Duration::from_mins(15);
+
 impl<S: Source> Fill<S> {
     pub(super) async fn fetch(mut self, reporter: Reporter<Entry<S::Value>>) {
         let asked = self.cache.network.clock.logical();
         self.drop_void_copy();
         let loaded = self.load(&reporter).await;
+        self.drop_void_copy();
+        let loaded = loaded.and_then(|entry| self.guard(entry));
         let _writing = self.cache.writes.token();
         let is_withdrawn = self.is_withdrawn(&loaded);
         if is_withdrawn {
@@ -58,7 +63,6 @@ impl<S: Source> Fill<S> {
                 reporter.finish(Progress::Done(Arc::new(entry), Outcome::Bypass));
             }
             Err(failure) => {
-                self.drop_void_copy();
                 if self.copy.is_none() && !failure.is_refusal() {
                     self.search_stores().await;
                 }
@@ -189,7 +193,13 @@ impl<S: Source> Fill<S> {
         {
             let is_download = self.source.is_bulk() && !self.source.is_local();
             let can_wait = current.is_usable(now) || failure.is_bad_document();
-            let backoff = if is_download && can_wait {
+            let backoff = if is_download && failure.held_back().is_some() {
+                let left = current.freshness.usable_until().since(now);
+                Backoff {
+                    longest: (left / 2).clamp(RETRY.first, LONGEST_WHILE_HELD_BACK),
+                    ..RETRY
+                }
+            } else if is_download && can_wait {
                 BULK_RETRY
             } else {
                 RETRY

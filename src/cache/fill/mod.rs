@@ -23,6 +23,9 @@ use super::{
 };
 use crate::{clock::LogicalTime, reply::Outcome, upstream::Failure};
 
+/// A guard gives up so long before its copy runs out, which leaves time for the download.
+const LAST_GUARDED: Duration = Duration::from_mins(2);
+
 /// The work of one flight.
 struct Fill<S: Source> {
     cache: Arc<Cache>,
@@ -164,6 +167,21 @@ impl<S: Source> Fill<S> {
         let _writing = self.cache.writes.token();
         reporter.finish(Progress::Done(entry, outcome));
         self.write_copy().await;
+    }
+
+    /// Fails if the source prefers the copy at hand. That ends just before the copy runs out, since a
+    /// doubtful value is better than none.
+    fn guard(&self, new: Entry<S::Value>) -> Result<Entry<S::Value>, Failure> {
+        if let Some(copy) = &self.copy
+            && let Some((before, after)) = copy.value.as_ref().zip(new.value.as_ref())
+            && !Arc::ptr_eq(before, after)
+        {
+            let life = copy.freshness.usable_until().since(copy.freshness.received);
+            if copy.is_usable(self.cache.now() + (life / 10).min(LAST_GUARDED)) {
+                self.source.may_replace(before, after)?;
+            }
+        }
+        Ok(new)
     }
 
     /// Puts `entry` into memory, unless it is void or a later one is there.

@@ -45,6 +45,9 @@ impl<S: Source> Fill<S> {
         }
         // A local file is read first, since it may have changed while the proxy was not running.
         if self.source.is_local() {
+            if self.source.is_guarded() && self.copy.is_none() {
+                self.read_stores().await;
+            }
             return None;
         }
         let cache = Arc::clone(&self.cache);
@@ -215,7 +218,7 @@ impl<S: Source> Fill<S> {
         filing: Filing,
         recovered: Result<Entry<S::Value>, Failure>,
     ) -> Option<Arc<Entry<S::Value>>> {
-        let entry = match recovered {
+        let entry = match recovered.and_then(|entry| self.guard(entry)) {
             Ok(entry) => Arc::new(entry),
             Err(failure) => {
                 tracing::debug!(error = failure.to_string(), "a kept copy is refused");

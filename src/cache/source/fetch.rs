@@ -29,6 +29,12 @@ type Check<F> = dyn Fn(&Payload, Timestamp) -> Result<Option<Checked<F>>, Failur
 
 type Acceptance<F> = dyn Fn(&F) -> bool + Send + Sync;
 
+/// Fails if the first of two documents is to be kept in place of the second.
+type Guard<F> = dyn Fn(&Document<F>, &Document<F>) -> Result<(), Failure> + Send + Sync;
+
+/// Says how the second of two documents is older than the first, if it is.
+type StepBack<F> = fn(&F, &F) -> Option<String>;
+
 /// One request or file, and the check that its body has to pass.
 pub struct Fetch<F> {
     network: Arc<Network>,
@@ -42,6 +48,8 @@ pub struct Fetch<F> {
     former_key: Option<FormerKey>,
     is_optional: bool,
     still_accepts: Option<Box<Acceptance<F>>>,
+    guard: Option<Box<Guard<F>>>,
+    step_back: StepBack<F>,
     watcher: Option<Arc<Watcher<Document<F>>>>,
     /// The last document of a subscription, if that had expired when it came.
     expired: Mutex<Option<Arc<Document<F>>>>,
@@ -68,6 +76,8 @@ impl<F: Weigh> Fetch<F> {
             is_only_served: false,
             former_key: None,
             still_accepts: None,
+            guard: None,
+            step_back: |_, _| None,
             watcher: None,
             expired: Mutex::default(),
         }
@@ -120,6 +130,20 @@ impl<F: Weigh> Fetch<F> {
         self
     }
 
+    /// See [`Source::may_replace`].
+    pub fn guarded_by(
+        mut self,
+        guard: impl Fn(&Document<F>, &Document<F>) -> Result<(), Failure> + Send + Sync + 'static,
+    ) -> Self {
+        self.guard = Some(Box::new(guard));
+        self
+    }
+
+    /// For documents with dates. A further mirror's older one then never replaces a usable copy.
+    pub fn dated_by(self, step_back: StepBack<F>) -> Self {
+        Self { step_back, ..self }
+    }
+
     /// Tells `watcher` what [`Source::note_change`] is told.
     pub fn on_change(mut self, watcher: Arc<Watcher<Document<F>>>) -> Self {
         self.watcher = Some(watcher);
@@ -166,7 +190,13 @@ impl<F: Weigh> Fetch<F> {
         let mut others = upstream.others().iter();
         let mut bad_signature = None;
         loop {
-            let failure = match self.ask(mirror, copy).await {
+            let mut result = self.ask(mirror, copy).await;
+            if !std::ptr::eq(mirror, upstream.first())
+                && let Some(step) = result.as_ref().ok().and_then(|new| self.lag(copy?, new))
+            {
+                result = Err(Failure::invalid(format!("it lags behind: {step}")).of(mirror.name()));
+            }
+            let failure = match result {
                 Err(failure) if !failure.is_refusal() => failure,
                 settled => return settled,
             };
@@ -179,6 +209,14 @@ impl<F: Weigh> Fetch<F> {
                 bad_signature = Some(failure);
             }
         }
+    }
+
+    fn lag(&self, copy: &Entry<Document<F>>, new: &Entry<Document<F>>) -> Option<String> {
+        let old = copy
+            .value
+            .as_ref()
+            .filter(|_| copy.is_usable(self.network.clock.now()))?;
+        (self.step_back)(&old.parsed, &new.value.as_ref()?.parsed)
     }
 
     async fn ask(
@@ -423,6 +461,15 @@ impl<F: Weigh> Source for Fetch<F> {
         self.still_accepts
             .as_ref()
             .is_some_and(|test| test(&document.parsed))
+    }
+
+    fn is_guarded(&self) -> bool {
+        self.guard.is_some()
+    }
+
+    fn may_replace(&self, old: &Document<F>, new: &Document<F>) -> Result<(), Failure> {
+        let result = self.guard.as_ref().map_or(Ok(()), |guard| guard(old, new));
+        result.map_err(|failure| failure.of(&self.origin.name()))
     }
 
     fn former_key(&self) -> Option<FormerKey> {

@@ -86,6 +86,16 @@ pub trait Source: Send + Sync + 'static {
         false
     }
 
+    /// Whether [`Self::may_replace`] can fail. A store is then asked for the old value even of a file.
+    fn is_guarded(&self) -> bool {
+        false
+    }
+
+    /// Fails if the `old` value is to be served in place of the `new` one for as long as it can be.
+    fn may_replace(&self, _old: &Self::Value, _new: &Self::Value) -> Result<(), Failure> {
+        Ok(())
+    }
+
     /// Where an earlier release has filed its values. A new kind of request has none.
     fn former_key(&self) -> Option<FormerKey> {
         None

@@ -9,22 +9,26 @@ use crate::{
 };
 
 /// Adds to the [`Differences`] how two versions of a value differ. None stands for an absence.
-type Compare<V> = fn(Option<&V>, Option<&V>, &mut Differences);
+type Compare<V> = dyn Fn(Option<&V>, Option<&V>, &mut Differences) + Send + Sync;
 
 /// Notes the changes in one kind of value from one upstream.
 pub struct Watcher<V> {
     log: Arc<ChangeLog>,
     upstream: String,
-    compare: Compare<V>,
+    compare: Box<Compare<V>>,
 }
 
 impl<V: Weigh> Watcher<V> {
     /// For [`crate::cache::Fetch::on_change`].
-    pub fn new(log: &Arc<ChangeLog>, upstream: String, compare: Compare<V>) -> Arc<Self> {
+    pub fn new(
+        log: &Arc<ChangeLog>,
+        upstream: String,
+        compare: impl Fn(Option<&V>, Option<&V>, &mut Differences) + Send + Sync + 'static,
+    ) -> Arc<Self> {
         Arc::new(Self {
             log: Arc::clone(log),
             upstream,
-            compare,
+            compare: Box::new(compare),
         })
     }
 

@@ -16,7 +16,7 @@ use crate::{
     },
     clock::{LogicalTime, Timestamp},
     reply::Outcome,
-    report::{Date, Holding, HoldingState},
+    report::{Date, Holding, HoldingState, Stake},
     upstream::Failure,
 };
 
@@ -203,6 +203,8 @@ impl<S: Source> Resident<S> {
             usable_until: Date::unless_never(entry.freshness.usable_until())
                 .filter(|_| entry.is_usable(now)),
             crawl_progress: None,
+            held_back: self.last_failure().and_then(|failure| failure.held_back()),
+            stake: Stake::Own,
         }
     }
 }

@@ -12,6 +12,7 @@ pub fn compare(old: Option<&Listing>, new: Option<&Listing>, found: &mut Differe
     let (Some(old), Some(new)) = (old, new) else {
         return;
     };
+    found.size_before = old.index.len();
     let mut earlier = old.index.rows_from("").peekable();
     for row in new.index.rows_from("") {
         while let Some(gone) = earlier.next_if(|before| before.id < row.id) {

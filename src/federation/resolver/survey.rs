@@ -7,7 +7,7 @@ use super::{
 };
 use crate::{
     reply::Outcome,
-    report::{Concern, Coverage, Holding, HoldingState, Survey, Trouble},
+    report::{Concern, Coverage, Holding, HoldingState, Stake, Survey, Trouble},
 };
 
 /// Its row on the status page. An incomplete walk is its error, and so a problem.
@@ -34,6 +34,8 @@ pub fn holding(walker: &Walker) -> Holding {
         last_error: tree.and_then(incompleteness),
         usable_until: None,
         crawl_progress: None,
+        held_back: None,
+        stake: Stake::Own,
     }
 }
 

@@ -26,6 +26,8 @@ pub struct Entity {
     pub bounds: Bounds,
     /// Why it is not valid metadata, if it is not.
     pub malformed: Option<Flaw>,
+    /// How it breaks the schemas, if that was checked and it does.
+    pub invalid: Option<Arc<str>>,
     /// Why others could not verify a signature that we put on it, if they could not.
     pub unsignable: Option<&'static str>,
     /// A bit for each [`EntityRole`] that it has.

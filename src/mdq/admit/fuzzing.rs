@@ -11,7 +11,7 @@ use rustls_pki_types::{CertificateDer, pem::PemObject};
 use super::{Description, Member, Outline, Reason, Style};
 use crate::{
     clock::Timestamp,
-    config::Certificates,
+    config::{Certificates, SchemaCheck},
     digest::Digest,
     mdq::{
         report::Readable,
@@ -112,7 +112,8 @@ pub fn writing(input: &[u8]) {
             member.write(&mut text, style);
             assert_eq!(text.len(), member.length(style));
             assert!(canonicalise_child(&text, None, |_| {}).is_ok());
-            let again = Outline::read(&text.into(), 256, None).map(|(again, _)| again);
+            let again =
+                Outline::read(&text.into(), 256, None, SchemaCheck::Ignore).map(|(again, _)| again);
             let is_same = |again: Outline| matches!(again.entities(), [new] if new.id == member.entity.id && new.malformed.is_none());
             assert!(again.is_ok_and(is_same));
         }
@@ -121,14 +122,15 @@ pub fn writing(input: &[u8]) {
 
 fn verified_entities(input: &[u8]) -> Option<Vec<Meaning>> {
     let body = Bytes::copy_from_slice(input);
-    let (outline, signed_by) = Outline::read(&body, 128, VERIFIER.as_ref()).ok()?;
+    let (outline, signed_by) =
+        Outline::read(&body, 128, VERIFIER.as_ref(), SchemaCheck::Ignore).ok()?;
     signed_by?.ok()?;
     Some(outline.members().map(Meaning::of).collect())
 }
 
 fn read(input: &[u8]) -> Option<Outline> {
     let body = Bytes::copy_from_slice(input);
-    Some(Outline::read(&body, 128, None).ok()?.0)
+    Some(Outline::read(&body, 128, None, SchemaCheck::Warn).ok()?.0)
 }
 
 #[cfg(test)]

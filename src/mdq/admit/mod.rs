@@ -8,11 +8,13 @@ mod description;
 mod entity;
 #[cfg(any(test, fuzzing))]
 pub mod fuzzing;
+mod guard;
 mod member;
 mod outline;
 mod reason;
 mod rules;
 mod scan;
+mod schema;
 mod scope;
 mod selection;
 mod write;
@@ -20,10 +22,11 @@ mod write;
 pub use self::{
     description::{CATEGORY, Description, Localized, Logo},
     entity::{Entity, Published, sha1},
+    guard::{Guards, step_back},
     member::Member,
     outline::{Expiries, Outline},
     reason::Reason,
-    rules::{Metadata, Rules},
+    rules::{Metadata, Rules, guarded},
     scope::Scope,
     selection::{Matches, Selection},
     write::Style,

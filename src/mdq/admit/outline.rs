@@ -9,6 +9,7 @@ use super::{Entity, Member, Reason, reason::LeftOut, scan::scan};
 use crate::{
     cache::{Bounds, Subject, Weigh},
     clock::Timestamp,
+    config::SchemaCheck,
     digest::{Digest, leading},
     mdq::{
         request::SAML,
@@ -26,6 +27,9 @@ pub struct Outline {
     pub charset: &'static str,
     /// Those of the root element, if that is a group.
     pub bounds: Bounds,
+    /// The `validUntil` of the root element, and the `creationInstant` of its `PublicationInfo`.
+    pub valid_until: Timestamp,
+    pub created: Option<Timestamp>,
     /// Whether the root element is an `EntitiesDescriptor`.
     pub is_group: bool,
     /// Whether the root element carries a signature, which need not have been checked.
@@ -63,11 +67,13 @@ impl Outline {
         body: &Bytes,
         nesting: usize,
         verifier: Option<&Verifier>,
+        schema: SchemaCheck,
     ) -> Result<(Self, SignedBy), Failure> {
         let (text, charset) = xml::decode(body).map_err(not_metadata)?;
         let reader = Reader::new(&text, nesting).map_err(not_metadata)?;
         let mut verification = verifier.map(|verifier| verifier.begin(&reader));
-        let found = scan(reader, verification.as_mut()).map_err(|problem| {
+        let checks_schema = schema != SchemaCheck::Ignore;
+        let found = scan(reader, verification.as_mut(), checks_schema).map_err(|problem| {
             let mut failure = not_metadata(problem);
             if !text.contains("EntityDescriptor") {
                 failure.cause = Cause::Unrelated;
@@ -85,6 +91,8 @@ impl Outline {
             transcoded,
             charset,
             bounds: found.bounds,
+            valid_until: found.valid_until,
+            created: found.created,
             is_group: found.is_group,
             is_signed: found.is_signed,
             is_well_formed: found.is_well_formed,

@@ -16,6 +16,8 @@ pub struct LeftOut {
 #[derive(Clone, Debug, PartialEq)]
 pub enum Reason {
     Malformed(Flaw),
+    /// It breaks the schemas, which are enforced.
+    Invalid(Arc<str>),
     Unsignable(&'static str),
     Expired(Timestamp),
     OutOfScope,
@@ -36,7 +38,10 @@ impl Reason {
 
     /// Whether the entity is at fault, and not left out by the operator's choice or by age.
     pub fn is_fault(&self) -> bool {
-        matches!(self, Self::Malformed(_) | Self::Unsignable(_))
+        matches!(
+            self,
+            Self::Malformed(_) | Self::Invalid(_) | Self::Unsignable(_)
+        )
     }
 }
 
@@ -44,6 +49,7 @@ impl fmt::Display for Reason {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Malformed(flaw) => write!(f, "it is malformed: {flaw}"),
+            Self::Invalid(mistake) => write!(f, "it breaks the schema: {mistake}"),
             Self::Unsignable(obstacle) => write!(f, "it cannot be signed: {obstacle}"),
             Self::Expired(expiry) => write!(f, "it expired at {expiry}"),
             Self::OutOfScope => f.write_str("the upstream's scope does not cover it"),

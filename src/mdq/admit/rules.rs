@@ -1,23 +1,27 @@
 //! What is asked of an upstream, and what its answer has to satisfy.
 
-use std::sync::Arc;
+use std::{sync::Arc, time::Duration};
 
 use bytes::Bytes;
 use http::HeaderValue;
 
-use super::{Matches, Member, Outline, Reason, Scope, Selection, outline::SignedBy};
+use super::{
+    Guards, Matches, Member, Outline, Reason, Scope, Selection, outline::SignedBy, step_back,
+};
 use crate::{
     cache::{Bounds, Cache, Checked, Document, Fetch, Origin, Payload, Subject},
     clock::Timestamp,
-    config::{ConfigError, Limits, MdqUpstream},
+    config::{ConfigError, Limits, MdqUpstream, SchemaCheck},
     digest::{Digest, Fingerprint},
     mdq::{
+        report::faults,
         request::{SAML, Wanted},
         xml::{METADATA, Verifier, is_read_alike},
     },
     reply::Representation,
+    report::{Notices, Trouble},
     text::printable,
-    upstream::{Bulk, Failure, gunzip},
+    upstream::{Bulk, Failure, Request, gunzip},
 };
 
 const ACCEPT: HeaderValue =
@@ -28,6 +32,9 @@ const GZIP_MAGIC: &[u8] = &[0x1f, 0x8b];
 /// So many of a document's faulty entities get a line in the log.
 const MOST_LOGGED: usize = 10;
 
+/// How long the status names an invalid entity that a responder has given.
+const INVALID_FOR: Duration = Duration::from_hours(24);
+
 /// A document of SAML metadata that has passed its upstream's [`Rules`].
 pub type Metadata = Document<Outline>;
 
@@ -36,6 +43,9 @@ pub struct Rules {
     pub verifier: Option<Verifier>,
     pub scope: Scope,
     pub selection: Selection,
+    pub guards: Guards,
+    schema: SchemaCheck,
+    max_validity: Option<Duration>,
     /// Covers all of these rules.
     pub fingerprint: Fingerprint,
     /// Covers all but the certificates, and how the mount publishes.
@@ -69,12 +79,20 @@ impl Rules {
             _ => Some(Verifier::new(certificates, config.allow_sha1)?),
         };
         let selection = Selection::new(&config.select.0, &config.exclude.0);
+        let guards = Guards::of(config);
+        let schema = config.schema.unwrap_or(if mount_signs {
+            SchemaCheck::Warn
+        } else {
+            SchemaCheck::Ignore
+        });
+        let max_validity = config.max_validity.clone().map(Duration::from);
         // A document keeps its published entities, so mounts that publish differently cannot share one.
         let apart_from_keys = Fingerprint::new("rules")
             .with(publisher)
             .with_number(config.allow_sha1.into())
             .with_all(&config.scope.0)
             .with_all(selection.texts())
+            .with(format!("{guards:?} {schema:?} {max_validity:?}"))
             .finish();
         let fingerprint = Fingerprint::new("checks")
             .with(apart_from_keys)
@@ -83,6 +101,9 @@ impl Rules {
             verifier,
             scope: Scope::new(&config.scope.0),
             selection,
+            guards,
+            schema,
+            max_validity,
             fingerprint,
             apart_from_keys,
             mount_signs,
@@ -103,8 +124,8 @@ impl Rules {
             Wanted::All | Wanted::Path(_) => Expected::Several,
         };
         let request = wanted.request(wanted.path(), ACCEPT);
-        let check = self.checker(&origin, expected);
-        Fetch::new(&cache.network, origin, request, check)
+        let fetch = self.fetch(cache, origin, request, expected);
+        guarded(fetch, self.guards)
     }
 
     /// The way to get the aggregate at `origin`, under these rules.
@@ -114,9 +135,8 @@ impl Rules {
             Origin::File(..) => Expected::LocalFile,
         };
         let request = Wanted::All.request(String::new(), ACCEPT);
-        let check = self.checker(&origin, expected);
         let rules = Arc::clone(self);
-        Fetch::new(&cache.network, origin, request, check)
+        self.fetch(cache, origin, request, expected)
             .required()
             .still_accepting(move |outline| rules.still_accept(outline))
     }
@@ -135,8 +155,8 @@ impl Rules {
     }
 
     /// The rules of `select` and `exclude` that no entity in any of these `documents` matches.
-    pub fn unused(&self, documents: &[Arc<Metadata>]) -> Vec<String> {
-        let matches = documents.iter().map(|each| &each.parsed.matched_rules);
+    pub fn unused(&self, documents: &[faults::Named]) -> Vec<String> {
+        let matches = documents.iter().map(|(_, each)| &each.parsed.matched_rules);
         self.selection.unused(matches)
     }
 
@@ -147,24 +167,49 @@ impl Rules {
             && keys.is_some_and(|(verifier, signer)| verifier.pins(signer))
     }
 
-    fn checker(
+    fn fetch(
         self: &Arc<Self>,
-        origin: &Origin,
+        cache: &Cache,
+        origin: Origin,
+        request: Request,
         expected: Expected,
-    ) -> impl Fn(&Payload, Timestamp) -> Result<Option<Checked<Outline>>, Failure> + use<> {
+    ) -> Fetch<Outline> {
         let rules = Arc::clone(self);
-        let origin = origin.clone();
-        move |payload, _| {
+        let notices = Arc::clone(&cache.notices);
+        let source = origin.clone();
+        let check = move |payload: &Payload, now| {
             let Some(outline) = rules.check(&payload.body, expected)? else {
                 return Ok(None);
             };
-            log_faults(&outline, &origin);
+            rules.check_validity(&outline, now)?;
+            log_faults(&outline, &source);
+            if rules.schema == SchemaCheck::Warn
+                && matches!(expected, Expected::Named(_) | Expected::Hashed(_))
+            {
+                note_invalid(&outline, &source.name(), &notices);
+            }
             Ok(Some(Checked {
                 bounds: bounds_of(&outline),
                 parsed: outline,
                 content_type: HeaderValue::from_static(SAML),
             }))
-        }
+        };
+        Fetch::new(&cache.network, origin, request, check).dated_by(step_back)
+    }
+
+    fn check_validity(&self, outline: &Outline, now: Timestamp) -> Result<(), Failure> {
+        let Some(longest) = self.max_validity.filter(|_| outline.size() > 0) else {
+            return Ok(());
+        };
+        let problem = match outline.valid_until {
+            Timestamp::NEVER => "it has no validUntil, which max_validity demands".into(),
+            end if end > now + longest => format!(
+                "its validUntil, {end}, is further off than max_validity ({})",
+                humantime::format_duration(longest)
+            ),
+            _ => return Ok(()),
+        };
+        Err(Failure::invalid(problem))
     }
 
     /// Returns None for a document that stands for a 404.
@@ -196,8 +241,12 @@ impl Rules {
 
     fn read(&self, body: &Bytes, expected: Expected) -> Result<(Outline, SignedBy), Failure> {
         let read = |body: &Bytes| {
-            let (mut outline, signed_by) =
-                Outline::read(body, self.limits.nesting, self.verifier.as_ref())?;
+            let (mut outline, signed_by) = Outline::read(
+                body,
+                self.limits.nesting,
+                self.verifier.as_ref(),
+                self.schema,
+            )?;
             if self.verifier.is_some() && !is_read_alike(body) {
                 outline.send_as_decoded();
             }
@@ -226,10 +275,15 @@ impl Rules {
             return Some(Reason::OutOfScope);
         }
         let obstacle = entity.unsignable.filter(|_| self.mount_signs);
+        let mistake = entity
+            .invalid
+            .clone()
+            .filter(|_| self.schema == SchemaCheck::Enforce);
         self.selection
             .objection(member, matches)
             .or(entity.malformed.clone().map(Reason::Malformed))
             .or(obstacle.map(Reason::Unsignable))
+            .or(mistake.map(Reason::Invalid))
     }
 }
 
@@ -263,6 +317,28 @@ fn bounds_of(outline: &Outline) -> Bounds {
                 expiry: expiries.max().unwrap_or(outline.bounds.expiry),
                 ..outline.bounds
             }
+        }
+    }
+}
+
+/// Has these `guards` judge each new version of a document.
+pub fn guarded(fetch: Fetch<Outline>, guards: Guards) -> Fetch<Outline> {
+    if !guards.are_set() {
+        return fetch;
+    }
+    fetch.guarded_by(move |old, new| guards.judge(old, new))
+}
+
+/// A responder's answers are not held where the status could look at them all.
+fn note_invalid(outline: &Outline, upstream: &str, notices: &Notices) {
+    for entity in outline.entities() {
+        match &entity.invalid {
+            Some(mistake) => notices.raise(
+                faults::of_invalid_answer(upstream, &entity.id, mistake),
+                &entity.id,
+                INVALID_FOR,
+            ),
+            None => notices.withdraw(Trouble::EntitiesInvalid, upstream, &entity.id),
         }
     }
 }

@@ -5,7 +5,10 @@
 
 use std::{ops::Range, sync::Arc};
 
-use super::entity::{Entity, Extensions, Fragment, IdUse, Inherited, sha1};
+use super::{
+    entity::{Entity, Extensions, Fragment, IdUse, Inherited, sha1},
+    schema::Checker,
+};
 use crate::{
     cache::Bounds,
     clock::Timestamp,
@@ -34,6 +37,9 @@ pub struct Scan {
     pub is_signed: bool,
     /// False if an entity holds something that a parser may stop at.
     pub is_well_formed: bool,
+    /// The `validUntil` of the root element, and the `creationInstant` of its `PublicationInfo`.
+    pub valid_until: Timestamp,
+    pub created: Option<Timestamp>,
     /// In document order.
     pub entities: Vec<Entity>,
 }
@@ -44,6 +50,7 @@ struct Group {
     bounds: Bounds,
     inherited: Arc<Inherited>,
     malformed: Option<&'static str>,
+    invalid: Option<Arc<str>>,
     unsignable: Option<&'static str>,
 }
 
@@ -78,6 +85,8 @@ struct Scanner<'a> {
     /// The open element that a group hands down.
     fragment: Option<Fragment>,
     in_signature: bool,
+    /// None unless the schemas are checked.
+    checker: Option<Checker<'a>>,
     /// The memory that further entities, and copies of what they inherit, may take.
     allowance: usize,
 }
@@ -86,6 +95,7 @@ struct Scanner<'a> {
 pub fn scan<'a>(
     reader: Reader<'a>,
     verification: Option<&mut Verification<'a>>,
+    checks_schema: bool,
 ) -> Result<Scan, String> {
     let mut scanner = Scanner {
         allowance: 4 * reader.size() + SPARE_ALLOWANCE,
@@ -95,6 +105,8 @@ pub fn scan<'a>(
             is_group: false,
             is_signed: false,
             is_well_formed: true,
+            valid_until: Timestamp::NEVER,
+            created: None,
             entities: Vec::new(),
         },
         open: Vec::with_capacity(16),
@@ -102,6 +114,7 @@ pub fn scan<'a>(
         entity: None,
         fragment: None,
         in_signature: false,
+        checker: checks_schema.then(Checker::default),
     };
     match scanner.run(verification) {
         Ok(()) => Ok(scanner.found),
@@ -128,6 +141,12 @@ impl<'a> Scanner<'a> {
                 self.open.push(frame);
                 self.note_ids(element);
                 self.note_obstacles(element);
+                self.note_dates(element);
+            }
+            if let Some(checker) = &mut self.checker
+                && (self.entity.is_some() || self.fragment.is_some())
+            {
+                checker.take(&node, &self.reader);
             }
             if let Some(defect) = defect {
                 self.confine(defect.flaw)?;
@@ -214,6 +233,7 @@ impl<'a> Scanner<'a> {
             hash: sha1(id.as_bytes()),
             bounds: group.bounds,
             malformed: group.malformed.map(Flaw::from),
+            invalid: group.invalid,
             unsignable: group.unsignable,
             roles: 0,
             tag: element.tag,
@@ -347,7 +367,8 @@ impl<'a> Scanner<'a> {
         match self.open.pop() {
             Some(Frame::Group) => drop(self.groups.pop()),
             Some(Frame::Entity) => {
-                if let Some(entity) = self.entity.take() {
+                if let Some(mut entity) = self.entity.take() {
+                    entity.invalid = self.mistake().or(entity.invalid);
                     self.charge(entity.weight())?;
                     self.found.entities.push(Entity { end, ..entity });
                 }
@@ -368,6 +389,26 @@ impl<'a> Scanner<'a> {
         Ok(())
     }
 
+    /// How the entity or fragment that has just ended breaks the schemas.
+    fn mistake(&mut self) -> Option<Arc<str>> {
+        self.checker.as_mut()?.finish(&self.reader)
+    }
+
+    fn note_dates(&mut self, element: &Element<'_>) {
+        match self.open[..] {
+            [_] => self.found.valid_until = self.valid_until().unwrap_or(Timestamp::NEVER),
+            [_, Frame::GroupExtensions | Frame::EntityExtensions, _]
+                if element.expanded_name() == (Vocabulary::Registration, "PublicationInfo") =>
+            {
+                self.found.created = self
+                    .reader
+                    .attribute("creationInstant")
+                    .and_then(time::instant);
+            }
+            _ => {}
+        }
+    }
+
     fn charge(&mut self, bytes: usize) -> Result<(), Flaw> {
         let left = self.allowance.checked_sub(bytes);
         self.allowance = left.ok_or("it has too many entities or groups for its size")?;
@@ -376,9 +417,11 @@ impl<'a> Scanner<'a> {
 
     /// Adds the fragment that ends at `end` to what its group's entities inherit.
     fn hand_down(&mut self, frame: Frame, end: usize) -> Result<(), Flaw> {
+        let mistake = self.mistake();
         let (Some(fragment), Some(group)) = (self.fragment.take(), self.groups.last_mut()) else {
             return Ok(());
         };
+        group.invalid = mistake.or(group.invalid.take());
         let fragment = Arc::new(Fragment { end, ..fragment });
         let inherited = Arc::make_mut(&mut group.inherited);
         if frame == Frame::Registration {
@@ -399,6 +442,7 @@ impl<'a> Scanner<'a> {
             bounds: Bounds::NONE,
             inherited: Arc::default(),
             malformed: None,
+            invalid: None,
             unsignable: None,
         })
     }

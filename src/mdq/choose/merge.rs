@@ -1,19 +1,19 @@
 //! All entities at once: each stands in the version that a lookup would give.
 
-use std::{collections::HashSet, sync::Arc};
+use std::{collections::HashSet, sync::Arc, time::Duration};
 
 use futures_util::future::join_all;
 
 use super::rule::{Ruling, Standing};
 use crate::{
-    cache::Subject,
+    cache::{Subject, Value},
     clock::Timestamp,
     digest::Fingerprint,
     mdq::{
         Mdq,
-        admit::{Member, Metadata},
+        admit::{Entity, Member, Metadata, Rules},
         request::Wanted,
-        source::{Held, Inventory, Kind, Provider},
+        source::{Held, Inventory, Kind, Provider, at_hand},
     },
     reply::Validity,
     upstream::{Cause, Failure},
@@ -35,6 +35,15 @@ struct Layer {
     inventory: Inventory,
     /// An entity beside those in the inventory, of which a lookup has found that it does not count.
     left_out: Option<(Subject, Standing)>,
+    /// None unless it is an optional upstream without a usable copy.
+    outage: Option<Outage>,
+}
+
+/// Tells which entities an upstream that is down may have.
+struct Outage {
+    failure: Failure,
+    rules: Arc<Rules>,
+    last_known: Option<Arc<Metadata>>,
 }
 
 /// Where a member stands in any merge that has the same [fingerprint](Merge::fingerprint). Unlike
@@ -72,13 +81,24 @@ impl Mdq {
         let inventories = join_all(providers.iter().copied().map(Provider::inventory)).await;
         let mut merge = self.empty_merge();
         for (provider, inventory) in providers.iter().zip(inventories) {
-            let inventory = inventory?;
             let is_responder = matches!(provider.kind, Kind::Responder(_));
-            if needs_aggregates && is_responder && inventory.documents.is_empty() {
-                let problem = "it offers no aggregate; set omit_from_entities to do without it";
-                return Err(Failure::invalid(problem).of(&provider.name));
+            match inventory {
+                Ok(inventory)
+                    if !(needs_aggregates && is_responder && inventory.documents.is_empty()) =>
+                {
+                    merge.add(provider, inventory)
+                }
+                Ok(_) => {
+                    let problem = "it offers no aggregate; set omit_from_entities to do without it";
+                    merge.do_without(provider, Failure::invalid(problem).of(&provider.name))?;
+                }
+                Err(failure) if providers.len() > 1 && !provider.is_optional => {
+                    let message =
+                        format!("{failure}; optional = true would let merges go on without it");
+                    return Err(Failure::new(failure.cause, message));
+                }
+                Err(failure) => merge.do_without(provider, failure)?,
             }
-            merge.add(provider, inventory);
         }
         if merge.is_empty() {
             merge.require_unexpired(|_| true)?;
@@ -102,7 +122,31 @@ impl Merge {
             rules: provider.namespace.fingerprint(),
             inventory,
             left_out: None,
+            outage: None,
         });
+    }
+
+    /// Notes that `provider` has no inventory to add. It fails unless that upstream is optional.
+    pub fn do_without(&mut self, provider: &Provider, failure: Failure) -> Result<(), Failure> {
+        if !provider.is_optional {
+            return Err(failure);
+        }
+        let last_known = match &provider.kind {
+            Kind::Aggregate(feed) => feed.resident.last_known(),
+            Kind::Responder(_) | Kind::Folder(_) => None,
+        };
+        let outage = Outage {
+            failure,
+            rules: Arc::clone(&provider.rules),
+            last_known,
+        };
+        self.layers.push(Layer {
+            rules: provider.namespace.fingerprint(),
+            inventory: Inventory::empty(at_hand(self.now, Duration::ZERO)),
+            left_out: None,
+            outage: Some(outage),
+        });
+        Ok(())
     }
 
     /// Adds how an upstream stands toward one entity that it does not give.
@@ -111,6 +155,7 @@ impl Merge {
             rules: Default::default(),
             inventory: Inventory::empty(validity),
             left_out: Some((hash, standing)),
+            outage: None,
         });
     }
 
@@ -123,6 +168,17 @@ impl Merge {
             fingerprint = fingerprint.with(layer.rules).with(layer.inventory.digest);
             if let Some((hash, standing)) = layer.left_out {
                 fingerprint = fingerprint.with(hash.0).with([standing as u8]);
+            }
+            if let Some(Outage {
+                failure,
+                last_known,
+                ..
+            }) = &layer.outage
+            {
+                let standing = Standing::of_failure(failure);
+                fingerprint = fingerprint
+                    .with([standing as u8])
+                    .with_all(last_known.iter().map(|known| known.digest()));
             }
         }
         fingerprint
@@ -141,12 +197,15 @@ impl Merge {
         layer.map_or(self.now, |layer| layer.inventory.validated)
     }
 
-    /// Fails if an aggregate that has expired holds a member that `is_wanted`. A list that is empty
-    /// for that reason is an outage, not an absence.
+    /// Fails if an upstream is down, or an aggregate that has expired holds a member that `is_wanted`.
+    /// A list that is empty for such a reason is an outage, not an absence.
     pub fn require_unexpired(
         &self,
         mut is_wanted: impl FnMut(Member<'_>) -> bool,
     ) -> Result<(), Failure> {
+        if let Some(outage) = self.outages().next() {
+            return Err(outage.failure.clone());
+        }
         let mut expired = self.documents().filter(|each| self.has_expired(each));
         match expired.find(|each| each.parsed.members().any(&mut is_wanted)) {
             Some(document) => {
@@ -165,14 +224,19 @@ impl Merge {
     pub fn sole_document(&self) -> Option<&Arc<Metadata>> {
         let mut documents = self.documents();
         let first = documents.next().filter(|first| !self.has_expired(first))?;
-        documents.next().is_none().then_some(first)
+        let is_sole = documents.next().is_none() && self.outages().next().is_none();
+        is_sole.then_some(first)
     }
 
     /// Each entityID once, from the upstream whose version the rule takes.
     pub fn choose(&self) -> Vec<Choice<'_>> {
         let mut settled = HashSet::new();
         let mut chosen = Vec::new();
+        let mut blocking: Vec<&Outage> = Vec::new();
         for (index, layer) in self.layers.iter().enumerate() {
+            blocking.extend(layer.outage.iter().filter(|own| {
+                Standing::of_failure(&own.failure).ruling(self.pass_over) == Ruling::Block
+            }));
             // Within one upstream, a good version counts wherever a bad one stands.
             let mut standings = Vec::from_iter(layer.left_out);
             for (document, held) in (0..).zip(layer.inventory.documents.iter()) {
@@ -181,7 +245,9 @@ impl Merge {
                     let hash = member.entity.hash;
                     if self.now >= member.entity.bounds.expiry {
                         standings.push((hash, standing_in(held, Standing::Expired)));
-                    } else if settled.insert(hash) {
+                    } else if !blocking.iter().any(|own| own.may_have(member.entity))
+                        && settled.insert(hash)
+                    {
                         let pick = Pick {
                             layer: index,
                             document,
@@ -233,6 +299,10 @@ impl Merge {
         document.bounds.expiry <= self.now
     }
 
+    fn outages(&self) -> impl Iterator<Item = &Outage> {
+        self.layers.iter().flat_map(|layer| &layer.outage)
+    }
+
     fn inventories(&self) -> impl Iterator<Item = &Inventory> {
         self.layers.iter().map(|layer| &layer.inventory)
     }
@@ -240,6 +310,14 @@ impl Merge {
     fn documents(&self) -> impl Iterator<Item = &Arc<Metadata>> {
         let held = self.inventories().flat_map(|each| each.documents.iter());
         held.map(|held| &held.document)
+    }
+}
+
+impl Outage {
+    fn may_have(&self, entity: &Entity) -> bool {
+        let mut known = self.last_known.iter();
+        self.rules.rules_out(entity.id.as_bytes()).is_none()
+            && known.all(|document| document.parsed.claims(&entity.hash))
     }
 }
 

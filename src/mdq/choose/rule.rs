@@ -33,7 +33,7 @@ pub enum Ruling {
 impl Standing {
     pub fn of_reason(reason: &Reason) -> Self {
         match reason {
-            Reason::Malformed(_) | Reason::Unsignable(_) => Self::Faulty,
+            Reason::Malformed(_) | Reason::Invalid(_) | Reason::Unsignable(_) => Self::Faulty,
             Reason::Expired(_) => Self::Expired,
             Reason::OutOfScope | Reason::Unselected(_) | Reason::Excluded(_) => Self::Excludes,
         }

@@ -20,7 +20,10 @@ use self::{
     signature::{Seal, Signer},
     stream::Stream,
 };
-use super::{admit::Metadata, source::Found};
+use super::{
+    admit::{Metadata, Reason},
+    source::Found,
+};
 use crate::{
     cache::{Bounds, Cache, Computed},
     clock::{Clock, Timestamp},
@@ -116,7 +119,9 @@ impl Publisher {
     pub fn may_pass_whole(&self, document: &Metadata) -> bool {
         let outline = &document.parsed;
         let faults = outline.faulty().count();
-        let is_restricted = outline.left_out().len() > faults;
+        let mut reasons = outline.left_out().iter().map(|entity| &entity.reason);
+        let is_restricted =
+            reasons.any(|reason| reason.is_by_choice() || matches!(reason, Reason::Invalid(_)));
         let is_flawless = faults == 0 && !outline.expiries().has_any_passed(self.clock.now());
         let is_usable = is_flawless || (outline.is_signed && outline.is_well_formed);
         !self.signs() && !is_restricted && is_usable

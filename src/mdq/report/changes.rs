@@ -4,14 +4,15 @@ use std::collections::BTreeMap;
 
 use super::readable::Readable;
 use crate::{
-    mdq::admit::{Member, Metadata},
+    mdq::admit::{Member, Metadata, step_back},
     report::Differences,
 };
 
 /// For an aggregate, or a responder's `entities`. A 404 for the whole says nothing of its entities.
 pub fn of_feed(old: Option<&Metadata>, new: Option<&Metadata>, found: &mut Differences) {
-    if old.is_some() && new.is_some() {
-        between(old, new, found);
+    if let (Some(old), Some(new)) = (old, new) {
+        between([old], [new], found);
+        found.step_back = step_back(&old.parsed, &new.parsed);
     }
 }
 
@@ -31,6 +32,7 @@ pub fn between<'a>(
 ) {
     let old = by_entity_id(old);
     let new = by_entity_id(new);
+    found.size_before = old.len();
     for (id, before) in &old {
         match new.get(id) {
             Some(after) => compare(*before, *after, found),

@@ -2,7 +2,11 @@
 
 use percent_encoding::utf8_percent_encode;
 
-use super::{readable::Readable, survey::unused_rules_of};
+use super::{
+    faults::{FaultKind, faults},
+    readable::Readable,
+    survey::unused_rules_of,
+};
 use crate::{
     base_url::{RESERVED, Segment},
     cache::Wait,
@@ -33,12 +37,14 @@ impl Mdq {
             Some(_) => inspect_inventory(provider).await?,
             None => inspect_presence(provider, &wanted).await?,
         };
+        let documents = provider.held();
+        for fault in faults(&documents, self.cache.now()) {
+            if fault.entity == identifier && fault.kind == FaultKind::Repeated {
+                add_reason(&mut inspection, format!("warning: {}", fault.text()));
+            }
+        }
         if let Some(concern) = unused_rules_of(provider) {
-            let warning = format!("warning: {}", concern.cause);
-            inspection.reason = Some(match inspection.reason {
-                Some(reason) => format!("{reason}; {warning}"),
-                None => warning,
-            });
+            add_reason(&mut inspection, format!("warning: {}", concern.cause));
         }
         Ok(inspection)
     }
@@ -69,6 +75,12 @@ async fn inspect_presence(provider: &Provider, wanted: &Wanted<'_>) -> Result<In
                     .reason
                     .get_or_insert(format!("the last good copy stands in: {failure}"));
             }
+            if let Some(mistake) = &found.member()?.entity.invalid {
+                add_reason(
+                    &mut inspection,
+                    format!("warning: it breaks the schema: {mistake}"),
+                );
+            }
             Ok(inspection)
         }
         Presence::Lacks(validity) => {
@@ -95,6 +107,11 @@ fn load_failure(provider: &Provider, wanted: &Wanted<'_>) -> Option<Failure> {
         Kind::Aggregate(feed) => feed.resident.last_failure(),
         Kind::Folder(folder) => folder.failure_of(&wanted.subject()),
     }
+}
+
+fn add_reason(inspection: &mut Inspection, text: String) {
+    let reasons: Vec<_> = inspection.reason.take().into_iter().chain([text]).collect();
+    inspection.reason = Some(reasons.join("; "));
 }
 
 fn left_out(reason: &Reason) -> Inspection {

@@ -1,6 +1,7 @@
 //! What a mount tells its operator: explanations, probes, the status and the log of changes.
 
 mod explain;
+pub mod faults;
 mod probe;
 mod readable;
 mod survey;

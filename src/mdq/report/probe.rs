@@ -6,7 +6,10 @@ use http::HeaderValue;
 use memchr::memmem;
 use url::Url;
 
-use super::survey::{preload_rules, unused_rules};
+use super::{
+    faults::{Named, faults},
+    survey::{preload_rules, unused_rules},
+};
 use crate::{
     base_url::Segment,
     cache::{Entry, Source, Subject},
@@ -19,14 +22,13 @@ use crate::{
         source::{Feed, Folder, Held, Inventory, Kind, Preload, Provider, Responder, preload},
     },
     report::{Expiry, Finding, Grade, Perishable, Probe},
-    text::printable,
     upstream::{Bulk, Reach, Request, Target},
 };
 
 const CHECK_BASE: &str =
     "if it should have this entity, check the base URL, which ends before \"entities\"";
 
-/// So many of a document's faulty entities are named.
+/// So many of an upstream's entities are named for each kind of fault.
 const MOST_NAMED: usize = 20;
 
 /// So many of the entityIDs in `preload` are asked for.
@@ -41,7 +43,7 @@ struct Examination<'a> {
     needs_entities: bool,
     findings: &'a mut Vec<Finding>,
     /// Its aggregate, its files or its `entities`, as far as they have been loaded.
-    documents: Vec<Arc<Metadata>>,
+    documents: Vec<Named>,
     /// The same as a merge would have them: with those that have expired.
     held: Vec<Held>,
 }
@@ -52,6 +54,7 @@ impl Mdq {
         // Nothing is known of the collections unless each upstream in `entities` has been loaded.
         let mut merge = Some(self.empty_merge());
         for provider in &self.providers {
+            let earlier = findings.len();
             let mut examination = Examination {
                 provider,
                 probe,
@@ -62,13 +65,21 @@ impl Mdq {
                 held: Vec::new(),
             };
             examination.run().await;
+            let Examination { held, now, .. } = examination;
+            if provider.is_optional {
+                for finding in findings
+                    .iter_mut()
+                    .skip(earlier)
+                    .filter(|own| own.grade == Grade::Failed)
+                {
+                    finding.grade = Grade::Warning;
+                    finding.text += " (it is optional)";
+                }
+            }
             if !provider.omit_from_entities {
-                merge.take_if(|_| examination.held.is_empty());
+                merge.take_if(|_| held.is_empty());
                 if let Some(merge) = &mut merge {
-                    merge.add(
-                        provider,
-                        Inventory::of_probed(&examination.held, examination.now),
-                    );
+                    merge.add(provider, Inventory::of_probed(&held, now));
                 }
             }
         }
@@ -104,7 +115,9 @@ impl Examination<'_> {
             Kind::Aggregate(feed) => self.aggregate(feed).await,
             Kind::Folder(folder) => self.folder(folder).await,
         }
+        self.findings.extend(of_faults(&self.documents, self.now));
         if !self.documents.is_empty() {
+            self.describe_guards();
             let unused = self.provider.rules.unused(&self.documents);
             self.findings
                 .extend(warn_of_unused(&self.provider.name, &unused));
@@ -124,7 +137,7 @@ impl Examination<'_> {
             self.describe("the aggregate", &document);
             let expiry = Expiry::new(Perishable::Aggregate, feed.name(), document.bounds.expiry);
             self.findings.extend(expiry.warning(self.now));
-            self.documents.push(document);
+            self.documents.push((feed.name(), document));
         }
     }
 
@@ -149,8 +162,7 @@ impl Examination<'_> {
             let entry = feed.resident.source().probe(&mut failures).await;
             if let Some(document) = self.hold(feed, entry) {
                 count += document.parsed.entities().len();
-                self.name_faults(&feed.name(), &document);
-                self.documents.push(document);
+                self.documents.push((feed.name(), document));
             }
         }
         let good = feeds.len() - failures.len();
@@ -197,7 +209,7 @@ impl Examination<'_> {
         match loaded.map(|entry| entry.value) {
             Ok(Some(all)) => {
                 self.describe("entities", &all);
-                self.documents.push(Arc::clone(&all));
+                self.documents.push((self.provider.name.clone(), Arc::clone(&all)));
 self.held.push(Held::new(Arc::clone(&all), None));
                 return Some(all.parsed.entities().first()?.id.to_string());
             }
@@ -228,7 +240,7 @@ self.held.push(Held::new(Arc::clone(&all), None));
 
     /// Warns of the names and patterns that would keep nothing in reserve.
     async fn preload(&mut self, responder: &Responder, preload: &Preload) {
-        if let Some(all) = self.documents.first() {
+        if let Some((_, all)) = self.documents.first() {
             let rules = preload_rules(&preload.patterns_unused_in(&all.parsed));
             self.findings
                 .extend(warn_of_unused(&self.provider.name, &rules));
@@ -259,7 +271,11 @@ self.held.push(Held::new(Arc::clone(&all), None));
                 continue;
             };
             match &entry.value {
-                Some(document) => self.describe(&format!("{entity_id} {form}"), document),
+                Some(document) => {
+                    self.describe(&format!("{entity_id} {form}"), document);
+                    let named = (self.provider.name.clone(), Arc::clone(document));
+                    self.findings.extend(of_faults(&[named], self.now));
+                }
                 None => missed.push(form),
             }
         }
@@ -289,14 +305,31 @@ self.held.push(Held::new(Arc::clone(&all), None));
         };
         let text = format!("{what}: {count}{signature}, {expiry}");
         self.findings.push(Finding::good(&self.provider.name, text));
-        self.name_faults(&self.provider.name, document);
     }
 
-    fn name_faults(&mut self, place: &str, document: &Metadata) {
-        for entity in document.parsed.faulty().take(MOST_NAMED) {
-            let text = format!("{} is left out: {}", printable(&entity.id), entity.reason);
-            let remedy = "correct the entity, or ask its registrar to";
-            self.findings.push(Finding::warning(place, text, remedy));
+    /// Says what the guards will do, since a probe has no earlier version to compare with.
+    fn describe_guards(&mut self) {
+        let guards = self.provider.rules.guards;
+        if let Some(percent) = guards.max_shrink {
+            let count: usize = self
+                .documents
+                .iter()
+                .map(|(_, each)| each.parsed.entities().len())
+                .sum();
+            let text = format!(
+                "max_shrink holds back a version that loses more than {}",
+                entities(count * usize::from(percent) / 100)
+            );
+            self.findings.push(Finding::good(&self.provider.name, text));
+        }
+        let is_undated = |(_, each): &Named| {
+            each.parsed.created.is_none() && each.parsed.valid_until == Timestamp::NEVER
+        };
+        if guards.refuse_older && self.documents.iter().all(is_undated) {
+            self.warn(
+                "refuse_older has no creationInstant or validUntil to go by",
+                "ask its publisher for one, or remove the setting",
+            );
         }
     }
 
@@ -324,6 +357,15 @@ async fn serves_metadata_itself(responder: &Responder) -> bool {
         && declarations
             .iter()
             .any(|text| memmem::find(&response.body, text.as_bytes()).is_some())
+}
+
+fn of_faults(documents: &[Named], now: Timestamp) -> Vec<Finding> {
+    let faults = faults(documents, now);
+    let kinds = faults.chunk_by(|one, other| one.kind == other.kind);
+    let named = kinds.flat_map(|alike| alike.iter().take(MOST_NAMED));
+    named
+        .map(|fault| Finding::warning(fault.place, fault.text(), fault.remedy()))
+        .collect()
 }
 
 fn warn_of_unused(subject: &str, rules: &[String]) -> Option<Finding> {

@@ -1,5 +1,6 @@
 //! What an MDQ mount tells the operator about itself, beside its holdings.
 
+use super::faults::faults;
 use crate::{
     clock::Timestamp,
     mdq::{
@@ -9,7 +10,6 @@ use crate::{
         source::{Kind, Provider},
     },
     report::{Concern, Expiry, Perishable, Survey, Trouble},
-    text::printable,
 };
 
 impl Mdq {
@@ -19,19 +19,15 @@ impl Mdq {
             survey.concerns.extend(of_collection(collection));
         }
         survey.concerns.extend(self.missing_aggregate());
-        let uptime = self.cache.network.clock.uptime();
-        survey
-            .concerns
-            .extend(self.decoded_slashes.concern(&self.name, uptime));
         if let Some(discovery) = &self.discovery {
             survey.concerns.extend(discovery.concern());
         }
         for provider in &self.providers {
-            survey.concerns.extend(faulty_entities(provider));
+            survey.concerns.extend(of_entities(provider, now));
             let mut rules = unused_selection(provider);
             rules.extend(self.unused_preload(provider));
             survey.concerns.extend(unused_rules(&provider.name, &rules));
-            survey.concerns.extend(expired_entities(provider, now));
+
             survey.expiries.extend(expiry(provider, now));
         }
     }
@@ -42,6 +38,7 @@ impl Mdq {
         let provider = self
             .covering(&Wanted::All)
             .find(|provider| match &provider.kind {
+                _ if provider.is_optional => false,
                 Kind::Responder(responder) => responder
                     .all
                     .fresh()
@@ -91,42 +88,16 @@ fn of_collection(collection: &Collection) -> Option<Concern> {
     ))
 }
 
-fn faulty_entities(provider: &Provider) -> Option<Concern> {
+/// One for each kind of fault among its entities.
+fn of_entities(provider: &Provider, now: Timestamp) -> Vec<Concern> {
     let documents = provider.held();
-    let mut faulty = documents.iter().flat_map(|each| each.parsed.faulty());
-    let first = faulty.next()?;
-    let mut cause = format!("{} is left out: {}", printable(&first.id), first.reason);
-    if let more @ 1.. = faulty.count() {
-        cause += &format!(" (and {more} more)");
-    }
-    let remedy = "correct the entity, or ask its registrar to; metagate check --probe lists them";
-    let concern = Concern::warning(Trouble::EntitiesLeftOut, &provider.name, cause, remedy);
-    Some(concern.logged_already())
-}
-
-/// Those that have expired within a document that is still valid.
-fn expired_entities(provider: &Provider, now: Timestamp) -> Option<Concern> {
-    let documents = provider.held();
-    let mut expired = (documents.iter())
-        .filter(|each| now < each.bounds.expiry && each.parsed.expiries().has_any_passed(now))
-        .flat_map(|each| each.parsed.entities())
-        .filter(|entity| entity.bounds.expiry <= now);
-    let first = expired.next()?;
-    let mut cause = format!(
-        "{} expired at {}",
-        printable(&first.id),
-        first.bounds.expiry
-    );
-    if let more @ 1.. = expired.count() {
-        cause += &format!(" (and {more} more)");
-    }
-    let remedy = "renew or remove the entity, or ask its registrar to";
-    Some(Concern::warning(
-        Trouble::EntitiesLeftOut,
-        &provider.name,
-        cause,
-        remedy,
-    ))
+    let faults = faults(&documents, now);
+    let kinds = faults.chunk_by(|one, other| one.kind == other.kind);
+    kinds
+        .filter_map(|alike| {
+            Concern::joined(alike.iter().map(|fault| fault.concern(&provider.name)))
+        })
+        .collect()
 }
 
 /// Of a folder, that of the file which expires next.

@@ -12,7 +12,6 @@ use http::{HeaderValue, StatusCode, Version, header};
 use self::accept::Accepted;
 pub use self::{
     accept::{JSON, SAML, prefers_json, refusal},
-    slashes::DecodedSlashes,
     wanted::{Wanted, transformed},
 };
 use super::{Mdq, publish::discovery::Question};
@@ -27,7 +26,7 @@ impl Mdq {
             None => self
                 .answer(call)
                 .await
-                .map_err(|problem| self.decoded_slashes.explain(call, problem))?,
+                .map_err(|problem| self.explain_slashes(call, problem))?,
         };
         Ok(with_common_headers(call, reply))
     }

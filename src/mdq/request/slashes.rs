@@ -3,10 +3,9 @@
 use std::time::Duration;
 
 use http::StatusCode;
-use parking_lot::Mutex;
 
 use crate::{
-    clock::Uptime,
+    mdq::Mdq,
     reply::{Call, Problem},
     report::{Concern, Trouble},
     text::printable,
@@ -17,13 +16,9 @@ const REPORTED_FOR: Duration = Duration::from_mins(15);
 const EXPLANATION: &str = "this looks like an entityID whose slashes are not sent as %2F; \
     if the client encodes them, a proxy or load balancer on the way has decoded them";
 
-/// The last request whose path looked like that, and when it came.
-#[derive(Default)]
-pub struct DecodedSlashes(Mutex<Option<(String, Uptime)>>);
-
-impl DecodedSlashes {
-    /// Replaces the `problem` of a call that has found nothing, if that is the likely reason.
-    pub fn explain(&self, call: &Call<'_>, problem: Problem) -> Problem {
+impl Mdq {
+    /// Replaces the `problem` of a call that has found nothing, if decoded slashes are the likely reason.
+    pub(super) fn explain_slashes(&self, call: &Call<'_>, problem: Problem) -> Problem {
         let has_found_nothing = matches!(
             problem.status,
             StatusCode::NOT_FOUND | StatusCode::BAD_REQUEST
@@ -31,17 +26,14 @@ impl DecodedSlashes {
         if !has_found_nothing || !is_uri_with_slashes(call.path) {
             return problem;
         }
-        *self.0.lock() = Some((printable(call.path), call.clock.uptime()));
-        Problem::bad_request(EXPLANATION)
-    }
-
-    pub fn concern(&self, mount: &str, now: Uptime) -> Option<Concern> {
-        let (path, at) = self.0.lock().clone()?;
-        let cause =
-            format!("a request for {path} was refused, because its slashes had been decoded");
+        let cause = format!(
+            "a request for {} was refused: its slashes had been decoded",
+            printable(call.path)
+        );
         let remedy = "make the load balancer pass %2F unchanged; the manual's page on deployment has the settings";
-        let concern = Concern::warning(Trouble::SlashesDecoded, mount, cause, remedy);
-        (now.since(at) < REPORTED_FOR).then_some(concern)
+        let concern = Concern::warning(Trouble::SlashesDecoded, &self.name, cause, remedy);
+        self.cache.notices.raise(concern, "", REPORTED_FOR);
+        Problem::bad_request(EXPLANATION)
     }
 }
 

@@ -77,7 +77,8 @@ impl Feed {
     /// A server that is down may have gained the entity since. A document that has merely expired
     /// has not, and a typing mistake in a file must not cost every other entity its 404.
     fn despite(&self, failure: Failure, hash: &Subject) -> Result<Presence, Failure> {
-        let is_known = self.is_local() || matches!(failure.cause, Cause::Expired);
+        let is_known =
+            self.is_local() || matches!(failure.cause, Cause::Expired | Cause::HeldBack(_));
         match self.resident.last_known() {
             Some(document) if is_known && !document.parsed.claims(hash) => {
                 Ok(Presence::without(&document, hash, self.while_failing()))

@@ -10,13 +10,13 @@ use crate::{
     config::{AggregateLocation, ConfigError, MdqUpstream, UpstreamSettings},
     digest::Fingerprint,
     mdq::{
-        admit::{Metadata, Reason, Rules},
+        admit::{Metadata, Reason, Rules, guarded},
         publish::Publisher,
-        report::changes,
+        report::{changes, faults::Named},
         request::Wanted,
     },
     reply::Validity,
-    report::Holding,
+    report::{Holding, Stake},
     upstream::{Cause, Failure, Upstream},
 };
 
@@ -26,6 +26,8 @@ pub struct Provider {
     pub namespace: Namespace<Metadata>,
     pub rules: Arc<Rules>,
     pub omit_from_entities: bool,
+    /// Whether merges go on without it while it has no usable copy.
+    pub is_optional: bool,
     /// Whether the operator vouches for it without a signature.
     pub is_trusted: bool,
     pub kind: Kind,
@@ -77,8 +79,13 @@ impl Provider {
                 Kind::Folder(Folder::new(path, lifetimes, namespace, &rules, cache))
             }
             (origin, _) => {
-                let watcher = Watcher::new(&cache.changes, origin.name(), changes::of_feed);
-                let fetch = rules.subscribe(cache, origin).on_change(watcher);
+                let guards = rules.guards;
+                let watcher =
+                    Watcher::new(&cache.changes, origin.name(), move |old, new, found| {
+                        found.tolerated_loss = guards.max_shrink;
+                        changes::of_feed(old, new, found);
+                    });
+                let fetch = guarded(rules.subscribe(cache, origin), guards).on_change(watcher);
                 let fetch = fetch.formerly(Wanted::All.former_key(former_key));
                 Kind::Aggregate(Feed::new(fetch, &namespace, cache))
             }
@@ -92,6 +99,7 @@ impl Provider {
             namespace,
             rules,
             omit_from_entities: config.omit_from_entities,
+            is_optional: config.optional,
             is_trusted: config.trusted,
             kind,
             preload,
@@ -191,6 +199,7 @@ impl Provider {
     /// Why the proxy is not ready to serve it, if it is not.
     pub fn not_ready(&self) -> Option<Failure> {
         match &self.kind {
+            _ if self.is_optional => None,
             Kind::Responder(_) => None,
             Kind::Aggregate(feed) => feed.not_ready(),
             Kind::Folder(folder) => folder.not_ready(),
@@ -198,12 +207,28 @@ impl Provider {
     }
 
     /// Its last known aggregate or `entities`, or its files. Nothing is fetched.
-    pub fn held(&self) -> Vec<Arc<Metadata>> {
-        match &self.kind {
-            Kind::Responder(responder) => Vec::from_iter(responder.all.last_known()),
-            Kind::Aggregate(feed) => Vec::from_iter(feed.resident.last_known()),
-            Kind::Folder(folder) => folder.documents(),
-        }
+    pub fn held(&self) -> Vec<Named> {
+        let document = match &self.kind {
+            Kind::Responder(responder) => responder.all.last_known(),
+            Kind::Aggregate(feed) => feed.resident.last_known(),
+            Kind::Folder(folder) => return folder.documents(),
+        };
+        Vec::from_iter(document.map(|document| (self.name.clone(), document)))
+    }
+
+    /// Its [`Self::holding`] on a mount whose `entities` `is_merged` from several upstreams, or is not.
+    pub fn holding_in(&self, is_merged: bool) -> Option<Holding> {
+        let stake = if self.is_optional {
+            Stake::Optional
+        } else if is_merged && !self.omit_from_entities {
+            Stake::Merges
+        } else {
+            Stake::Own
+        };
+        Some(Holding {
+            stake,
+            ..self.holding()?
+        })
     }
 
     /// What it holds beside the memory budget.

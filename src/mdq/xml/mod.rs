@@ -18,7 +18,7 @@ pub use self::{
     canonical::{EXCLUSIVE, canonicalise_child},
     encoding::{decode, is_read_alike},
     reader::{Declaration, Element, Flaw, Node, Reader, StartTag},
-    syntax::trim,
+    syntax::{split_name, trim},
     tree::{Content, Tree},
     verify::{Pinned, Verification, Verifier},
     vocabulary::{ENTITY_ATTRIBUTES, METADATA, SIGNATURE, Vocabulary},

@@ -24,6 +24,13 @@ pub fn entity_with(id: &str, mark: &str, attributes: &str) -> String {
     )
 }
 
+/// An entity that has all that the schema demands, as [`entity`] has not.
+pub fn valid_entity(id: &str) -> String {
+    let endpoint = "<AssertionConsumerService Binding='urn:b' Location='urn:l' index='0'/>";
+    let role = format!(" protocolSupportEnumeration='urn:p'>{endpoint}</SPSSODescriptor>");
+    entity(id, "valid").replace("/>", &role)
+}
+
 /// An entity of about `size` bytes.
 pub fn padded(id: &str, size: usize) -> String {
     entity(id, &"x".repeat(size))

@@ -26,7 +26,7 @@ use crate::{
         request::{JSON, Wanted, prefers_json, transformed},
     },
     reply::{Call, Problem, Reply, Representation, Validity, negotiate::media_quality},
-    report::{Concern, Holding, HoldingState, Trouble},
+    report::{Concern, Holding, HoldingState, Stake, Trouble},
     upstream::Failure,
     work::Aborted,
 };
@@ -212,6 +212,8 @@ impl Discovery {
             age_seconds: None,
             last_error: None,
             crawl_progress: None,
+            held_back: None,
+            stake: Stake::Own,
             usable_until: None,
         })
     }

@@ -4,11 +4,12 @@
 use std::sync::Arc;
 
 use crate::{
-    cache::{Answer, Subject},
+    cache::{Answer, Entry, Freshness, Subject, Validators},
     clock::Timestamp,
     digest::{Digest, Fingerprint},
     mdq::{
         admit::{Expiries, Metadata},
+        report::faults::Named,
         source::{Feed, Found, Held, Inventory, Presence},
     },
     reply::Validity,
@@ -28,7 +29,9 @@ pub struct Catalogue {
 
 /// One file as a scan has found it.
 pub struct Loaded {
-    pub feed: Arc<Feed>,
+    name: String,
+    /// None if it comes from a store, and not from a scan.
+    pub feed: Option<Arc<Feed>>,
     /// Its last good copy. None if that has expired, or there has never been one.
     copy: Option<Answer<Metadata>>,
     /// The same even if it has expired.
@@ -48,11 +51,27 @@ impl Loaded {
         let document = copy.as_ref().and_then(|copy| copy.value().cloned());
         let document = document.or_else(|| feed.resident.last_known());
         Some(Self {
-            feed: Arc::clone(feed),
+            name: feed.name(),
+            feed: Some(Arc::clone(feed)),
             held: document.map(|document| Held::new(document, outage.as_ref())),
             copy,
             outage,
         })
+    }
+
+    pub fn restored(name: &str, document: Arc<Metadata>) -> Self {
+        let entry = Entry::new(
+            Some(Arc::clone(&document)),
+            Freshness::NONE,
+            Validators::default(),
+        );
+        Self {
+            name: name.into(),
+            feed: None,
+            copy: Some(Answer::uncached(entry)),
+            held: Some(Held::new(document, None)),
+            outage: None,
+        }
     }
 
     fn look_up(
@@ -79,8 +98,7 @@ impl Loaded {
             return Ok(Presence::without(document, hash, validity));
         }
         Err(self.outage.clone().unwrap_or_else(|| {
-            Failure::new(Cause::Expired, format!("the document expired at {expiry}"))
-                .of(&self.feed.name())
+            Failure::new(Cause::Expired, format!("the document expired at {expiry}")).of(&self.name)
         }))
     }
 }
@@ -91,7 +109,7 @@ impl Catalogue {
         let mut fingerprint = Fingerprint::new("folder");
         for file in files {
             let digest = file.held.as_ref().map_or(Digest::NONE, Held::digest);
-            fingerprint = fingerprint.with(file.feed.name()).with(digest);
+            fingerprint = fingerprint.with(&file.name).with(digest);
         }
         fingerprint.finish()
     }
@@ -148,6 +166,12 @@ impl Catalogue {
             validity,
             validated: now,
         }
+    }
+
+    pub fn named_documents(&self) -> Vec<Named> {
+        let named =
+            |file: &Loaded| Some((file.name.clone(), Arc::clone(&file.held.as_ref()?.document)));
+        self.files.iter().filter_map(named).collect()
     }
 
     /// The files that hold an entity with this `hash`, in order of priority.

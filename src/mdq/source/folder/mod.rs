@@ -1,5 +1,6 @@
 //! A folder of `*.xml` files as one upstream. Each file is a [`Feed`], and stands and falls alone.
 
+mod accepted;
 mod catalogue;
 
 use std::{
@@ -13,18 +14,21 @@ use std::{
 use arc_swap::ArcSwapOption;
 use parking_lot::Mutex;
 
-use self::catalogue::{Catalogue, Loaded};
+use self::{
+    accepted::Scanned,
+    catalogue::{Catalogue, Loaded},
+};
 use super::{Feed, Inventory, Presence, at_hand};
 use crate::{
-    cache::{Cache, Namespace, Origin, Subject},
+    cache::{Cache, Namespace, Origin, Resident, Subject},
     config::Lifetimes,
     digest::Fingerprint,
     mdq::{
-        admit::{Metadata, Rules},
-        report::changes,
+        admit::{Guards, Metadata, Rules, guarded},
+        report::{changes, faults::Named},
     },
     reply::Validity,
-    report::{Differences, Holding, HoldingState},
+    report::{Differences, Holding, HoldingState, Stake},
     upstream::Failure,
     work::{self, Aborted},
 };
@@ -45,7 +49,9 @@ pub struct Folder {
     /// By name. It is locked for the whole of a scan.
     files: tokio::sync::Mutex<BTreeMap<PathBuf, File>>,
     /// None until the folder has been read once.
-    catalogue: ArcSwapOption<Catalogue>,
+    catalogue: Arc<ArcSwapOption<Catalogue>>,
+    /// With `max_shrink`: the version that is served, which may be an earlier one.
+    accepted: Option<Resident<Scanned>>,
     /// Why the last scan failed, if it did.
     failure: Mutex<Option<Failure>>,
 }
@@ -66,6 +72,19 @@ impl Folder {
         rules: &Arc<Rules>,
         cache: &Arc<Cache>,
     ) -> Self {
+        let catalogue = Arc::default();
+        let accepted = rules.guards.max_shrink.map(|_| {
+            let key = namespace
+                .variant(Fingerprint::new("accepted"))
+                .key(Subject::default());
+            let scanned = Scanned {
+                latest: Arc::clone(&catalogue),
+                lifetimes,
+                rules: Arc::clone(rules),
+                cache: Arc::clone(cache),
+            };
+            Resident::new(cache, key, scanned)
+        });
         Self {
             path,
             lifetimes,
@@ -73,7 +92,8 @@ impl Folder {
             rules: Arc::clone(rules),
             cache: Arc::clone(cache),
             files: Default::default(),
-            catalogue: Default::default(),
+            catalogue,
+            accepted,
             failure: Mutex::default(),
         }
     }
@@ -104,22 +124,19 @@ impl Folder {
             Some(catalogue) => catalogue
                 .files
                 .iter()
-                .map(|file| Arc::clone(&file.feed))
+                .filter_map(|file| file.feed.clone())
                 .collect(),
             None => Vec::new(),
         }
     }
 
     /// The last known document of each file.
-    pub fn documents(&self) -> Vec<Arc<Metadata>> {
-        match &*self.catalogue.load() {
-            Some(catalogue) => catalogue
-                .documents
-                .iter()
-                .map(|held| Arc::clone(&held.document))
-                .collect(),
-            None => Vec::new(),
-        }
+    pub fn documents(&self) -> Vec<Named> {
+        let catalogue = self.catalogue.load();
+        catalogue
+            .as_deref()
+            .map(Catalogue::named_documents)
+            .unwrap_or_default()
     }
 
     /// Its files as they are now, none of them loaded.
@@ -131,9 +148,22 @@ impl Folder {
     /// Why the first file that holds the entity with this `hash` fails, if it does.
     pub fn failure_of(&self, hash: &Subject) -> Option<Failure> {
         let catalogue = self.catalogue.load_full()?;
-        let feed = &catalogue.holders(hash).next()?.feed;
-        let own = self.failure.lock().clone();
-        own.or_else(|| feed.resident.last_failure())
+        let of_file = || {
+            catalogue
+                .holders(hash)
+                .next()?
+                .feed
+                .as_ref()?
+                .resident
+                .last_failure()
+        };
+        self.own_failure().or_else(of_file)
+    }
+
+    /// Why the folder as a whole is not served as it is now.
+    fn own_failure(&self) -> Option<Failure> {
+        let of_scan = self.failure.lock().clone();
+        of_scan.or_else(|| self.accepted.as_ref()?.last_failure())
     }
 
     /// Why the folder has never been read, if it has not.
@@ -147,7 +177,8 @@ impl Folder {
     /// One row for all files, with the error of the first that fails.
     pub fn holding(&self) -> Holding {
         let files: Vec<_> = self.feeds().iter().map(|feed| feed.holding()).collect();
-        let own_error = self.failure.lock().as_ref().map(Failure::to_string);
+        let own_failure = self.own_failure();
+        let own_error = own_failure.as_ref().map(Failure::to_string);
         let mut errors = files.iter().filter_map(|file| file.last_error.clone());
         let last_error = match (own_error.or_else(|| errors.next()), errors.count()) {
             (Some(first), 1) => Some(format!("{first} (and 1 more file fails)")),
@@ -169,21 +200,35 @@ impl Folder {
             last_error,
             usable_until: None,
             crawl_progress: None,
+            held_back: match own_failure {
+                Some(failure) => failure.held_back(),
+                None => files
+                    .iter()
+                    .find(|file| file.last_error.is_some())
+                    .and_then(|file| file.held_back.clone()),
+            },
+            stake: Stake::Own,
         }
     }
 
     /// A request that comes before the first scan has ended waits for it.
     async fn catalogue(&self) -> Result<Arc<Catalogue>, Failure> {
-        if let Some(catalogue) = self.catalogue.load_full() {
-            return Ok(catalogue);
+        if self.catalogue.load().is_none() {
+            Box::pin(self.keep_fresh()).await;
         }
-        Box::pin(self.keep_fresh()).await;
-        let catalogue = self.catalogue.load_full();
-        catalogue.ok_or_else(|| self.not_ready().unwrap_or(Aborted.into()))
+        let latest = self.catalogue.load_full();
+        let latest = latest.ok_or_else(|| self.not_ready().unwrap_or(Aborted.into()))?;
+        match &self.accepted {
+            Some(accepted) => Ok(Arc::clone(Box::pin(accepted.get()).await?.required()?)),
+            None => Ok(latest),
+        }
     }
 
     async fn scan(&self, files: &mut BTreeMap<PathBuf, File>) {
         let result = self.update(files).await;
+        if let (Ok(()), Some(accepted)) = (&result, &self.accepted) {
+            accepted.keep_fresh("folder").await;
+        }
         let previous = std::mem::replace(&mut *self.failure.lock(), result.clone().err());
         if let (Err(failure), None) = (result, previous) {
             tracing::warn!(error = failure.to_string(), "cannot load the folder");
@@ -245,10 +290,13 @@ impl Folder {
         let Some(old) = self.catalogue.swap(Some(Arc::clone(&new))) else {
             return Ok(());
         };
+        // The guard reports a loss that is too large for it.
+        let tolerated_loss = self.rules.guards.max_shrink.map(|_| 100);
         let comparing = work::bulk(move || {
             let [before, after] =
                 [&old, &new].map(|each| each.documents.iter().map(|held| &*held.document));
             let mut found = Differences::default();
+            found.tolerated_loss = tolerated_loss;
             changes::between(before, after, &mut found);
             found
         });
@@ -268,7 +316,12 @@ impl Folder {
         let name = path.file_name().unwrap_or_default().as_encoded_bytes();
         let namespace = self.namespace.variant(Fingerprint::new("file").with(name));
         let origin = Origin::file(path.into(), self.lifetimes);
-        let fetch = self.rules.subscribe(&self.cache, origin);
+        // Only the folder as a whole can shrink.
+        let guards = Guards {
+            max_shrink: None,
+            ..self.rules.guards
+        };
+        let fetch = guarded(self.rules.subscribe(&self.cache, origin), guards);
         Feed::new(fetch, &namespace, &self.cache)
     }
 

@@ -165,8 +165,12 @@ impl<'a> Reader<'a> {
 
     /// The line on which the latest node starts.
     pub fn line(&self) -> usize {
-        let before = self.text.as_bytes().get(..self.latest.start);
-        1 + memchr::memchr_iter(b'\n', before.unwrap_or_default()).count()
+        1 + self.line_ends_in(0..self.latest.start)
+    }
+
+    pub fn line_ends_in(&self, range: Range<usize>) -> usize {
+        let text = self.text.as_bytes().get(range);
+        memchr::memchr_iter(b'\n', text.unwrap_or_default()).count()
     }
 
     /// The next child of the open element. None if that ends instead.

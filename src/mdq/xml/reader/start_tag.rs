@@ -102,6 +102,12 @@ impl<'a> Reader<'a> {
         &self.bindings
     }
 
+    /// The namespace that `prefix` stands for here. It is empty if there is none.
+    pub fn namespace_of(&self, prefix: &str) -> &str {
+        let binding = self.bindings.iter().rfind(|each| each.prefix == prefix);
+        binding.map_or("", |binding| &binding.namespace)
+    }
+
     /// Those that the innermost open element declares.
     pub fn own_bindings(&self) -> &[Binding<'a>] {
         let outside = self.open.last().copied().unwrap_or(0);
