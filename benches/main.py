@@ -9,6 +9,7 @@ import sys
 from comparison import connections, hits, misses
 from cost import cost
 from discovery import discovery
+from export import export
 from footprint import memory
 from gateway import gateway
 from harness import servers
@@ -30,6 +31,7 @@ GROUPS = {
         stampede,
         listings,
         aggregates,
+        export,
         discovery,
         interference,
         resolver,

@@ -98,6 +98,13 @@ groups:
         annotations:
           summary: "{{ $labels.instance }} holds a new version of a feed back."
 
+      - alert: MetagateTokenAway
+        expr: sum without (severity) (metagate_problems{kind="token_away"}) > 0
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.instance }} cannot use its signing key."
+
       - alert: MetagateSuddenChange
         expr: sum without (severity) (metagate_problems{kind="sudden_change"}) > 0
         for: 1m

@@ -271,3 +271,17 @@ tests:
           - exp_labels: { severity: warning, instance: a, kind: sudden_change }
             exp_annotations:
               summary: a serves an upstream that has shrunk or gone back.
+
+  - name: the problem token_away has an alert
+    interval: 1m
+    input_series:
+      - series: 'metagate_problems{instance="a",kind="token_away",severity="warning"}'
+        values: 0x9 1x80
+    alert_rule_test:
+      - { alertname: MetagateTokenAway, eval_time: 9m }
+      - alertname: MetagateTokenAway
+        eval_time: 75m
+        exp_alerts:
+          - exp_labels: { severity: warning, instance: a, kind: token_away }
+            exp_annotations:
+              summary: a cannot use its signing key.

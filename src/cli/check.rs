@@ -137,7 +137,7 @@ fn print_section(title: &str, findings: &[Finding]) -> usize {
 
 /// Lists each of `upstreams`, and any other that a finding names, with its distinct findings.
 /// Returns how many of the findings are failures.
-fn print_by_upstream(mut upstreams: Vec<String>, findings: &[Finding]) -> usize {
+pub(super) fn print_by_upstream(mut upstreams: Vec<String>, findings: &[Finding]) -> usize {
     for finding in findings {
         if !upstreams.contains(&finding.upstream) {
             upstreams.push(finding.upstream.clone());

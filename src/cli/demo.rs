@@ -61,7 +61,7 @@ fn resolver(base: &str) -> Option<(EntityId, ResolverSettings)> {
     let [anchor, ..] = samples::CHAIN;
     let pair = EcdsaKeyPair::generate(&ECDSA_P256_SHA256_FIXED_SIGNING).ok()?;
     let der = PrivateKeyDer::Pkcs8(pair.to_pkcs8v1().ok()?.as_ref().to_vec().into());
-    let key = PrivateKey {
+    let key = PrivateKey::File {
         path: "the demo's key".into(),
         der: Arc::new(der),
     };

@@ -6,6 +6,7 @@
 mod check;
 mod demo;
 mod explanation;
+mod export;
 mod healthcheck;
 mod runtime;
 mod serve;
@@ -19,7 +20,9 @@ use clap::{Arg, CommandFactory, FromArgMatches, Parser, Subcommand};
 
 use crate::{
     app::StartError,
+    cache::StoreError,
     config::{ConfigError, Flags},
+    upstream::Failure,
 };
 
 const EXAMPLES: &str = "\
@@ -28,7 +31,8 @@ Examples:
   metagate serve --mdq https://mdq.example.org/
   metagate serve --federation https://a.example --federation https://b.example --cache-dir /var/cache/metagate
   metagate check --config gateway.toml --probe
-  metagate serve --config gateway.toml";
+  metagate serve --config gateway.toml
+  metagate export --config federation.toml --to /srv/metadata";
 
 /// A caching aggregation proxy for SAML MDQ, IIIDAP and OpenID Federation metadata
 #[derive(Parser)]
@@ -45,6 +49,8 @@ enum Command {
     Serve(Flags),
     /// Validate a configuration and, with --probe, try each upstream
     Check(check::Options),
+    /// Write what an MDQ mount would serve to files, and end
+    Export(export::Options),
     /// Run the proxy in front of sample upstreams on loopback
     Demo(demo::Options),
     /// Succeed if a running proxy is healthy, for containers without curl
@@ -61,8 +67,16 @@ enum CommandError {
     Start(#[from] StartError),
     #[error(transparent)]
     System(#[from] io::Error),
+    #[error(transparent)]
+    Store(#[from] StoreError),
     #[error("{0}")]
     Failed(String),
+}
+
+impl From<Failure> for CommandError {
+    fn from(failure: Failure) -> Self {
+        Self::Failed(failure.to_string())
+    }
 }
 
 /// Runs the command in the process's arguments.
@@ -96,6 +110,7 @@ async fn execute(command: Command) -> Result<(), CommandError> {
     match command {
         Command::Serve(flags) => serve::run(flags, |_| String::new()).await,
         Command::Check(options) => check::run(options).await,
+        Command::Export(options) => export::run(options).await,
         Command::Demo(options) => demo::run(options).await,
         Command::Healthcheck(options) => healthcheck::run(options).await,
         Command::Completions { shell } => {

@@ -8,7 +8,7 @@ use std::{
 use serde::Deserialize;
 
 use super::{
-    EntityId, PrivateKey, Rate, TextFile,
+    EntityId, PrivateKey, Rate, Secret, TextFile,
     mounts::mount_table,
     sections::count,
     upstream::upstream_table,
@@ -45,6 +45,8 @@ pub struct ResolverSettings {
     pub key: PrivateKey,
     /// It is published, and signs nothing yet.
     pub next_key: Option<PrivateKey>,
+    /// For those of the two that are in a token.
+    pub pin: Option<Secret>,
     #[serde(default = "ResolverSettings::max_depth")]
     pub max_depth: NonZeroUsize,
     #[serde(default = "ResolverSettings::max_entities")]
@@ -60,6 +62,7 @@ impl ResolverSettings {
             entity_id,
             key,
             next_key: None,
+            pin: None,
             max_depth: Self::max_depth(),
             max_entities: Self::max_entities(),
             walk_timeout: Self::walk_timeout(),

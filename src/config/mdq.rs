@@ -5,18 +5,19 @@ use std::{collections::HashSet, num::NonZeroU16, path::PathBuf, str::FromStr, ti
 use serde::{Deserialize, Deserializer};
 
 use super::{
-    Certificates, EntityRule, KeyPair, Location, MdqCollection, Rate,
+    Certificates, EntityRule, Location, MdqCollection, Publish, Rate, Register, Signing, Strip,
     files::resolve,
     mounts::mount_table,
     snapshot::file_type,
     upstream::upstream_table,
-    values::{HttpUrl, OneOrMany, Percent, Timeout, from_text, parsed, require, validated},
+    values::{HttpUrl, Line, OneOrMany, Percent, Timeout, from_text, parsed, require, validated},
 };
 use crate::base_url::BaseUrl;
 
 mount_table!(MdqMount at "/mdq/" {
     upstream: Vec<MdqUpstream> = Vec::new(),
-    signing: Option<KeyPair> = None,
+    signing: Option<Signing> = None,
+    publish: Publish = Publish::default(),
     #[serde(deserialize_with = "parsed::<Timeout, _, _>")]
     signed_validity: Duration = Duration::from_hours(7 * 24),
     /// By default, a mount passes over a failing upstream unless it signs.
@@ -46,6 +47,9 @@ MdqUpstream {
     refuse_older: bool,
     max_validity: Option<Timeout>,
     optional: bool,
+    strip: OneOrMany<Strip>,
+    register: Option<Register>,
+    add_category: OneOrMany<Line>,
 });
 
 /// What becomes of an entity that breaks SAML's metadata schemas.
@@ -135,7 +139,9 @@ impl MdqUpstream {
     pub fn is_checked(&self) -> bool {
         let selects = !self.select.0.is_empty() || !self.exclude.0.is_empty();
         let is_strict = self.schema == Some(SchemaCheck::Enforce) || self.max_validity.is_some();
-        !self.certificate.0.is_empty() || !self.scope.0.is_empty() || selects || is_strict
+        let edits =
+            !self.strip.0.is_empty() || self.register.is_some() || !self.add_category.0.is_empty();
+        !self.certificate.0.is_empty() || !self.scope.0.is_empty() || selects || is_strict || edits
     }
 
     /// Whether a mount may put its own signature on what it says.

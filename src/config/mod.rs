@@ -14,9 +14,11 @@ mod iiidap;
 mod mdq;
 mod mounts;
 mod pem;
+mod publishing;
 mod redis;
 mod sections;
 mod selection;
+mod signing;
 mod snapshot;
 mod upstream;
 mod validate;
@@ -37,10 +39,12 @@ pub(crate) use self::{
     iiidap::IiidapMount,
     mdq::{AggregateLocation, MdqMount, MdqUpstream, SchemaCheck},
     mounts::{Access, MountPoint},
-    pem::{Certificates, KeyPair, PrivateKey},
+    pem::{Certificates, KeyPair},
+    publishing::{Publish, Register, Strip},
     redis::{Redis, Topology},
     sections::{CacheSettings, Limits, Log, LogFormat, LogLevel, Tls},
     selection::{EntityRole, EntityRule, MdqCollection},
+    signing::{PrivateKey, Signing, TokenUri},
     snapshot::Change,
     upstream::{AuthScheme, Lifetimes, UpstreamSettings},
     values::{Address, EntityId, Network, Rate},

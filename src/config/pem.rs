@@ -81,7 +81,6 @@ impl<'de> Deserialize<'de> for Certificates {
 pub struct KeyPair {
     pub chain: Certificates,
     pub key: Arc<PrivateKeyDer<'static>>,
-    pub key_path: PathBuf,
     pub certified: Arc<CertifiedKey>,
 }
 
@@ -131,32 +130,12 @@ impl KeyPair {
         Ok(Self {
             chain,
             key: Arc::new(key),
-            key_path: key_path.into(),
             certified: Arc::new(certified),
         })
     }
 }
 
-/// A private key that has no certificate.
-#[derive(Clone, Debug)]
-pub struct PrivateKey {
-    pub path: PathBuf,
-    pub der: Arc<PrivateKeyDer<'static>>,
-}
-
-impl<'de> Deserialize<'de> for PrivateKey {
-    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        from_text(deserializer, |path| {
-            let path = resolve(path);
-            read_key(&path).map(|key| Self {
-                path,
-                der: Arc::new(key),
-            })
-        })
-    }
-}
-
-fn read_key(path: &Path) -> Result<PrivateKeyDer<'static>, ConfigError> {
+pub(super) fn read_key(path: &Path) -> Result<PrivateKeyDer<'static>, ConfigError> {
     let form = Form::of(&read(path)?);
     let key = match &form {
         Form::Pem(pem) if pem.contains("ENCRYPTED") => None,

@@ -4,7 +4,10 @@ use std::fmt;
 
 use serde::Deserialize;
 
-use super::values::{OneOrMany, require, validated};
+use super::{
+    Publish,
+    values::{OneOrMany, require, validated},
+};
 
 /// One table of `select` or `exclude`. Every key must hold, and in a list one member.
 #[derive(Clone, Debug, Default, Deserialize)]
@@ -46,6 +49,8 @@ pub struct MdqCollection {
     pub select: OneOrMany<EntityRule>,
     #[serde(default)]
     pub exclude: OneOrMany<EntityRule>,
+    #[serde(default)]
+    pub publish: Publish,
 }
 
 impl EntityRule {

@@ -64,6 +64,7 @@ deserialize_from_str!(
     Span,
     Timeout,
     Percent,
+    Line,
     Rate,
     Network,
     BaseUrl,
@@ -137,6 +138,16 @@ written_form!(
     |text| {
         let number = text.strip_suffix('%')?.trim_end().parse().ok();
         number.filter(|number| *number <= 100)
+    }
+);
+
+written_form!(
+    /// A name or a URI that is written into a document.
+    Line(String),
+    "a text without control characters",
+    |text| {
+        let is_forbidden = |character: char| character.is_control() || matches!(character, '\u{fffe}' | '\u{ffff}');
+        (!text.is_empty() && !text.contains(is_forbidden)).then(|| text.into())
     }
 );
 

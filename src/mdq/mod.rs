@@ -10,11 +10,13 @@
 //! | `admit` | One pass that reads, verifies and selects, and yields entities with digests of their own |
 //! | `choose` | The one rule for whose version of an entity counts |
 //! | `publish` | One entity, a merge or discovery's JSON, as bytes |
+//! | `export` | The same as files |
 //! | `report` | Explanations, probes, the status and changes |
 //! | `xml` | The one reader, and the canonical form |
 
 mod admit;
 mod choose;
+mod export;
 mod publish;
 mod report;
 mod request;
@@ -25,6 +27,7 @@ use std::sync::Arc;
 
 use futures_util::future::join_all;
 
+pub use self::export::ExportFile;
 use self::{
     choose::{Collection, Offered},
     publish::{Publisher, discovery::Discovery},
@@ -72,7 +75,10 @@ impl Mdq {
             .iter()
             .map(|upstream| Provider::new(upstream, defaults, &publisher, cache))
             .collect::<Result<_, _>>()?;
-        let collections = config.collection.iter().map(Collection::new);
+        let collections = config
+            .collection
+            .iter()
+            .map(|own| Collection::new(own, &config.publish));
         Ok(Self {
             cache: Arc::clone(cache),
             offered: Computed::new(cache),
@@ -81,7 +87,7 @@ impl Mdq {
             name: config.point().to_string(),
 
             pass_over: config.pass_over.unwrap_or(!publisher.signs()),
-            everything: Arc::new(Collection::new(&MdqCollection::default())),
+            everything: Arc::new(Collection::new(&MdqCollection::default(), &config.publish)),
             collections: collections.map(Arc::new).collect(),
             discovery: config.discovery.then(|| Discovery::new(cache)),
             publisher: Arc::new(publisher),
@@ -90,7 +96,12 @@ impl Mdq {
 
     /// Loads or refreshes its aggregates where that is due.
     pub async fn keep_fresh(&self) {
-        join_all(self.providers.iter().map(Provider::keep_fresh)).await;
+        let now = self.cache.network.clock.uptime();
+        let watching = self.publisher.key().map(|key| key.watch(now));
+        tokio::join!(
+            join_all(self.providers.iter().map(Provider::keep_fresh)),
+            join_all(watching)
+        );
     }
 
     /// Preloads entities and keeps the discovery index. It runs for as long as the mount is in

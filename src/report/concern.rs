@@ -50,10 +50,11 @@ pub enum Trouble {
     EntitiesInvalid,
     HeldBack,
     SuddenChange,
+    TokenAway,
 }
 
 impl Trouble {
-    pub const ALL: [Self; 16] = [
+    pub const ALL: [Self; 17] = [
         Self::RequestsFailing,
         Self::DocumentsRejected,
         Self::UpstreamFailing,
@@ -70,6 +71,7 @@ impl Trouble {
         Self::EntitiesInvalid,
         Self::HeldBack,
         Self::SuddenChange,
+        Self::TokenAway,
     ];
 
     pub fn label(self) -> &'static str {
@@ -95,6 +97,7 @@ impl Trouble {
             Self::EntitiesInvalid => ("entities_invalid", "Upstreams with invalid entities"),
             Self::HeldBack => ("held_back", "New versions held back"),
             Self::SuddenChange => ("sudden_change", "Upstreams that shrank or went back"),
+            Self::TokenAway => ("token_away", "Signing keys out of reach"),
             Self::StoreDown => ("store_down", "Stores down"),
             Self::ConfigurationNotInForce => ("configuration_not_in_force", "Changes not in force"),
             Self::LimitReached => ("limit_reached", "Limits reached"),

@@ -9,7 +9,7 @@ pub fn expiries(config: &Config) -> Vec<Expiry> {
     let mut found = Vec::new();
     for mount in &config.mdq {
         let signing = mount.signing.as_ref();
-        found.extend(signing.and_then(|pair| of_pair(Perishable::SigningCertificate, pair)));
+        found.extend(signing.and_then(|own| of_chain(Perishable::SigningCertificate, &own.chain)));
         for upstream in &mount.upstream {
             found.extend(of_pinned(&upstream.certificate.0));
         }
@@ -25,18 +25,18 @@ pub fn expiries(config: &Config) -> Vec<Expiry> {
         found.extend(ca.and_then(|ca| of_longest(Perishable::CaCertificate, ca)));
     }
     for pair in config.tls.iter().flat_map(|tls| &tls.identity) {
-        found.extend(of_pair(Perishable::TlsCertificate, pair));
+        found.extend(of_chain(Perishable::TlsCertificate, &pair.chain));
     }
     found
 }
 
 /// The certificate that the key belongs to, which is the first of its chain.
-fn of_pair(kind: Perishable, pair: &KeyPair) -> Option<Expiry> {
-    of_one(kind, &pair.chain, pair.chain.all.first()?)
+fn of_chain(kind: Perishable, chain: &Certificates) -> Option<Expiry> {
+    of_one(kind, chain, chain.all.first()?)
 }
 
 fn of_client(identity: Option<&KeyPair>, ca: Option<&Certificates>) -> Vec<Expiry> {
-    let own = identity.and_then(|pair| of_pair(Perishable::ClientCertificate, pair));
+    let own = identity.and_then(|pair| of_chain(Perishable::ClientCertificate, &pair.chain));
     let ca = ca.and_then(|ca| of_longest(Perishable::CaCertificate, ca));
     own.into_iter().chain(ca).collect()
 }

@@ -1,6 +1,6 @@
 //! The command line.
 
-use std::{process::Command, time::Duration};
+use std::time::Duration;
 
 use tokio::net::UnixDatagram;
 
@@ -11,17 +11,6 @@ use crate::harness::{
 };
 
 const FREE_PORTS: [&str; 2] = ["--listen=127.0.0.1:0", "--admin-listen=127.0.0.1:0"];
-
-/// Whether it succeeded, and all that it printed.
-async fn run(mut command: Command) -> (bool, String) {
-    let output = tokio::task::spawn_blocking(move || command.output().unwrap())
-        .await
-        .unwrap();
-    (
-        output.status.success(),
-        String::from_utf8([output.stdout, output.stderr].concat()).unwrap(),
-    )
-}
 
 #[tokio::test]
 async fn a_flag_beats_a_variable_which_beats_the_file() {

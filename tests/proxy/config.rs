@@ -266,6 +266,8 @@ fn every_example_in_config_and_in_the_manual_is_valid() {
     let examples: Vec<_> = files("config", "toml")
         .chain(files("docker", "toml"))
         .chain(files("docs", "md").flat_map(blocks))
+        // The tests of `mdq::token` have a token.
+        .filter(|example| !example.contains("pkcs11:"))
         .collect();
     assert!(examples.len() > 5);
     for example in examples {

@@ -12,7 +12,7 @@ use crate::{
 
 /// A private key, with the algorithm that follows from its kind.
 pub struct Signer {
-    key: SigningKey,
+    pub key: SigningKey,
     algorithm: &'static str,
     /// The key's thumbprint (RFC 7638), which is the same on every replica.
     kid: String,
@@ -21,16 +21,16 @@ pub struct Signer {
 }
 
 impl Signer {
-    /// Reads a key in PKCS#8, PKCS#1 or SEC1. None if it is of no kind that can sign.
-    pub fn from_der(der: &[u8]) -> Option<Self> {
-        let key = SigningKey::from_der(der)?;
+    pub fn new(key: SigningKey) -> Self {
         // Each has just the members of a thumbprint, in their order.
         let (algorithm, public) = match key.public_half() {
             PublicHalf::Rsa { modulus, exponent } => (
                 "RS256",
                 json!({"e": BASE64.encode(exponent), "kty": "RSA", "n": BASE64.encode(modulus)}),
             ),
-            PublicHalf::Ecdsa { curve, x, y } => {
+            PublicHalf::Ecdsa { curve, point } => {
+                let coordinates = point.get(1..).unwrap_or_default();
+                let (x, y) = coordinates.split_at(coordinates.len() / 2);
                 let (algorithm, name) = match curve {
                     Curve::P256 => ("ES256", "P-256"),
                     Curve::P384 => ("ES384", "P-384"),
@@ -47,12 +47,12 @@ impl Signer {
             ),
         };
         let kid = BASE64.encode(Digest::of(public.to_string().as_bytes()));
-        Some(Self {
+        Self {
             key,
             algorithm,
             kid,
             public,
-        })
+        }
     }
 
     /// The public key, as it is published.

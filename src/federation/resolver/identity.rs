@@ -7,10 +7,11 @@ use serde_json::{Value, json};
 use crate::{
     cache::{Cache, Computed, Keep},
     clock::Timestamp,
-    config::{ConfigError, PrivateKey, ResolverSettings},
+    config::{ConfigError, ResolverSettings},
     digest::{Digest, Fingerprint},
     federation::{jws::Signer, statement::KIND},
     reply::{Call, Problem, Reply, Representation, Validity},
+    signing::SigningKey,
     work,
 };
 
@@ -34,10 +35,11 @@ pub struct Identity {
 
 impl Identity {
     pub fn new(settings: &ResolverSettings, cache: &Cache) -> Result<Self, ConfigError> {
-        let signer = read(&settings.key)?;
+        let open = |key| SigningKey::open(key, settings.pin.as_ref(), None).map(Signer::new);
+        let signer = open(&settings.key)?;
         let mut keys = vec![signer.jwk()];
         if let Some(next_key) = &settings.next_key {
-            keys.push(read(next_key)?.jwk());
+            keys.push(open(next_key)?.jwk());
             keys.dedup();
         }
         let id = settings.entity_id.text.clone();
@@ -86,11 +88,4 @@ impl Identity {
             "metadata": {"federation_entity": endpoints},
         })
     }
-}
-
-fn read(key: &PrivateKey) -> Result<Signer, ConfigError> {
-    Signer::from_der(key.der.secret_der()).ok_or_else(|| {
-let problem = "expected an EC key on P-256, P-384 or P-521, an Ed25519 key, or an RSA key of at least 2048 bits";
-        ConfigError::new(key.path.display(), problem)
-    })
 }

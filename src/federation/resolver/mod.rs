@@ -190,7 +190,8 @@ impl Resolver {
     /// Walks down from the upstream at `rank` if that is due.
     pub async fn keep_fresh(&self, rank: usize) {
         if let Some(walker) = self.walkers.get(rank) {
-            walker.keep_fresh().await;
+            let now = walker.anchor.entity.cache.network.clock.uptime();
+            tokio::join!(walker.keep_fresh(), self.identity.signer.key.watch(now));
         }
     }
 
@@ -215,6 +216,7 @@ impl Resolver {
     }
 
     pub fn survey(&self, survey: &mut Survey) {
+        survey.concerns.extend(self.identity.signer.key.concern());
         for walker in &self.walkers {
             survey::survey(walker, survey);
         }

@@ -30,6 +30,8 @@ pub struct Entity {
     pub invalid: Option<Arc<str>>,
     /// Why others could not verify a signature that we put on it, if they could not.
     pub unsignable: Option<&'static str>,
+    /// What the upstream's edits have done to it.
+    pub edits: Box<[&'static str]>,
     /// A bit for each [`EntityRole`] that it has.
     pub(super) roles: u8,
     pub(super) tag: StartTag,
@@ -59,7 +61,8 @@ pub struct IdUse {
 
 /// An entity as a document that is ready to send. It shares the bytes of the entity's own document.
 pub struct Published {
-    pub not_after: Timestamp,
+    /// The day that its dates count from, if it has any of ours.
+    pub day: Option<Timestamp>,
     pub representation: Representation,
 }
 

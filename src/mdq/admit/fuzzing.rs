@@ -96,6 +96,7 @@ pub fn writing(input: &[u8]) {
     });
     let for_a_merge = Style {
         attributes: " validUntil='2100-01-01T00:00:00Z'",
+        extension: "",
         is_for_signing: true,
         new_ids: Some(Digest::NONE),
     };

@@ -39,7 +39,8 @@ impl<'a> Member<'a> {
     /// The length of what it is written as in this `style`.
     pub fn length(self, style: Style<'_>) -> usize {
         let inherited = &self.entity.inherited;
-        if style.new_ids.is_none() && !(style.is_for_signing && inherited.has_unsignable()) {
+        let is_plain = style.new_ids.is_none() && style.extension.is_empty();
+        if is_plain && !(style.is_for_signing && inherited.has_unsignable()) {
             return self.measure().1 + style.attributes.len();
         }
         let mut out = Vec::new();

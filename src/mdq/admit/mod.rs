@@ -5,6 +5,7 @@
 //! has a digest of its own, and can be written out as a document by itself.
 
 mod description;
+mod edit;
 mod entity;
 #[cfg(any(test, fuzzing))]
 pub mod fuzzing;
@@ -26,7 +27,7 @@ pub use self::{
     member::Member,
     outline::{Expiries, Outline},
     reason::Reason,
-    rules::{Metadata, Rules, guarded},
+    rules::{Metadata, MountRules, Rules, guarded},
     scope::Scope,
     selection::{Matches, Selection},
     write::Style,

@@ -5,7 +5,7 @@ use std::{borrow::Cow, sync::Arc};
 use bytes::Bytes;
 use http::HeaderValue;
 
-use super::{Entity, Member, Reason, reason::LeftOut, scan::scan};
+use super::{Entity, Member, Reason, edit::Edited, reason::LeftOut, scan::scan};
 use crate::{
     cache::{Bounds, Subject, Weigh},
     clock::Timestamp,
@@ -34,6 +34,8 @@ pub struct Outline {
     pub is_group: bool,
     /// Whether the root element carries a signature, which need not have been checked.
     pub is_signed: bool,
+    /// Whether its text is no longer its upstream's.
+    pub is_edited: bool,
     /// False if one of its entities holds something that a parser may stop at.
     pub is_well_formed: bool,
     /// The certificate whose key made that signature, if it was checked.
@@ -95,6 +97,7 @@ impl Outline {
             created: found.created,
             is_group: found.is_group,
             is_signed: found.is_signed,
+            is_edited: false,
             is_well_formed: found.is_well_formed,
             verified_by: None,
             unpacked: None,
@@ -107,6 +110,32 @@ impl Outline {
             left_out: Vec::new(),
         };
         Ok((outline, signed_by))
+    }
+
+    /// The outline of the same document after its edits.
+    pub(super) fn with_edits(
+        self,
+        edited: Edited,
+        nesting: usize,
+        schema: SchemaCheck,
+    ) -> Result<Self, Failure> {
+        let Self {
+            verified_by,
+            created,
+            ..
+        } = self;
+        let (mut outline, _) = Self::read(&edited.text.into(), nesting, None, schema)?;
+        for (entity, changes) in outline.entities.iter_mut().zip(edited.changes) {
+            entity.edits = changes.made.into();
+        }
+        Ok(Self {
+            transcoded: true,
+            is_signed: false,
+            is_edited: true,
+            verified_by,
+            created,
+            ..outline
+        })
     }
 
     /// Has clients get its text in UTF-8, in place of the bytes that it came in. A signature stays valid.

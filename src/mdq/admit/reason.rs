@@ -21,6 +21,8 @@ pub enum Reason {
     Unsignable(&'static str),
     Expired(Timestamp),
     OutOfScope,
+    /// `strip` has taken all its roles.
+    Roleless,
     /// It matches none of these rules of `select`.
     Unselected(Arc<str>),
     /// It matches this rule of `exclude`.
@@ -32,7 +34,7 @@ impl Reason {
     pub fn is_by_choice(&self) -> bool {
         matches!(
             self,
-            Self::OutOfScope | Self::Unselected(_) | Self::Excluded(_)
+            Self::OutOfScope | Self::Roleless | Self::Unselected(_) | Self::Excluded(_)
         )
     }
 
@@ -53,6 +55,7 @@ impl fmt::Display for Reason {
             Self::Unsignable(obstacle) => write!(f, "it cannot be signed: {obstacle}"),
             Self::Expired(expiry) => write!(f, "it expired at {expiry}"),
             Self::OutOfScope => f.write_str("the upstream's scope does not cover it"),
+            Self::Roleless => f.write_str("strip leaves it no role"),
             Self::Unselected(rules) => write!(f, "it does not match {rules}"),
             Self::Excluded(rule) => write!(f, "it matches {rule}"),
         }

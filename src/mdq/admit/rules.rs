@@ -6,7 +6,8 @@ use bytes::Bytes;
 use http::HeaderValue;
 
 use super::{
-    Guards, Matches, Member, Outline, Reason, Scope, Selection, outline::SignedBy, step_back,
+    Entity, Guards, Matches, Member, Outline, Reason, Scope, Selection, edit::Edits,
+    outline::SignedBy, step_back,
 };
 use crate::{
     cache::{Bounds, Cache, Checked, Document, Fetch, Origin, Payload, Subject},
@@ -44,6 +45,7 @@ pub struct Rules {
     pub scope: Scope,
     pub selection: Selection,
     pub guards: Guards,
+    edits: Edits,
     schema: SchemaCheck,
     max_validity: Option<Duration>,
     /// Covers all of these rules.
@@ -52,6 +54,16 @@ pub struct Rules {
     apart_from_keys: Digest,
     mount_signs: bool,
     limits: Limits,
+}
+
+/// What the way in which a mount publishes means for admission.
+#[derive(Clone, Copy)]
+pub struct MountRules {
+    pub signs: bool,
+    /// Whether any of its documents gets a `PublicationInfo`.
+    pub names_publisher: bool,
+    /// Covers all its settings that show in what it writes.
+    pub digest: Digest,
 }
 
 /// What a document must hold, going by how it was asked for.
@@ -69,8 +81,7 @@ enum Expected {
 impl Rules {
     pub fn new(
         config: &MdqUpstream,
-        mount_signs: bool,
-        publisher: Digest,
+        mount: MountRules,
         limits: &Limits,
     ) -> Result<Self, ConfigError> {
         let certificates = &config.certificate.0;
@@ -80,7 +91,8 @@ impl Rules {
         };
         let selection = Selection::new(&config.select.0, &config.exclude.0);
         let guards = Guards::of(config);
-        let schema = config.schema.unwrap_or(if mount_signs {
+        let edits = Edits::new(config, mount.names_publisher);
+        let schema = config.schema.unwrap_or(if mount.signs {
             SchemaCheck::Warn
         } else {
             SchemaCheck::Ignore
@@ -88,11 +100,11 @@ impl Rules {
         let max_validity = config.max_validity.clone().map(Duration::from);
         // A document keeps its published entities, so mounts that publish differently cannot share one.
         let apart_from_keys = Fingerprint::new("rules")
-            .with(publisher)
+            .with(mount.digest)
             .with_number(config.allow_sha1.into())
             .with_all(&config.scope.0)
             .with_all(selection.texts())
-            .with(format!("{guards:?} {schema:?} {max_validity:?}"))
+            .with(format!("{guards:?} {edits:?} {schema:?} {max_validity:?}"))
             .finish();
         let fingerprint = Fingerprint::new("checks")
             .with(apart_from_keys)
@@ -102,11 +114,12 @@ impl Rules {
             scope: Scope::new(&config.scope.0),
             selection,
             guards,
+            edits,
             schema,
             max_validity,
             fingerprint,
             apart_from_keys,
-            mount_signs,
+            mount_signs: mount.signs,
             limits: *limits,
         })
     }
@@ -222,7 +235,26 @@ impl Rules {
         outline.verified_by = signed_by.transpose()?;
         expected.check(&outline)?;
         let mut matches = Matches::new();
-        outline.leave_out(|member| self.objection(member, &mut matches));
+        let mut unwanted: Vec<_> = outline
+            .members()
+            .map(|member| self.objection(member, &mut matches))
+            .collect();
+        if let Some(edited) = self.edits.apply(&outline).map_err(Failure::invalid)? {
+            for (reason, changes) in unwanted.iter_mut().zip(&edited.changes) {
+                if changes.has_lost_all_roles {
+                    reason.get_or_insert(Reason::Roleless);
+                }
+            }
+            outline = outline.with_edits(edited, self.limits.nesting, self.schema)?;
+        }
+        // An entity that the operator does not want is not reported as faulty.
+        let mut unwanted = unwanted.into_iter();
+        outline.leave_out(|member| {
+            unwanted
+                .next()
+                .flatten()
+                .or_else(|| self.fault(member.entity))
+        });
         outline.matched_rules = matches;
         outline.admitted_under = self.apart_from_keys;
         // A scope must not turn a list into an answer that names the wrong entity.
@@ -268,20 +300,24 @@ impl Rules {
         }
     }
 
-    /// An entity that the operator does not want is not reported as faulty.
+    /// Goes by the entity as it was published.
     fn objection(&self, member: Member<'_>, matches: &mut Matches) -> Option<Reason> {
         let entity = member.entity;
         if !self.scope.covers(entity.id.as_bytes()) {
             return Some(Reason::OutOfScope);
         }
+        self.selection.objection(member, matches)
+    }
+
+    /// Goes by the entity as it is edited.
+    fn fault(&self, entity: &Entity) -> Option<Reason> {
         let obstacle = entity.unsignable.filter(|_| self.mount_signs);
         let mistake = entity
             .invalid
             .clone()
             .filter(|_| self.schema == SchemaCheck::Enforce);
-        self.selection
-            .objection(member, matches)
-            .or(entity.malformed.clone().map(Reason::Malformed))
+        let flaw = entity.malformed.clone();
+        flaw.map(Reason::Malformed)
             .or(obstacle.map(Reason::Unsignable))
             .or(mistake.map(Reason::Invalid))
     }

@@ -235,6 +235,7 @@ impl<'a> Scanner<'a> {
             malformed: group.malformed.map(Flaw::from),
             invalid: group.invalid,
             unsignable: group.unsignable,
+            edits: Box::default(),
             roles: 0,
             tag: element.tag,
             end: element.tag.end,

@@ -116,7 +116,9 @@ impl Rule {
         let keys = &self.keys;
         let registrar = labels.registrar.as_deref();
         self.may_match(entity)
-            && holds(&keys.registrar.0, |wanted| registrar == Some(wanted.trim()))
+            && holds(&keys.registrar.0, |wanted| {
+                registrar.is_some_and(|own| [own, "*"].contains(&wanted.trim()))
+            })
             && holds(&keys.category.0, |wanted| labels.has(CATEGORY, wanted))
             && holds(&keys.attribute.0, |wanted| {
                 let mut values = labels.values_of(&wanted.name);

@@ -24,6 +24,8 @@ pub struct Writer<'a> {
 pub struct Style<'a> {
     /// What is added to its start tag.
     pub attributes: &'a str,
+    /// An element that is added to its `Extensions`.
+    pub extension: &'a str,
     /// Whether to drop inherited declarations that could not be signed. An entity that is signable
     /// uses none of them.
     pub is_for_signing: bool,
@@ -94,7 +96,7 @@ impl Writer<'_> {
     fn inherit(&self, edits: &mut Vec<Edit>) -> Vec<u8> {
         let inherited = &self.entity.inherited;
         let own = self.entity.extensions.as_ref();
-        let mut extensions = Vec::new();
+        let mut extensions = Vec::from(self.style.extension);
         if let Some(registration) = &inherited.registration
             && !own.is_some_and(|own| own.has_registration)
         {

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use super::{Choice, Merge};
 use crate::{
     cache::{Memo, Memoized, Subject},
-    config::MdqCollection,
+    config::{MdqCollection, Publish},
     mdq::{
         admit::{Matches, Member, Selection, sha1},
         publish::{Aggregate, Publisher},
@@ -16,7 +16,8 @@ use crate::{
 
 /// A selection from a mount's merge. It is made when it is first asked for, and once per change.
 pub struct Collection {
-    name: String,
+    pub name: String,
+    pub publish: Publish,
     /// What its name comes to in a request, whether its slashes are encoded or not.
     pub hash: Subject,
     selection: Selection,
@@ -32,9 +33,11 @@ pub struct Selected {
 }
 
 impl Collection {
-    pub fn new(config: &MdqCollection) -> Self {
+    /// `publish` is that of the mount.
+    pub fn new(config: &MdqCollection, publish: &Publish) -> Self {
         Self {
             name: config.name.clone(),
+            publish: config.publish.over(publish),
             hash: sha1(config.name.as_bytes()),
             selection: Selection::new(&config.select.0, &config.exclude.0),
             selected: Memo::default(),

@@ -35,7 +35,9 @@ impl Standing {
         match reason {
             Reason::Malformed(_) | Reason::Invalid(_) | Reason::Unsignable(_) => Self::Faulty,
             Reason::Expired(_) => Self::Expired,
-            Reason::OutOfScope | Reason::Unselected(_) | Reason::Excluded(_) => Self::Excludes,
+            Reason::OutOfScope | Reason::Roleless | Reason::Unselected(_) | Reason::Excluded(_) => {
+                Self::Excludes
+            }
         }
     }
 

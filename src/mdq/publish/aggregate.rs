@@ -178,6 +178,7 @@ impl Aggregate {
     fn style<'a>(&self, placed: &Placed, attributes: &'a str) -> Style<'a> {
         Style {
             attributes,
+            extension: "",
             is_for_signing: self.is_for_signing,
             new_ids: placed.needs_new_ids.then_some(self.salt),
         }

@@ -46,25 +46,25 @@ impl Publisher {
         position: usize,
         validated: Timestamp,
     ) -> Result<Publication<'a>, Failure> {
-        let not_after = self.not_after(validated)?;
+        let day = self.day(validated, &self.for_entities);
         let entity = document.parsed.member(position).ok_or(Aborted)?.entity;
         prefetch::note(entity);
         let published = match entity.published.load_full() {
-            Some(published) if published.not_after == not_after => published,
+            Some(published) if published.day == day => published,
             _ => {
-                let published =
-                    Arc::new(Box::pin(self.write(document, position, not_after)).await?);
+                let writing = self.of_latest_day(day, |day| self.write(document, position, day));
+                let published = Arc::new(Box::pin(writing).await?);
                 entity.published.store(Some(Arc::clone(&published)));
                 Owner::note_growth(&**document);
                 published
             }
         };
         Ok(Publication {
+            not_after: self.not_after(published.day)?,
             output: Output::Entity(SharedEntity {
                 document,
                 published,
             }),
-            not_after,
         })
     }
 
@@ -72,10 +72,15 @@ impl Publisher {
         &self,
         document: &Arc<Metadata>,
         position: usize,
-        not_after: Timestamp,
+        day: Option<Timestamp>,
     ) -> Result<Published, Failure> {
         let member = document.parsed.member(position).ok_or(Aborted)?;
-        let root = self.root(member.digest(), member.entity.bounds, not_after);
+        let root = self.root(
+            member.digest(),
+            member.entity.bounds,
+            &self.for_entities,
+            day,
+        )?;
         let seal = match &self.signer {
             Some(signer) => Some(self.seal_entity(signer, &root, document, position).await?),
             None => None,
@@ -94,7 +99,7 @@ impl Publisher {
             .as_ref()
             .map_or(&no_certificate, |own| &own.certificate);
         Ok(Published {
-            not_after,
+            day,
             representation: whole.sharing(&member.text(), certificate),
         })
     }
@@ -129,6 +134,7 @@ impl Publisher {
 fn write_unsigned(member: Member<'_>, root: &Root, out: &mut Vec<u8>) -> usize {
     let style = Style {
         attributes: &root.attributes(),
+        extension: &root.labels.publication_info,
         is_for_signing: root.signer.is_some(),
         new_ids: None,
     };

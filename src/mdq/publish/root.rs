@@ -6,7 +6,9 @@ use super::signature::{Seal, Signer};
 use crate::{
     cache::Bounds,
     clock::Timestamp,
+    config::Publish,
     digest::{Digest, Fingerprint},
+    mdq::xml::{REGISTRATION, escape},
 };
 
 pub const DECLARATION: &[u8] = b"<?xml version=\"1.0\" encoding=\"UTF-8\"?>\n";
@@ -18,19 +20,57 @@ pub struct Root {
     pub digest: Digest,
     pub bounds: Bounds,
     pub signer: Option<Arc<Signer>>,
+    pub labels: Labels,
+}
+
+/// What `publish` adds to a document, in canonical form. Each is empty if it is not set.
+#[derive(Clone, Default)]
+pub struct Labels {
+    /// The attribute `Name`, with a space before it.
+    pub name: String,
+    pub publication_info: String,
+}
+
+impl Labels {
+    /// A document counts as created at the start of its `day`, which all replicas agree on.
+    pub fn new(publish: &Publish, day: Option<Timestamp>) -> Self {
+        let name = publish
+            .name
+            .iter()
+            .map(|name| format!(" Name=\"{}\"", escape(&name.0)));
+        let info = publish.publisher.iter().zip(day).map(|(publisher, day)| {
+            format!(
+                "<mdrpi:PublicationInfo xmlns:mdrpi=\"{REGISTRATION}\" creationInstant=\"{day}\" \
+ publisher=\"{}\"></mdrpi:PublicationInfo>",
+                escape(&publisher.0)
+            )
+        });
+        Self {
+            name: name.collect(),
+            publication_info: info.collect(),
+        }
+    }
 }
 
 impl Root {
-    pub fn new(content: Digest, bounds: Bounds, signer: Option<Arc<Signer>>) -> Self {
+    pub fn new(
+        content: Digest,
+        bounds: Bounds,
+        labels: Labels,
+        signer: Option<Arc<Signer>>,
+    ) -> Self {
         let digest = Fingerprint::new("root")
             .with(content)
             .with(bounds_attributes(bounds))
+            .with(&labels.name)
+            .with(&labels.publication_info)
             .with_all(signer.iter().map(|signer| signer.digest))
             .finish();
         Self {
             digest,
             bounds,
             signer,
+            labels,
         }
     }
 
@@ -41,10 +81,10 @@ impl Root {
 
     /// In canonical form and order, each with a space before it.
     pub fn attributes(&self) -> String {
-        let bounds = bounds_attributes(self.bounds);
+        let others = self.labels.name.clone() + &bounds_attributes(self.bounds);
         match self.signer {
-            Some(_) => format!(" ID=\"{}\"{bounds}", self.id()),
-            None => bounds,
+            Some(_) => format!(" ID=\"{}\"{others}", self.id()),
+            None => others,
         }
     }
 

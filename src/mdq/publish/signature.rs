@@ -8,7 +8,7 @@ use bytes::Bytes;
 
 use crate::{
     cache::Weigh,
-    config::{ConfigError, KeyPair},
+    config::{ConfigError, Signing},
     digest::Digest,
     mdq::xml::{EXCLUSIVE, SIGNATURE},
     signing::{Curve, PublicHalf, SigningKey},
@@ -17,7 +17,7 @@ use crate::{
 
 /// A mount's signing key, with its certificate.
 pub struct Signer {
-    key: SigningKey,
+    pub key: SigningKey,
     /// The last part of the signature method's URI.
     method: &'static str,
     /// In base64. The signed entities in memory share it.
@@ -35,16 +35,12 @@ impl Weigh for Seal {
 }
 
 impl Signer {
-    pub fn new(pair: &KeyPair) -> Result<Self, ConfigError> {
-        let key = SigningKey::from_der(pair.key.secret_der());
-        let Some((method, key)) = key.as_ref().and_then(method_of).zip(key) else {
-            let problem = "expected an RSA or ECDSA key to sign metadata with";
-            return Err(ConfigError::new(pair.key_path.display(), problem));
-        };
-        let certificate = match pair.chain.all.first() {
-            Some(der) => BASE64_STANDARD.encode(der),
-            None => String::new(),
-        };
+    pub fn new(config: &Signing) -> Result<Self, ConfigError> {
+        let der = config.chain.all.first().map(|der| &der[..]);
+        let key = SigningKey::open(&config.key, config.pin.as_ref(), der)?;
+        let problem = "expected an RSA or ECDSA key to sign metadata with";
+        let method = method_of(&key).ok_or_else(|| ConfigError::new(&config.key, problem))?;
+        let certificate = BASE64_STANDARD.encode(der.unwrap_or_default());
         Ok(Self {
             key,
             method,

@@ -13,6 +13,7 @@ use super::{
 use crate::{
     cache::Keep,
     clock::Timestamp,
+    config::Publish,
     digest::{Digest, Fingerprint},
     mdq::{
         choose::Merge,
@@ -50,29 +51,50 @@ impl Publisher {
         &self,
         aggregate: &Arc<Aggregate>,
         merge: &Arc<Merge>,
+        publish: &Publish,
     ) -> Result<Publication<'static>, Failure> {
         let times = aggregate.layers.iter().map(|layer| merge.validated(*layer));
-        let not_after = self.not_after(times.fold(self.clock.now(), Timestamp::min))?;
-        let root = self.root(aggregate.digest, aggregate.bounds, not_after);
+        let day = self.day(times.fold(self.clock.now(), Timestamp::min), publish);
         let members = Members {
             aggregate: Arc::clone(aggregate),
             merge: Arc::clone(merge),
         };
+        self.of_latest_day(day, |day| self.stream(members.clone(), publish, day))
+            .await
+    }
+
+    async fn stream(
+        &self,
+        members: Members,
+        publish: &Publish,
+        day: Option<Timestamp>,
+    ) -> Result<Publication<'static>, Failure> {
+        let root = self.root(
+            members.aggregate.digest,
+            members.aggregate.bounds,
+            publish,
+            day,
+        )?;
         let seal = match &self.signer {
             Some(signer) => Some(self.seal_aggregate(signer, &root, &members).await?),
             None => None,
         };
         let signature = root.signature(seal.as_deref());
         let stream = Stream {
-            head: [DECLARATION, start_tag(&root).as_bytes(), &signature]
-                .concat()
-                .into(),
+            head: [
+                DECLARATION,
+                start_tag(&root).as_bytes(),
+                &signature,
+                extensions(&root).as_bytes(),
+            ]
+            .concat()
+            .into(),
             digest: root.document_digest(seal.as_deref()),
             members,
         };
         Ok(Publication {
             output: Output::Aggregate(Box::new(stream)),
-            not_after,
+            not_after: self.not_after(day)?,
         })
     }
 
@@ -88,7 +110,9 @@ impl Publisher {
             let signer = Arc::clone(signer);
             let root = root.clone();
             let members = members.clone();
+            let is_possible = self.require_key();
             async move {
+                is_possible?;
                 let sign =
                     move || signer.seal(&root.id(), members.canonical_digest(&root)?.as_ref());
                 Ok((work::bulk(sign).await??, keep))
@@ -110,10 +134,18 @@ fn start_tag(root: &Root) -> String {
     )
 }
 
+fn extensions(root: &Root) -> String {
+    match root.labels.publication_info.as_str() {
+        "" => String::new(),
+        info => format!("<md:Extensions>{info}</md:Extensions>"),
+    }
+}
+
 impl Members {
     fn canonical_digest(&self, root: &Root) -> Result<aws_lc_rs::digest::Digest, Failure> {
         let mut digest = Context::new(&SHA256);
         digest.update(start_tag(root).as_bytes());
+        digest.update(extensions(root).as_bytes());
         let mut text = Vec::new();
         for index in 0..self.aggregate.len() {
             text.clear();

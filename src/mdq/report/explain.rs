@@ -75,6 +75,9 @@ async fn inspect_presence(provider: &Provider, wanted: &Wanted<'_>) -> Result<In
                     .reason
                     .get_or_insert(format!("the last good copy stands in: {failure}"));
             }
+            if let edits @ [_, ..] = &found.member()?.entity.edits[..] {
+                add_reason(&mut inspection, format!("edited: {}", edits.join(", ")));
+            }
             if let Some(mistake) = &found.member()?.entity.invalid {
                 add_reason(
                     &mut inspection,

@@ -10,6 +10,7 @@ use crate::{
         source::{Kind, Provider},
     },
     report::{Concern, Expiry, Perishable, Survey, Trouble},
+    signing::SigningKey,
 };
 
 impl Mdq {
@@ -19,6 +20,9 @@ impl Mdq {
             survey.concerns.extend(of_collection(collection));
         }
         survey.concerns.extend(self.missing_aggregate());
+        survey
+            .concerns
+            .extend(self.publisher.key().and_then(SigningKey::concern));
         if let Some(discovery) = &self.discovery {
             survey.concerns.extend(discovery.concern());
         }

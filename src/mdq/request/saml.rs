@@ -72,7 +72,10 @@ impl Mdq {
                 let validated = merge.validated(pick.layer);
                 self.publisher.entity(document, position, validated).await?
             }
-            Offered::Many(aggregate) => self.publisher.aggregate(aggregate, &merge).await?,
+            Offered::Many(aggregate) => {
+                let publish = &self.publisher.publish;
+                self.publisher.aggregate(aggregate, &merge, publish).await?
+            }
         };
         self.send(call, publication, merge.validity()).await
     }
@@ -91,7 +94,10 @@ impl Mdq {
             .aggregate
             .clone()?;
         let aggregate = aggregate.ok_or_else(|| nothing_here(&merge))?;
-        let publication = self.publisher.aggregate(&aggregate, &merge).await?;
+        let publication = self
+            .publisher
+            .aggregate(&aggregate, &merge, &collection.publish)
+            .await?;
         self.send(call, publication, merge.validity()).await
     }
 

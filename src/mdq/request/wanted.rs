@@ -30,7 +30,7 @@ pub enum Wanted<'a> {
 impl<'a> Wanted<'a> {
     pub fn parse(path: &'a str) -> Result<Self, Problem> {
         let path = path.trim_start_matches('/');
-        if matches!(path, "entities" | "entities/") {
+        if matches!(path, "entities" | "entities/" | "entities.xml") {
             return Ok(Self::All);
         }
         let Some(identifier) = path.strip_prefix("entities/") else {
@@ -46,7 +46,9 @@ impl<'a> Wanted<'a> {
     }
 
     pub fn identified(identifier: Segment<'a>) -> Self {
-        if let Some(hash) = transformed(identifier.bytes()) {
+        // pyFF's clients may ask for it by a file's name.
+        let bytes = identifier.bytes();
+        if let Some(hash) = transformed(bytes.strip_suffix(b".xml").unwrap_or(bytes)) {
             return Self::Hash(hash);
         }
         let hash = sha1(identifier.bytes());

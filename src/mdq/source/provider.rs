@@ -51,8 +51,7 @@ impl Provider {
     ) -> Result<Self, ConfigError> {
         let rules = Arc::new(Rules::new(
             config,
-            publisher.signs(),
-            publisher.digest,
+            publisher.rules(),
             &cache.network.limits,
         )?);
         let settings = config.over(defaults);
@@ -193,6 +192,28 @@ impl Provider {
             Kind::Responder(_) => {}
             Kind::Aggregate(feed) => feed.keep_fresh("aggregate").await,
             Kind::Folder(folder) => folder.keep_fresh().await,
+        }
+    }
+
+    /// Asks for all its entities, even if there is a fresh copy. Returns what fails.
+    pub async fn load_anew(&self) -> Vec<Failure> {
+        let resident = match &self.kind {
+            Kind::Responder(responder) => &responder.all,
+            Kind::Aggregate(feed) => &feed.resident,
+            Kind::Folder(folder) => {
+                folder.keep_fresh().await;
+                return folder.failures();
+            }
+        };
+        resident.recall().await;
+        Vec::from_iter(resident.refresh().await.err())
+    }
+
+    pub fn is_local(&self) -> bool {
+        match &self.kind {
+            Kind::Responder(_) => false,
+            Kind::Aggregate(feed) => feed.is_local(),
+            Kind::Folder(_) => true,
         }
     }
 

@@ -18,8 +18,8 @@ pub use self::{
     canonical::{EXCLUSIVE, canonicalise_child},
     encoding::{decode, is_read_alike},
     reader::{Declaration, Element, Flaw, Node, Reader, StartTag},
-    syntax::{split_name, trim},
+    syntax::{escape, split_name, trim},
     tree::{Content, Tree},
     verify::{Pinned, Verification, Verifier},
-    vocabulary::{ENTITY_ATTRIBUTES, METADATA, SIGNATURE, Vocabulary},
+    vocabulary::{ASSERTION, ENTITY_ATTRIBUTES, METADATA, REGISTRATION, SIGNATURE, Vocabulary},
 };

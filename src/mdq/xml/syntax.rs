@@ -83,6 +83,13 @@ pub fn resolve(name: &str) -> Option<char> {
     }
 }
 
+/// One line of text as it is written in an element, or canonically between double quotes.
+pub fn escape(line: &str) -> String {
+    line.replace('&', "&amp;")
+        .replace('<', "&lt;")
+        .replace('"', "&quot;")
+}
+
 /// With each line end as one line feed (section 2.11).
 pub fn with_line_feeds(text: &str) -> Cow<'_, str> {
     if !text.contains('\r') {

@@ -2,6 +2,8 @@
 
 pub const METADATA: &str = "urn:oasis:names:tc:SAML:2.0:metadata";
 pub const ENTITY_ATTRIBUTES: &str = "urn:oasis:names:tc:SAML:metadata:attribute";
+pub const ASSERTION: &str = "urn:oasis:names:tc:SAML:2.0:assertion";
+pub const REGISTRATION: &str = "urn:oasis:names:tc:SAML:metadata:rpi";
 pub const SIGNATURE: &str = "http://www.w3.org/2000/09/xmldsig#";
 pub const XML: &str = "http://www.w3.org/XML/1998/namespace";
 pub const XMLNS: &str = "http://www.w3.org/2000/xmlns/";
@@ -28,8 +30,8 @@ impl Vocabulary {
             METADATA => Self::Metadata,
             ENTITY_ATTRIBUTES => Self::EntityAttributes,
             SIGNATURE => Self::Signature,
-            "urn:oasis:names:tc:SAML:2.0:assertion" => Self::Assertion,
-            "urn:oasis:names:tc:SAML:metadata:rpi" => Self::Registration,
+            ASSERTION => Self::Assertion,
+            REGISTRATION => Self::Registration,
             "urn:oasis:names:tc:SAML:metadata:ui" => Self::Ui,
             "urn:oasis:names:tc:SAML:profiles:SSO:idp-discovery-protocol" => Self::Discovery,
             "urn:mace:shibboleth:metadata:1.0" => Self::Shibboleth,

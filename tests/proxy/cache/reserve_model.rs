@@ -156,7 +156,6 @@ async fn run(seed: u64, count: usize, store: Store<'_>) {
     }
     let case = format!("seed {seed}, {count} entities, {steps:?}");
     assert_eq!(is_whole, world.has_room(), "{case}");
-    let held = proxy.status().await["mounts"][0]["reserves"][0]["held"].clone();
     assert!(is_whole || !proxy.is_well().await, "{case}");
 
     world.upstream.break_down();
@@ -164,12 +163,23 @@ async fn run(seed: u64, count: usize, store: Store<'_>) {
         proxy = world.restart(proxy).await;
     }
     proxy.advance(3600);
-    let mut served = 0;
-    for id in &world.ids {
-        served += u64::from(proxy.entity(id).await.status == 200);
+    let served = async || {
+        let mut count = 0;
+        for id in &world.ids {
+            count += u64::from(proxy.entity(id).await.status == 200);
+        }
+        count
+    };
+    if is_whole {
+        return assert_eq!(served().await, count as u64, "{case}");
     }
-    let held = held.as_u64().unwrap();
-    assert!(served >= held, "{served} of {held} served: {case}");
+    // A store that is short evicts all the time, and the status follows with the next audit.
+    proxy
+        .hurry_until(async || {
+            let held = proxy.status().await["mounts"][0]["reserves"][0]["held"].as_u64();
+            served().await >= held.unwrap()
+        })
+        .await;
 }
 
 #[tokio::test]

@@ -40,7 +40,7 @@ impl Folder {
     }
 
     /// Adds listeners on free ports, and keeps a busy machine from passing for a slow upstream.
-    fn configure(&self, toml: &str) -> PathBuf {
+    pub fn configure(&self, toml: &str) -> PathBuf {
         self.write(
             "metagate.toml",
             format!("listen = '127.0.0.1:0'\nadmin.listen = '127.0.0.1:0'\nupstream.slow_wait = '1m'\n{toml}"),
@@ -310,4 +310,15 @@ fn address_in(line: &str) -> SocketAddr {
     let after_host = line.split(':').nth(2).unwrap();
     let port = after_host.split('/').next().unwrap();
     SocketAddr::from(([127, 0, 0, 1], port.parse().unwrap()))
+}
+
+/// Whether it succeeded, and all that it printed.
+pub async fn run(mut command: Command) -> (bool, String) {
+    let output = tokio::task::spawn_blocking(move || command.output().unwrap())
+        .await
+        .unwrap();
+    (
+        output.status.success(),
+        String::from_utf8([output.stdout, output.stderr].concat()).unwrap(),
+    )
 }

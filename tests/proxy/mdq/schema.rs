@@ -7,7 +7,7 @@ use fastrand::Rng;
 use crate::harness::{saml::*, *};
 
 /// An entity with nearly every element that the schemas have. Each tag or leaf has a line.
-const COMPLETE: &str = include_str!("complete_entity.xml");
+pub const COMPLETE: &str = include_str!("complete_entity.xml");
 
 fn without_index() -> String {
     valid_entity(B).replace(" index='0'", "")

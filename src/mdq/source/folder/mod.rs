@@ -160,6 +160,15 @@ impl Folder {
         self.own_failure().or_else(of_file)
     }
 
+    /// Why it, and each of its files, is not served as it is now.
+    pub fn failures(&self) -> Vec<Failure> {
+        let of_files = self
+            .feeds()
+            .into_iter()
+            .filter_map(|feed| feed.resident.last_failure());
+        self.own_failure().into_iter().chain(of_files).collect()
+    }
+
     /// Why the folder as a whole is not served as it is now.
     fn own_failure(&self) -> Option<Failure> {
         let of_scan = self.failure.lock().clone();

@@ -158,6 +158,11 @@ impl<'a> Reader<'a> {
             .is_some_and(|before| before.ends_with(ending))
     }
 
+    /// Where the latest node lies. An empty element's end lies where its start does.
+    pub fn latest(&self) -> Range<usize> {
+        self.latest.clone()
+    }
+
     /// How many elements are open.
     pub fn depth(&self) -> usize {
         self.open.len()
