@@ -83,6 +83,20 @@ def _node_client_millis(federation: Federation) -> float:
     return float(statistics.median(result["millis"]))
 
 
+def _cost_of_strangers(server: Server, federation: Federation) -> tuple[int, float]:
+    """The requests that the origins get for 10,000 unknown subjects, and the most that the defaults allow."""
+    client, prefix = Client(server.port), federation.resolves().prefix
+
+    def requests() -> int:
+        return int(Client(int(federation.anchor.rpartition(":")[2])).get("/requests")[1])
+
+    before, started = requests(), time.monotonic()
+    for number in range(LEAVES):
+        require(client.get(f"{prefix}-unknown{number}")[0] == 404, "an unknown subject")
+    seconds = time.monotonic() - started
+    return requests() - before, 30 * (1 + seconds / 60) + (1 + INTERMEDIATES) * (1 + seconds // 10)
+
+
 def _walk_again(server: servers.Metagate) -> tuple[int, bytes]:
     """The purge leaves nothing to reuse, and the reload skips the pause that follows a walk."""
     Client(server.admin).get("/purge", JSON, json.dumps({"mount": "/federation/"}))
@@ -111,6 +125,7 @@ def resolver(results: Results, origin: Server, files: Path) -> None:
             check_bodies(server, PLAIN)
             works = {"resolve": federation.resolves(), "mdq": PLAIN}
             rounds = quiet_rounds(lambda: {name: drive(server, work, 1) for name, work in works.items()})
+            strangers, allowed = _cost_of_strangers(server, federation)
         repeats, hits = (median(samples[name] for samples in rounds).per_second for name in works)
         theirs = _node_client_millis(federation)
         results.figure(f"{what}: walked in", f"{walked:.1f} s", ("30 s", walked < 30))
@@ -124,5 +139,10 @@ def resolver(results: Results, origin: Server, files: Path) -> None:
             f"{what}: repeated resolves",
             f"{repeats:,.0f}/s (MDQ hits: {hits:,.0f}/s)",
             ("within 20% of hits", repeats > 0.8 * hits),
+        )
+        results.figure(
+            f"{what}: requests to the origins for 10,000 unknown subjects",
+            f"{strangers} (the budget and the lists allow {allowed:.0f})",
+            ("no more", strangers <= allowed),
         )
         hits_during(results, "federation walks", toml, _walk_again)

@@ -12,7 +12,7 @@ use super::{
     mounts::mount_table,
     sections::count,
     upstream::upstream_table,
-    values::{HttpUrl, OneOrMany, Timeout, require, validated},
+    values::{HttpUrl, Line, OneOrMany, Timeout, require, validated},
 };
 
 mount_table!(FederationMount at "/federation/" {
@@ -45,7 +45,13 @@ pub struct ResolverSettings {
     pub key: PrivateKey,
     /// It is published, and signs nothing yet.
     pub next_key: Option<PrivateKey>,
-    /// For those of the two that are in a token.
+    /// In place of each key's thumbprint.
+    pub kid: Option<Line>,
+    pub next_kid: Option<Line>,
+    /// Its superiors, if it is a member of a federation.
+    #[serde(default)]
+    pub authority_hints: OneOrMany<EntityId>,
+    /// For those of the two keys that are in a token.
     pub pin: Option<Secret>,
     #[serde(default = "ResolverSettings::max_depth")]
     pub max_depth: NonZeroUsize,
@@ -62,6 +68,9 @@ impl ResolverSettings {
             entity_id,
             key,
             next_key: None,
+            kid: None,
+            next_kid: None,
+            authority_hints: OneOrMany::default(),
             pin: None,
             max_depth: Self::max_depth(),
             max_entities: Self::max_entities(),

@@ -47,7 +47,7 @@ pub(crate) use self::{
     signing::{PrivateKey, Signing, TokenUri},
     snapshot::Change,
     upstream::{AuthScheme, Lifetimes, UpstreamSettings},
-    values::{Address, EntityId, Network, Rate},
+    values::{Address, EntityId, Line, Network, Rate},
 };
 use self::{
     sections::{Admin, RateLimit},

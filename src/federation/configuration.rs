@@ -53,7 +53,7 @@ impl Owner {
         })
     }
 
-    fn check(
+    pub fn check(
         &self,
         payload: &Payload,
         now: Timestamp,

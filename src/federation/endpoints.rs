@@ -35,6 +35,10 @@ pub enum Kind {
     Fetch,
     Resolve,
     TrustMarkStatus,
+    /// `jwks_uri`.
+    Keys,
+    /// `signed_jwks_uri`.
+    SignedKeys,
     Other,
 }
 
@@ -45,18 +49,23 @@ pub struct Address<'a> {
     pub target: &'a Uri,
 }
 
+impl Endpoint {
+    /// None if `value` is no URL, or is http while its entity is https.
+    pub fn read(kind: Kind, value: &Value, entity_id: &str, reach: Reach) -> Option<Self> {
+        let url = http_url(value.as_str()?).ok()?;
+        let is_safe = url.scheme() == "https" || entity_id.starts_with("http:");
+        is_safe.then_some(Self { kind, url, reach })
+    }
+}
+
 impl Endpoints {
-    /// Reads them from the claims of a configuration. One is skipped if it is no URL, or is http
-    /// while its entity is https.
+    /// Reads them from the claims of a configuration.
     pub fn read(claims: &Value, entity_id: &str, reach: Reach) -> Self {
         let mut all = Vec::new();
         let metadata = claims.pointer("/metadata/federation_entity");
         for (name, value) in metadata.and_then(Value::as_object).into_iter().flatten() {
-            if let Some(kind) = Kind::named(name)
-                && let Some(url) = value.as_str().and_then(|text| http_url(text).ok())
-                && (url.scheme() == "https" || entity_id.starts_with("http:"))
-            {
-                all.push(Endpoint { kind, url, reach });
+            if let Some(kind) = Kind::named(name) {
+                all.extend(Endpoint::read(kind, value, entity_id, reach));
             }
         }
         Self {
@@ -69,10 +78,15 @@ impl Endpoints {
         self.all.iter().find(|endpoint| endpoint.kind == kind)
     }
 
+    pub fn has_list(&self) -> bool {
+        self.get(Kind::List)
+            .or(self.get(Kind::ExtendedList))
+            .is_some()
+    }
+
     /// Whether the entity can have no subordinates, since it can neither list nor vouch for any.
     pub fn is_leaf(&self) -> bool {
-        let of_superiors = [Kind::List, Kind::ExtendedList, Kind::Fetch];
-        of_superiors.iter().all(|kind| self.get(*kind).is_none())
+        !self.has_list() && self.get(Kind::Fetch).is_none()
     }
 
     /// Endpoints may share a path and differ in their query. The more specific wins.
@@ -134,7 +148,7 @@ impl<'a> Address<'a> {
     }
 
     /// Whether it is `url`, perhaps with further parameters.
-    fn is(self, url: &Url) -> bool {
+    pub fn is(self, url: &Url) -> bool {
         let asked = form_urlencoded::parse(self.query().as_bytes());
         url.path() == self.path()
             && self.is_at_host_of(url)

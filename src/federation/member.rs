@@ -83,6 +83,15 @@ impl Member {
         endpoints.is_none_or(|known| known.get(Kind::ExtendedList).is_some())
     }
 
+    /// As far as that is known without asking.
+    pub fn has_revoked(&self, subject: &str) -> bool {
+        let answer = self.everyone.peek();
+        let listing = answer.as_ref().and_then(Answer::value);
+        listing
+            .and_then(|own| own.index.find(subject))
+            .is_some_and(|row| row.is_revoked())
+    }
+
     /// Whether its listing cannot be kept, so that each use of it is a crawl.
     pub fn forces_crawls(&self) -> bool {
         self.everyone.is_uncacheable() || self.everyone.source().forces_crawls()

@@ -100,7 +100,10 @@ impl Federation {
 
         match (call.path.trim_matches('/'), &self.resolver) {
             ("resolve", Some(resolver)) => resolver.resolve(call).await,
-            ("collection", Some(resolver)) => resolver.collection(call).await,
+            ("collection", Some(resolver)) => {
+                let reply = resolver.collection(call).await;
+                Ok(call.open_to_browsers(reply?))
+            }
             (WELL_KNOWN, Some(resolver)) => resolver.configuration(call).await,
             ("list", _) => {
                 let members = Member::named_by_iss(&self.members, Parameters(call.query()))?;
@@ -133,6 +136,22 @@ impl Federation {
             .as_ref()
             .filter(|_| self.members.len() == 1);
         Ok(call.found(&statement, validity, last_modified).await)
+    }
+
+    /// Whether a request for `path` below the mount is for its own resolver, which an anchor may
+    /// advertise. Only an entity on another host than the resolver's keeps such a path on its own host.
+    pub fn keeps(&self, authority: &Authority, target: &Uri, path: &str) -> bool {
+        let is_own_path = matches!(path.trim_matches('/'), "resolve" | "collection");
+        let Some(resolver) = self.resolver.as_ref().filter(|_| is_own_path) else {
+            return false;
+        };
+        let address = Address { authority, target };
+        let is_upstreams_host = |member: &Member| address.is_at_host_of(member.entity.base.url());
+        let is_fronted = || {
+            self.members.iter().any(is_upstreams_host)
+                || resolver.role(address, Some(path)).is_some()
+        };
+        resolver.is_own_host(address) || !is_fronted()
     }
 
     /// None unless the request is, or may be, for the URL of an entity that the mount stands in for.

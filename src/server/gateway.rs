@@ -227,7 +227,7 @@ impl Gateway {
         }
     }
 
-    /// An entity's own URL, for which a mount stands in, comes before any mount's path.
+    /// An entity's own URL, for which a mount stands in, comes before any mount's path but a resolver's.
     fn route<'a>(&'a self, head: &'a Parts) -> Option<Route<'a>> {
         let authority = self.reads_host.then(|| reply::authority(head)).flatten();
         let authority = authority.as_ref();
@@ -235,6 +235,12 @@ impl Gateway {
             .mounts
             .iter()
             .find_map(|mount| Route::below(mount, authority, head));
+        if let Some((route, authority)) = mounted.as_ref().zip(authority)
+            && let Protocol::Federation(federation) = &route.mount.protocol
+            && federation.keeps(authority, &head.uri, route.path)
+        {
+            return mounted;
+        }
         let below_mount = mounted.as_ref().map(|route| route.path);
         self.mounts
             .iter()

@@ -68,3 +68,26 @@ class ThreeLevels(Resolving):
         self.assertEqual(chain["links"], [[middle, leaf], [anchor, middle], [anchor, anchor]])
         self.assertEqual(chain["metadata"], self.resolve(leaf)["metadata"])
         self.assertEqual(chain["metadata"]["openid_relying_party"]["grant_types"], ["authorization_code"])
+
+
+class AsTheAnchorsResolver(Case):
+    def test_pygrindvakt_resolves_a_newcomer_also_with_every_origin_stopped(self):
+        origins, middles, leaves = (Server(type(self), name) for name in ("anchor", "middles", "leaves"))
+        proxy = Metagate(type(self))
+        ports = [str(each.port) for each in (origins, middles, leaves)]
+        origins.start("node", NODE / "origins.mjs", *ports, "2", "4", f"{proxy.url}/federation/resolve")
+        proxy.serve(f"""
+            [[federation]]
+            resolver = {{ entity_id = "{origins.url}", key = "{origins.folder}/anchor.key", kid = "key" }}
+            upstream = [{{ entity_id = "{origins.url}", jwks = "{origins.folder}/anchor.jwks" }}]
+        """)
+        origins.get("/join")
+        client = [installed("pygrindvakt"), PEERS / "pygrindvakt_client.py", origins.url, f"{leaves.url}/leaf4"]
+
+        def name(*through):
+            metadata = json.loads(run(origins.folder, *client, *through).stdout)
+            return metadata["openid_relying_party"]["client_name"]
+
+        self.assertEqual(name(), "Service 4")
+        origins.stop()
+        self.assertEqual(name(proxy.address), "Service 4")

@@ -1,17 +1,24 @@
 //! A body that has passed its check, with what the check learned.
 
+use std::{sync::Arc, time::Duration};
+
 use bytes::Bytes;
 use http::{HeaderName, HeaderValue, header};
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
 use crate::{
-    cache::{Bounds, Stored, Value, Weigh, entry::value::ResizeHook},
+    cache::{
+        Answer, Bounds, Entry, Freshness, Stored, Validators, Value, Weigh,
+        entry::value::ResizeHook,
+    },
     clock::Timestamp,
     digest::Digest,
-    reply::{Owner, Representation},
-    upstream::{Reach, Response},
+    reply::{Owner, Representation, Storable},
+    upstream::{Failure, Reach, Response},
 };
+
+const ENCLOSED_LIFETIME: Duration = Duration::from_mins(5);
 
 /// A body as it arrived, which is also what a store keeps.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -183,5 +190,33 @@ impl<F: Weigh> Document<F> {
                 .and_then(|origin| origin.try_into().ok()),
             given_type: payload.content_type.into(),
         }
+    }
+}
+
+impl<F: Weigh> Answer<Document<F>> {
+    /// For a `body` that came within another document, and so is checked but not cached.
+    pub fn enclosed(
+        body: Bytes,
+        reach: Reach,
+        now: Timestamp,
+        check: impl FnOnce(&Payload) -> Result<Checked<F>, Failure>,
+    ) -> Result<Self, Failure> {
+        let payload = Payload {
+            reach,
+            ..Payload::from_file(body)
+        };
+        let checked = check(&payload)?;
+        let expiry = checked.bounds.expiry;
+        let freshness = Freshness {
+            born: now,
+            received: now,
+            fresh_until: expiry.min(now + ENCLOSED_LIFETIME),
+            if_error_until: expiry,
+            storable: Storable::Yes,
+            ..Freshness::NONE
+        };
+        let document = Arc::new(Document::new(payload, checked));
+        let entry = Entry::new(Some(document), freshness, Validators::default());
+        Ok(Self::as_it_is(Arc::new(entry), now))
     }
 }

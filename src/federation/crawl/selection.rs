@@ -56,6 +56,21 @@ impl Selection {
         })
     }
 
+    /// Everyone, as a walk asks an intermediate. The same entry answers at its own list endpoint.
+    pub fn plain() -> Self {
+        Self {
+            prefers_plain: true,
+            ..Self::default()
+        }
+    }
+
+    pub fn intermediates() -> Self {
+        Self {
+            filters: vec![("intermediate".into(), "true".into())],
+            ..Self::plain()
+        }
+    }
+
     pub fn is_everyone(&self) -> bool {
         *self == Self::default()
     }

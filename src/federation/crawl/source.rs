@@ -21,7 +21,7 @@ use super::{
 use crate::{
     cache::{
         Answer, Bounds, Entry, FormerKey, Freshness, Key, Namespace, Source, Stored, Subject,
-        Validators, Wait, Watcher,
+        Validators, Wait,
     },
     clock::Timestamp,
     federation::{
@@ -263,13 +263,11 @@ impl Source for Crawl {
 
     /// What leaves a filtered listing may well still exist.
     fn note_change(&self, old: Option<&Arc<Listing>>, new: Option<&Arc<Listing>>) {
-        let entity = &self.entity;
-        if entity.configured().is_some() && self.selection.is_everyone() {
-            let watcher = Watcher::new(
-                &entity.cache.changes,
-                entity.name().into(),
-                changes::compare,
-            );
+        let is_whole = match self.entity.configured() {
+            Some(_) => self.selection.is_everyone(),
+            None => self.selection == Selection::plain(),
+        };
+        if is_whole && let Some(watcher) = self.entity.watcher(changes::compare) {
             watcher.note_change(old, new);
         }
     }

@@ -3,6 +3,7 @@
 //! An [`Entity`] knows where it lives, how to send it a request, and its configuration. `statements`
 //! gets what it says about its subordinates, and `rollover` follows a change of its keys.
 
+mod location;
 mod rollover;
 mod statements;
 
@@ -13,18 +14,22 @@ use parking_lot::RwLock;
 use url::Url;
 
 use self::rollover::KeyRefreshes;
-pub use self::{rollover::has_bad_signature, statements::About};
+pub use self::{location::Location, rollover::has_bad_signature, statements::About};
 use super::{
     configuration::{Configuration, Owner},
     configured::Configured,
     endpoints::{Endpoint, Endpoints, Kind, WELL_KNOWN},
+    readable,
     statement::MEDIA_TYPE,
 };
 use crate::{
     base_url::BaseUrl,
-    cache::{Answer, Cache, Document, Fetch, Key, Namespace, Source, Subject, Wait},
+    cache::{
+        Answer, Cache, Document, Fetch, Key, Namespace, Source, Subject, Wait, Watcher, Weigh,
+    },
     config::{ConfigError, FederationUpstream, UpstreamSettings},
     digest::{Digest, Fingerprint},
+    report::Differences,
     upstream::{Failure, Hosts, Reach, Request, Target, Upstream},
 };
 
@@ -51,7 +56,13 @@ enum Introduction {
     /// It lives under the host of an upstream, and a client has asked for it there.
     Hosted,
     /// A verified superior has vouched for it, in a statement that may point as far as `reach`.
-    Discovered { hosts: Arc<Hosts>, reach: Reach },
+    Discovered {
+        /// The server of the upstream below which it lies.
+        anchor: Arc<Upstream>,
+        hosts: Arc<Hosts>,
+        reach: Reach,
+        location: Option<Arc<Location>>,
+    },
 }
 
 /// How current a document has to be.
@@ -61,6 +72,8 @@ pub enum Need {
     Current,
     /// Any copy will do that can still stand in for long enough.
     Reserve,
+    /// Confirmed just now. The caller must bound the rate.
+    Revalidated,
 }
 
 impl Entity {
@@ -116,25 +129,34 @@ impl Entity {
         &self,
         id: &str,
         reach: Reach,
+        location: Option<Arc<Location>>,
         hosts: &Arc<Hosts>,
     ) -> Result<Arc<Self>, Failure> {
         let base: Option<BaseUrl> = id.parse().ok();
         let Some(base) = base.filter(|base| base.is_https() || !self.base.is_https()) else {
             return Err(Failure::invalid("its subject is no entity identifier"));
         };
+        let mut name = Fingerprint::new("discovered").with(id);
+        if let Some(Location::At(url)) = location.as_deref() {
+            if base.is_https() && url.scheme() != "https" {
+                return Err(Failure::invalid("its ec_location is not https"));
+            }
+            // What one superior says must not replace the configuration in another's chain.
+            name = name.with(url.as_str());
+        }
         Ok(Arc::new(Self {
             id: id.into(),
             cache: Arc::clone(&self.cache),
             key_refreshes: self.key_refreshes.clone(),
             upstream: hosts.get(base.url(), reach),
             base,
-            namespace: self
-                .namespace
-                .variant(Fingerprint::new("discovered").with(id)),
+            namespace: self.namespace.variant(name),
             statements: RwLock::default(),
             introduction: Introduction::Discovered {
+                anchor: Arc::clone(&self.upstream),
                 hosts: Arc::clone(hosts),
                 reach,
+                location,
             },
         }))
     }
@@ -160,6 +182,27 @@ impl Entity {
         }
     }
 
+    /// None if its configuration is at the well-known URL.
+    pub fn location(&self) -> Option<&Arc<Location>> {
+        match &self.introduction {
+            Introduction::Discovered { location, .. } => location.as_ref(),
+            _ => None,
+        }
+    }
+
+    /// Notes changes in its documents under the name of its upstream. None if no superior vouches for it.
+    pub fn watcher<V: Weigh>(
+        &self,
+        compare: fn(Option<&V>, Option<&V>, &mut Differences),
+    ) -> Option<Arc<Watcher<V>>> {
+        let name = match &self.introduction {
+            Introduction::Configured(_) => self.name(),
+            Introduction::Discovered { anchor, .. } => anchor.name(),
+            Introduction::Hosted => return None,
+        };
+        Some(Watcher::new(&self.cache.changes, name.into(), compare))
+    }
+
     /// One of its documents, from the cache.
     pub async fn get<S: Source>(
         &self,
@@ -170,6 +213,7 @@ impl Entity {
         match need {
             Need::Current => self.cache.get(key, Wait::Fully, source).await,
             Need::Reserve => Box::pin(self.cache.reserve(key, source())).await,
+            Need::Revalidated => Box::pin(self.cache.refresh(key, source())).await,
         }
     }
 
@@ -178,15 +222,18 @@ impl Entity {
         &self,
         need: Need,
     ) -> Result<Answer<Document<Configuration>>, Failure> {
-        match self.configured() {
-            Some(configured) => configured.configuration.get().await,
-            None => {
-                self.get(&self.configuration_key(), need, || {
-                    self.fetch_configuration()
-                })
-                .await
-            }
+        if let Some(configured) = self.configured() {
+            return configured.configuration.get().await;
         }
+        if let Some(Location::Given(body)) = self.location().map(Arc::as_ref) {
+            let (now, nesting) = (self.cache.now(), self.cache.network.limits.nesting);
+            let check = |payload: &_| self.owner().check(payload, now, nesting);
+            return Answer::enclosed(body.clone(), self.reach(), now, check);
+        }
+        self.get(&self.configuration_key(), need, || {
+            self.fetch_configuration()
+        })
+        .await
     }
 
     fn configuration_key(&self) -> Key<Document<Configuration>> {
@@ -196,19 +243,29 @@ impl Entity {
     fn fetch_configuration(&self) -> Fetch<Configuration> {
         let endpoint = self.configuration_endpoint();
         let (upstream, request) = self.request(&endpoint, endpoint.url.clone(), MEDIA_TYPE);
-        let owner = match self.introduction {
+        let fetch = self.owner().fetch(&self.cache, &upstream, request);
+        match self.watcher(readable::changes) {
+            Some(watcher) => fetch.on_change(watcher),
+            None => fetch,
+        }
+    }
+
+    fn owner(&self) -> Owner {
+        match self.introduction {
             Introduction::Hosted => Owner::At(self.base.clone()),
             _ => Owner::Named {
                 id: Arc::clone(&self.id),
                 pinned: None,
             },
-        };
-        owner.fetch(&self.cache, &upstream, request)
+        }
     }
 
     pub fn configuration_endpoint(&self) -> Endpoint {
         let mut url = self.base.url().clone();
         url.set_path(&format!("{}{WELL_KNOWN}", self.base.url().path()));
+        if let Some(Location::At(elsewhere)) = self.location().map(Arc::as_ref) {
+            url = elsewhere.clone();
+        }
         Endpoint {
             kind: Kind::Other,
             url,

@@ -1,11 +1,13 @@
-//! Following an entity to its new keys, when a signature of its own does not verify.
+//! Following an entity to its new keys, when a signature of its own does not verify, or its superior
+//! does not vouch for the key.
 
 use std::{sync::Arc, time::Duration};
 
+use futures_util::future::join;
 use moka::policy::EvictionPolicy;
 use tokio::sync::Mutex;
 
-use super::Entity;
+use super::{About, Entity, Need};
 use crate::{
     cache::Answer,
     clock::Uptime,
@@ -19,7 +21,7 @@ const KEY_REFRESH_INTERVAL: Duration = Duration::from_secs(10);
 /// So many entities' pauses are remembered.
 const MOST_PAUSES: u64 = 10_000;
 
-/// For each entity whose keys were refreshed lately, the end of the pause after that. The lock is
+/// For each entity or link whose keys were refreshed lately, the end of the pause after that. The lock is
 /// held during a refresh. Clones share them.
 #[derive(Clone)]
 pub struct KeyRefreshes(moka::sync::Cache<Arc<str>, Arc<Mutex<Uptime>>>);
@@ -60,18 +62,30 @@ impl Entity {
 
     /// Refreshes its configuration, unless the pause after the last such refresh is still on.
     pub async fn refresh_keys(&self) {
+        self.unless_paused(Arc::clone(&self.id), self.refresh_configuration())
+            .await;
+    }
+
+    /// For a `subordinate` whose keys are not those in this entity's statement about it. One of the two
+    /// copies may be from before a change, so both are revalidated, at the same bounded rate.
+    pub async fn refresh_link(&self, own: &Configuration, subordinate: &Self) {
+        let statement =
+            self.statement_under(own, About::subject(&subordinate.id), Need::Revalidated);
+        let link = format!("{} {}", self.id, subordinate.id);
+        self.unless_paused(link.into(), join(statement, subordinate.refresh_keys()))
+            .await;
+    }
+
+    async fn unless_paused(&self, name: Arc<str>, refresh: impl Future) {
         let clock = &self.cache.network.clock;
-        let pause = self
-            .key_refreshes
-            .0
-            .get_with(Arc::clone(&self.id), Arc::default);
+        let pause = self.key_refreshes.0.get_with(name, Arc::default);
         let mut pause_until = pause.lock().await;
         if clock.uptime() < *pause_until {
             return;
         }
         // Set before too, since the refresh goes on if this caller leaves.
         *pause_until = clock.uptime() + KEY_REFRESH_INTERVAL;
-        self.refresh_configuration().await;
+        refresh.await;
         *pause_until = clock.uptime() + KEY_REFRESH_INTERVAL;
     }
 
@@ -80,11 +94,7 @@ impl Entity {
         let _ = match self.configured() {
             Some(configured) if !configured.uses_configuration() => return,
             Some(configured) => configured.configuration.refresh().await,
-            None => {
-                self.cache
-                    .refresh(&self.configuration_key(), self.fetch_configuration())
-                    .await
-            }
+            None => self.configuration(Need::Revalidated).await,
         };
     }
 }

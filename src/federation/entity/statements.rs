@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use super::{Entity, Need};
 use crate::{
-    cache::{Answer, Document, Fetch, Key, Namespace, Origin, Subject, Watcher},
+    cache::{Answer, Document, Fetch, Key, Namespace, Origin, Subject},
     digest::Fingerprint,
     federation::{
         configuration::Configuration,
@@ -57,20 +57,21 @@ impl Entity {
             return Err(Failure::invalid("it has no fetch endpoint").of(self.name()));
         };
         let source = || {
-            let fetch = self.fetch_statement(endpoint, configuration, about);
+            let mut fetch = self.fetch_statement(endpoint, configuration, about);
             if about.audience.is_some() {
                 return fetch.optional();
             }
-            let Some(configured) = self.configured() else {
-                return fetch;
-            };
-            let keys = configuration.keys.classic_digest;
-            let fetch = fetch.formerly(configured.former_key.statements(keys));
-            fetch.on_change(Watcher::new(
-                &self.cache.changes,
-                self.name().into(),
-                readable::changes,
-            ))
+            if let Some(configured) = self.configured() {
+                fetch = fetch.formerly(
+                    configured
+                        .former_key
+                        .statements(configuration.keys.classic_digest),
+                );
+            }
+            match self.watcher(readable::changes) {
+                Some(watcher) => fetch.on_change(watcher),
+                None => fetch,
+            }
         };
         self.get(&self.statement_key(configuration, about), need, source)
             .await

@@ -14,14 +14,14 @@ use crate::{
 pub struct Signer {
     pub key: SigningKey,
     algorithm: &'static str,
-    /// The key's thumbprint (RFC 7638), which is the same on every replica.
+    /// By default the key's thumbprint (RFC 7638), which is the same on every replica.
     kid: String,
     /// The members of the public JWK that describe the key itself.
     public: Value,
 }
 
 impl Signer {
-    pub fn new(key: SigningKey) -> Self {
+    pub fn new(key: SigningKey, kid: Option<&str>) -> Self {
         // Each has just the members of a thumbprint, in their order.
         let (algorithm, public) = match key.public_half() {
             PublicHalf::Rsa { modulus, exponent } => (
@@ -46,7 +46,8 @@ impl Signer {
                 json!({"crv": "Ed25519", "kty": "OKP", "x": BASE64.encode(point)}),
             ),
         };
-        let kid = BASE64.encode(Digest::of(public.to_string().as_bytes()));
+        let thumbprint = || BASE64.encode(Digest::of(public.to_string().as_bytes()));
+        let kid = kid.map_or_else(thumbprint, Into::into);
         Self {
             key,
             algorithm,

@@ -10,11 +10,16 @@ use super::{
     pace::Pace,
     reader::{Fault, Reader},
     resolution::{Resolution, Resolved, walked_fault},
+    sites::{Site, Sites},
     tree::Tree,
     trust_mark::TrustMark,
     walk::WalkLimits,
 };
-use crate::{clock::Timestamp, text::fold};
+use crate::{
+    clock::Timestamp,
+    federation::endpoints::{Endpoint, Kind},
+    text::fold,
+};
 
 /// The parameters that describe an entity to people (Federation 1.0, section 5.2.2).
 pub const UI_CLAIMS: [&str; 9] = [
@@ -54,6 +59,10 @@ pub struct Catalogue {
     pub doubtful: Vec<Arc<str>>,
     /// The entities that are listed by a superior, but have no valid chain.
     pub broken: Vec<(Arc<str>, Break)>,
+    /// The `jwks_uri` and `signed_jwks_uri` in resolved metadata.
+    pub key_sets: Sites,
+    /// Whether its time ran out.
+    pub is_cut_short: bool,
     /// Roughly the bytes that it takes.
     pub weight: usize,
 }
@@ -92,9 +101,22 @@ impl Catalogue {
             }
         }
 
+        catalogue.is_cut_short = verdicts.iter().any(Option::is_none);
         for (id, verdict) in tree.ids.iter().cloned().zip(verdicts) {
             match verdict {
-                Some(Ok(Compiled { entry, lacks_marks })) => {
+                Some(Ok(Compiled {
+                    entry,
+                    lacks_marks,
+                    key_sets,
+                })) => {
+                    for endpoint in key_sets {
+                        catalogue.weight += 256 + endpoint.url.as_str().len();
+                        catalogue.key_sets.add(Site {
+                            id: Arc::clone(&id),
+                            endpoint: Some(Box::new(endpoint)),
+                            is_linked: true,
+                        });
+                    }
                     catalogue.entries.push(entry);
                     catalogue.doubtful.extend(lacks_marks.then_some(id));
                 }
@@ -110,6 +132,30 @@ struct Compiled {
     entry: Entry,
     /// Whether one of its trust marks could not be checked.
     lacks_marks: bool,
+    key_sets: Vec<Endpoint>,
+}
+
+/// A superior's policy can set these URLs too, so they reach no further than the chain does.
+fn key_sets(tree: &Tree, resolved: &Resolved) -> Vec<Endpoint> {
+    let id = resolved.chain.subject();
+    let Some(reach) = tree.nodes.get(id).and_then(|node| node.reach) else {
+        return Vec::new();
+    };
+    let reach = reach.min(resolved.chain.configuration.reach);
+    let mut endpoints = Vec::new();
+    for parameters in resolved.metadata.values() {
+        for (name, kind) in [
+            ("jwks_uri", Kind::Keys),
+            ("signed_jwks_uri", Kind::SignedKeys),
+        ] {
+            endpoints.extend(
+                parameters
+                    .get(name)
+                    .and_then(|url| Endpoint::read(kind, url, id, reach)),
+            );
+        }
+    }
+    endpoints
 }
 
 async fn entry(tree: &Tree, resolution: &Resolution<'_>, id: Arc<str>) -> Result<Compiled, Fault> {
@@ -119,6 +165,7 @@ async fn entry(tree: &Tree, resolution: &Resolution<'_>, id: Arc<str>) -> Result
             let mut dropped = resolved.dropped_marks.iter();
             let lacks_marks = dropped.any(|mark| matches!(mark.fault, Fault::Outage(_)));
             return Ok(Compiled {
+                key_sets: key_sets(tree, &resolved),
                 entry: Entry::new(id, resolved),
                 lacks_marks,
             });

@@ -21,7 +21,7 @@ use crate::{
         statement::text,
     },
     text::printable,
-    upstream::Failure,
+    upstream::{Cause, Failure},
 };
 
 /// The chain from a trust anchor down to its subject. Every link in it holds.
@@ -55,6 +55,8 @@ pub enum BreakKind {
     /// A configuration or a statement does not exist.
     NotFound,
     InvalidTrustChain,
+    /// The same to a client, for a key that the issuer's superior does not vouch for.
+    UnvouchedKey,
     /// Policies contradict each other, or the metadata does not meet them.
     InvalidMetadata,
 }
@@ -64,6 +66,15 @@ pub enum BreakKind {
 pub struct Criteria {
     pub now: Timestamp,
     pub nesting: usize,
+}
+
+impl BreakKind {
+    fn of(failure: &Failure) -> Self {
+        match failure.cause {
+            Cause::UnknownKey => Self::UnvouchedKey,
+            _ => Self::InvalidTrustChain,
+        }
+    }
 }
 
 impl Break {
@@ -117,12 +128,7 @@ impl Chain {
         let (claims, keys) = self
             .read_statement(&statement, criteria)
             .map_err(|failure| {
-                Break::in_statement(
-                    BreakKind::InvalidTrustChain,
-                    self.subject(),
-                    subject,
-                    failure,
-                )
+                Break::in_statement(BreakKind::of(&failure), self.subject(), subject, failure)
             })?;
         Ok(Link {
             superior: self,
@@ -187,6 +193,11 @@ impl Chain {
 
     pub fn subject(&self) -> &str {
         &self.claims.sub
+    }
+
+    /// The chain of its subject's immediate superior.
+    pub fn superior(&self) -> Option<&Self> {
+        Some(&self.link.as_ref()?.superior)
     }
 
     /// The start of this chain, whose subject is the anchor.
@@ -272,6 +283,11 @@ impl Chain {
 }
 
 impl Link {
+    /// Where the superior says that the subject's configuration is.
+    pub fn location(&self) -> Option<&str> {
+        self.claims.ec_location.as_deref()
+    }
+
     /// The chain for the subject of this link, if its `configuration` agrees with it.
     pub fn complete(
         self,
@@ -281,7 +297,7 @@ impl Link {
         let claims = self
             .read_configuration(&configuration, criteria)
             .map_err(|failure| {
-                Break::in_configuration(BreakKind::InvalidTrustChain, &self.claims.sub, failure)
+                Break::in_configuration(BreakKind::of(&failure), &self.claims.sub, failure)
             })?;
         Ok(Chain {
             configuration,
@@ -322,14 +338,18 @@ impl Criteria {
         let token = Token::parse(jwt(document), self.nesting)?;
         if published.digest != vouched.digest {
             token.verify(vouched).map_err(|failure| {
-                Failure::invalid(format!(
+                let reason = format!(
                     "it is not signed by a key that the issuer's superior vouches for ({failure})"
-                ))
+                );
+                Failure::new(Cause::UnknownKey, reason)
             })?;
         }
         // The cache's check lets a key without a `kid` match any, which a chain must not.
         if token.key_id().is_some_and(|kid| !vouched.has_id(kid)) {
-            return Err(Failure::invalid("no key of its issuer has its kid"));
+            return Err(Failure::new(
+                Cause::UnknownKey,
+                "no key of its issuer has its kid",
+            ));
         }
         Claims::read(&token, self.now)
     }

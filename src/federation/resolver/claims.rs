@@ -5,7 +5,7 @@ use std::sync::Arc;
 use serde::{Deserialize, de::IgnoredAny};
 use serde_json::{Number, Value};
 
-use super::{constraints::Constraints, policy::Metadata};
+use super::{constraints::Constraints, older_forms, policy::Metadata};
 use crate::{
     clock::Timestamp,
     federation::{
@@ -43,13 +43,17 @@ pub struct Claims {
     pub metadata_policy: Option<Value>,
     metadata_policy_crit: Option<Vec<String>>,
     source_endpoint: Option<IgnoredAny>,
+    pub ec_location: Option<String>,
 }
 
 impl Claims {
     /// The signature, the parties and the expiry were checked when the statement was cached.
     pub fn read(token: &Token<'_>, now: Timestamp) -> Result<Self, Failure> {
         token.require_kind(KIND)?;
-        let claims: Self = token.claims()?;
+        let claims = Self::deserialize(older_forms::statement(token.claims()?));
+        let claims = claims.map_err(|error| {
+            Failure::invalid(format!("expected JSON claims of another form: {error}"))
+        })?;
         check_issued(claims.iat, now)?;
         claims.check_form().map_err(Failure::invalid)?;
         Ok(claims)
@@ -95,10 +99,6 @@ impl Claims {
             (
                 "metadata_policy",
                 is_configuration && self.metadata_policy.is_some(),
-            ),
-            (
-                "authority_hints",
-                is_subordinate && self.authority_hints.is_some(),
             ),
             (
                 "trust_mark_issuers",

@@ -12,7 +12,7 @@ use serde_json::Value;
 use super::{
     catalogue::{Catalogue, Entry, UI_CLAIMS, without_language},
     constraints::FEDERATION_ENTITY,
-    resolution::doubt,
+    doubt, older_forms,
     trust_mark::TrustMark,
     walker::{Walked, Walker},
 };
@@ -112,7 +112,7 @@ pub async fn answer(
     // If not even the anchor's own list is known, there is nothing to offer.
     if catalogue.entries.len() <= 1
         && walked.tree.gap_at(&walked.tree.anchor).is_some()
-        && let Some(failure) = doubt(&walked.tree)
+        && let Some(failure) = doubt::about_strangers(&walked.tree)
     {
         return Err(unavailable(failure));
     }
@@ -136,9 +136,9 @@ pub async fn answer(
 
 impl Query {
     fn parse(parameters: Parameters<'_>, page_size: usize) -> Result<Self, Problem> {
-        let marks = parameters
-            .all("trust_mark_type")
-            .chain(parameters.all("trust_mark_id"));
+        let marks = older_forms::parameter(parameters, "trust_mark_type");
+        // go-oidfed sends zeros and empty values for what is not set.
+        let has_limit = parameters.first("limit").is_some_and(|limit| limit != "0");
         let words = fold(&parameters.first("query").unwrap_or_default());
         Ok(Self {
             entity_types: parameters.all("entity_type").map(Into::into).collect(),
@@ -147,7 +147,11 @@ impl Query {
             entity_claims: claims(parameters, "entity_claims", &ENTITY_CLAIMS)?,
             ui_claims: claims(parameters, "ui_claims", &UI_CLAIMS)?,
             from: parameters.cursor()?.unwrap_or_default(),
-            limit: parameters.limit(page_size)?,
+            limit: if has_limit {
+                parameters.limit(page_size)?
+            } else {
+                page_size
+            },
         })
     }
 

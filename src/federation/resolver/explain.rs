@@ -8,7 +8,7 @@ use super::{
     chain::BreakKind,
     reader::{Fault, ReadFor},
     resolution::{DroppedMark, Resolution, Resolved},
-    tree::Tree,
+    tree::{MOST_PATHS, Path, Tree},
     walker::Walker,
 };
 use crate::{
@@ -22,14 +22,14 @@ pub async fn inspect(walker: &Arc<Walker>, subject: &str) -> Result<Inspection, 
     let tree = &walker.walked().await?.tree;
     let reader = walker.reader(ReadFor::Request);
     match Resolution::new(tree, &reader)
-        .resolve(subject, &tree.paths(subject))
+        .resolve(subject, &paths(walker, tree, subject).await)
         .await
     {
         Ok(resolved) => Ok(describe(&resolved)),
         Err(Fault::Outage(failure)) => Err(failure),
         Err(Fault::Broken(broken)) if broken.kind == BreakKind::NotFound => Ok(Inspection::bare(
             Part::NotFound,
-            broken_above(tree, subject),
+            broken_above(tree, subject).or(Some(broken.reason.to_string())),
         )),
         Err(Fault::Broken(broken)) => Ok(Inspection::bare(
             Part::LeftOut,
@@ -39,14 +39,27 @@ pub async fn inspect(walker: &Arc<Walker>, subject: &str) -> Result<Inspection, 
 }
 
 /// Tries every path to `subject`, and not only those up to the first that is valid.
-pub async fn chains(walker: &Walker, subject: &str) -> Vec<TrustChain> {
+pub async fn chains(walker: &Arc<Walker>, subject: &str) -> Vec<TrustChain> {
     let Some(walked) = walker.latest().clone() else {
         return Vec::new();
     };
     let reader = walker.reader(ReadFor::Request);
     let resolution = Resolution::new(&walked.tree, &reader);
     let mut chains = Vec::new();
-    for path in walked.tree.paths(subject) {
+    let mut all = paths(walker, &walked.tree, subject).await;
+    // Those who list it without being named by it.
+    if let Some(node) = walked.tree.nodes.get(subject) {
+        let unnamed = node
+            .links
+            .iter()
+            .filter(|link| !link.holds() && !node.may_accept(link));
+        all.extend(
+            unnamed
+                .take(MOST_PATHS)
+                .filter_map(|link| walked.tree.path_through(&link.superior, subject)),
+        );
+    }
+    for path in all {
         let entities = path.iter().rev().map(ToString::to_string).collect();
         let mut chain = TrustChain {
             entities,
@@ -69,6 +82,17 @@ pub async fn chains(walker: &Walker, subject: &str) -> Vec<TrustChain> {
     chains
 }
 
+/// The operator's search is free of the budget.
+async fn paths(walker: &Arc<Walker>, tree: &Arc<Tree>, subject: &str) -> Vec<Path> {
+    let mut paths = tree.paths(subject);
+    if paths.is_empty()
+        && let Ok(leads) = walker.scout.search(walker, tree, subject, || Ok(())).await
+    {
+        paths = leads.paths;
+    }
+    paths
+}
+
 fn describe(resolved: &Resolved) -> Inspection {
     let chain = &resolved.chain;
     let claims =
@@ -86,11 +110,23 @@ fn broken_above(tree: &Tree, subject: &str) -> Option<String> {
     if tree.nodes.contains_key(subject) {
         return None;
     }
-    let dead_ends = tree.nodes.values().filter_map(|node| node.broken_because());
-    let example = dead_ends.map(|broken| &broken.reason).min()?;
-    Some(format!(
-        "no superior lists it, but it may lie below a broken link, such as {example}"
-    ))
+    let named = tree.hints(subject);
+    let mut reasons = Vec::new();
+    for id in tree
+        .ids
+        .iter()
+        .filter(|id| named.is_none_or(|named| named.contains(id)))
+    {
+        let broken = tree.nodes.get(id).and_then(|node| node.broken_because());
+        reasons.extend(broken.map(|own| &*own.reason));
+    }
+    reasons.truncate(MOST_PATHS);
+    (!reasons.is_empty()).then(|| {
+        format!(
+            "no superior lists it, but it may lie below a broken link, such as {}",
+            reasons.join("; ")
+        )
+    })
 }
 
 fn word(mark: DroppedMark) -> String {

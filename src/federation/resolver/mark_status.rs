@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use http::{HeaderValue, Method, header};
+use http::{HeaderValue, Method, StatusCode, header};
 
 use super::{
     chain::Criteria,
@@ -12,7 +12,10 @@ use super::{
 use crate::{
     cache::{Fetch, Origin, Subject},
     digest::Fingerprint,
-    federation::endpoints::{Endpoint, Kind},
+    federation::{
+        endpoints::{Endpoint, Kind},
+        entity::Need,
+    },
     upstream::{Failure, Purpose},
 };
 
@@ -33,9 +36,15 @@ pub async fn ask(
         .namespace
         .variant_verified_by(question, configuration.keys.digest);
     let key = namespace.key(Subject::of(holder));
-    let answer = entity
-        .get(&key, reader.need(), || fetch(issuer, endpoint, mark))
-        .await;
+    let by = |method| move || fetch(issuer, endpoint, mark, method);
+    let mut answer = entity.get(&key, reader.need(), by(Method::POST)).await;
+    // A departure: Sweden's issuers take only GET.
+    let failure = answer
+        .as_ref()
+        .map_or_else(Some, |copy| copy.failure.as_ref());
+    if failure.is_some_and(|own| own.has_status(StatusCode::METHOD_NOT_ALLOWED)) {
+        answer = entity.get(&key, Need::Revalidated, by(Method::GET)).await;
+    }
     let answer = answer.inspect_err(|_| reader.note_outage())?;
     reader.note(&answer);
     // A 404 says that the issuer does not know the mark.
@@ -44,22 +53,27 @@ pub async fn ask(
         .map_or(Status::Inactive, |status| status.parsed))
 }
 
-fn fetch(issuer: &Vouched, endpoint: &Endpoint, mark: &TrustMark) -> Fetch<Status> {
+fn fetch(issuer: &Vouched, endpoint: &Endpoint, mark: &TrustMark, method: Method) -> Fetch<Status> {
     let accept = HeaderValue::from_static("application/trust-mark-status-response+jwt");
-    let (upstream, mut request) = issuer
-        .entity
-        .request(endpoint, endpoint.url.clone(), accept);
-    let mut form = form_urlencoded::Serializer::new(String::new());
-    request.body = form
-        .append_pair("trust_mark", &mark.trust_mark)
-        .finish()
-        .into();
-    request.method = Method::POST;
+    let mut url = endpoint.url.clone();
+    if method == Method::GET {
+        url.query_pairs_mut()
+            .append_pair("trust_mark", &mark.trust_mark);
+    }
+    let (upstream, mut request) = issuer.entity.request(endpoint, url, accept);
+    if method == Method::POST {
+        let mut form = form_urlencoded::Serializer::new(String::new());
+        request.body = form
+            .append_pair("trust_mark", &mark.trust_mark)
+            .finish()
+            .into();
+        let form_type = HeaderValue::from_static("application/x-www-form-urlencoded");
+        request.headers.push((header::CONTENT_TYPE, form_type));
+    }
+    request.method = method;
     request.is_custom = true;
     // A status endpoint that is down must not stop the fetching of statements.
     request.purpose = Purpose::Name;
-    let form_type = HeaderValue::from_static("application/x-www-form-urlencoded");
-    request.headers.push((header::CONTENT_TYPE, form_type));
 
     let mark = mark.clone();
     let keys = Arc::clone(&issuer.chain.configuration.parsed.keys);

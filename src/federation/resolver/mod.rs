@@ -10,8 +10,10 @@
 //! |---|---|
 //! | `resolve`, `collection`, `identity` | The endpoints |
 //! | `survey`, `explain` | What the operator is told |
-//! | `walker`, `catalogue`, `walk`, `pace` | Walking, and when to walk again |
-//! | `resolution`, `reader`, `mark_status`, `tree` | Choosing a chain, and getting its documents |
+//! | `walker`, `catalogue`, `walk`, `pace`, `scout` | Walking, when to walk again, and searching in between |
+//! | `tree`, `sites`, `doubt` | What is known: who lies below whom, who answers where, and what may be missing |
+//! | `resolution`, `reader`, `mark_status`, `once` | Choosing a chain, and getting its documents |
+//! | `older_forms` | What older drafts and national profiles write differently |
 //! | `chain`, `trust_mark`, `claims`, `constraints`, `policy`, `operators` | The rules. They fetch nothing. |
 
 mod catalogue;
@@ -19,15 +21,20 @@ mod chain;
 mod claims;
 mod collection;
 mod constraints;
+mod doubt;
 mod explain;
 mod identity;
 mod mark_status;
+mod older_forms;
+mod once;
 mod operators;
 mod pace;
 mod policy;
 mod reader;
 mod resolution;
 mod resolve;
+mod scout;
+mod sites;
 mod survey;
 mod tree;
 mod trust_mark;
@@ -40,7 +47,7 @@ use http::StatusCode;
 
 #[cfg(fuzzing)]
 pub use self::policy::exercise;
-use self::{identity::Identity, resolution::doubt, walk::WalkLimits, walker::Walker};
+use self::{identity::Identity, walk::WalkLimits, walker::Walker};
 use super::{
     endpoints::{Address, WELL_KNOWN},
     member::Member,
@@ -48,6 +55,7 @@ use super::{
     stand_in::Role,
 };
 use crate::{
+    budget::Budget,
     cache::Cache,
     config::{ConfigError, FederationMount},
     reply::{Call, Problem, Reply},
@@ -58,7 +66,8 @@ use crate::{
 /// What `resolver` adds to a mount.
 pub struct Resolver {
     identity: Arc<Identity>,
-
+    /// For asking superiors about subjects that no list has.
+    budget: Budget,
     /// One for each upstream, in their order.
     walkers: Vec<Arc<Walker>>,
     page_size: usize,
@@ -74,7 +83,7 @@ impl Resolver {
         let Some(settings) = &config.resolver else {
             return Ok(None);
         };
-        let identity = Identity::new(settings, cache)?;
+        let identity = Arc::new(Identity::new(settings, cache)?);
         let limits = WalkLimits {
             depth: settings.max_depth.get(),
             entities: settings.max_entities.get(),
@@ -87,10 +96,16 @@ impl Resolver {
         let mut walkers = Vec::new();
         for member in members {
             let hosts = Hosts::new(&member.entity.upstream, &upstreams);
-            walkers.push(Arc::new(Walker::new(member.clone(), hosts, limits)));
+            walkers.push(Arc::new(Walker::new(
+                member.clone(),
+                hosts,
+                Arc::clone(&identity),
+                limits,
+            )));
         }
         Ok(Some(Self {
-            identity: Arc::new(identity),
+            identity,
+            budget: Budget::new(config.crawl_budget, &cache.network.clock),
 
             walkers,
             page_size: config.page_size.get(),
@@ -100,26 +115,25 @@ impl Resolver {
     /// Takes over the trees of the resolver before a reload.
     pub fn inherit(&self, previous: &Self) {
         for walker in &self.walkers {
-            if let Some(old) = previous.keeper_of(&walker.anchor.entity.id) {
+            if let Some(old) = previous.walker_of(&walker.anchor.entity.id) {
                 walker.inherit(old);
             }
         }
     }
 
     pub async fn configuration(&self, call: &Call<'_>) -> Result<Reply, Problem> {
-        self.identity.configuration(call).await
+        let (own, validity) = self.identity.configuration(call.now()).await?;
+        Ok(call.found(&own, validity, None).await)
     }
 
     pub async fn resolve(&self, call: &Call<'_>) -> Result<Reply, Problem> {
         let parameters = Parameters(call.query());
         let mut walkers: Vec<&Arc<Walker>> = Vec::new();
-        let mut anchors = parameters.all("trust_anchor").peekable();
+        let mut anchors = older_forms::parameter(parameters, "trust_anchor").peekable();
         if anchors.peek().is_none() {
-            return Err(Problem::bad_request(
-                "the parameter trust_anchor is missing",
-            ));
+            return Err(missing_anchor());
         }
-        for walker in anchors.filter_map(|anchor| self.keeper_of(&anchor)) {
+        for walker in anchors.filter_map(|anchor| self.walker_of(&anchor)) {
             if !walkers.iter().any(|other| Arc::ptr_eq(other, walker)) {
                 walkers.push(walker);
             }
@@ -127,22 +141,26 @@ impl Resolver {
         if walkers.is_empty() {
             return Err(unknown_anchor());
         }
-        resolve::answer(call, &self.identity, &walkers).await
+        resolve::answer(call, &self.budget, &walkers).await
     }
 
     /// The resolver is no trust anchor itself, so `trust_anchor` may be left out only if there is one upstream.
     pub async fn collection(&self, call: &Call<'_>) -> Result<Reply, Problem> {
-        let parameters = Parameters(call.query());
-        let walker = match self.walkers.as_slice() {
-            [only] if parameters.first("trust_anchor").is_none() => only,
-            _ => self
-                .keeper_of(&parameters.required("trust_anchor")?)
-                .ok_or_else(unknown_anchor)?,
+        let named = older_forms::parameter(Parameters(call.query()), "trust_anchor").next();
+        let walker = match (named, self.walkers.as_slice()) {
+            (Some(anchor), _) => self.walker_of(&anchor).ok_or_else(unknown_anchor)?,
+            (None, [only]) => only,
+            (None, _) => return Err(missing_anchor()),
         };
         collection::answer(call, walker, self.page_size).await
     }
 
-    fn keeper_of(&self, anchor: &str) -> Option<&Arc<Walker>> {
+    /// Whether `address` is at the host of its own identifier.
+    pub fn is_own_host(&self, address: Address<'_>) -> bool {
+        address.is_at_host_of(self.identity.base.url())
+    }
+
+    fn walker_of(&self, anchor: &str) -> Option<&Arc<Walker>> {
         self.walkers
             .iter()
             .find(|walker| *walker.anchor.entity.id == *anchor)
@@ -153,19 +171,20 @@ impl Resolver {
     pub fn role(&self, address: Address<'_>, below_mount: Option<&str>) -> Option<Role> {
         self.walkers.iter().find_map(|walker| {
             let walked = walker.latest();
-            let site = walked.as_ref()?.tree.site(address)?;
-            let entity = walker
-                .anchor
-                .entity
-                .discovered(site.id, site.reach, &walker.hosts)
+            let walked = walked.as_ref()?;
+            let key_set = || walked.catalogue.as_ref()?.key_sets.at(address);
+            let site = walked.tree.sites.at(address).or_else(key_set)?;
+            let entity = walked
+                .tree
+                .entity(&site.id, &walker.anchor.entity, &walker.hosts)
                 .ok()?;
             // An entity can advertise any URL, but must not take a mount's requests with that.
             let is_own_host =
-                address.is_at_host_of(entity.base.url()) && site.id != self.identity.id;
+                address.is_at_host_of(entity.base.url()) && *site.id != self.identity.id;
             if below_mount.is_some() && !is_own_host {
                 return None;
             }
-            Some(Role::of_entity(entity, site.endpoint.cloned()))
+            Some(Role::of_entity(entity, site.endpoint.as_deref().cloned()))
         })
     }
 
@@ -181,7 +200,7 @@ impl Resolver {
             .walkers
             .iter()
             .find_map(|walker| match &*walker.latest() {
-                Some(walked) => doubt(&walked.tree),
+                Some(walked) => doubt::about_strangers(&walked.tree),
                 None => Some(walker.still_walking()),
             });
         failure.map(Role::in_doubt)
@@ -221,6 +240,10 @@ impl Resolver {
             survey::survey(walker, survey);
         }
     }
+}
+
+fn missing_anchor() -> Problem {
+    Problem::bad_request("the parameter trust_anchor is missing")
 }
 
 fn unknown_anchor() -> Problem {

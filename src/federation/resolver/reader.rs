@@ -1,13 +1,15 @@
 //! Getting the documents of chains from the cache, for one request or one walk.
 
-use std::{collections::HashMap, hash::Hash, sync::Arc, time::Duration};
+use std::{sync::Arc, time::Duration};
 
 use futures_util::future::join_all;
+use http::StatusCode;
 use parking_lot::Mutex;
-use tokio::sync::OnceCell;
 
 use super::{
     chain::{Break, BreakKind, Chain, Criteria, Link},
+    identity::Identity,
+    once::Once,
     tree::{Path, Tree},
 };
 use crate::{
@@ -16,15 +18,19 @@ use crate::{
     federation::{
         configuration::Configuration,
         configured::Configured,
-        entity::{About, Entity, Need, has_bad_signature},
+        entity::{About, Entity, Location, Need, has_bad_signature},
     },
-    reply::Validity,
-    upstream::{Failure, Hosts, Reach},
+    reply::{Storable, Validity},
+    upstream::{Failure, Hosts},
     work::{self, Aborted},
 };
 
 /// A document that fails its check is not cached. The verdict on it holds this long.
 const BAD_DOCUMENT_LIFETIME: Duration = Duration::from_secs(5);
+
+/// That a superior has no statement is believed this long, whatever lifetime it gives its 404: the
+/// subject may be registering just now.
+pub const REFUSAL_LIFETIME: Duration = Duration::from_secs(10);
 
 /// Why there is no chain.
 #[derive(Clone, Debug)]
@@ -40,13 +46,14 @@ pub enum Fault {
 pub struct Vouched {
     pub entity: Arc<Entity>,
     pub chain: Arc<Chain>,
+    /// Its immediate superior in that chain.
+    superior: Option<Arc<Entity>>,
 }
 
 /// A verified statement about an entity whose configuration has yet to be read.
 pub struct VerifiedStatement {
-    entity: Arc<Entity>,
-    /// How far the entity's URLs may point.
-    pub reach: Reach,
+    pub entity: Arc<Entity>,
+    superior: Vouched,
     link: Link,
     need: Need,
 }
@@ -68,7 +75,9 @@ pub struct Tally {
     pub bytes: usize,
     /// Whether a document was not to be had, or was bad.
     pub has_failures: bool,
-    /// Whether a superior turned out to have other keys, so that reading again would go better.
+    /// How many documents their servers forbid to keep.
+    pub unstorable: usize,
+    /// Whether copies were refreshed for a change of keys, so that reading again may go better.
     pub has_new_keys: bool,
 }
 
@@ -76,26 +85,17 @@ pub struct Tally {
 pub struct Reader {
     anchor: Arc<Entity>,
     hosts: Arc<Hosts>,
+    identity: Arc<Identity>,
     read_for: ReadFor,
     superiors: Once<Path, Result<Vouched, Fault>>,
     tally: Mutex<Tally>,
 }
 
-/// Results that are computed once for each key, however many wait for them.
-pub struct Once<K, V>(Mutex<HashMap<K, Arc<OnceCell<V>>>>);
-
-impl<K: Eq + Hash, V: Clone> Once<K, V> {
-    pub fn new() -> Self {
-        Self(Mutex::default())
-    }
-
-    pub async fn get(&self, key: K, compute: impl Future<Output = V>) -> V {
-        let cell = Arc::clone(self.0.lock().entry(key).or_default());
-        cell.get_or_init(|| compute).await.clone()
-    }
-}
-
 impl Vouched {
+    pub fn has_list(&self) -> bool {
+        in_force(&self.entity, &self.chain).endpoints.has_list()
+    }
+
     pub fn is_leaf(&self) -> bool {
         self.chain.configuration.parsed.endpoints.is_leaf()
     }
@@ -127,17 +127,24 @@ impl From<Aborted> for Fault {
 }
 
 impl Reader {
-    pub fn new(anchor: &Arc<Entity>, hosts: &Arc<Hosts>, read_for: ReadFor) -> Self {
+    pub fn new(
+        anchor: &Arc<Entity>,
+        hosts: &Arc<Hosts>,
+        identity: &Arc<Identity>,
+        read_for: ReadFor,
+    ) -> Self {
         let tally = Tally {
             validity: Validity::NEUTRAL,
             renew_at: Timestamp::NEVER,
             bytes: 0,
             has_failures: false,
+            unstorable: 0,
             has_new_keys: false,
         };
         Self {
             anchor: Arc::clone(anchor),
             hosts: Arc::clone(hosts),
+            identity: Arc::clone(identity),
             read_for,
             superiors: Once::new(),
             tally: Mutex::new(tally),
@@ -170,9 +177,7 @@ impl Reader {
     async fn revalidate_ahead(&self, tree: &Tree, path: &[Arc<str>]) {
         let mut revalidations = Vec::new();
         for (position, id) in path.iter().enumerate().skip(1) {
-            if let Some(reach) = tree.nodes.get(id).and_then(|node| node.reach)
-                && let Ok(entity) = self.anchor.discovered(id, reach, &self.hosts)
-            {
+            if let Ok(entity) = tree.entity(id, &self.anchor, &self.hosts) {
                 let subordinate = path.get(position + 1);
                 revalidations.push(async move {
                     entity.revalidate_copies(subordinate.map(|id| &**id)).await
@@ -211,6 +216,7 @@ impl Reader {
             Ok(Vouched {
                 entity: Arc::clone(&self.anchor),
                 chain: Arc::new(chain),
+                superior: None,
             })
         };
         self.superiors.get(Path::new(), Box::pin(reading)).await
@@ -231,21 +237,38 @@ impl Reader {
         let chain = Arc::clone(&superior.chain);
         let issuer = chain.subject();
         let locate = |kind, problem: &Failure| Break::in_statement(kind, issuer, subject, problem);
-        let answer = self.statement(superior, subject, need).await;
+        let Some(answer) = self
+            .recent_statement(superior, subject, need)
+            .await
+            .transpose()
+        else {
+            let refusal = Failure::invalid("it answered 400");
+            return Err(locate(BreakKind::NotFound, &refusal).into());
+        };
         let statement = self.accept(answer, locate)?;
 
         // A statement from a public address cannot send us to a private one.
         let reach = statement.reach.min(superior.entity.reach());
-        let entity = self.anchor.discovered(subject, reach, &self.hosts);
-        let entity = entity.map_err(|failure| locate(BreakKind::InvalidTrustChain, &failure))?;
         let criteria = self.criteria();
         let size = statement.representation.body().len();
-        let subject = Arc::clone(&entity.id);
-        let link =
-            work::by_size(size, move || chain.vouch(&subject, statement, criteria)).await??;
+        let (chain, id) = (Arc::clone(&chain), subject.to_owned());
+        let link = work::by_size(size, move || chain.vouch(&id, statement, criteria)).await?;
+        if let Some((above, its_chain)) = superior.superior.as_ref().zip(superior.chain.superior())
+        {
+            self.follow_keys(&link, above, its_chain, &superior.entity)
+                .await;
+        }
+        let link = link?;
+
+        let location = self.location(subject, &link).await?;
+        let entity = location.and_then(|own| {
+            self.anchor
+                .discovered(subject, reach, own.map(Arc::new), &self.hosts)
+        });
+        let entity = entity.map_err(|failure| locate(BreakKind::InvalidTrustChain, &failure))?;
         Ok(VerifiedStatement {
             entity,
-            reach,
+            superior: superior.clone(),
             link,
             need,
         })
@@ -254,16 +277,108 @@ impl Reader {
     /// The second half of a link: the subject's configuration.
     pub async fn complete(&self, verified: VerifiedStatement) -> Result<Vouched, Fault> {
         let VerifiedStatement {
-            entity, link, need, ..
+            entity,
+            superior,
+            link,
+            need,
         } = verified;
         let configuration = self.configuration(&entity, need).await?;
         let criteria = self.criteria();
         let size = configuration.representation.body().len();
-        let chain = work::by_size(size, move || link.complete(configuration, criteria)).await??;
+        let chain = work::by_size(size, move || link.complete(configuration, criteria)).await?;
+        self.follow_keys(&chain, &superior.entity, &superior.chain, &entity)
+            .await;
         Ok(Vouched {
             entity,
-            chain: Arc::new(chain),
+            chain: Arc::new(chain?),
+            superior: Some(superior.entity),
         })
+    }
+
+    /// Whether the last superior on `path` has a statement about its subject just now, valid or not.
+    pub async fn has_last_statement(&self, path: &[Arc<str>]) -> Result<bool, Failure> {
+        let Some((subject, above)) = path.split_last() else {
+            return Ok(false);
+        };
+        let superior = match self.descend(above).await {
+            Ok(superior) if superior.chain.admit(subject).is_ok() => superior,
+            Ok(_) | Err(Fault::Broken(_)) => return Ok(false),
+            Err(Fault::Outage(failure)) => return Err(failure),
+        };
+        match self
+            .recent_statement(&superior, subject, Need::Revalidated)
+            .await
+        {
+            Ok(answer) => Ok(answer
+                .inspect(|own| self.note(own))
+                .is_some_and(|own| own.value().is_some())),
+            Err(failure) if failure.is_outage() => Err(failure),
+            Err(_) => Ok(false),
+        }
+    }
+
+    /// The resolver may be a member itself, and does not fetch its own configuration.
+    async fn location(
+        &self,
+        subject: &str,
+        link: &Link,
+    ) -> Result<Result<Option<Location>, Failure>, Fault> {
+        if subject == self.identity.id {
+            let (own, _) = self
+                .identity
+                .configuration(self.criteria().now)
+                .await
+                .map_err(Fault::Outage)?;
+            return Ok(Ok(Some(Location::Given(own.body().clone()))));
+        }
+        Ok(link.location().map(Location::parse).transpose())
+    }
+
+    /// If `checked` has failed for a key of `subordinate`, the next reader finds the link to it refreshed.
+    async fn follow_keys<T>(
+        &self,
+        checked: &Result<T, Break>,
+        superior: &Entity,
+        its_chain: &Chain,
+        subordinate: &Entity,
+    ) {
+        if checked
+            .as_ref()
+            .is_err_and(|broken| broken.kind == BreakKind::UnvouchedKey)
+        {
+            let configuration = in_force(superior, its_chain);
+            Box::pin(superior.refresh_link(&configuration, subordinate)).await;
+            self.note_failure(BAD_DOCUMENT_LIFETIME);
+            self.tally.lock().has_new_keys = true;
+        }
+    }
+
+    /// An absence is no older than [`REFUSAL_LIFETIME`]. None for a 400: as a departure, that is how
+    /// gematik's anchor says that it does not know a subject.
+    async fn recent_statement(
+        &self,
+        superior: &Vouched,
+        subject: &str,
+        need: Need,
+    ) -> Result<Option<Answer<Document<()>>>, Failure> {
+        let now = self.criteria().now;
+        let mut result = self.statement(superior, subject, need).await;
+        if let Ok(absence) = &result
+            && absence.value().is_none()
+            && now.since(absence.validated()) >= REFUSAL_LIFETIME
+            && let Ok(renewed) =
+                Box::pin(self.statement(superior, subject, Need::Revalidated)).await
+        {
+            result = Ok(renewed);
+        }
+        let failure = result
+            .as_ref()
+            .map_or_else(Some, |copy| copy.failure.as_ref());
+        if failure.is_some_and(|own| own.has_status(StatusCode::BAD_REQUEST)) {
+            self.note_failure(REFUSAL_LIFETIME);
+            return Ok(None);
+        }
+        result.map(Some)
     }
 
     /// It is verified under the very keys that the superior's chain has shown to be its own. If that
@@ -275,10 +390,7 @@ impl Reader {
         need: Need,
     ) -> Result<Answer<Document<()>>, Failure> {
         let entity = &superior.entity;
-        let mut configuration = superior.chain.configuration.parsed.clone();
-        if let Some(given) = entity.configured().and_then(Configured::given_endpoints) {
-            configuration.endpoints = Arc::clone(given);
-        }
+        let configuration = in_force(entity, &superior.chain);
         let result = entity
             .statement_under(&configuration, About::subject(subject), need)
             .await;
@@ -334,6 +446,8 @@ impl Reader {
         let mut tally = self.tally.lock();
         tally.validity = tally.validity.and(answer.validity());
         tally.has_failures |= answer.failure.is_some();
+        tally.unstorable +=
+            usize::from(answer.value().is_some() && answer.validity().storable != Storable::Yes);
         tally.renew_at = tally.renew_at.min(answer.renewal_due());
     }
 
@@ -355,4 +469,13 @@ impl Reader {
             ReadFor::Walk(need) => need,
         }
     }
+}
+
+/// The configuration in `chain`, with the endpoints that the operator has given for `entity`.
+fn in_force(entity: &Entity, chain: &Chain) -> Configuration {
+    let mut configuration = chain.configuration.parsed.clone();
+    if let Some(given) = entity.configured().and_then(Configured::given_endpoints) {
+        configuration.endpoints = Arc::clone(given);
+    }
+    configuration
 }

@@ -8,15 +8,15 @@ use serde_json::{Number, Value};
 
 use super::{
     chain::{Break, BreakKind, Chain},
-    mark_status,
+    doubt, mark_status,
+    once::Once,
     policy::Metadata,
-    reader::{Fault, Once, Reader, Vouched},
+    reader::{Fault, Reader, Vouched},
     tree::{LinkState, Path, Tree},
     trust_mark::{Status, TrustMark},
 };
 use crate::{
-    clock::Timestamp, federation::jws::numeric_date, reply::Outcome, text::printable,
-    upstream::Failure, work,
+    clock::Timestamp, federation::jws::numeric_date, text::printable, upstream::Failure, work,
 };
 
 /// Of an entity's trust marks, only this many are looked at. Each may cost a request.
@@ -136,38 +136,16 @@ impl<'a> Resolution<'a> {
                 Err(Fault::Broken(found)) => broken = broken.or(Some(found)),
             }
         }
-        if let Some(failure) = outage.or_else(|| self.hidden_by_gap(subject)) {
+        if let Some(failure) = outage.or_else(|| doubt::about(self.tree, subject)) {
             self.reader.note_outage();
             return Err(Fault::Outage(failure));
         }
         Err(broken.unwrap_or_else(|| self.not_found()).into())
     }
 
-    /// Why `subject` may have a superior that the tree does not show.
-    fn hidden_by_gap(&self, subject: &str) -> Option<Failure> {
-        let Some(node) = self.tree.nodes.get(subject) else {
-            return doubt(self.tree);
-        };
-        if !node.links.is_empty() && node.endpoints.is_none() {
-            // No link to it has held, so it is not known which superiors it names.
-            let mut gaps = self.tree.gaps.iter();
-            let (superior, failure) = gaps.find(|(id, _)| **id != *subject)?;
-            return Some(incomplete(superior, failure));
-        }
-        let mut untried = node
-            .authority_hints
-            .iter()
-            .filter(|hint| node.links.iter().all(|link| link.superior != **hint));
-        untried.find_map(|hint| match self.tree.gap_at(hint) {
-            Some(failure) => Some(incomplete(hint, failure)),
-            None if self.tree.nodes.contains_key(hint) => None,
-            None => doubt(self.tree),
-        })
-    }
-
     fn not_found(&self) -> Break {
         let reason = format!(
-            "no valid chain of superiors up to {} lists this subject",
+            "no valid chain of superiors up to {} vouches for this subject",
             self.tree.anchor
         );
         Break::new(BreakKind::NotFound, reason)
@@ -210,15 +188,6 @@ impl<'a> Resolution<'a> {
     }
 }
 
-/// Why an entity that is not in `tree` may belong there all the same.
-pub fn doubt(tree: &Tree) -> Option<Failure> {
-    if let Some((superior, failure)) = tree.gaps.first() {
-        return Some(incomplete(superior, failure));
-    }
-    let is_stale = tree.lists.outcome == Outcome::Stale;
-    is_stale.then(|| Failure::busy("a list of subordinates cannot be revalidated"))
-}
-
 /// The fault of the first link to `subject` that did not hold in the walk. An outage goes first.
 pub fn walked_fault(tree: &Tree, subject: &str) -> Option<Fault> {
     let mut broken = None;
@@ -233,11 +202,6 @@ pub fn walked_fault(tree: &Tree, subject: &str) -> Option<Fault> {
         }
     }
     broken
-}
-
-fn incomplete(superior: &str, failure: &Failure) -> Failure {
-    let reason = format!("the subordinates of {superior} are not known: {failure}");
-    Failure::new(failure.cause.clone(), reason)
 }
 
 fn invalid_mark(problem: impl std::fmt::Display) -> Fault {

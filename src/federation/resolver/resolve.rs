@@ -12,14 +12,18 @@ use serde_json::Number;
 
 use super::{
     chain::{Break, BreakKind},
+    doubt,
     identity::Identity,
+    older_forms,
     policy::Metadata,
-    reader::{Fault, ReadFor},
+    reader::{Fault, REFUSAL_LIFETIME, ReadFor},
     resolution::{Resolution, Resolved},
+    tree::{Path, Tree},
     trust_mark::TrustMark,
     walker::{Walked, Walker},
 };
 use crate::{
+    budget::Budget,
     cache::{Keep, Weigh},
     clock::Timestamp,
     digest::Fingerprint,
@@ -62,19 +66,25 @@ struct ResponseClaims<'a> {
 /// Answers with the first of `walkers` under whose anchor the subject resolves.
 pub async fn answer(
     call: &Call<'_>,
-    identity: &Arc<Identity>,
+    budget: &Budget,
     walkers: &[&Arc<Walker>],
 ) -> Result<Reply, Problem> {
     let parameters = Parameters(call.query());
     let question = Question {
         subject: parameters.required("sub")?,
-        entity_types: parameters.all("entity_type").map(Into::into).collect(),
+        entity_types: older_forms::parameter(parameters, "entity_type")
+            .map(Into::into)
+            .collect(),
+    };
+    let pay = || {
+        call.pay("crawl_budget", budget)
+            .map_err(|problem| Failure::busy(problem.description))
     };
     let mut precedence = Precedence::new(call);
     let mut refusal: Option<Break> = None;
     for walker in walkers {
         let name = walker.anchor.name();
-        let (verdict, validity) = match judge(identity, walker, &question).await {
+        let (verdict, validity) = match question.judge(walker, pay).await {
             Ok(judged) => judged,
             Err(failure) => {
                 precedence.pass_over(name, failure);
@@ -108,77 +118,107 @@ fn problem(refusal: Option<Break>, validity: Validity) -> Problem {
     };
     match kind {
         BreakKind::NotFound => Problem::absent(reason.to_string(), validity),
-        BreakKind::InvalidTrustChain => Problem::bad_request(reason).coded("invalid_trust_chain"),
+        BreakKind::InvalidTrustChain | BreakKind::UnvouchedKey => {
+            Problem::bad_request(reason).coded("invalid_trust_chain")
+        }
         BreakKind::InvalidMetadata => Problem::bad_request(reason).coded("invalid_metadata"),
     }
 }
 
-/// Returns the verdict, and its validity for this client.
-async fn judge(
-    identity: &Arc<Identity>,
-    walker: &Arc<Walker>,
-    question: &Question,
-) -> Result<(Arc<Verdict>, Validity), Failure> {
-    let walked = walker.walked().await?;
-    let judged = judge_by(identity, walker, &walked, question).await;
-    let is_settled = match &judged {
-        Ok((verdict, _)) => verdict.response.is_ok(),
-        Err(_) => walked.tree.nodes.contains_key(&*question.subject),
-    };
-    if is_settled || !walker.may_lack_links(&walked) {
-        return judged;
-    }
-    // The subject may have joined, or moved to another superior, since the walk.
-    let renewed = Box::pin(walker.renewed(Need::Reserve)).await?;
-    if renewed.serial == walked.serial {
-        return judged;
-    }
-    Box::pin(judge_by(identity, walker, &renewed, question)).await
-}
-
-async fn judge_by(
-    identity: &Arc<Identity>,
-    walker: &Arc<Walker>,
-    walked: &Arc<Walked>,
-    question: &Question,
-) -> Result<(Arc<Verdict>, Validity), Failure> {
-    let subject = question.subject.as_str();
-    let decide = || {
-        question
-            .clone()
-            .decide(Arc::clone(identity), Arc::clone(walker), Arc::clone(walked))
-    };
-    if !walked.tree.nodes.contains_key(subject) {
-        // Nothing is kept for a stranger, and nobody is asked about it.
-        let (verdict, _) = Box::pin(decide()).await?;
-        let validity = verdict.validity;
-        return Ok((Arc::new(verdict), validity));
-    }
-
-    let rules = &walker.anchor.entity.namespace;
-    let inputs = Fingerprint::new("resolve")
-        .with(identity.digest)
-        .with(rules.fingerprint())
-        .with(rules.settings())
-        .with(walked.tree.digest)
-        .with(subject)
-        .with_all(&question.entity_types);
-    let verdict = walker.verdicts.get_or_build(inputs, decide).await?;
-    let validity = verdict.validity(verdict.value.validity);
-    Ok((verdict.value, validity))
-}
+/// A verdict, and its validity for one client.
+type Judged = Result<(Arc<Verdict>, Validity), Failure>;
 
 impl Question {
+    async fn judge(
+        &self,
+        walker: &Arc<Walker>,
+        pay: impl FnOnce() -> Result<(), Failure>,
+    ) -> Judged {
+        let walked = walker.walked().await?;
+        let judged = self.judge_by(walker, &walked.tree, &[]).await;
+        let is_settled = match &judged {
+            Ok((verdict, _)) => verdict.response.is_ok(),
+            Err(_) => walked.tree.nodes.contains_key(&*self.subject),
+        };
+        if is_settled {
+            return judged;
+        }
+        Box::pin(self.look_further(walker, walked, judged, pay)).await
+    }
+
+    /// The subject may have joined, or moved to another superior, since the walk.
+    async fn look_further(
+        &self,
+        walker: &Arc<Walker>,
+        mut walked: Arc<Walked>,
+        mut judged: Judged,
+        pay: impl FnOnce() -> Result<(), Failure>,
+    ) -> Judged {
+        if doubt::about(&walked.tree, &self.subject).is_some() || walker.is_purged(&walked) {
+            walked = walker.renewed(Need::Reserve).await?;
+            judged = self.judge_by(walker, &walked.tree, &[]).await;
+        }
+        if judged
+            .as_ref()
+            .is_ok_and(|(verdict, _)| verdict.response.is_ok())
+        {
+            return judged;
+        }
+        let tree = &walked.tree;
+        let leads = walker
+            .scout
+            .search(walker, tree, &self.subject, pay)
+            .await?;
+        if leads.paths.is_empty() {
+            // If the subject's superiors are known, they decide, whoever else is down.
+            return match leads.doubt {
+                Some(failure) if tree.hints(&self.subject).is_none() => judged.and(Err(failure)),
+                _ => judged,
+            };
+        }
+        for path in &leads.paths {
+            walker.adopt(path);
+        }
+        self.judge_by(walker, tree, &leads.paths).await
+    }
+
+    /// Tries the paths in `tree`, and then the `leads`.
+    async fn judge_by(&self, walker: &Arc<Walker>, tree: &Arc<Tree>, leads: &[Path]) -> Judged {
+        let decide = || {
+            self.clone()
+                .decide(Arc::clone(walker), Arc::clone(tree), leads.into())
+        };
+        if leads.is_empty() && !tree.nodes.contains_key(&*self.subject) {
+            // No verdict is kept for a stranger.
+            let (verdict, _) = Box::pin(decide()).await?;
+            let validity = verdict.validity;
+            return Ok((Arc::new(verdict), validity));
+        }
+
+        let rules = &walker.anchor.entity.namespace;
+        let inputs = Fingerprint::new("resolve")
+            .with(walker.identity.digest)
+            .with(rules.fingerprint())
+            .with(rules.settings())
+            .with(tree.digest)
+            .with(&self.subject)
+            .with_all(leads.iter().flatten().map(|id| &**id))
+            .with_all(&self.entity_types);
+        let verdict = walker.verdicts.get_or_build(inputs, decide).await?;
+        let validity = verdict.validity(verdict.value.validity);
+        Ok((verdict.value, validity))
+    }
+
     /// The verdict, and how long it may be kept.
     async fn decide(
         self,
-        identity: Arc<Identity>,
         walker: Arc<Walker>,
-        walked: Arc<Walked>,
+        tree: Arc<Tree>,
+        leads: Vec<Path>,
     ) -> Result<(Verdict, Keep), Failure> {
         let cache = &walker.anchor.entity.cache;
-        let tree = &walked.tree;
-        let paths = tree.paths(&self.subject);
+        let tree = &*tree;
+        let paths = [tree.paths(&self.subject), leads].concat();
         let mut reader = walker.reader(ReadFor::Request);
         let mut resolved =
             Box::pin(Resolution::new(tree, &reader).resolve(&self.subject, &paths)).await;
@@ -202,13 +242,13 @@ impl Question {
                         "a statement expired while the chain was being read",
                     ));
                 }
-                Ok(sign(&identity, resolved, cache.now()).await?)
+                Ok(sign(&walker.identity, resolved, cache.now()).await?)
             }
             Err(Fault::Broken(broken)) => {
-                // Another superior may list it as soon as the lists change.
-                let mut lists = tree.lists;
-                lists.outcome = Outcome::Hit;
-                validity = validity.and(lists);
+                // Any superior may vouch for it at any time.
+                let mut briefly = Validity::local(cache.now(), REFUSAL_LIFETIME);
+                briefly.outcome = Outcome::Hit;
+                validity = validity.and(briefly);
                 Err(broken)
             }
             Err(Fault::Outage(failure)) => return Err(failure),

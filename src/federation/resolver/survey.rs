@@ -1,8 +1,7 @@
 //! What the operator is told about a tree.
 
 use super::{
-    resolution::doubt,
-    tree::Tree,
+    doubt,
     walker::{Walked, Walker},
 };
 use crate::{
@@ -19,7 +18,9 @@ pub fn holding(walker: &Walker) -> Holding {
     let tree = walked.map(|walked| &*walked.tree);
     let state = match tree {
         Some(tree) if tree.nodes.len() == 1 && !tree.gaps.is_empty() => HoldingState::Missing,
-        Some(tree) if tree.lists.outcome == Outcome::Stale => HoldingState::Stale,
+        Some(tree) if tree.lists.outcome == Outcome::Stale || walked.is_some_and(is_cut_short) => {
+            HoldingState::Stale
+        }
         Some(_) => HoldingState::Fresh,
         None => HoldingState::Missing,
     };
@@ -31,7 +32,7 @@ pub fn holding(walker: &Walker) -> Holding {
         bytes: tree.map_or(0, |tree| tree.weight)
             + catalogue.map_or(0, |catalogue| catalogue.weight),
         age_seconds: walked.map(|walked| now.since(walked.started).as_secs()),
-        last_error: tree.and_then(incompleteness),
+        last_error: walked.and_then(incompleteness),
         usable_until: None,
         crawl_progress: None,
         held_back: None,
@@ -39,12 +40,25 @@ pub fn holding(walker: &Walker) -> Holding {
     }
 }
 
-fn incompleteness(tree: &Tree) -> Option<String> {
-    let first = doubt(tree)?;
-    Some(match tree.gaps.len() {
+fn is_cut_short(walked: &Walked) -> bool {
+    walked.tree.is_cut_short
+        || walked
+            .catalogue
+            .as_ref()
+            .is_some_and(|own| own.is_cut_short)
+}
+
+fn incompleteness(walked: &Walked) -> Option<String> {
+    let first = doubt::about_strangers(&walked.tree);
+    let gaps = first.map(|first| match walked.tree.gaps.len() {
         0 | 1 => first.to_string(),
         count => format!("{count} branches are not known, for example: {first}"),
-    })
+    });
+    let cut =
+        is_cut_short(walked).then(|| "resolver.walk_timeout has cut the walk short".to_owned());
+    cut.into_iter()
+        .chain(gaps)
+        .reduce(|cut, gaps| format!("{cut}; {gaps}"))
 }
 
 pub fn survey(walker: &Walker, survey: &mut Survey) {
@@ -54,22 +68,43 @@ pub fn survey(walker: &Walker, survey: &mut Survey) {
     };
     survey.concerns.extend(reserve_concern(walker, walked));
 
-    let catalogue = walked.catalogue.as_ref();
-    let broken = catalogue.map_or(&[][..], |catalogue| &catalogue.broken);
-    if let Some((_, first)) = broken.first() {
+    let name = walker.anchor.name();
+    let broken = walked
+        .catalogue
+        .iter()
+        .flat_map(|catalogue| &catalogue.broken);
+    if let Some((_, first)) = broken.clone().next() {
         let cause = format!(
             "listed entities without a valid trust chain: {}. The first fails at {}",
-            broken.len(),
+            broken.clone().count(),
             first.reason
         );
         let remedy = "look the entity up with /explain, and tell its operator or its superior";
+        let concern = Concern::warning(Trouble::EntitiesLeftOut, name, cause, remedy);
+        survey
+            .concerns
+            .push(concern.about(broken.map(|(id, _)| &**id)));
+    }
+
+    // Any other silent entity is a gap in the tree.
+    let leaves = walked.tree.ids.iter().filter_map(|id| {
+        let node = walked.tree.nodes.get(id).filter(|node| node.is_leaf)?;
+        Some((&**id, node.unknown_because()?))
+    });
+    if let Some((_, first)) = leaves.clone().next() {
+        let cause = format!(
+            "leaves that cannot be reached: {}. The first fails at {first}",
+            leaves.clone().count()
+        );
         let concern = Concern::warning(
             Trouble::EntitiesLeftOut,
-            walker.anchor.name(),
+            name,
             cause,
-            remedy,
+            "tell their operators",
         );
-        survey.concerns.push(concern);
+        survey
+            .concerns
+            .push(concern.about(leaves.map(|(id, _)| id)));
     }
 }
 
@@ -85,6 +120,18 @@ fn reserve_concern(walker: &Walker, walked: &Walked) -> Option<Concern> {
     );
     if !reserve.fits {
         return reserve.concern();
+    }
+    if walked.tally.unstorable > 0 {
+        let cause =
+            "servers in its tree forbid caching, so their entities do not resolve in an outage";
+        let remedy =
+            "set min_lifetime on this upstream, which overrides no-store in the whole tree";
+        return Some(Concern::warning(
+            Trouble::ReserveIncomplete,
+            name,
+            cause,
+            remedy,
+        ));
     }
     let missing = walked.shelf.missing();
     let cause = format!("{missing} documents of its tree would not outlast an outage");

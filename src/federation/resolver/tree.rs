@@ -4,20 +4,25 @@
 
 use std::{
     collections::{HashMap, VecDeque},
-    hash::{BuildHasher, Hasher},
     sync::Arc,
 };
 
-use foldhash::fast::RandomState;
-use url::Url;
-
-use super::chain::Break;
+use super::{
+    chain::Break,
+    sites::{Site, Sites},
+};
 use crate::{
     digest::{Digest, Fingerprint},
-    federation::endpoints::{Address, Endpoint, Endpoints},
+    federation::{
+        endpoints::Endpoints,
+        entity::{Entity, Location},
+    },
     reply::{Outcome, Validity},
-    upstream::{Failure, Reach},
+    upstream::{Failure, Hosts, Reach},
 };
+
+/// A longer text is no identifier.
+pub const LONGEST_IDENTIFIER: usize = 2048;
 
 /// Of the chains that an entity may have, at most this many are tried.
 pub const MOST_PATHS: usize = 16;
@@ -45,9 +50,22 @@ pub struct Tree {
     pub digest: Digest,
     /// Roughly the bytes that it takes.
     pub weight: usize,
-    /// The entities that have a configuration or an endpoint at a host and path, by the hash of those.
-    sites: HashMap<u64, Vec<Arc<str>>>,
-    hasher: RandomState,
+    /// Those that the walk has descended from, sorted.
+    pub superiors: Vec<(Arc<str>, ListState)>,
+    /// The superiors that an entity named when a link to it last held, if none holds now.
+    pub former_hints: HashMap<Arc<str>, Vec<Arc<str>>>,
+    /// Whether the walk ran out of time.
+    pub is_cut_short: bool,
+    pub sites: Sites,
+}
+
+/// How it stands with a superior's list.
+#[derive(Clone, Copy, PartialEq)]
+pub enum ListState {
+    Read,
+    /// It offers none, or refuses it.
+    Absent,
+    Failed,
 }
 
 /// One entity.
@@ -57,16 +75,21 @@ pub struct Node {
     pub links: Vec<Link>,
     /// How far its URLs may point. None until a superior has vouched for it: it must not be contacted.
     pub reach: Option<Reach>,
+    pub location: Option<Arc<Location>>,
+    /// Whether it is known to have no subordinates, even if it is silent now.
+    pub is_leaf: bool,
     /// None unless a link to it holds.
     pub endpoints: Option<Arc<Endpoints>>,
     /// The superiors that it names, if a link to it holds. They are never contacted for that.
     pub authority_hints: Vec<Arc<str>>,
 }
 
-/// A superior's listing of an entity.
+/// What ties an entity to one of its superiors.
 pub struct Link {
     pub superior: Arc<str>,
     pub state: LinkState,
+    /// If not, a client's request has led to the statement.
+    pub is_listed: bool,
     /// In how many walks in a row it has been tried, and has failed or been slow.
     pub setbacks: u32,
 }
@@ -82,57 +105,84 @@ pub enum LinkState {
     Unknown(Failure),
 }
 
-/// The entity that answers at an address.
-pub struct Site<'a> {
-    pub id: &'a str,
-    pub reach: Reach,
-    /// None for its configuration.
-    pub endpoint: Option<&'a Endpoint>,
-}
-
 impl Tree {
-    pub fn new(
-        anchor: Arc<str>,
-        nodes: HashMap<Arc<str>, Node>,
-        mut gaps: Vec<(Arc<str>, Failure)>,
-        lists: Validity,
-    ) -> Self {
-        gaps.sort_by(|first, second| first.0.cmp(&second.0));
-        let hasher = RandomState::default();
-        let mut sites: HashMap<_, Vec<_>> = HashMap::new();
-        for (id, node) in &nodes {
-            let Some(base) = node.reach.and(Url::parse(id).ok()) else {
-                continue;
-            };
-            let endpoints = node.endpoints.iter().flat_map(|endpoints| &endpoints.all);
-            for url in endpoints.map(|endpoint| &endpoint.url).chain([&base]) {
-                let site = site_hash(&hasher, url.host_str().unwrap_or_default(), url.path());
-                sites.entry(site).or_default().push(Arc::clone(id));
+    /// The rest is for the walk to fill in, before it is [sealed](Self::seal).
+    pub fn of_anchor(anchor: &Arc<str>) -> Self {
+        Self {
+            anchor: Arc::clone(anchor),
+            nodes: HashMap::from([(Arc::clone(anchor), Node::default())]),
+            ids: Vec::new(),
+            gaps: Vec::new(),
+            lists: Validity::NEUTRAL,
+            digest: Digest::of(anchor.as_bytes()),
+            weight: 0,
+            superiors: Vec::new(),
+            former_hints: HashMap::new(),
+            is_cut_short: false,
+            sites: Sites::default(),
+        }
+    }
+
+    /// Works out all that follows from the nodes and the gaps.
+    pub fn seal(mut self) -> Self {
+        self.gaps.sort_by(|first, second| first.0.cmp(&second.0));
+        self.superiors
+            .sort_by(|first, second| first.0.cmp(&second.0));
+        self.ids = self.nodes.keys().cloned().collect();
+        self.ids.sort_unstable();
+        let mut digest = Fingerprint::new("tree")
+            .with(&*self.anchor)
+            .with_all(self.gaps.iter().map(|(id, _)| &**id))
+            .with([u8::from(self.lists.outcome == Outcome::Stale)]);
+        for (id, node) in self
+            .ids
+            .iter()
+            .filter_map(|id| self.nodes.get_key_value(id))
+        {
+            digest = node.add_to(digest.with(&**id));
+            self.weight += 256 + id.len() + size_of_val(&*node.links);
+            self.weight += node.location.as_ref().map_or(0, |own| own.as_bytes().len());
+            let endpoints = node.endpoints.iter().flat_map(|known| &known.all);
+            let endpoints = endpoints.map(|endpoint| Some(Box::new(endpoint.clone())));
+            for endpoint in endpoints.chain([None]).filter(|_| node.reach.is_some()) {
+                let (id, is_linked) = (Arc::clone(id), node.endpoints.is_some());
+                self.sites.add(Site {
+                    id,
+                    endpoint,
+                    is_linked,
+                });
             }
         }
-        let mut ids: Vec<_> = nodes.keys().cloned().collect();
-        ids.sort_unstable();
-        let weight = nodes
-            .iter()
-            .map(|(id, node)| 208 + id.len() + size_of_val(&*node.links))
-            .sum();
-        let mut digest = Fingerprint::new("tree")
-            .with(&*anchor)
-            .with_all(gaps.iter().map(|(id, _)| &**id))
-            .with([u8::from(lists.outcome == Outcome::Stale)]);
-        for (id, node) in ids.iter().filter_map(|id| nodes.get_key_value(id)) {
-            digest = node.add_to(digest.with(&**id));
-        }
-        Self {
-            digest: digest.finish(),
-            anchor,
-            nodes,
-            ids,
-            gaps,
-            lists,
-            weight,
-            sites,
-            hasher,
+        self.digest = digest.finish();
+        self
+    }
+
+    /// Whether a superior's list can bring `id` into it.
+    pub fn may_hold(&self, id: &str) -> bool {
+        id.len() <= LONGEST_IDENTIFIER && *id != *self.anchor
+    }
+
+    /// The entity `id` below `anchor`, if a superior has vouched for it.
+    pub fn entity(
+        &self,
+        id: &str,
+        anchor: &Entity,
+        hosts: &Arc<Hosts>,
+    ) -> Result<Arc<Entity>, Failure> {
+        let vouched = self
+            .nodes
+            .get(id)
+            .and_then(|node| Some((node.reach?, &node.location)));
+        let (reach, location) =
+            vouched.ok_or_else(|| Failure::invalid("no superior vouches for it"))?;
+        anchor.discovered(id, reach, location.clone(), hosts)
+    }
+
+    /// The superiors that `id` names, or last named. None if its configuration has never been seen.
+    pub fn hints(&self, id: &str) -> Option<&[Arc<str>]> {
+        match self.nodes.get(id) {
+            Some(node) if node.endpoints.is_some() => Some(&node.authority_hints),
+            _ => self.former_hints.get(id).map(Vec::as_slice),
         }
     }
 
@@ -147,12 +197,15 @@ impl Tree {
         links.find(|link| *link.superior == *superior)
     }
 
-    /// The entities that each superior listed.
-    pub fn subordinates(&self) -> HashMap<&str, Vec<&str>> {
+    /// The entities below each superior, with their links.
+    pub fn subordinates(&self) -> HashMap<&str, Vec<(&str, &Link)>> {
         let mut subordinates: HashMap<_, Vec<_>> = HashMap::new();
         for (id, node) in &self.nodes {
             for link in &node.links {
-                subordinates.entry(&*link.superior).or_default().push(&**id);
+                subordinates
+                    .entry(&*link.superior)
+                    .or_default()
+                    .push((&**id, link));
             }
         }
         subordinates
@@ -162,21 +215,23 @@ impl Tree {
     /// link did not, which may have been mended since.
     pub fn paths(&self, subject: &str) -> Vec<Path> {
         let mut paths = self.sound_paths(subject);
-        let Some((subject, node)) = self.nodes.get_key_value(subject) else {
-            return paths;
-        };
-        let doubtful = node
-            .links
-            .iter()
-            .filter(|link| !link.holds() && node.may_accept(link));
-        for link in doubtful.take(MOST_PATHS) {
-            let to_superior = self.sound_paths(&link.superior).into_iter();
-            for mut path in to_superior.filter(|path| !path.contains(subject)).take(1) {
-                path.push(Arc::clone(subject));
-                paths.push(path);
-            }
+        if let Some(node) = self.nodes.get(subject) {
+            let doubtful = node
+                .links
+                .iter()
+                .filter(|link| !link.holds() && node.may_accept(link));
+            let through = |link: &Link| self.path_through(&link.superior, subject);
+            paths.extend(doubtful.take(MOST_PATHS).filter_map(through));
         }
         paths
+    }
+
+    /// The shortest sound path to `superior`, and from there to `subject`.
+    pub fn path_through(&self, superior: &str, subject: &str) -> Option<Path> {
+        let mut paths = self.sound_paths(superior).into_iter();
+        let mut path = paths.find(|path| path.iter().all(|id| **id != *subject))?;
+        path.push(subject.into());
+        Some(path)
     }
 
     /// A search upward, breadth first. No path has an entity twice, so circles end.
@@ -209,46 +264,6 @@ impl Tree {
             }
         }
         paths
-    }
-
-    /// Whose URL `address` is. An entity can advertise any URL, so the one on whose host it lies is
-    /// preferred, and of those the one with the longest identifier that it starts with.
-    pub fn site(&self, address: Address<'_>) -> Option<Site<'_>> {
-        let path = address.configuration_owner().unwrap_or(address.path());
-        let site = site_hash(&self.hasher, address.authority.host(), path);
-        let mut best = None;
-        for id in self.sites.get(&site)? {
-            let node = self.nodes.get(id)?;
-            let base = Url::parse(id).ok()?;
-            let reach = node.reach?;
-            let endpoint = node.endpoints.as_ref().and_then(|known| known.at(address));
-            let is_configuration = address.is_configuration_of(&base);
-            if endpoint.is_none() && !is_configuration {
-                continue;
-            }
-            // A superior can list another spelling of anyone's identifier, but no link to that holds.
-            let is_linked = node.endpoints.is_some();
-            let is_below = path.starts_with(base.path());
-            let claim = (
-                is_configuration,
-                is_linked,
-                address.is_at_host_of(&base),
-                is_below,
-                id.len(),
-            );
-            if best.as_ref().is_none_or(|(other, _)| claim > *other) {
-                let endpoint = endpoint.filter(|_| !is_configuration);
-                best = Some((
-                    claim,
-                    Site {
-                        id,
-                        reach,
-                        endpoint,
-                    },
-                ));
-            }
-        }
-        best.map(|(_, site)| site)
     }
 }
 
@@ -302,14 +317,4 @@ impl Link {
     pub fn holds(&self) -> bool {
         matches!(self.state, LinkState::Holds)
     }
-}
-
-/// Every request that the proxy gets is looked up by this, so it allocates nothing.
-fn site_hash(hasher: &RandomState, host: &str, path: &str) -> u64 {
-    let mut state = hasher.build_hasher();
-    for byte in host.bytes() {
-        state.write_u8(byte.to_ascii_lowercase());
-    }
-    state.write(path.trim_end_matches('/').as_bytes());
-    state.finish()
 }

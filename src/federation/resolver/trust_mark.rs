@@ -4,7 +4,7 @@
 use serde::{Deserialize, Serialize};
 use serde_json::{Number, Value};
 
-use super::{chain::Criteria, claims::Claims};
+use super::{chain::Criteria, claims::Claims, older_forms};
 use crate::{
     cache::{Checked, Payload, Weigh},
     federation::{
@@ -146,7 +146,10 @@ impl MarkClaims {
         criteria: Criteria,
     ) -> Result<Self, Failure> {
         token.require_kind(kind)?;
-        let claims: Self = token.claims()?;
+        let claims = Self::deserialize(older_forms::trust_mark(token.claims()?));
+        let claims = claims.map_err(|error| {
+            Failure::invalid(format!("expected JSON claims of another form: {error}"))
+        })?;
         if claims.sub != subject {
             return Err(Failure::invalid(format!("it was issued to {}", claims.sub)));
         }

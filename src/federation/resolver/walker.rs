@@ -1,6 +1,6 @@
 //! Keeping the tree of one anchor: when it is walked again, and who waits for that.
 
-use std::{sync::Arc, time::Duration};
+use std::{collections::BTreeSet, sync::Arc, time::Duration};
 
 use arc_swap::{ArcSwapOption, Guard};
 use parking_lot::Mutex;
@@ -12,10 +12,12 @@ use tokio::{
 use super::{
     catalogue::Catalogue,
     collection::Page,
+    identity::Identity,
     reader::{ReadFor, Reader, Tally},
     resolve::Verdict,
+    scout::Scout,
     tree::Tree,
-    walk::{Walk, WalkLimits},
+    walk::{Lead, Walk, WalkLimits},
 };
 use crate::{
     backoff::Backoff,
@@ -55,7 +57,11 @@ pub struct Walker {
     pub hosts: Arc<Hosts>,
     pub verdicts: Computed<Verdict>,
     pub pages: Computed<Page>,
-    limits: WalkLimits,
+    pub identity: Arc<Identity>,
+    pub scout: Scout,
+    pub limits: WalkLimits,
+    /// The links that requests have led to, for the next walk.
+    leads: Mutex<BTreeSet<Lead>>,
     latest: ArcSwapOption<Walked>,
     /// Held while a walk is under way.
     walking: Arc<sync::Mutex<()>>,
@@ -94,7 +100,12 @@ struct Schedule {
 }
 
 impl Walker {
-    pub fn new(anchor: Member, hosts: Arc<Hosts>, limits: WalkLimits) -> Self {
+    pub fn new(
+        anchor: Member,
+        hosts: Arc<Hosts>,
+        identity: Arc<Identity>,
+        limits: WalkLimits,
+    ) -> Self {
         let schedule = Schedule {
             due: None,
             pause_until: Uptime::START,
@@ -105,6 +116,9 @@ impl Walker {
         Self {
             verdicts: Computed::new(&anchor.entity.cache),
             pages: Computed::new(&anchor.entity.cache),
+            scout: Scout::new(&anchor.entity.cache),
+            leads: Mutex::default(),
+            identity,
             anchor,
             hosts,
             limits,
@@ -139,7 +153,7 @@ impl Walker {
     }
 
     pub fn reader(&self, read_for: ReadFor) -> Reader {
-        Reader::new(&self.anchor.entity, &self.hosts, read_for)
+        Reader::new(&self.anchor.entity, &self.hosts, &self.identity, read_for)
     }
 
     /// The latest walk. If there is none yet, the client waits a little for the first.
@@ -171,10 +185,20 @@ impl Walker {
         ))
     }
 
-    /// Whether a superior may list an entity that `walked` does not show.
-    pub fn may_lack_links(&self, walked: &Walked) -> bool {
-        let is_expired = self.anchor.entity.cache.now() >= walked.tree.lists.fresh_until;
-        is_expired || !walked.tree.gaps.is_empty() || self.is_purged(walked)
+    /// Has the next walk take in the last link of `path`, so that its subject joins the tree and the reserve.
+    pub fn adopt(&self, path: &[Arc<str>]) {
+        if let [.., superior, subject] = path {
+            self.leads
+                .lock()
+                .insert((Arc::clone(superior), Arc::clone(subject)));
+        }
+    }
+
+    /// Makes a walk due.
+    pub fn hasten(&self) {
+        if let Some((_, steady)) = &mut self.schedule.lock().due {
+            *steady = Uptime::START;
+        }
     }
 
     /// Whether a purge may have dropped documents since `walked` read them.
@@ -194,7 +218,11 @@ impl Walker {
             .latest()
             .as_ref()
             .is_some_and(|walked| self.is_purged(walked));
-        let is_due = is_purged || self.schedule.lock().is_due(self.clock()) || self.needs_mending();
+        let has_leads = !self.leads.lock().is_empty();
+        let is_due = is_purged
+            || has_leads
+            || self.schedule.lock().is_due(self.clock())
+            || self.needs_mending();
         if is_due && self.may_start() {
             self.walk(Need::Reserve, walking).await;
         }
@@ -246,9 +274,10 @@ impl Walker {
         let purges = cache.purge_count();
         let reader = self.reader(ReadFor::Walk(need));
         let previous = self.latest.load_full();
-        let previous_tree = previous.as_ref().map(|walked| &*walked.tree);
+        let previous_tree = previous.as_ref().map(|walked| &walked.tree);
+        let leads = Vec::from_iter(std::mem::take(&mut *self.leads.lock()));
         let walking = async {
-            let walk = Walk::new(&self.anchor, &reader, self.limits, previous_tree);
+            let walk = Walk::new(&self.anchor, &reader, self.limits, previous_tree, &leads);
             let tree = walk.run().await.ok()?;
             // The catalogue reads the same documents again.
             let reserve_bytes = reader.tally().bytes;
@@ -260,7 +289,13 @@ impl Walker {
         else {
             return;
         };
-        if previous_tree.is_none_or(|previous| {
+        if tree.is_cut_short || catalogue.is_cut_short {
+            tracing::warn!(
+                upstream = self.anchor.name(),
+                resolved = catalogue.entries.len(),
+                "resolver.walk_timeout has cut the walk short"
+            );
+        } else if previous_tree.is_none_or(|previous| {
             previous.nodes.len() != tree.nodes.len() || previous.gaps.len() != tree.gaps.len()
         }) {
             tracing::info!(

@@ -23,6 +23,7 @@ use crate::{
         statement::text,
         wire::with_cors,
     },
+    json,
     reply::{Call, Problem, Reply, Representation, Storable},
     upstream::{Failure, Purpose, Request, Response, Upstream},
     work,
@@ -76,6 +77,7 @@ pub async fn answer(
 ) -> Result<Reply, Problem> {
     let accept = match endpoint.kind {
         Kind::Resolve => HeaderValue::from_static("application/resolve-response+jwt"),
+        Kind::Keys | Kind::SignedKeys => HeaderValue::from_static("*/*"),
         _ => accept(call.head),
     };
     let subject = Parameters(call.query()).first("sub");
@@ -252,9 +254,19 @@ impl Source for Query {
 impl Check {
     /// Returns the expiry of a 200 with this `body`.
     fn run(&self, body: &[u8], now: Timestamp) -> Result<Timestamp, Failure> {
+        if self.kind == Kind::Keys {
+            let set: serde_json::Value =
+                json::parse(body, self.nesting).map_err(Failure::invalid)?;
+            let is_set = set.get("keys").is_some_and(serde_json::Value::is_array);
+            return is_set
+                .then_some(Timestamp::NEVER)
+                .ok_or_else(|| Failure::invalid("it is no JWK set"));
+        }
         let token = match Token::parse(text(body), self.nesting) {
             Ok(token) => token,
-            Err(failure) if self.kind == Kind::Resolve => return Err(failure),
+            Err(failure) if matches!(self.kind, Kind::Resolve | Kind::SignedKeys) => {
+                return Err(failure);
+            }
             Err(_) => return Ok(Timestamp::NEVER),
         };
         token.verify(&self.issuer.keys)?;
@@ -264,6 +276,9 @@ impl Check {
             if self.subject.is_some() && claims.sub != self.subject {
                 return Err(Failure::invalid("it resolves another entity"));
             }
+        }
+        if self.kind == Kind::SignedKeys {
+            token.refuse_other_kind("jwk-set+jwt", "signed JWK set")?;
         }
         check_unexpired(claims.exp, now)
     }

@@ -148,7 +148,7 @@ async fn each_bad_parameter_gets_its_error() {
             "invalid_trust_anchor",
         ),
         ("from=nonsense", 404, "page_not_found"),
-        ("limit=0", 400, "invalid_request"),
+        ("limit=-1", 400, "invalid_request"),
         ("entity_claims=jwks", 400, "unsupported_claim"),
         ("ui_claims=issuer", 400, "unsupported_claim"),
     ] {

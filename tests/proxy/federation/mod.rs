@@ -7,6 +7,8 @@ mod constraints;
 mod crawls;
 mod fronting;
 mod listings;
+mod members;
+mod older_forms;
 mod paging;
 mod revocation;
 mod statements;

@@ -8,7 +8,7 @@ use crate::harness::{anchor::*, tree::*, *};
 
 const CONFIGURATION: &str = "/.well-known/openid-federation";
 
-async fn tree_holding(proxy: &Proxy) -> Value {
+pub async fn tree_holding(proxy: &Proxy) -> Value {
     let status = proxy.status().await;
     let holdings = status["mounts"][0]["holdings"].as_array().unwrap();
     holdings
@@ -19,7 +19,7 @@ async fn tree_holding(proxy: &Proxy) -> Value {
 }
 
 /// Moves the clock past the pause after each walk, until `name` gets `status`.
-async fn comes_to(tree: &Tree, proxy: &Proxy, name: &str, status: u16) {
+pub async fn comes_to(tree: &Tree, proxy: &Proxy, name: &str, status: u16) {
     eventually(async || {
         proxy.advance(2);
         tree.resolve(proxy, name).await.status == status

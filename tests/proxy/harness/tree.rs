@@ -32,6 +32,10 @@ pub struct Node {
     pub configuration: Option<Answer>,
     /// What it answers to everything, if it is out of order.
     pub failure: Option<Answer>,
+    /// What it answers in place of these endpoints.
+    pub instead: BTreeMap<&'static str, Answer>,
+    /// Whether its list honours `intermediate=true`, and with whom.
+    pub intermediates: Option<Vec<String>>,
     /// The trust marks that its status endpoint reports as revoked. None if it has no such endpoint.
     pub revoked_marks: Option<Vec<String>>,
 }
@@ -112,6 +116,8 @@ impl Tree {
             superiors: Vec::new(),
             configuration: None,
             failure: None,
+            instead: BTreeMap::new(),
+            intermediates: None,
             revoked_marks: None,
         };
         self.nodes.lock().unwrap().insert(name.into(), node);
@@ -153,6 +159,14 @@ impl Tree {
                 .unwrap()
                 .extend(claims.as_object().unwrap().clone());
         });
+    }
+
+    pub fn answer_at(&self, name: &str, endpoint: &'static str, answer: Answer) {
+        self.edit(name, |node| node.instead.insert(endpoint, answer));
+    }
+
+    pub fn remove(&self, superior: &str, name: &str) {
+        self.edit(superior, |node| node.subordinates.remove(&self.id(name)));
     }
 
     pub fn fail(&self, name: &str, answer: Answer) {
@@ -223,7 +237,7 @@ pub async fn start_resolver(toml: &str) -> Proxy {
 
 impl Node {
     fn answer(&self, id: &str, endpoint: &str, seen: &Seen) -> Answer {
-        if let Some(failure) = &self.failure {
+        if let Some(failure) = self.failure.as_ref().or(self.instead.get(endpoint)) {
             return failure.clone();
         }
         let base = json!({"iss": id, "sub": id, "iat": now(), "exp": now() + VALIDITY});
@@ -234,6 +248,11 @@ impl Node {
                 None => self.claims(id, base),
             },
             ("fetch", Some(stated)) => with(with(base, &json!({"sub": subject})), stated),
+            ("list", _)
+                if self.intermediates.is_some() && seen.values("intermediate") == ["true"] =>
+            {
+                return Answer::json(200, &json!(self.intermediates));
+            }
             ("list", _) => return Answer::json(200, &self.subordinates.keys().cloned().collect()),
             ("status", _) => return self.status(id, seen),
             _ => return error(404, "not_found"),

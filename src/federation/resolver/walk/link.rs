@@ -57,8 +57,14 @@ impl Walk<'_> {
         subject: &str,
         for_statement: Option<SemaphorePermit<'_>>,
     ) -> Result<Vouched, Fault> {
+        // Nothing but its statement tells when an entity that is not listed has left.
+        let need = if self.history(superior, subject).is_unlisted {
+            Need::Current
+        } else {
+            self.reader.need()
+        };
         let first = self
-            .read_link_in_time(superior, subject, self.reader.need(), for_statement)
+            .read_link_in_time(superior, subject, need, for_statement)
             .await;
         let mut result = first.unwrap_or_else(|| {
             Err(Fault::Outage(Failure::timeout(
@@ -73,7 +79,7 @@ impl Walk<'_> {
             Err(fault) => matches!(fault, Fault::Broken(_)),
         };
         if is_decisive
-            && self.reader.need() == Need::Reserve
+            && (need == Need::Reserve || self.reader.tally().has_new_keys)
             && let Some(current) = self
                 .read_link_in_time(superior, subject, Need::Current, None)
                 .await
@@ -84,13 +90,14 @@ impl Walk<'_> {
     }
 
     async fn await_turn(&self, superior: &Superior, subject: &str) {
-        let Vouched { entity, chain } = &superior.vouched;
+        let Vouched { entity, chain, .. } = &superior.vouched;
         let is_held = entity.holds_statement(&chain.configuration.parsed, About::subject(subject));
         let cost = if is_held { 1 } else { COST_OF_NEW_LINK };
         self.pace.turn(cost).await;
     }
 
-    /// None if it takes too long. A link that held before is waited for, since it ends with its copies.
+    /// None if it takes too long. A link that held in the last walk gets no limit: it has copies, which
+    /// stand in for a slow server.
     async fn read_link_in_time(
         &self,
         superior: &Superior,
@@ -115,7 +122,7 @@ impl Walk<'_> {
     ) -> Result<Vouched, Fault> {
         let verified = Box::pin(self.reader.vouch(&superior.vouched, subject, need)).await?;
         drop(for_statement);
-        self.found.lock().note_reach(subject, verified.reach);
+        self.found.lock().note_vouched(&verified.entity);
         Box::pin(self.reader.complete(verified)).await
     }
 }

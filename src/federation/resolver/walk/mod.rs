@@ -10,8 +10,8 @@ mod position;
 mod superior;
 
 use std::{
-    collections::HashMap,
-    sync::{Arc, OnceLock},
+    collections::{BTreeMap, HashMap},
+    sync::{Arc, OnceLock, atomic::Ordering::Relaxed},
     time::Duration,
 };
 
@@ -28,23 +28,20 @@ use self::{
 use super::{
     pace::Pace,
     reader::{Fault, Reader},
-    tree::{Link, LinkState, Tree},
+    tree::{LONGEST_IDENTIFIER, Link, LinkState, ListState, Tree},
 };
 use crate::{
-    cache::Answer,
     federation::{
         crawl::{Crawl, Listing, Selection},
         member::Member,
     },
+    reply::Validity,
     upstream::Failure,
     work,
 };
 
 /// The entities that are visited at a time, in all.
 const MOST_VISITS: usize = 256;
-
-/// A longer text in a list is no identifier.
-const LONGEST_IDENTIFIER: usize = 2048;
 
 /// The bounds on one walk.
 #[derive(Clone, Copy)]
@@ -68,8 +65,10 @@ pub struct Walk<'a> {
     reader: &'a Reader,
     limits: WalkLimits,
     /// Its lists stand in for those that cannot be had now.
-    previous: Option<&'a Tree>,
-    previous_lists: OnceLock<HashMap<&'a str, Vec<&'a str>>>,
+    previous: Option<&'a Arc<Tree>>,
+    previous_lists: OnceLock<HashMap<&'a str, Vec<(&'a str, &'a Link)>>>,
+    /// The links that requests have led to since then.
+    leads: &'a [Lead],
     visits: Semaphore,
     pace: Pace,
     found: Mutex<TreeBuilder>,
@@ -82,14 +81,19 @@ struct History {
     setbacks: u32,
     /// Whether it did not hold in the last walk, or is new.
     is_unproven: bool,
+    is_unlisted: bool,
 }
+
+/// A superior, and a subject that it has vouched for.
+pub type Lead = (Arc<str>, Arc<str>);
 
 impl<'a> Walk<'a> {
     pub fn new(
         anchor: &'a Member,
         reader: &'a Reader,
         limits: WalkLimits,
-        previous: Option<&'a Tree>,
+        previous: Option<&'a Arc<Tree>>,
+        leads: &'a [Lead],
     ) -> Self {
         // Most of the waiting places are left to clients.
         let waiting = anchor.entity.cache.network.limits.waiting_requests.get();
@@ -99,6 +103,7 @@ impl<'a> Walk<'a> {
             limits,
             previous,
             previous_lists: OnceLock::new(),
+            leads,
             visits: Semaphore::new((waiting / 4).clamp(1, MOST_VISITS)),
             pace: Pace::new(LINKS_PER_ROUND),
             found: Mutex::new(TreeBuilder::new(&anchor.entity.id)),
@@ -108,9 +113,10 @@ impl<'a> Walk<'a> {
     pub async fn run(self) -> Result<Tree, Failure> {
         let anchor = Arc::clone(&self.anchor.entity.id);
         self.set_gap(&anchor, Some(self.out_of_time()));
-        let _ = tokio::time::timeout(self.limits.timeout, self.start(&anchor)).await;
+        let ended = tokio::time::timeout(self.limits.timeout, self.start(&anchor)).await;
         let found = self.found.into_inner();
-        Ok(work::bulk(move || found.finish()).await?)
+        let previous = self.previous.cloned();
+        Ok(work::bulk(move || found.finish(previous.as_deref(), ended.is_err())).await?)
     }
 
     async fn start(&self, anchor: &Arc<str>) {
@@ -147,27 +153,28 @@ impl<'a> Walk<'a> {
     async fn subordinates(&self, superior: &Superior) -> Vec<Arc<str>> {
         let id = superior.id();
         let (listing, mut gap) = match self.list(superior).await {
-            Ok(answer) => {
-                self.found.lock().note_list(answer.validity());
-                (answer.value().cloned(), None)
-            }
+            Ok(listing) => (listing, None),
             Err(failure) => (None, Some(failure)),
         };
         let rows = listing
             .iter()
             .flat_map(|listing| listing.index.rows_from(""));
-        let listed = rows.filter(|row| !row.is_revoked()).map(|row| row.id);
-        let remembered = if listing.is_none() {
-            self.previous_list(id)
-        } else {
-            &[]
-        };
+        let listed = rows
+            .filter(|row| !row.is_revoked())
+            .map(|row| (row.id, true));
+        let mut others = self.known_without_list(id, gap.is_some());
+        others.retain(|subject, _| {
+            listing
+                .as_ref()
+                .is_none_or(|own| !own.index.contains(subject))
+        });
 
         let mut subordinates = Vec::new();
         let unvisited = self.out_of_time();
-        for subject in listed.chain(remembered.iter().copied()).filter(|subject| {
-            subject.len() <= LONGEST_IDENTIFIER && **subject != *self.anchor.entity.id
-        }) {
+        for (subject, is_listed) in listed.chain(others) {
+            if subject.len() > LONGEST_IDENTIFIER || *subject == *self.anchor.entity.id {
+                continue;
+            }
             if !superior.charge(1) {
                 gap = Some(self.too_many(superior));
                 break;
@@ -182,6 +189,7 @@ impl<'a> Walk<'a> {
             let link = Link {
                 superior: Arc::clone(id),
                 state,
+                is_listed,
                 setbacks: history.setbacks,
             };
             let subject = self.found.lock().enter(subject, link);
@@ -204,38 +212,87 @@ impl<'a> Walk<'a> {
         History {
             setbacks: link.map_or(0, |link| link.setbacks),
             is_unproven: !link.is_some_and(Link::holds),
+            is_unlisted: link.is_some_and(|link| !link.is_listed),
         }
     }
 
-    fn previous_list(&self, superior: &str) -> &[&'a str] {
-        let lists = self
-            .previous_lists
-            .get_or_init(|| self.previous.map(Tree::subordinates).unwrap_or_default());
-        lists.get(superior).map_or(&[], Vec::as_slice)
+    /// The subordinates that requests have led to, and during an outage of its list those that it last
+    /// listed. Each comes with whether it was listed.
+    fn known_without_list(&self, superior: &str, is_outage: bool) -> BTreeMap<&'a str, bool> {
+        let lists = self.previous_lists.get_or_init(|| {
+            self.previous
+                .map(|tree| tree.subordinates())
+                .unwrap_or_default()
+        });
+        let earlier = lists.get(superior).into_iter().flatten();
+        let earlier = earlier.map(|(subject, link)| (*subject, link.is_listed));
+        let leads = self.leads.iter().filter(|(own, _)| **own == *superior);
+        let all = leads.map(|(_, subject)| (&**subject, false)).chain(earlier);
+        all.filter(|(_, is_listed)| is_outage || !is_listed)
+            .collect()
     }
 
-    async fn list(&self, superior: &Superior) -> Result<Answer<Listing>, Failure> {
+    /// None if `superior` offers no list, or refuses it.
+    async fn list(&self, superior: &Superior) -> Result<Option<Arc<Listing>>, Failure> {
+        let note = |state, validity| self.found.lock().note_list(superior.id(), state, validity);
+        note(ListState::Absent, Validity::NEUTRAL);
+        if !superior.vouched.has_list() {
+            return Ok(None);
+        }
+        note(ListState::Failed, Validity::NEUTRAL);
         let _permits = self.permits(superior).await;
         let result = if superior.is_anchor() {
             self.anchor.everyone.get().await
         } else {
-            // The same entry answers at the intermediate's own list endpoint.
-            let selection = Selection {
-                prefers_plain: true,
-                ..Selection::default()
-            };
-            Crawl::new(&superior.vouched.entity, selection).get().await
+            Crawl::new(&superior.vouched.entity, Selection::plain())
+                .get()
+                .await
         };
-        match &result {
-            Ok(answer) => self.reader.note(answer),
-            Err(_) => self.reader.note_outage(),
+        match result {
+            Ok(answer) => {
+                self.reader.note(&answer);
+                note(ListState::Read, answer.validity());
+                Ok(answer.value().cloned())
+            }
+            // A list that was there and is refused now is more likely a mistake.
+            Err(failure) if failure.is_refusal() && !self.has_listed(superior.id()) => {
+                note(ListState::Absent, Validity::NEUTRAL);
+                Ok(None)
+            }
+            Err(failure) => {
+                self.reader.note_outage();
+                Err(failure)
+            }
         }
-        result
+    }
+
+    fn has_listed(&self, superior: &str) -> bool {
+        self.known_without_list(superior, true)
+            .into_values()
+            .any(|is_listed| is_listed)
+    }
+
+    /// Asks once which subordinates are intermediates, so that a silent leaf is not taken for a branch.
+    async fn ask_for_intermediates(&self, superior: &Superior) {
+        if !superior.vouched.has_list() || superior.asked_for_intermediates.swap(true, Relaxed) {
+            return;
+        }
+        let crawl = Crawl::new(&superior.vouched.entity, Selection::intermediates());
+        if let Ok(Ok(answer)) = tokio::time::timeout(self.limits.patience(), crawl.get()).await
+            && let Some(listing) = answer.value()
+        {
+            self.found
+                .lock()
+                .note_intermediates(superior.id(), Arc::clone(listing));
+        }
     }
 
     /// Checks the link to `subject`. Returns it as a superior if there is more to find below it.
     async fn visit(&self, superior: &Superior, subject: Arc<str>) -> Option<Superior> {
         let result = Box::pin(self.check_link(superior, &subject)).await;
+        if let Err(Fault::Outage(_)) = result {
+            Box::pin(self.ask_for_intermediates(superior)).await;
+        }
         let mut found = self.found.lock();
         let vouched = match result {
             Ok(vouched) => vouched,

@@ -2,7 +2,7 @@
 
 use std::sync::{
     Arc,
-    atomic::{AtomicUsize, Ordering::Relaxed},
+    atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed},
 };
 
 use tokio::sync::Semaphore;
@@ -20,6 +20,8 @@ pub struct Superior {
     /// What is left of the share of each superior, from the anchor down to this one.
     allowances: Vec<Arc<AtomicUsize>>,
     pub branch_visits: Arc<Semaphore>,
+    /// Set once it has been asked which of its subordinates are intermediates.
+    pub asked_for_intermediates: AtomicBool,
 }
 
 impl Superior {
@@ -27,6 +29,7 @@ impl Superior {
         Self {
             vouched,
             share: max_entities,
+            asked_for_intermediates: false.into(),
             allowances: vec![Arc::new(max_entities.into())],
             branch_visits: Arc::new(Semaphore::new(MOST_VISITS_IN_BRANCH)),
         }
@@ -47,6 +50,7 @@ impl Superior {
             share,
             allowances,
             branch_visits,
+            asked_for_intermediates: false.into(),
         }
     }
 

@@ -1,15 +1,20 @@
-// origins.mjs ANCHOR_PORT MIDDLE_PORT LEAF_PORT INTERMEDIATES LEAVES
+// origins.mjs ANCHOR_PORT MIDDLE_PORT LEAF_PORT INTERMEDIATES LEAVES [RESOLVE_URL]
 //
 // A federation of three levels, each on a port of its own: the anchor, /middle0 and up, and /leaf0 and
-// up. Everything is signed at the start. /bytes tells how large all the statements are together.
+// up. Everything is signed at the start. /bytes tells how large all the statements are together,
+// /requests how many have come, and /join adds a leaf. With RESOLVE_URL, the anchor advertises that
+// endpoint and writes its keys to anchor.key and anchor.jwks.
 
 import { generateKeyPairSync, sign } from "node:crypto";
+import { writeFileSync } from "node:fs";
 import { createServer } from "node:http";
 
 const [anchorPort, middlePort, leafPort, intermediates, leaves] = process.argv.slice(2).map(Number);
+const resolveUrl = process.argv[7];
 const STATEMENT = "application/entity-statement+jwt";
 const documents = new Map();
 let bytes = 0;
+let requests = 0;
 
 const encode = (value) => Buffer.from(JSON.stringify(value)).toString("base64url");
 
@@ -39,6 +44,7 @@ function entity(id, metadata, superior, stated = {}) {
 
 function authority(id, superior, stated) {
   const endpoints = { federation_list_endpoint: `${id}/list`, federation_fetch_endpoint: `${id}/fetch` };
+  endpoints.federation_resolve_endpoint = superior ? undefined : resolveUrl;
   return entity(id, { federation_entity: endpoints }, superior, stated);
 }
 
@@ -51,7 +57,7 @@ const middles = Array.from({ length: intermediates }, (_, number) =>
     policy({ grant_types: { subset_of: ["authorization_code", "refresh_token"] } }),
   ),
 );
-for (let number = 0; number < leaves; number++) {
+function addLeaf(number) {
   const id = `http://127.0.0.1:${leafPort}/leaf${number}`;
   const openid_relying_party = {
     client_name: `Service ${number}`,
@@ -62,13 +68,32 @@ for (let number = 0; number < leaves; number++) {
   };
   entity(id, { openid_relying_party }, middles[number % intermediates], policy({ contacts: { add: ["ops@example.org"] } }));
 }
-for (const { id, list } of [anchor, ...middles]) {
-  documents.set(`${id}/list`, { type: "application/json", body: JSON.stringify(list) });
+function publishLists() {
+  for (const { id, list } of [anchor, ...middles]) {
+    documents.set(`${id}/list`, { type: "application/json", body: JSON.stringify(list) });
+  }
+}
+for (let number = 0; number < leaves; number++) {
+  addLeaf(number);
+}
+publishLists();
+if (resolveUrl) {
+  writeFileSync("anchor.key", anchor.privateKey.export({ type: "pkcs8", format: "pem" }));
+  writeFileSync("anchor.jwks", JSON.stringify(anchor.jwks));
 }
 documents.set(`${anchor.id}/bytes`, { type: "application/json", body: String(bytes) });
 
 function answer(request, response) {
   const { origin, pathname, searchParams } = new URL(request.url, `http://${request.headers.host}`);
+  if (pathname === "/requests") {
+    return response.end(String(requests));
+  }
+  if (pathname === "/join") {
+    addLeaf(leaves);
+    publishLists();
+    return response.end();
+  }
+  requests++;
   const document = documents.get(`${origin}${pathname} ${searchParams.get("sub") ?? ""}`.trim());
   response.writeHead(document ? 200 : 404, {
     "Content-Type": document?.type ?? "application/json",
