@@ -28,6 +28,11 @@ groups:
         expr: |
           sum without (outcome, code) (rate(metagate_requests_total{code=~"502|503|504"}[5m]))
             / sum without (outcome, code) (rate(metagate_requests_total[5m])) > 0.01
+          or
+          # Between the rare logins of a quiet proxy, the last half hour counts.
+          sum without (outcome, code) (rate(metagate_requests_total{code=~"502|503|504"}[30m]))
+            / sum without (outcome, code) (rate(metagate_requests_total[30m])) > 0.5
+          unless sum without (outcome, code) (rate(metagate_requests_total[5m])) > 0
         for: 10m
         labels: { severity: warning }
         annotations:
@@ -69,7 +74,7 @@ groups:
 
       - alert: MetagateExpiryImminent
         expr: |
-          metagate_expiry_timestamp_seconds{kind=~"aggregate|entity_configuration|tls_certificate|client_certificate"}
+          metagate_expiry_timestamp_seconds{kind=~"aggregate|entity|entity_configuration|tls_certificate|client_certificate"}
             - time() < 12 * 3600
           and metagate_expiry_due == 1
         for: 5m

@@ -34,6 +34,7 @@ mod prefetch;
 mod reply;
 mod report;
 mod samples;
+mod search;
 mod server;
 mod signing;
 mod text;

@@ -285,3 +285,32 @@ tests:
           - exp_labels: { severity: warning, instance: a, kind: token_away }
             exp_annotations:
               summary: a cannot use its signing key.
+
+  - name: an outage is told on a proxy with one login in ten minutes
+    interval: 1m
+    input_series:
+      - series: 'metagate_requests_total{mount="/a/",outcome="failed",code="502"}'
+        values: 1x9 2x9 3x9 4x9 5x9
+      - series: 'metagate_upstream_up{upstream="u"}'
+        values: 1 0x48
+      - series: 'metagate_expiry_timestamp_seconds{kind="stale_copy",subject="u"}'
+        values: 7200x49
+    alert_rule_test:
+      - alertname: MetagateRequestsFailing
+        eval_time: 28m
+        exp_alerts:
+          - exp_labels: { severity: warning, mount: /a/ }
+            exp_annotations:
+              summary: 100% of the requests to /a/ fail.
+      - alertname: MetagateUpstreamDown
+        eval_time: 18m
+        exp_alerts:
+          - exp_labels: { severity: warning, upstream: u }
+            exp_annotations:
+              summary: u is down.
+      - alertname: MetagateStaleCopiesRunningOut
+        eval_time: 18m
+        exp_alerts:
+          - exp_labels: { severity: critical, kind: stale_copy, subject: u }
+            exp_annotations:
+              summary: The copies that stand in for u start to run out within 4 hours.

@@ -4,7 +4,8 @@ use futures_util::future::join_all;
 use http::StatusCode;
 use serde::Serialize;
 
-use crate::{reply::Problem, report::Explanation, server::Proxy};
+use super::{names, names::parameter};
+use crate::{reply::Problem, report::Explanation, search::Match, server::Proxy};
 
 /// The answer of `/explain`.
 #[derive(Serialize)]
@@ -12,6 +13,25 @@ pub struct Explained {
     pub identifier: String,
     /// Those that have it come first.
     pub mounts: Vec<Explanation>,
+    /// If no mount serves it: the entities that may have been meant.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub matches: Vec<Found>,
+}
+
+/// An entity that a mount holds.
+#[derive(Serialize)]
+pub struct Found {
+    pub mount: String,
+    #[serde(flatten)]
+    pub entity: Match,
+}
+
+impl Explained {
+    pub fn is_served(&self) -> bool {
+        self.mounts
+            .iter()
+            .any(|mount| mount.answer.status == StatusCode::OK)
+    }
 }
 
 /// Explains the `identifier` in `query` at each mount, or at the `mount` that it names.
@@ -30,16 +50,28 @@ pub async fn explain(proxy: &Proxy, query: &str) -> Result<Option<Explained>, Pr
     }
     let gateway = proxy.gateway.load_full();
     let wanted = parameter(query, "mount");
-    let mounts = super::names::mounts(&gateway, wanted.as_deref())?;
+    let mounts = names::mounts(&gateway, wanted.as_deref())?;
     let clock = &proxy.cache.network.clock;
-    let mut mounts = join_all(mounts.iter().map(|mount| mount.explain(&identifier, clock))).await;
-    mounts.sort_by_key(|mount| mount.answer.status != StatusCode::OK);
-    Ok(Some(Explained { identifier, mounts }))
-}
-
-/// Without the white space that comes along when an identifier is pasted.
-fn parameter(query: &str, name: &str) -> Option<String> {
-    let mut pairs = form_urlencoded::parse(query.as_bytes());
-    let (_, value) = pairs.find(|(key, _)| key == name)?;
-    Some(value.trim().to_owned()).filter(|value| !value.is_empty())
+    let mut explanations =
+        join_all(mounts.iter().map(|mount| mount.explain(&identifier, clock))).await;
+    explanations.sort_by_key(|mount| mount.answer.status != StatusCode::OK);
+    let mut explained = Explained {
+        identifier,
+        mounts: explanations,
+        matches: Vec::new(),
+    };
+    if !explained.is_served() {
+        for mount in mounts {
+            let mut entities = mount.find(&explained.identifier).await;
+            entities.retain(|own| own.identifier != explained.identifier);
+            let name = &mount.name;
+            explained
+                .matches
+                .extend(entities.into_iter().map(|entity| Found {
+                    mount: name.clone(),
+                    entity,
+                }));
+        }
+    }
+    Ok(Some(explained))
 }

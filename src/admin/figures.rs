@@ -1,6 +1,9 @@
 //! The counters and reports of the whole process at one moment, before they are judged.
 
-use std::{collections::BTreeMap, sync::atomic::Ordering::Relaxed};
+use std::{
+    collections::{BTreeMap, HashSet},
+    sync::atomic::Ordering::Relaxed,
+};
 
 use serde::Serialize;
 
@@ -74,9 +77,17 @@ impl Figures {
         let mut names: Vec<_> = mounts.iter().flat_map(|mount| &mount.upstreams).collect();
         names.sort_unstable();
         names.dedup();
-        let served_stale = names.into_iter().filter_map(|name| cache.stale_use(name));
-        let reports = cache.network.health_reports().into_iter();
-        let upstreams = reports.map(|health| UpstreamStatus {
+        let reports = cache.network.health_reports();
+        let failing: HashSet<_> = reports
+            .iter()
+            .filter(|own| own.is_in_trouble())
+            .map(|own| &own.name)
+            .collect();
+        let served_stale = names
+            .into_iter()
+            .filter_map(|name| cache.stale_use(name, failing.contains(name)))
+            .collect();
+        let upstreams = reports.into_iter().map(|health| UpstreamStatus {
             health,
             down_since: None,
         });
@@ -90,7 +101,7 @@ impl Figures {
             dropped_log_lines: logging::dropped_lines(),
             cache: cache.report(),
             upstreams: upstreams.collect(),
-            served_stale: served_stale.collect(),
+            served_stale,
             changes: cache.changes.totals(),
             mounts,
         }

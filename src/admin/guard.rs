@@ -88,6 +88,22 @@ pub fn refuse_other_origins(head: &Parts) -> Result<(), Problem> {
     Ok(())
 }
 
+/// Any page can send a form, so here the browser must vouch for the origin.
+pub fn require_own_page(head: &Parts) -> Result<(), Problem> {
+    let is_allowed = match head.headers.get("sec-fetch-site") {
+        Some(site) => site == "same-origin",
+        None => head
+            .headers
+            .get(header::ORIGIN)
+            .is_some_and(|origin| is_own(origin, head)),
+    };
+    if is_allowed {
+        return Ok(());
+    }
+    let description = "only the status page itself can send this form; programs use /purge";
+    Err(Problem::new(StatusCode::FORBIDDEN, description))
+}
+
 fn is_own(origin: &HeaderValue, head: &Parts) -> bool {
     let Some((_, theirs)) = origin.to_str().unwrap_or_default().split_once("://") else {
         return false;

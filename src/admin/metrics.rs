@@ -209,13 +209,11 @@ fn upstreams(out: &mut Exposition<'_>, figures: &Figures) -> fmt::Result {
         .collect();
     out.each(
         "upstream_up",
-        "0 while an upstream is down or paused.",
+        "0 while an upstream is down or paused, or fails again when it is tried.",
         &rows,
         |health| {
-            f64::from(!matches!(
-                health.condition,
-                Condition::Down | Condition::Paused
-            ))
+            let is_skipped = matches!(health.condition, Condition::Down | Condition::Paused);
+            f64::from(!is_skipped && !health.has_failed_trial)
         },
     )?;
     out.each(

@@ -4,6 +4,7 @@
 //! of the whole process at that moment, so the page, the JSON and the metrics cannot disagree. The
 //! [`Monitor`] gives each status its verdict, and tells the log of problems as they come and go.
 
+mod actions;
 mod explain;
 mod exposition;
 mod figures;
@@ -24,9 +25,11 @@ use parking_lot::Mutex;
 use serde::Serialize;
 
 use self::{
+    actions::Receipt,
     guard::Guard,
     monitor::Monitor,
-    page::Page,
+    page::{Page, View},
+    purge::Order,
     status::{RELOAD, Status},
 };
 use crate::{
@@ -134,6 +137,25 @@ impl Admin {
         self.monitor.lock().set(topic, concern);
     }
 
+    async fn page(&self, query: &str, receipt: Option<&Receipt>) -> Result<Reply, Problem> {
+        let explained = explain::explain(&self.proxy, query).await?;
+        let filter = names::parameter(query, "changes").unwrap_or_default();
+        let view = match &explained {
+            Some(explained) => View::Search(explained),
+            None if query.starts_with("changes") => View::Changes(&filter),
+            None => View::Overview {
+                refreshes: query == "refresh",
+            },
+        };
+        let page = Page {
+            status: &self.status(),
+            changes: &self.proxy.cache.changes.recent(),
+            view,
+            receipt,
+        };
+        Ok(ok("text/html; charset=utf-8", page.render()))
+    }
+
     async fn answer(&self, head: &Parts, body: Incoming) -> Result<Reply, Problem> {
         self.guard.admit(head)?;
         let query = head.uri.query().unwrap_or_default();
@@ -142,25 +164,24 @@ impl Admin {
             "/purge" if head.method == Method::POST => {
                 let body = read_body(body, &self.proxy.cache.network.limits).await?;
                 guard::refuse_other_origins(head)?;
+                let purged = Order::parse(&body)?.carry_out(&self.proxy).await?;
                 Ok(ok(
                     "application/json",
-                    purge::purge(&self.proxy, &body).await?,
+                    serde_json::to_string(&purged).unwrap_or_default() + "\n",
                 ))
+            }
+            "/" if head.method == Method::POST => {
+                let body = read_body(body, &self.proxy.cache.network.limits).await?;
+                guard::require_own_page(head)?;
+                let form = String::from_utf8_lossy(&body);
+                let receipt = actions::carry_out(&self.proxy, &form).await?;
+                self.page(&form, Some(&receipt)).await
             }
             "/purge" => Err(wrong_method("POST")),
             _ if !matches!(head.method, Method::GET | Method::HEAD) => {
                 Err(wrong_method("GET, HEAD"))
             }
-            "/" => {
-                let explained = explain::explain(&self.proxy, query).await?;
-                let page = Page {
-                    status: &self.status(),
-                    changes: &changes.recent(),
-                    explained: explained.as_ref(),
-                    refreshes: query == "refresh",
-                };
-                Ok(ok("text/html; charset=utf-8", page.render()))
-            }
+            "/" => self.page(query, None).await,
             "/status" => Ok(json(&self.status())),
             "/explain" => match explain::explain(&self.proxy, query).await? {
                 Some(explained) => Ok(json(&explained)),

@@ -1,4 +1,4 @@
-//! Finding the mounts and upstreams that an operator names.
+//! Reading parameters, and finding the mounts and upstreams that they name.
 
 use http::StatusCode;
 
@@ -34,4 +34,11 @@ fn at_least_one<T>(what: &str, found: Vec<T>) -> Result<Vec<T>, Problem> {
         return Err(Problem::new(StatusCode::NOT_FOUND, description));
     }
     Ok(found)
+}
+
+/// Without the white space that comes along when an identifier is pasted. None if it is empty.
+pub fn parameter(query: &str, name: &str) -> Option<String> {
+    let mut pairs = form_urlencoded::parse(query.as_bytes());
+    let (_, value) = pairs.find(|(key, _)| key == name)?;
+    Some(value.trim().to_owned()).filter(|value| !value.is_empty())
 }

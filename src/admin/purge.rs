@@ -2,55 +2,88 @@
 
 use std::sync::Arc;
 
-use serde::Deserialize;
-use serde_json::json;
+use serde::{Deserialize, Serialize};
 
 use super::names;
-use crate::{cache::Purge, reply::Problem, server::Proxy, upstream::Failure, work::Aborted};
+use crate::{
+    cache::Purge,
+    reply::Problem,
+    server::{Mount, Proxy},
+    upstream::Failure,
+    work::Aborted,
+};
 
 /// What is named in several ways is purged only where all of them apply.
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
-struct Order {
-    identifier: Option<String>,
-    upstream: Option<String>,
-    mount: Option<String>,
+pub struct Order {
+    pub identifier: Option<String>,
+    pub upstream: Option<String>,
+    pub mount: Option<String>,
 }
 
-/// Carries out the order in `body`, and returns the answer as JSON.
-pub async fn purge(proxy: &Proxy, body: &[u8]) -> Result<String, Problem> {
-    let expected = "expected a JSON object with identifier, upstream or mount";
-    let order: Order = serde_json::from_slice(body)
-        .map_err(|error| Problem::bad_request(format!("{expected}: {error}")))?;
-    if order.identifier.is_none() && order.upstream.is_none() && order.mount.is_none() {
-        return Err(Problem::bad_request(expected));
+/// The answer of `/purge`.
+#[derive(Serialize)]
+pub struct Purged {
+    dropped: usize,
+    stores_told: bool,
+    /// Why nothing was dropped.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub reason: Option<String>,
+}
+
+impl Order {
+    pub fn parse(body: &[u8]) -> Result<Self, Problem> {
+        let expected = "expected a JSON object with identifier, upstream or mount";
+        let order: Self = serde_json::from_slice(body)
+            .map_err(|error| Problem::bad_request(format!("{expected}: {error}")))?;
+        if order.identifier.is_none() && order.upstream.is_none() && order.mount.is_none() {
+            return Err(Problem::bad_request(expected));
+        }
+        Ok(order)
     }
 
-    let gateway = proxy.gateway.load_full();
-    let mounts = names::mounts(&gateway, order.mount.as_deref())?;
-    let upstreams = names::upstreams(&mounts, order.upstream.as_deref())?;
-    let upstreams = (order.upstream.is_some() || order.mount.is_some()).then_some(&upstreams[..]);
-    let subjects = order.identifier.as_ref().map(|identifier| {
-        mounts
-            .iter()
-            .flat_map(|mount| mount.subjects(identifier))
-            .collect()
-    });
-    let cache = Arc::clone(&proxy.cache);
-    let purge = Purge::new(upstreams, subjects);
-    // Spawned, so that a client who hangs up does not leave it half done.
-    let purging = tokio::spawn(async move { cache.purge(purge).await });
-    let (dropped, stores_told) = purging.await.map_err(|_| Failure::from(Aborted))?;
-    tracing::info!(
-        identifier = order.identifier,
-        upstream = order.upstream,
-        mount = order.mount,
-        dropped,
-        stores_told,
-        "purged"
-    );
-    Ok(format!(
-        "{}\n",
-        json!({"dropped": dropped, "stores_told": stores_told})
-    ))
+    pub async fn carry_out(self, proxy: &Proxy) -> Result<Purged, Problem> {
+        let gateway = proxy.gateway.load_full();
+        let mounts = names::mounts(&gateway, self.mount.as_deref())?;
+        let upstreams = names::upstreams(&mounts, self.upstream.as_deref())?;
+        let upstreams = (self.upstream.is_some() || self.mount.is_some()).then_some(&upstreams[..]);
+        let subjects = self.identifier.as_ref().map(|identifier| {
+            mounts
+                .iter()
+                .flat_map(|mount| mount.subjects(identifier))
+                .collect()
+        });
+        let cache = Arc::clone(&proxy.cache);
+        let purge = Purge::new(upstreams, subjects);
+        // Spawned, so that a client who hangs up does not leave it half done.
+        let purging = tokio::spawn(async move { cache.purge(purge).await });
+        let (dropped, stores_told) = purging.await.map_err(|_| Failure::from(Aborted))?;
+        tracing::info!(
+            identifier = self.identifier,
+            upstream = self.upstream,
+            mount = self.mount,
+            dropped,
+            stores_told,
+            "purged"
+        );
+        let reason = (dropped == 0).then(|| self.why_nothing(&mounts));
+        Ok(Purged {
+            dropped,
+            stores_told,
+            reason,
+        })
+    }
+
+    fn why_nothing(&self, mounts: &[&Mount]) -> String {
+        let Some(identifier) = &self.identifier else {
+            return "this process had nothing from there in memory".into();
+        };
+        match mounts.iter().find_map(|mount| mount.feed_with(identifier)) {
+            Some(feed) => format!(
+                "this entity comes with the aggregate {feed}, so purge or refresh that upstream"
+            ),
+            None => "this process had no copy in memory under exactly this identifier".into(),
+        }
+    }
 }

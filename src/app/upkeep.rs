@@ -61,6 +61,7 @@ async fn announce_readiness(proxy: &Proxy, tried: &CancellationToken) {
 pub fn keep_house(proxy: &Arc<Proxy>, admin: &Arc<Admin>, stop: &CancellationToken) {
     spawn_until(stop, sweep(Arc::clone(proxy)));
     spawn_until(stop, audit(Arc::clone(proxy)));
+    spawn_until(stop, try_failing(Arc::clone(proxy)));
     spawn_until(stop, monitor(Arc::clone(admin)));
 }
 
@@ -88,6 +89,13 @@ async fn audit(proxy: Arc<Proxy>) {
     loop {
         sleep(KEEP_FRESH_EVERY).await;
         proxy.cache.audit().await;
+    }
+}
+
+async fn try_failing(proxy: Arc<Proxy>) {
+    loop {
+        sleep(KEEP_FRESH_EVERY).await;
+        proxy.cache.network.try_failing();
     }
 }
 

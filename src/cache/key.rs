@@ -120,6 +120,10 @@ impl<V> Namespace<V> {
         self.0.rules.settings
     }
 
+    pub(super) fn has(&self, key: &AnyKey) -> bool {
+        self.key(key.topic.subject).any == key.without_form()
+    }
+
     pub fn key(&self, subject: Subject) -> Key<V> {
         let mut key = self.0;
         key.any.topic.subject = subject;

@@ -32,7 +32,7 @@ mod source;
 mod store;
 mod warm;
 
-use std::sync::Arc;
+use std::{any::Any, sync::Arc};
 
 use arc_swap::Guard;
 use futures_util::future::join_all;
@@ -64,7 +64,7 @@ pub use self::{
         document::{Checked, Document, Payload},
         fetch::Fetch,
         origin::Origin,
-        watcher::Watcher,
+        watcher::{Transition, Watcher},
     },
     store::{FormerKey, StoreError, StoreReport, try_redis},
     warm::{
@@ -206,6 +206,21 @@ impl Cache {
         self.contents.memory.get(key)
     }
 
+    /// All the values of `namespace` within the memory budget, for the operator. It visits every entry.
+    pub fn values_in<V: Value>(&self, namespace: &Namespace<V>) -> Vec<Arc<V>> {
+        let entries = self
+            .contents
+            .memory
+            .documents
+            .those(|key| namespace.has(key));
+        let typed = entries.into_iter().filter_map(|entry| {
+            (entry as Arc<dyn Any + Send + Sync>)
+                .downcast::<Entry<V>>()
+                .ok()
+        });
+        typed.filter_map(|entry| entry.value.clone()).collect()
+    }
+
     /// Whether asking for `key` would cost its upstream nothing more.
     pub fn is_fresh_or_coming<V: Value>(&self, key: &Key<V>) -> bool {
         self.peek(key)
@@ -214,8 +229,8 @@ impl Cache {
     }
 
     /// The stale copies from `upstream` that were served lately, if any were.
-    pub fn stale_use(&self, upstream: &str) -> Option<StaleUse> {
-        self.stale.report(upstream, self.now())
+    pub fn stale_use(&self, upstream: &str, is_failing: bool) -> Option<StaleUse> {
+        self.stale.report(upstream, is_failing, self.now())
     }
 
     /// To be called after a reload, which may have changed how long stale copies last.

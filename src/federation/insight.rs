@@ -1,14 +1,21 @@
 //! A federation mount's part in `/explain`, and the ends of its anchors' configurations.
 
+use std::{collections::BTreeMap, sync::Arc};
+
 use super::{
     Federation,
+    crawl::Listing,
     entity::{About, Entity},
     jws::Token,
-    readable, statement,
+    readable,
+    resolver::{Resolver, Walked},
+    statement,
 };
 use crate::{
-    cache::Document,
+    cache::{Document, Value},
+    digest::Fingerprint,
     report::{Expiry, Inspection, Part, Perishable, TrustChain},
+    search::{Directory, Match, RowTerms},
     upstream::Failure,
 };
 
@@ -53,11 +60,62 @@ impl Federation {
         Ok(inspection)
     }
 
+    /// Searches the resolved entities by their names, and all that are listed by their identifiers.
+    pub async fn find(&self, typed: &str) -> Vec<Match> {
+        let walks: Vec<_> = self.resolver.iter().flat_map(Resolver::walks).collect();
+        let answers = self
+            .members
+            .iter()
+            .filter_map(|member| member.everyone.peek());
+        let listings: Vec<_> = answers
+            .filter_map(|answer| answer.value().cloned())
+            .collect();
+        let inputs = Fingerprint::new("directory")
+            .with_all(walks.iter().map(|walked| walked.serial.to_le_bytes()))
+            .with_all(listings.iter().map(|listing| listing.digest()))
+            .finish();
+        let job = move |_: Option<&Directory>| Ok(directory(&walks, &listings));
+        let built = self.directory.get(&inputs, || job).await;
+        built
+            .ok()
+            .and_then(|own| Some(own.value().ok()?.find(typed)))
+            .unwrap_or_default()
+    }
+
     pub(super) fn expiries(&self) -> impl Iterator<Item = Expiry> {
         self.members
             .iter()
             .filter_map(|member| expiry(&member.entity))
     }
+}
+
+fn directory(walks: &[Arc<Walked>], listings: &[Arc<Listing>]) -> Directory {
+    let mut entries = BTreeMap::new();
+    for walked in walks {
+        entries.extend(walked.tree.ids.iter().map(|id| (&**id, None)));
+    }
+    for listing in listings {
+        entries.extend(listing.index.identifiers().map(|id| (id, None)));
+    }
+    for catalogue in walks.iter().flat_map(|walked| &walked.catalogue) {
+        entries.extend(
+            catalogue
+                .entries
+                .iter()
+                .map(|entry| (&*entry.id, Some(entry))),
+        );
+    }
+    Directory::new(entries.into_iter().map(|(id, entry)| match entry {
+        Some(resolved) => resolved.row(),
+        None => (
+            Match {
+                identifier: id.into(),
+                name: None,
+                kinds: Vec::new(),
+            },
+            RowTerms::default(),
+        ),
+    }))
 }
 
 fn signer<P>(document: &Document<P>, anchor: &Entity) -> String {

@@ -54,10 +54,11 @@ use self::{
     stand_in::StandIn,
 };
 use crate::{
-    cache::{Cache, Subject},
+    cache::{Cache, Memo, Subject},
     config::{ConfigError, FederationMount, UpstreamSettings},
     reply::{Call, Problem, Reply},
     report::{Finding, Holding, Probe, Survey},
+    search::Directory,
 };
 
 /// One `[[federation]]` mount.
@@ -67,6 +68,8 @@ pub struct Federation {
     merger: Merger,
     resolver: Option<Resolver>,
     stands_in: bool,
+    /// Built when the status page is searched.
+    directory: Memo<Directory>,
 }
 
 impl Federation {
@@ -84,6 +87,7 @@ impl Federation {
             members,
             merger: Merger::new(config, cache),
             stands_in: config.stand_in,
+            directory: Memo::default(),
         })
     }
 

@@ -22,25 +22,22 @@ pub fn of_table(
     found.size_before = old.len();
     let prefixes: BTreeSet<_> = old.keys().chain(new.keys()).collect();
     for prefix in prefixes {
-        found.compare(prefix, old.get(prefix).copied(), new.get(prefix).copied());
+        found.compare(prefix, old.get(prefix).cloned(), new.get(prefix).cloned());
     }
 }
 
 fn routes(table: Option<&Document<Table>>) -> BTreeMap<&str, Comparable> {
     let mut routes = BTreeMap::new();
     for service in table.iter().flat_map(|table| &table.parsed.services) {
-        let mut urls: Vec<_> = service.urls.iter().map(|url| url.url().as_str()).collect();
-        urls.sort_unstable();
-        let urls = Fingerprint::new("urls").with_all(urls).finish();
+        let urls = service.urls.iter().map(|url| url.url().to_string());
         for prefix in &service.prefixes {
             // Several services may list one prefix.
             let route = routes.entry(prefix.as_str());
             let route = route.or_insert(Comparable::opaque(Digest::NONE));
-            route.endpoints = Fingerprint::new("route")
-                .with(route.endpoints)
-                .with(urls)
+            route.endpoints.extend(urls.clone());
+            route.whole = Fingerprint::new("route")
+                .with_all(&route.endpoints)
                 .finish();
-            route.whole = route.endpoints;
         }
     }
     routes

@@ -36,10 +36,11 @@ use self::{
 };
 use crate::{
     base_url::Segment,
-    cache::{Cache, Computed, Subject},
+    cache::{Cache, Computed, Memo, Subject},
     config::{ConfigError, MdqCollection, MdqMount, UpstreamSettings},
     reply::Representation,
     report::{Coverage, Holding},
+    search::Directory,
     upstream::Failure,
 };
 
@@ -61,6 +62,8 @@ pub struct Mdq {
     everything: Arc<Collection>,
     collections: Vec<Arc<Collection>>,
     discovery: Option<Discovery>,
+    /// Built when the status page is searched.
+    directory: Memo<Directory>,
 }
 
 impl Mdq {
@@ -90,6 +93,7 @@ impl Mdq {
             everything: Arc::new(Collection::new(&MdqCollection::default(), &config.publish)),
             collections: collections.map(Arc::new).collect(),
             discovery: config.discovery.then(|| Discovery::new(cache)),
+            directory: Memo::default(),
             publisher: Arc::new(publisher),
         })
     }
@@ -136,6 +140,21 @@ impl Mdq {
     pub fn upstreams(&self) -> Vec<String> {
         let names = self.providers.iter().map(|provider| provider.name.clone());
         names.collect()
+    }
+
+    /// Those of its upstreams that give all their entities in one piece.
+    fn feeds(&self) -> impl Iterator<Item = &Provider> {
+        self.providers.iter().filter(|provider| provider.is_feed())
+    }
+
+    pub fn is_feed(&self, upstream: &str) -> bool {
+        self.feeds().any(|feed| feed.name == upstream)
+    }
+
+    /// Loads the feed of this name again. Returns what fails.
+    pub async fn refresh(&self, upstream: &str) -> Vec<Failure> {
+        let named = self.feeds().filter(|feed| feed.name == upstream);
+        join_all(named.map(Provider::load_anew)).await.concat()
     }
 
     /// What the cache files an entityID, its hash or a collection's path under.

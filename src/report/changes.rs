@@ -15,7 +15,10 @@ use super::{
 };
 use crate::clock::{Clock, Uptime};
 
-const MOST_CHANGES: usize = 1000;
+const MOST_CHANGES: usize = 5 * MOST_NAMED;
+
+/// A change of more entities gets one line in the log, and a summary.
+const MOST_LOGGED: u64 = 50;
 const MOST_SUMMARIES: usize = 100;
 
 /// A responder's entities change one fetch at a time. Within this time they count as one change.
@@ -56,7 +59,7 @@ pub struct NamedChange {
     pub time: Date,
 }
 
-/// A change of more entities than are named.
+/// A change of many entities.
 #[derive(Clone, Debug, Serialize)]
 pub struct Summary {
     pub upstream: String,
@@ -82,7 +85,9 @@ impl ChangeLog {
     }
 
     pub fn record(&self, upstream: &str, differences: Differences) {
-        self.note_if_sudden(upstream, &differences);
+        if !differences.is_after_purge {
+            self.note_if_sudden(upstream, &differences);
+        }
         let Differences { counts, named, .. } = differences;
         let time = Date(self.clock.now());
         let mut state = self.state.lock();
@@ -90,16 +95,25 @@ impl ChangeLog {
             return;
         }
         state.totals.add(counts);
-        if counts.total() == 1 && !state.join_wave(upstream, counts, &self.clock) {
-            return;
-        }
-        let is_mass_change = counts.total() > MOST_NAMED as u64;
-        if is_mass_change {
+        let mut is_logged = counts.total() <= MOST_LOGGED;
+        if counts.total() == 1 {
+            let wave = state.join_wave(upstream, counts, &self.clock);
+            // New keys have an allowance of their own, so that no wave hides them.
+            let rank = if counts.new_keys > 0 {
+                wave.new_keys
+            } else {
+                wave.total()
+            };
+            if rank > MOST_NAMED as u64 {
+                return;
+            }
+            is_logged = rank <= MOST_LOGGED;
+        } else if !is_logged {
             log_summary(upstream, counts, "many entities have changed");
             state.recent.summarise(upstream, time, counts);
         }
         for difference in named.into_iter().rev() {
-            if !is_mass_change {
+            if is_logged {
                 log_difference(upstream, &difference);
             }
             state.recent.changes.push_front(NamedChange {
@@ -164,8 +178,8 @@ impl ChangeLog {
 }
 
 impl State {
-    /// Counts a single change toward its upstream's wave. Returns whether it is still to be named.
-    fn join_wave(&mut self, upstream: &str, counts: ChangeCounts, clock: &Clock) -> bool {
+    /// Counts a single change toward its upstream's wave. Returns the counts of that so far.
+    fn join_wave(&mut self, upstream: &str, counts: ChangeCounts, clock: &Clock) -> ChangeCounts {
         let now = clock.uptime();
         self.waves.retain(|_, wave| now.since(wave.began) < WAVE);
         let wave = self.waves.entry(upstream.into()).or_insert(Wave {
@@ -174,15 +188,13 @@ impl State {
             counts: ChangeCounts::default(),
         });
         wave.counts.add(counts);
-        let Some(unnamed) = wave.counts.total().checked_sub(MOST_NAMED as u64 + 1) else {
-            return true;
-        };
-        if unnamed == 0 {
+        if wave.counts.total() == MOST_LOGGED + 1 {
             log_summary(upstream, wave.counts, "many entities are changing");
         }
-        self.recent.summarise(upstream, wave.time, wave.counts);
-        // New keys have an allowance of their own, so that no wave hides them.
-        counts.new_keys > 0 && wave.counts.new_keys <= MOST_NAMED as u64
+        if wave.counts.total() > MOST_LOGGED {
+            self.recent.summarise(upstream, wave.time, wave.counts);
+        }
+        wave.counts
     }
 }
 

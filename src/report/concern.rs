@@ -2,7 +2,7 @@
 
 use serde::Serialize;
 
-use super::Expiry;
+use super::{Date, Expiry};
 use crate::text::printable;
 
 const MOST_ENTITIES: usize = 1000;
@@ -121,6 +121,9 @@ pub struct Concern {
     /// The identifiers of the entities that it is about, up to a thousand.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub entities: Vec<String>,
+    /// When it began, if that was before it was first looked at.
+    #[serde(skip)]
+    pub began: Option<Date>,
     /// Whether the code that met it has written a line to the log, so that no second one is needed.
     #[serde(skip)]
     pub is_logged: bool,
@@ -140,6 +143,7 @@ impl Concern {
             cause: cause.into(),
             remedy,
             entities: Vec::new(),
+            began: None,
             is_logged: false,
         }
     }

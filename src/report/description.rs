@@ -1,9 +1,11 @@
 //! An entity in readable form, whatever its protocol. All of it is text from outside.
 
+use std::fmt;
+
 use serde::Serialize;
 
 use super::{CertificateSummary, Comparable};
-use crate::digest::{Digest, Fingerprint};
+use crate::digest::Digest;
 
 /// What a person wants to know of an entity.
 #[derive(Debug, Default, Serialize)]
@@ -72,29 +74,53 @@ impl Description {
 
     /// `whole` is the digest of all that matters in it. The order of keys and endpoints does not.
     pub fn comparable(&self, whole: Digest) -> Comparable {
-        let mut keys = Vec::new();
-        let mut endpoints = Vec::new();
-        for role in &self.roles {
-            for key in &role.keys {
-                let purpose = key.purpose.as_deref().unwrap_or_default();
-                keys.push(Fingerprint::new(&role.name).with(purpose).with(key.digest));
-            }
-            for endpoint in &role.endpoints {
-                let binding = endpoint.binding.as_deref().unwrap_or_default();
-                let parts = [&endpoint.service, binding, &endpoint.location];
-                endpoints.push(Fingerprint::new(&role.name).with_all(parts));
-            }
+        let mut comparable = Comparable::opaque(whole);
+        for Role {
+            name,
+            keys,
+            endpoints,
+        } in &self.roles
+        {
+            comparable
+                .keys
+                .extend(keys.iter().map(|key| format!("{name}, {key}")));
+            comparable.endpoints.extend(
+                endpoints
+                    .iter()
+                    .map(|endpoint| format!("{name}, {endpoint}")),
+            );
         }
-        Comparable {
-            whole,
-            keys: of_set(keys),
-            endpoints: of_set(endpoints),
-        }
+        comparable
     }
 }
 
-fn of_set(members: Vec<Fingerprint>) -> Digest {
-    let mut digests: Vec<_> = members.into_iter().map(Fingerprint::finish).collect();
-    digests.sort_unstable_by_key(Digest::short::<16>);
-    Fingerprint::new("set").with_all(digests).finish()
+impl fmt::Display for Endpoint {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}: {}", self.service, self.location)?;
+        self.binding
+            .iter()
+            .try_for_each(|binding| write!(f, " ({binding})"))
+    }
+}
+
+/// It differs for any two keys.
+impl fmt::Display for RoleKey {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(
+            f,
+            "key for {}: ",
+            self.purpose.as_deref().unwrap_or("any use")
+        )?;
+        match &self.certificate {
+            Some(own) => write!(
+                f,
+                "{}, until {}, SHA-256 {}",
+                own.subject, own.not_after, own.sha256
+            ),
+            None => {
+                let name = self.name.as_deref().unwrap_or_default();
+                write!(f, "{name} ({})", hex::encode(self.digest.short::<16>()))
+            }
+        }
+    }
 }

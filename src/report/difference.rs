@@ -1,11 +1,16 @@
 //! How two versions of an entity, a feed, a listing or a table differ.
 
+use std::collections::BTreeSet;
+
 use serde::Serialize;
 
 use crate::{digest::Digest, text::printable};
 
 /// Of a mass change, this many entities are named. The rest are only counted.
-pub const MOST_NAMED: usize = 50;
+pub const MOST_NAMED: usize = 1000;
+
+/// Of the keys and endpoints that one entity has lost or gained, this many are shown.
+const MOST_LINES: usize = 10;
 
 /// What has become of one entity.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize)]
@@ -26,12 +31,13 @@ impl Change {
     }
 }
 
-/// Digests of what matters in one version of an entity. Its signature and its dates do not.
-#[derive(Clone, Copy, PartialEq)]
+/// What matters in one version of an entity. Its signature and its dates do not.
+#[derive(Clone, PartialEq)]
 pub struct Comparable {
     pub whole: Digest,
-    pub keys: Digest,
-    pub endpoints: Digest,
+    /// A line for each.
+    pub keys: BTreeSet<String>,
+    pub endpoints: BTreeSet<String>,
 }
 
 impl Comparable {
@@ -39,9 +45,17 @@ impl Comparable {
     pub fn opaque(whole: Digest) -> Self {
         Self {
             whole,
-            keys: Digest::NONE,
-            endpoints: Digest::NONE,
+            keys: BTreeSet::new(),
+            endpoints: BTreeSet::new(),
         }
+    }
+
+    fn lines_not_in(&self, other: &Self) -> Vec<String> {
+        let lines = self
+            .keys
+            .difference(&other.keys)
+            .chain(self.endpoints.difference(&other.endpoints));
+        lines.take(MOST_LINES).map(|line| printable(line)).collect()
     }
 }
 
@@ -52,6 +66,11 @@ pub struct Difference {
     pub change: Change,
     /// `keys` and `endpoints`, where those have changed.
     pub parts: Vec<&'static str>,
+    /// The keys and endpoints that it has lost, and those that it has gained.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub before: Vec<String>,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub after: Vec<String>,
     /// Tells a further change from the same one, seen again by another mount.
     #[serde(skip)]
     version: Digest,
@@ -92,6 +111,8 @@ pub struct Differences {
     pub tolerated_loss: Option<u8>,
     /// How the new version is older than the one before it, if it is.
     pub step_back: Option<String>,
+    /// Whether the operator has asked for the new version, so that it is no surprise.
+    pub is_after_purge: bool,
 }
 
 impl Differences {
@@ -100,22 +121,22 @@ impl Differences {
         match (old, new) {
             (None, Some(_)) => self.added(identifier),
             (Some(_), None) => self.removed(identifier),
-            (Some(old), Some(new)) if old != new => self.changed(identifier, old, new),
+            (Some(old), Some(new)) if old != new => self.changed(identifier, &old, &new),
             _ => {}
         }
     }
 
     pub fn added(&mut self, identifier: &str) {
         self.counts.added += 1;
-        self.name(identifier, Change::Added, Vec::new(), Digest::NONE);
+        self.name(Difference::new(identifier, Change::Added));
     }
 
     pub fn removed(&mut self, identifier: &str) {
         self.counts.removed += 1;
-        self.name(identifier, Change::Removed, Vec::new(), Digest::NONE);
+        self.name(Difference::new(identifier, Change::Removed));
     }
 
-    fn changed(&mut self, identifier: &str, old: Comparable, new: Comparable) {
+    fn changed(&mut self, identifier: &str, old: &Comparable, new: &Comparable) {
         self.counts.changed += 1;
         let mut parts = Vec::new();
         if old.keys != new.keys {
@@ -125,30 +146,39 @@ impl Differences {
         if old.endpoints != new.endpoints {
             parts.push("endpoints");
         }
-        self.name(identifier, Change::Changed, parts, new.whole);
+        self.name(Difference {
+            parts,
+            before: old.lines_not_in(new),
+            after: new.lines_not_in(old),
+            version: new.whole,
+            ..Difference::new(identifier, Change::Changed)
+        });
     }
 
-    fn name(
-        &mut self,
-        identifier: &str,
-        change: Change,
-        parts: Vec<&'static str>,
-        version: Digest,
-    ) {
-        let position = if parts.contains(&"keys") {
-            (self.named).partition_point(|known| known.parts.contains(&"keys"))
+    fn name(&mut self, difference: Difference) {
+        let position = if difference.has_new_keys() {
+            self.named.partition_point(Difference::has_new_keys)
         } else {
             self.named.len()
         };
-        if position < MOST_NAMED {
-            let difference = Difference {
-                identifier: printable(identifier),
-                change,
-                parts,
-                version,
-            };
-            self.named.insert(position, difference);
-            self.named.truncate(MOST_NAMED);
+        self.named.insert(position, difference);
+        self.named.truncate(MOST_NAMED);
+    }
+}
+
+impl Difference {
+    fn new(identifier: &str, change: Change) -> Self {
+        Self {
+            identifier: printable(identifier),
+            change,
+            parts: Vec::new(),
+            before: Vec::new(),
+            after: Vec::new(),
+            version: Digest::NONE,
         }
+    }
+
+    fn has_new_keys(&self) -> bool {
+        self.parts.contains(&"keys")
     }
 }

@@ -15,6 +15,10 @@ const DAY: Duration = Duration::from_hours(24);
 pub enum Perishable {
     Aggregate,
     EntityConfiguration,
+    /// An entity in a local file, and its certificate.
+    Entity,
+    EntityCertificate,
+
     /// The copies that stand in for a failing upstream.
     StaleCopy,
     TlsCertificate,
@@ -124,6 +128,8 @@ impl Perishable {
         match self {
             Self::Aggregate => ("aggregate", "aggregate"),
             Self::EntityConfiguration => ("entity_configuration", "entity configuration"),
+            Self::Entity => ("entity", "entity"),
+            Self::EntityCertificate => ("entity_certificate", "certificate of the entity"),
             Self::StaleCopy => ("stale_copy", "first stale copy"),
             Self::TlsCertificate => ("tls_certificate", "TLS certificate"),
             Self::SigningCertificate => ("signing_certificate", "signing certificate"),
@@ -137,7 +143,10 @@ impl Perishable {
     fn is_enforced(self) -> bool {
         !matches!(
             self,
-            Self::SigningCertificate | Self::PinnedCertificate | Self::CaCertificate
+            Self::SigningCertificate
+                | Self::PinnedCertificate
+                | Self::CaCertificate
+                | Self::EntityCertificate
         )
     }
 
@@ -145,6 +154,10 @@ impl Perishable {
         match self {
             Self::Aggregate | Self::EntityConfiguration => {
                 "ask its publisher to sign it anew: nothing in it is served once it has expired"
+            }
+            Self::Entity => "give it a later validUntil in its file, or none",
+            Self::EntityCertificate => {
+                "add its next certificate to its file; some partners refuse an expired one"
             }
             Self::StaleCopy => "get the upstream back, or raise stale_if_error",
             Self::TlsCertificate | Self::ClientCertificate => "renew it, and replace its files",

@@ -81,6 +81,9 @@ impl TrustChain {
 #[derive(Debug, Serialize)]
 pub struct Contribution {
     pub upstream: String,
+    /// Whether the entity comes with all the others, and has no copy of its own.
+    #[serde(skip)]
+    pub is_feed: bool,
     pub part: Part,
     pub reason: Option<String>,
     #[serde(flatten)]

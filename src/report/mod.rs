@@ -95,7 +95,7 @@ impl Holding {
             .unwrap_or_default();
         if let Some(lost) = &self.held_back {
             let cause = format!("the {kind} is not refreshed{until}: {error}");
-            let remedy = "if the new version is right, accept it by purging this upstream; otherwise tell its publisher";
+            let remedy = "if the new version is right, accept it on the status page or by purging this upstream; otherwise tell its publisher";
             let concern = Concern::warning(Trouble::HeldBack, &self.upstream, cause, remedy);
             return Some(concern.about(lost.iter().map(String::as_str)));
         }
@@ -108,6 +108,7 @@ impl Holding {
             Stake::Merges if is_missing => {
                 "run metagate check --probe; optional = true lets merges go on without this upstream"
             }
+            _ if !self.upstream.contains("://") => "correct the file; it is read again by itself",
             _ => "run metagate check --probe, which says what to correct",
         };
         let concern = Concern::warning(Trouble::LoadFailing, &self.upstream, cause, remedy);

@@ -24,7 +24,13 @@ impl Mount {
     pub async fn explain(&self, identifier: &str, clock: &Clock) -> Explanation {
         let trail = Trail::default();
         let answer = self.rehearse(identifier, &trail, clock).await;
-        let steps = trail.into_steps();
+        let mut steps = trail.into_steps();
+        // Nobody was asked in place of the last.
+        if let Some(Step { part, .. }) = steps.last_mut()
+            && let reply::Part::PassedOver(failure) = part
+        {
+            *part = reply::Part::Blocked(failure.clone());
+        }
         let names = match &self.protocol {
             Protocol::Iiidap(_) => steps.iter().map(|step| step.upstream.clone()).collect(),
             _ => self.origins(),
@@ -44,6 +50,7 @@ impl Mount {
                 entity = inspection.entity;
             }
             upstreams.push(Contribution {
+                is_feed: self.is_feed(&upstream),
                 upstream,
                 part: inspection.part,
                 reason: inspection.reason,

@@ -15,6 +15,7 @@ use crate::{
     mdq::Mdq,
     reply::{Call, Problem, Reply},
     report::{Coverage, Finding, Holding, Probe, Survey},
+    search::Match,
     upstream::Failure,
 };
 
@@ -147,10 +148,7 @@ impl Mount {
 
     /// Why the proxy should not be given clients yet, if this mount has a reason.
     pub fn not_ready(&self) -> Option<Failure> {
-        match &self.protocol {
-            Protocol::Mdq(mdq) => mdq.not_ready(),
-            Protocol::Iiidap(_) | Protocol::Federation(_) => None,
-        }
+        self.mdq()?.not_ready()
     }
 
     /// Work for clients that have not asked yet. It runs while the mount is in force, and readiness
@@ -163,10 +161,7 @@ impl Mount {
 
     /// How far each upstream's preloading has come.
     pub fn reserves(&self) -> Vec<Coverage> {
-        match &self.protocol {
-            Protocol::Mdq(mdq) => mdq.reserves(),
-            Protocol::Iiidap(_) | Protocol::Federation(_) => Vec::new(),
-        }
+        self.mdq().map(Mdq::reserves).unwrap_or_default()
     }
 
     pub fn holdings(&self) -> Vec<Holding> {
@@ -200,6 +195,39 @@ impl Mount {
             Protocol::Mdq(_) => Mdq::subjects(identifier),
             Protocol::Iiidap(_) => Iiidap::subjects(identifier),
             Protocol::Federation(_) => Federation::subjects(identifier),
+        }
+    }
+
+    /// The entities at hand that match a name, a domain or a near miss. IIIDAP's objects have no list.
+    pub async fn find(&self, typed: &str) -> Vec<Match> {
+        match &self.protocol {
+            Protocol::Mdq(mdq) => mdq.find(typed).await,
+            Protocol::Iiidap(_) => Vec::new(),
+            Protocol::Federation(federation) => federation.find(typed).await,
+        }
+    }
+
+    /// Whether `upstream` gives all its entities in one piece: an aggregate, a file or a folder.
+    pub fn is_feed(&self, upstream: &str) -> bool {
+        self.mdq().is_some_and(|mdq| mdq.is_feed(upstream))
+    }
+
+    pub fn feed_with(&self, identifier: &str) -> Option<&str> {
+        self.mdq()?.feed_with(identifier)
+    }
+
+    /// Loads the feed of this name again, if it has one. Returns what fails.
+    pub async fn refresh(&self, upstream: &str) -> Vec<Failure> {
+        match self.mdq() {
+            Some(mdq) => mdq.refresh(upstream).await,
+            None => Vec::new(),
+        }
+    }
+
+    fn mdq(&self) -> Option<&Mdq> {
+        match &self.protocol {
+            Protocol::Mdq(mdq) => Some(mdq),
+            Protocol::Iiidap(_) | Protocol::Federation(_) => None,
         }
     }
 

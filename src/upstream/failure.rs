@@ -161,9 +161,8 @@ impl Failure {
         }
     }
 
-    /// This failure with a remedy, for `metagate check`.
-    pub fn finding(&self, upstream: &str) -> Finding {
-        let remedy = match &self.cause {
+    pub fn remedy(&self) -> &'static str {
+        match &self.cause {
             Cause::Dns => {
                 "check the host name and this machine's DNS; behind an egress proxy, set proxy"
             }
@@ -176,6 +175,9 @@ impl Failure {
             Cause::Status(_) if self.is_forbidden() => {
                 "set credentials or identity, or have its firewall let this address in; for an object store without the document, treat_403_as_404"
             }
+            Cause::Status(answer) if answer.status().is_server_error() => {
+                "tell the upstream's operator: the fault is on that side"
+            }
             Cause::Status(_) | Cause::Invalid | Cause::Unrelated => {
                 "check the URL, then ask the upstream's operator"
             }
@@ -187,7 +189,11 @@ impl Failure {
             }
             Cause::HeldBack(_) => "if the new version is right, purge this upstream",
             Cause::Withheld(_) | Cause::Slow => "try again later",
-        };
+        }
+    }
+
+    /// This failure with its remedy, for `metagate check`.
+    pub fn finding(&self, upstream: &str) -> Finding {
         let text = self
             .message
             .strip_prefix(upstream)
@@ -197,7 +203,7 @@ impl Failure {
             upstream: upstream.into(),
             grade: Grade::Failed,
             text: text.into(),
-            remedy: Some(remedy),
+            remedy: Some(self.remedy()),
         }
     }
 

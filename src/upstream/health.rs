@@ -11,7 +11,7 @@ use parking_lot::Mutex;
 use serde::Serialize;
 use url::Url;
 
-use super::{Cause, Failure, Purpose};
+use super::{Cause, Failure, Purpose, Request, trials::Trials};
 use crate::{
     clock::{Clock, Uptime},
     config::UpstreamSettings,
@@ -24,9 +24,9 @@ const LOG_INTERVAL: Duration = Duration::from_secs(10);
 /// Of the servers that one server redirects to, this many are remembered.
 const MOST_TARGETS: usize = 16;
 
-/// A server may never redirect to a target again, so the target's failure is held against it only
-/// this long.
-const TARGET_MEMORY: Duration = Duration::from_mins(5);
+/// A failure that is not met again counts only this long. A server may, say, never redirect to the
+/// same target again.
+const FAILURE_MEMORY: Duration = Duration::from_mins(5);
 
 /// How one server has answered so far. It is shared by all mounts that use the server.
 ///
@@ -36,6 +36,7 @@ pub struct Health {
     pub name: String,
     learned: bool,
     clock: Clock,
+    pub(super) trials: Trials,
     state: Mutex<State>,
 }
 
@@ -45,6 +46,8 @@ struct State {
     /// That of the request which ended last.
     last_purpose: Purpose,
     last_error: Option<(Failure, Uptime)>,
+    /// Whether nothing has gone well since then.
+    is_error_latest: bool,
     /// Until then, rejected documents of the same kind are not logged.
     quiet_until: Uptime,
     /// The servers that it has redirected to, the latest first.
@@ -61,6 +64,9 @@ struct State {
 struct Track {
     /// The failures in a row.
     streak: Vec<Strike>,
+    /// When the first of them came.
+    since: Option<Uptime>,
+    has_failed_trial: bool,
     /// Set while the server is down.
     outage: Option<Outage>,
     paused_until: Uptime,
@@ -70,7 +76,7 @@ struct Outage {
     /// The failure that reached `failure_threshold`, or a later one.
     failure: Failure,
     /// When one request may try the server again.
-    next_trial: Uptime,
+    next_turn: Uptime,
 }
 
 /// A failure that counts toward `failure_threshold`.
@@ -87,6 +93,8 @@ pub struct Attempt<'a> {
     pub purpose: Purpose,
     /// None if a client shaped the request. A 5xx then counts neither for nor against the server.
     pub url: Option<&'a Url>,
+    /// A trial that fails does not take the server down: clients may get what it could not.
+    pub is_trial: bool,
     pub failure: Option<&'a Failure>,
     pub took: Duration,
 }
@@ -140,6 +148,32 @@ pub struct HealthReport {
     pub latency_seconds: Option<f64>,
     pub last_error: Option<String>,
     pub last_error_age_seconds: Option<u64>,
+    /// For how long its requests have been failing.
+    #[serde(skip)]
+    pub failing_for: Option<Duration>,
+    /// Whether it is tried in the background, so that its condition stays true while no client asks.
+    #[serde(skip)]
+    pub is_tried: bool,
+    #[serde(skip)]
+    pub has_failed_trial: bool,
+    /// What to do about its last error, unless it has answered well since.
+    #[serde(skip)]
+    pub remedy: Option<&'static str>,
+}
+
+impl HealthReport {
+    /// Whether it is down or paused, or its last request failed. If that cannot be tried again, it is
+    /// forgotten after a while.
+    pub fn is_in_trouble(&self) -> bool {
+        let is_recent = |age| age < FAILURE_MEMORY.as_secs();
+        match self.condition {
+            Condition::Unknown | Condition::Up => false,
+            Condition::Failing => {
+                self.is_tried || self.last_error_age_seconds.is_some_and(is_recent)
+            }
+            Condition::Down | Condition::Paused => true,
+        }
+    }
 }
 
 impl Health {
@@ -148,6 +182,7 @@ impl Health {
             name: name.into(),
             learned,
             clock: clock.clone(),
+            trials: Trials::default(),
             state: Mutex::default(),
         }
     }
@@ -157,13 +192,19 @@ impl Health {
         self.state.lock().check(purpose, self.clock.uptime())
     }
 
-    /// Like [`Self::check`], but takes the one trial of a server that is down.
-    pub fn admit(&self, purpose: Purpose, settings: &UpstreamSettings) -> Result<(), Failure> {
-        let now = self.clock.uptime();
+    /// Like [`Self::check`], but takes the one turn that clients get at a server that is down. A trial in the
+    /// background leaves that turn to them.
+    pub fn admit(&self, request: &Request, settings: &UpstreamSettings) -> Result<(), Failure> {
+        let (purpose, now) = (request.purpose, self.clock.uptime());
         let mut state = self.state.lock();
+        if request.is_trial {
+            return state
+                .deciding(purpose)
+                .try_for_each(|track| track.check_pause(now));
+        }
         state.check(purpose, now)?;
         if let Some(outage) = &mut state.track(purpose).outage {
-            outage.next_trial = now + settings.retry_interval;
+            outage.next_turn = now + settings.retry_interval;
         }
         Ok(())
     }
@@ -190,6 +231,7 @@ impl Health {
         state.requests += 1;
         state.busy += attempt.took;
         state.last_purpose = attempt.purpose;
+        state.is_error_latest = attempt.failure.is_some();
         let Some(failure) = attempt.failure else {
             return self.note_answer(&mut state, attempt);
         };
@@ -204,10 +246,10 @@ impl Health {
             Cause::Withheld(_) => return,
             _ => return self.note_answer(&mut state, attempt),
         };
-        if state
-            .track(attempt.purpose)
-            .strike(strike, failure, now, settings)
-        {
+        let track = state.track(attempt.purpose);
+        track.since.get_or_insert(now);
+        track.has_failed_trial |= attempt.is_trial;
+        if !attempt.is_trial && track.strike(strike, failure, now, settings) {
             tracing::warn!(
                 upstream = self.name,
                 requests = attempt.purpose.label(),
@@ -225,6 +267,8 @@ impl Health {
         for purpose in [attempt.purpose, Purpose::Lookup] {
             let track = state.track(purpose);
             track.streak.clear();
+            track.since = None;
+            track.has_failed_trial = false;
             was_down |= track.outage.take().is_some();
         }
         if was_down {
@@ -237,6 +281,7 @@ impl Health {
         let now = self.clock.uptime();
         let mut state = self.state.lock();
         state.rejected += 1;
+        state.is_error_latest = true;
         let last_cause = state.last_error.as_ref().map(|(last, _)| &last.cause);
         let is_same_kind = last_cause.map(discriminant) == Some(discriminant(&failure.cause));
         if now >= state.quiet_until || !is_same_kind {
@@ -282,10 +327,11 @@ impl Health {
         let state = self.state.lock();
         let last_error = state.last_error.as_ref();
         state.trouble(purpose, now).is_some()
-            && last_error.is_some_and(|(_, at)| now.since(*at) < TARGET_MEMORY)
+            && last_error.is_some_and(|(_, at)| now.since(*at) < FAILURE_MEMORY)
     }
 
     pub fn report(&self) -> HealthReport {
+        let is_tried = self.trials.has_any();
         let now = self.clock.uptime();
         let state = self.state.lock();
         let condition = match state.trouble(state.last_purpose, now) {
@@ -294,7 +340,17 @@ impl Health {
             None => Condition::Up,
         };
         let last_error = state.last_error.as_ref();
+        let tracks = || state.deciding(state.last_purpose);
         HealthReport {
+            failing_for: tracks()
+                .filter_map(|track| track.since)
+                .min()
+                .map(|since| now.since(since)),
+            is_tried,
+            has_failed_trial: tracks().any(|track| track.has_failed_trial),
+            remedy: last_error
+                .filter(|_| state.is_error_latest)
+                .map(|(failure, _)| failure.remedy()),
             name: self.name.clone(),
             learned: self.learned,
             condition,
@@ -344,16 +400,21 @@ impl Track {
         }
     }
 
-    fn check(&self, now: Uptime) -> Result<(), Failure> {
+    fn check_pause(&self, now: Uptime) -> Result<(), Failure> {
         if self.paused_until > now {
             return Err(Failure::new(
                 Cause::Withheld(self.paused_until.since(now)),
                 "it asked for a pause with Retry-After",
             ));
         }
+        Ok(())
+    }
+
+    fn check(&self, now: Uptime) -> Result<(), Failure> {
+        self.check_pause(now)?;
         match &self.outage {
-            Some(outage) if outage.next_trial > now => Err(Failure::new(
-                Cause::Withheld(outage.next_trial.since(now)),
+            Some(outage) if outage.next_turn > now => Err(Failure::new(
+                Cause::Withheld(outage.next_turn.since(now)),
                 format!("it is down ({})", outage.failure),
             )),
             _ => Ok(()),
@@ -378,7 +439,7 @@ impl Track {
         if self.streak.len() >= settings.failure_threshold {
             self.outage = Some(Outage {
                 failure: failure.clone(),
-                next_trial: now + settings.retry_interval,
+                next_turn: now + settings.retry_interval,
             });
         }
         self.outage.is_some()

@@ -76,6 +76,8 @@ pub struct Request {
     /// Whether a client chose its query, media type or credentials. A 5xx then says little about
     /// the server.
     pub is_custom: bool,
+    /// Whether it is only sent to learn if a failing server is back.
+    pub is_trial: bool,
 }
 
 impl Request {
@@ -90,6 +92,7 @@ impl Request {
             purpose: Purpose::Lookup,
             on_behalf_of: None,
             is_custom: false,
+            is_trial: false,
         }
     }
 

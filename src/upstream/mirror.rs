@@ -1,6 +1,6 @@
 //! One server of an upstream, and whether a request may go to it now.
 
-use std::sync::Arc;
+use std::{ops::Deref, sync::Arc};
 
 use tokio::{
     sync::{AcquireError, Semaphore, SemaphorePermit},
@@ -23,13 +23,24 @@ use crate::{
 
 /// One server of an upstream, with the limits on how it is asked. Clones share those limits.
 #[derive(Clone)]
-pub struct Mirror {
+pub struct Mirror(pub(super) Arc<Server>);
+
+impl Deref for Mirror {
+    type Target = Server;
+
+    fn deref(&self) -> &Server {
+        &self.0
+    }
+}
+
+/// What the clones of a [`Mirror`] share.
+pub struct Server {
     pub(super) url: Url,
     /// Which addresses `url` may lead to.
     pub(super) reach: Reach,
     pub(super) client: Arc<Client>,
     pub(super) health: Arc<Health>,
-    admission: Arc<Admission>,
+    admission: Admission,
     grants: Grants,
     /// Whether it is in the status report, and with it the servers that it redirects to.
     is_listed: bool,
@@ -81,15 +92,17 @@ impl Mirror {
         } else {
             Arc::new(Health::new(name, true, &network.clock))
         };
-        Self {
+        let server = Arc::new(Server {
             health,
             is_listed,
-            admission: Arc::new(admission),
+            admission,
             grants: Grants::of(&url, settings),
             client: Arc::clone(client),
             url,
             reach,
-        }
+        });
+        server.health.trials.add_mirror(&server);
+        Self(server)
     }
 
     pub fn name(&self) -> &str {
@@ -135,8 +148,17 @@ impl Mirror {
 
     async fn send_politely(&self, request: &Request, errors: Errors) -> Result<Response, Failure> {
         let (url, reach) = self.locate(&request.target)?;
-        let _permits = self.admit(request.purpose).await?;
-        Trip::new(self, request, errors, &url, reach).run().await
+        let _permits = self.admit(request).await?;
+        let result = Trip::new(self, request, errors, &url, reach).run().await;
+        let has_failed = !result
+            .as_ref()
+            .is_ok_and(|own| !own.status.is_server_error());
+        if has_failed && self.is_listed && self.health.is_ailing(request.purpose) {
+            self.health
+                .trials
+                .note_failure(request, self.settings().retry_interval);
+        }
+        result
     }
 
     /// The URL of `target`, and the addresses that it may lead to.
@@ -151,9 +173,11 @@ impl Mirror {
     }
 
     /// Waits for a permit, unless the server's health or budget forbids a request.
-    async fn admit(&self, purpose: Purpose) -> Result<Permits<'_>, Failure> {
-        let settings = self.settings();
-        self.health.check(purpose)?;
+    async fn admit(&self, request: &Request) -> Result<Permits<'_>, Failure> {
+        let (purpose, settings) = (request.purpose, self.settings());
+        if !request.is_trial {
+            self.health.check(purpose)?;
+        }
         let Ok(Ok(permits)) = timeout(settings.silence_timeout, self.permits(purpose)).await else {
             let limit = settings.max_concurrent;
             return Err(Failure::busy(format!(
@@ -161,7 +185,7 @@ impl Mirror {
             )));
         };
         // The server may have gone down while this request waited.
-        self.health.admit(purpose, settings)?;
+        self.health.admit(request, settings)?;
         self.spend()?;
         Ok(permits)
     }

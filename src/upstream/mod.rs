@@ -23,6 +23,7 @@ mod mirror;
 mod names;
 mod network;
 mod pinned;
+mod trials;
 mod trip;
 mod validator;
 

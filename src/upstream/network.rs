@@ -15,6 +15,7 @@ use super::{
     health::{Health, HealthReport},
     hops::Token,
     names::Names,
+    trials,
 };
 use crate::{clock::Clock, config::Limits, digest::Digest};
 
@@ -79,6 +80,17 @@ impl Network {
             reports.push(report);
         }
         reports
+    }
+
+    /// Tries the failing servers whose turn it is. To be called about once a second.
+    pub fn try_failing(&self) {
+        let servers: Vec<_> = self
+            .health
+            .lock()
+            .values()
+            .filter_map(Weak::upgrade)
+            .collect();
+        servers.iter().for_each(trials::start);
     }
 
     /// All mounts that reach a server by the same `way` share one view of its health.

@@ -88,7 +88,7 @@ impl<'a> Trip<'a> {
                 Some(origin) => mirror.health_of_target(origin),
                 None => Arc::clone(&mirror.health),
             };
-            let next = match server.admit(self.request.purpose, mirror.settings()) {
+            let next = match server.admit(self.request, mirror.settings()) {
                 Ok(()) => self.visit(&server).await,
                 Err(failure) => Err(failure),
             };
@@ -118,6 +118,7 @@ impl<'a> Trip<'a> {
         let attempt = Attempt {
             purpose: self.request.purpose,
             url: (!self.request.is_custom).then_some(&url),
+            is_trial: self.request.is_trial,
             failure: failure.as_ref(),
             took: started.elapsed(),
         };

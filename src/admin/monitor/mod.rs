@@ -11,8 +11,8 @@ use std::{
     time::Duration,
 };
 
+pub use self::problems::Problem;
 use self::{problems::OpenProblems, rules::RECENT};
-pub use self::{problems::Problem, rules::is_in_trouble};
 use super::{
     figures::{Figures, UpstreamStatus},
     history::History,
@@ -134,10 +134,10 @@ impl Monitor {
             if let Some((_, latest)) = &memory.rejection {
                 concerns.push(rules::rejections(&health.name, latest));
             }
-            if is_in_trouble(health) && health.learned {
-                troubled_nodes.push(health);
-            } else if is_in_trouble(health) {
-                concerns.push(rules::upstream(health));
+            match memory.in_trouble_since {
+                Some(since) if health.learned => troubled_nodes.push((health, since)),
+                Some(since) => concerns.push(rules::upstream(health, since)),
+                None => {}
             }
             upstream.down_since = memory.in_trouble_since;
             self.upstreams.insert(health.name.clone(), memory);
@@ -172,9 +172,9 @@ impl Monitor {
 impl UpstreamMemory {
     fn update(&mut self, health: &HealthReport, clock: &Clock) {
         let error_age = Duration::from_secs(health.last_error_age_seconds.unwrap_or(0));
-        if is_in_trouble(health) {
-            let last_error = Date(clock.now() - error_age);
-            self.in_trouble_since.get_or_insert(last_error);
+        if health.is_in_trouble() {
+            let first_error = Date(clock.now() - health.failing_for.unwrap_or(error_age));
+            self.in_trouble_since.get_or_insert(first_error);
         } else {
             self.in_trouble_since = None;
         }

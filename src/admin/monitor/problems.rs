@@ -40,7 +40,10 @@ impl OpenProblems {
                 announce(&concern);
             }
             let listed = Problem {
-                since: known.map_or(Date(now), |known| known.since),
+                since: known
+                    .map(|known| known.since)
+                    .or(concern.began)
+                    .unwrap_or(Date(now)),
                 concern: concern.clone(),
             };
             // Whoever logged the beginning of a problem logs its end.

@@ -5,7 +5,7 @@ use std::time::Duration;
 use crate::{
     admin::history::{History, Served},
     cache::{StaleUse, StoreReport},
-    report::{Concern, Trouble, roughly},
+    report::{Concern, Date, Trouble, roughly},
     upstream::{Condition, HealthReport},
 };
 
@@ -34,7 +34,11 @@ pub fn requests(mount: &str, history: &History, last_failure: Option<&str>) -> O
         recent.total(),
         last_failure.unwrap_or("unknown"),
     );
-    let remedy = "see to the upstream or the limit that the cause names";
+    let remedy = if latest.failed > 0 {
+        "search the status page for an entity that fails: it shows which upstream or limit is at fault"
+    } else {
+        "none: requests succeed again, and this notice ends within five minutes"
+    };
     let concern = Concern::warning(Trouble::RequestsFailing, mount, cause, remedy);
     Some(concern.failing_if(has_failed(recent, FAILING_SHARE) && has_failed(latest, FAILING_SHARE)))
 }
@@ -43,37 +47,31 @@ fn has_failed(served: Served, percent: u64) -> bool {
     served.failed > 0 && 100 * served.failed >= percent * served.total()
 }
 
-/// Whether it is down or paused, or its last request failed lately.
-pub fn is_in_trouble(upstream: &HealthReport) -> bool {
-    match upstream.condition {
-        Condition::Unknown | Condition::Up => false,
-        Condition::Failing => has_recent_error(upstream),
-        Condition::Down | Condition::Paused => true,
-    }
-}
-
-fn has_recent_error(upstream: &HealthReport) -> bool {
-    let age = upstream.last_error_age_seconds;
-    age.is_some_and(|age| age < RECENT.as_secs())
-}
-
-pub fn upstream(upstream: &HealthReport) -> Concern {
+/// `since` is when its trouble began.
+pub fn upstream(upstream: &HealthReport, since: Date) -> Concern {
     let error = upstream.last_error.as_deref().unwrap_or_default();
     let cause = match upstream.condition {
-        Condition::Paused => format!("it asked for a pause: {error}"),
-        Condition::Down => format!("it is down: {error}"),
-        _ => format!("its last request failed: {error}"),
+        Condition::Paused => format!("it asked for a pause at {since}: {error}"),
+        Condition::Down => format!("it is down, and has failed since {since}: {error}"),
+        _ => format!("its last request failed, as has each since {since}: {error}"),
     };
-    let name = &upstream.name;
+    let remedy = match upstream.condition {
+        Condition::Paused => {
+            "none, unless it goes on: then lower budget or max_concurrent, or ask its operator"
+        }
+        _ => upstream.remedy.unwrap_or(CHECK_UPSTREAM),
+    };
     Concern {
         is_logged: upstream.condition != Condition::Failing,
-        ..Concern::warning(Trouble::UpstreamFailing, name, cause, CHECK_UPSTREAM)
+        began: Some(since),
+        ..Concern::warning(Trouble::UpstreamFailing, &upstream.name, cause, remedy)
     }
 }
 
 /// Tables and redirects can name thousands of servers, so those in trouble make one concern.
-pub fn nodes(troubled: &[&HealthReport]) -> Option<Concern> {
-    let first = upstream(troubled.first()?);
+pub fn nodes(troubled: &[(&HealthReport, Date)]) -> Option<Concern> {
+    let (first, since) = troubled.first()?;
+    let first = upstream(first, *since);
     let cause = format!(
         "{} in trouble, among them {}, where {}",
         troubled.len(),
@@ -96,7 +94,7 @@ pub fn rejections(upstream: &str, latest: &str) -> Concern {
 
 /// A healthy upstream's copies are served stale too: while it is slow, or where it allows that.
 pub fn stale(stale: &StaleUse, health: Option<&HealthReport>) -> Option<Concern> {
-    if health.is_some_and(|health| !is_in_trouble(health) && !has_recent_error(health)) {
+    if health.is_some_and(|health| !health.is_in_trouble() && health.remedy.is_none()) {
         return None;
     }
     let mut cause = format!(
@@ -107,8 +105,8 @@ pub fn stale(stale: &StaleUse, health: Option<&HealthReport>) -> Option<Concern>
     if let Some(end) = stale.runs_out {
         cause += &format!("; the first of them runs out at {end}");
     }
-    let remedy = "if the upstream is still failing, get it back before the copies run out, or \
-                  raise stale_if_error; do not purge it";
+    let remedy =
+        "get the upstream back before the copies run out, or raise stale_if_error; do not purge it";
     let name = &stale.upstream;
     Some(Concern::warning(Trouble::ServedStale, name, cause, remedy))
 }

@@ -15,21 +15,40 @@ use std::time::Duration;
 use bytesize::ByteSize;
 use maud::{DOCTYPE, Markup, PreEscaped, html};
 
-use self::parts::{Tone, badge, relative};
-use super::{explain::Explained, figures::Figures, monitor::Problem, status::Status};
+use self::parts::{Tone, badge, button, counted, entity_link, lasting, relative};
+use super::{
+    actions::{Action, Receipt},
+    explain::Explained,
+    figures::Figures,
+    monitor::Problem,
+    status::Status,
+};
 use crate::{
     clock::Timestamp,
     report::{RecentChanges, Trouble, Verdict, roughly},
 };
 
+/// A problem with more entities lists them when it is clicked.
+const MOST_UNFOLDED: usize = 3;
+
 /// What the page shows.
 pub struct Page<'a> {
     pub status: &'a Status,
     pub changes: &'a RecentChanges,
-    /// The result of a search, which takes the place of the overview.
-    pub explained: Option<&'a Explained>,
-    /// Whether the browser loads it again every few seconds, which would wipe the search box.
-    pub refreshes: bool,
+    pub view: View<'a>,
+    /// What the button that was just pressed has done.
+    pub receipt: Option<&'a Receipt>,
+}
+
+/// What stands below the verdict.
+pub enum View<'a> {
+    /// While the browser `refreshes` it every few seconds, it has no search box that this would wipe.
+    Overview {
+        refreshes: bool,
+    },
+    Search(&'a Explained),
+    /// With the text of their filter.
+    Changes(&'a str),
 }
 
 impl Page<'_> {
@@ -40,7 +59,7 @@ impl Page<'_> {
                 head {
                     meta charset="utf-8";
                     meta name="viewport" content="width=device-width, initial-scale=1";
-                    @if self.refreshes { meta http-equiv="refresh" content="5"; }
+                    @if self.refreshes() { meta http-equiv="refresh" content="5"; }
                     title { "metagate: " (self.status.verdict.label()) }
                     style { (PreEscaped(include_str!("page.css"))) }
                 }
@@ -60,24 +79,39 @@ impl Page<'_> {
         }
     }
 
+    fn refreshes(&self) -> bool {
+        matches!(self.view, View::Overview { refreshes: true })
+    }
+
     fn content(&self) -> Markup {
         let status = self.status;
         let now = status.time.0;
-        let identifier = self.explained.map(|own| own.identifier.as_str());
         html! {
             (verdict(status))
-            (search::form(identifier))
-            @if let Some(explained) = self.explained {
-                (search::result(explained, now))
-                (changes::changes(self.changes, identifier, now))
-            } @else {
-                @if !status.problems.is_empty() {
-                    ul.rows.card { @for own in &status.problems { (problem(own, now)) } }
+            @if let Some(receipt) = self.receipt {
+                p.receipt.(if receipt.has_worked { Tone::Good } else { Tone::Warn }) role="status" { (receipt.text) }
+            }
+            @match self.view {
+                View::Search(explained) => {
+                    (search::form(Some(&explained.identifier)))
+                    (search::result(explained, now))
+                    (changes::recent(self.changes, Some(&explained.identifier), now))
                 }
-                (mounts::mounts(&status.figures, now))
-                (changes::changes(self.changes, None, now))
-                (expiries(status))
-                (process(&status.figures))
+                View::Changes(filter) => (changes::page(self.changes, filter, now)),
+                View::Overview { refreshes } => {
+                    @if refreshes {
+                        p.receipt.idle { a href="." { "Stop refreshing to search" } }
+                    } @else {
+                        (search::form(None))
+                    }
+                    @if !status.problems.is_empty() {
+                        ul.rows.card { @for own in &status.problems { (problem(own, now)) } }
+                    }
+                    (mounts::mounts(&status.figures, now))
+                    (changes::recent(self.changes, None, now))
+                    (expiries(status))
+                    (process(&status.figures))
+                }
             }
         }
     }
@@ -86,11 +120,12 @@ impl Page<'_> {
         html! {
             footer {
                 "As of " (self.status.time) ". "
-                @if self.refreshes {
+                @if self.refreshes() {
                     a href="." { "Stop refreshing" }
                 } @else {
                     a href="?refresh" { "Refresh every 5 seconds" }
                 }
+                " · " a href="?changes" { "Changes" }
                 " · " a href="status" { "JSON" }
                 " · " a href="metrics" { "Metrics" }
             }
@@ -137,9 +172,16 @@ fn problem(problem: &Problem, now: Timestamp) -> Markup {
         li {
             (badge(concern.severity.into(), &concern.kind.label().replace('_', " ")))
             " " code { (concern.subject) }
-            " " span.faint { "since " (relative(problem.since, now)) }
+            " " span.faint { (lasting(problem.since, now)) }
             p { (concern.cause) }
             p.faint { "→ " (concern.remedy) }
+            @if !concern.entities.is_empty() {
+                details open[concern.entities.len() <= MOST_UNFOLDED] {
+                    summary { (counted(concern.entities.len() as u64, "entity", "entities")) }
+                    @for identifier in &concern.entities { p { (entity_link(identifier)) } }
+                }
+            }
+            @if concern.kind == Trouble::HeldBack { (button(Action::Accept, &concern.subject, None)) }
         }
     }
 }

@@ -9,14 +9,11 @@ use bytesize::ByteSize;
 use maud::{Markup, html};
 
 use super::{
-    parts::{Tone, badge, relative},
+    parts::{Tone, badge, counted, lasting},
     plot::plot,
 };
 use crate::{
-    admin::{
-        figures::{Figures, MountStatus, UpstreamStatus},
-        monitor::is_in_trouble,
-    },
+    admin::figures::{Figures, MountStatus, UpstreamStatus},
     clock::Timestamp,
     report::{Coverage, Holding, HoldingState, roughly},
     upstream::Condition,
@@ -56,7 +53,7 @@ fn mount(mount: &MountStatus, servers: &Servers<'_>, now: Timestamp) -> Markup {
             div {
                 h3 { code { (mount.name) } " " span.faint { (mount.protocol) } }
                 p.faint {
-                    (requests) " requests since the start"
+                    (counted(requests, "request", "requests")) " since the start"
                     @if let Some(ratio) = mount.hit_ratio {
                         ", " (format!("{:.1}", 100.0 * ratio)) "% from the cache"
                     }
@@ -78,7 +75,7 @@ fn upstreams(
     names.sort_by_key(|name| {
         let health = servers.get(name.as_str()).map(|server| &server.health);
         let node = health.filter(|health| health.learned);
-        node.map(|node| !is_in_trouble(node))
+        node.map(|node| !node.is_in_trouble())
     });
     html! {
         ol.rows {
@@ -108,7 +105,7 @@ fn upstreams(
 fn health(server: &UpstreamStatus, now: Timestamp) -> Markup {
     let health = &server.health;
     let tone = match health.condition {
-        Condition::Unknown => Tone::Idle,
+        Condition::Unknown => return badge(Tone::Idle, "not asked yet"),
         Condition::Up => Tone::Good,
         Condition::Failing | Condition::Paused => Tone::Warn,
         Condition::Down => Tone::Bad,
@@ -116,9 +113,9 @@ fn health(server: &UpstreamStatus, now: Timestamp) -> Markup {
     let last_error = (health.last_error.as_ref()).zip(health.last_error_age_seconds);
     html! {
         (badge(tone, health.condition.label()))
-        @if let Some(since) = server.down_since { " since " (relative(since, now)) }
+        @if let Some(since) = server.down_since { " " (lasting(since, now)) }
         p.faint {
-            (health.requests) " requests, " (health.failures) " failed"
+            (counted(health.requests, "request", "requests")) ", " (health.failures) " failed"
             @if health.rejected_documents > 0 { ", " (health.rejected_documents) " rejected" }
             @if let Some(seconds) = health.latency_seconds {
                 ", " (format!("{:.1}", 1e3 * seconds)) " ms each"
@@ -159,7 +156,7 @@ fn holding(holding: &Holding) -> Markup {
             (holding.kind) " " (state)
             span.faint {
                 @if let Some(age) = holding.age_seconds {
-                    " " (holding.items) " items, " (ByteSize(holding.bytes as u64)) ", "
+                    " " (counted(holding.items as u64, "item", "items")) ", " (ByteSize(holding.bytes as u64)) ", "
                     (roughly(Duration::from_secs(age))) " old."
                 }
                 @if let Some(rows) = holding.crawl_progress {

@@ -3,6 +3,7 @@
 use maud::{Markup, Render, html};
 
 use crate::{
+    admin::actions::Action,
     clock::Timestamp,
     report::{Date, Verdict, roughly},
 };
@@ -46,11 +47,46 @@ pub fn badge(tone: Tone, word: &str) -> Markup {
 pub fn relative(date: Date, now: Timestamp) -> Markup {
     html! {
         time datetime=(date) title=(date) {
-            @if date.0 > now {
+            @if date.0.since(now).max(now.since(date.0)).as_secs() == 0 {
+                "just now"
+            } @else if date.0 > now {
                 "in " (roughly(date.0.since(now)))
             } @else {
                 (roughly(now.since(date.0))) " ago"
             }
+        }
+    }
+}
+
+/// "for 5 min", with the exact start as a tooltip.
+pub fn lasting(since: Date, now: Timestamp) -> Markup {
+    html! { time datetime=(since) title=(since) { "for " (roughly(now.since(since.0))) } }
+}
+
+pub fn counted(count: u64, one: &str, several: &str) -> String {
+    format!("{count} {}", if count == 1 { one } else { several })
+}
+
+/// Leads to the explanation of `identifier` on this page, and never to the identifier itself.
+pub fn entity_link(identifier: &str) -> Markup {
+    let query = form_urlencoded::Serializer::new(String::new())
+        .append_pair("identifier", identifier)
+        .finish();
+    html! { a href={ "?" (query) } { code { (identifier) } } }
+}
+
+/// The page that follows explains `identifier`, if there is one.
+pub fn button(action: Action, upstream: &str, identifier: Option<&str>) -> Markup {
+    let label = match action {
+        Action::Drop => "Drop this copy",
+        Action::Refresh => "Refresh this feed",
+        Action::Accept => "Accept the new version",
+    };
+    html! {
+        form.action method="post" action="." {
+            input type="hidden" name="upstream" value=(upstream);
+            @if let Some(identifier) = identifier { input type="hidden" name="identifier" value=(identifier); }
+            button name="action" value=(action.name()) { (label) }
         }
     }
 }

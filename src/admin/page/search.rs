@@ -5,10 +5,13 @@ use maud::{Markup, html};
 
 use super::{
     entity::entity,
-    parts::{Tone, badge, relative},
+    parts::{Tone, badge, button, entity_link, relative},
 };
 use crate::{
-    admin::explain::Explained,
+    admin::{
+        actions::Action,
+        explain::{Explained, Found},
+    },
     clock::Timestamp,
     report::{Contribution, Explanation, Part, TrustChain},
 };
@@ -17,23 +20,53 @@ pub fn form(identifier: Option<&str>) -> Markup {
     html! {
         form role="search" action="." {
             input type="search" name="identifier" value=[identifier] required
-                aria-label="Identifier" placeholder="An entityID, or another identifier"
+                aria-label="Search" placeholder="A name, a domain or an identifier"
                 autocapitalize="none" spellcheck="false";
-            button { "Explain" }
+            button { "Search" }
         }
     }
 }
 
+/// A page of 404s would read as "no member", so the matches take its place if there are any.
 pub fn result(explained: &Explained, now: Timestamp) -> Markup {
+    let identifier = &explained.identifier;
+    let explanations = html! { @for own in &explained.mounts { (mount(own, identifier, now)) } };
+    let mut parts = explained.mounts.iter().flat_map(|mount| &mount.upstreams);
+    let is_unknown = parts.all(|own| matches!(own.part, Part::NotFound | Part::OutOfScope));
     html! {
         section #result {
-            h2 { "What clients get for " code { (explained.identifier) } }
-            @for explanation in &explained.mounts { (mount(explanation, now)) }
+            @if explained.matches.is_empty() {
+                @if is_unknown {
+                    p.receipt.idle {
+                        "Nothing at hand matches. That does not rule out a member: an MDQ responder's "
+                        "entities are found by name only once they have been fetched or preloaded."
+                    }
+                }
+                h2 { "What clients get for " code { (identifier) } }
+                (explanations)
+            } @else {
+                h2 { "Entities that match " code { (identifier) } }
+                ul.rows.card { @for own in &explained.matches { (found(own)) } }
+                details open[!is_unknown] {
+                    summary { "What clients get for exactly this identifier" }
+                    (explanations)
+                }
+            }
         }
     }
 }
 
-fn mount(explanation: &Explanation, now: Timestamp) -> Markup {
+fn found(Found { mount, entity }: &Found) -> Markup {
+    html! {
+        li {
+            @if let Some(name) = &entity.name { strong { bdi { (name) } } " " }
+            @for kind in &entity.kinds { (badge(Tone::Idle, kind)) " " }
+            p { (entity_link(&entity.identifier)) span.faint { " at " (mount) } }
+        }
+    }
+}
+
+fn mount(explanation: &Explanation, identifier: &str, now: Timestamp) -> Markup {
     let answer = &explanation.answer;
     let tone = match answer.status {
         200 => Tone::Good,
@@ -51,7 +84,7 @@ fn mount(explanation: &Explanation, now: Timestamp) -> Markup {
             }
             @if let Some(route) = &explanation.route { p { "Route: " (route) } }
             ol.rows {
-                @for own in &explanation.upstreams { li { (contribution(own, now)) } }
+                @for own in &explanation.upstreams { li { (contribution(own, identifier, now)) } }
                 @for chain in &explanation.trust_chains { li { (trust_chain(chain)) } }
             }
             @if let Some(description) = &explanation.entity { (entity(description, now)) }
@@ -71,7 +104,7 @@ fn trust_chain(chain: &TrustChain) -> Markup {
     }
 }
 
-fn contribution(contribution: &Contribution, now: Timestamp) -> Markup {
+fn contribution(contribution: &Contribution, identifier: &str, now: Timestamp) -> Markup {
     let part = contribution.part;
     let tone = match part {
         Part::Answered => Tone::Good,
@@ -80,16 +113,31 @@ fn contribution(contribution: &Contribution, now: Timestamp) -> Markup {
         Part::OutOfScope | Part::NotFound | Part::Overridden => Tone::Idle,
     };
     let evidence = &contribution.evidence;
+    let times = [
+        (evidence.fetched, "fetched", "fetched"),
+        (evidence.fresh_until, "turns stale", "turned stale"),
+        (evidence.usable_until, "runs out in an outage", "ran out"),
+        (evidence.expires, "expires", "expired"),
+    ];
     html! {
         code { (contribution.upstream) } " " (badge(tone, part.words()))
         @if let Some(reason) = &contribution.reason { p { (reason) } }
         p.faint.times {
-            @for (name, date) in evidence.times() { span { (name) ": " (relative(date, now)) } }
+            @for (date, ahead, past) in times {
+                @if let Some(date) = date {
+                    span { (if date.0 > now { ahead } else { past }) " " (relative(date, now)) }
+                }
+            }
         }
         @if let Some(key) = &evidence.verified_by {
             p.faint { "Verified by " (key) }
         } @else if matches!(part, Part::Answered | Part::Overridden) {
             p.faint { "No signature was checked." }
+        }
+        @if contribution.is_feed && part != Part::OutOfScope {
+            (button(Action::Refresh, &contribution.upstream, Some(identifier)))
+        } @else if !matches!(part, Part::OutOfScope | Part::PassedOver | Part::Failed) {
+            (button(Action::Drop, &contribution.upstream, Some(identifier)))
         }
     }
 }

@@ -1,6 +1,6 @@
 //! What the cache needs to know of the things that it holds.
 
-use std::sync::Arc;
+use std::{any::Any, sync::Arc};
 
 use bytes::Bytes;
 
@@ -31,7 +31,7 @@ impl Weigh for Representation {
 }
 
 /// What an upstream gave, and a store can keep: a document or a listing.
-pub trait Value: Weigh {
+pub trait Value: Weigh + Any {
     /// Equal for equal contents.
     fn digest(&self) -> &Digest;
 

@@ -10,7 +10,7 @@ use super::Fill;
 use crate::{
     backoff::Backoff,
     cache::{
-        Entry, Source,
+        Entry, Source, Transition,
         flight::{Progress, Reporter},
         memory::Admission,
     },
@@ -166,7 +166,8 @@ impl<S: Source> Fill<S> {
             && entry.value.is_none()
             && is_admitted
         {
-            self.source.note_change(Some(removed), None);
+            self.source
+                .note_change(Transition::between(Some(removed), None));
         }
         reporter.finish(Progress::Done(Arc::clone(&entry), outcome));
         if is_admitted && is_worth_writing {

@@ -21,7 +21,7 @@ use super::{
     memory::{Admission, placement::Placement},
     store::{Draft, Encoded, LARGE_BODY, Lease, Rank, RecordKey},
 };
-use crate::{clock::LogicalTime, reply::Outcome, upstream::Failure};
+use crate::{cache::Transition, clock::LogicalTime, reply::Outcome, upstream::Failure};
 
 /// A guard gives up so long before its copy runs out, which leaves time for the download.
 const LAST_GUARDED: Duration = Duration::from_mins(2);
@@ -187,11 +187,21 @@ impl<S: Source> Fill<S> {
     /// Puts `entry` into memory, unless it is void or a later one is there.
     fn admit(&self, entry: &Arc<Entry<S::Value>>) -> Admission<S::Value> {
         let admission = self.cache.contents.admit(&self.key, &self.placement, entry);
-        if let Admission::Admitted(Some(previous)) = &admission
-            && previous.digest() != entry.digest()
-        {
-            self.source
-                .note_change(previous.value.as_ref(), entry.value.as_ref());
+        if let Admission::Admitted(previous) = &admission {
+            let purged = self.cache.contents.purged.take(&self.key);
+            let new = entry.value.as_ref();
+            let transition = match (&purged, previous) {
+                (Some(old), _) => Some(Transition {
+                    old: Some(old),
+                    new,
+                    is_after_purge: true,
+                }),
+                (None, Some(old)) => Some(Transition::between(old.value.as_ref(), new)),
+                (None, None) => None,
+            };
+            if let Some(transition) = transition.filter(Transition::is_change) {
+                self.source.note_change(transition);
+            }
         }
         admission
     }

@@ -14,7 +14,7 @@ use crate::{
     report::Date,
 };
 
-/// A spell of stale answers ends when there has been none for this long.
+/// A spell of stale answers ends when there has been none for this long, unless the upstream still fails.
 const SPELL: Duration = Duration::from_mins(5);
 
 /// The current spell of stale answers of each upstream that has one.
@@ -59,12 +59,13 @@ impl StaleLog {
         }
     }
 
-    pub fn report(&self, upstream: &str, now: Timestamp) -> Option<StaleUse> {
-        let spells = self.0.lock();
-        let spell = spells.get(&UpstreamTag::of(upstream))?;
-        if spell.is_over(now) {
-            return None;
+    pub fn report(&self, upstream: &str, is_failing: bool, now: Timestamp) -> Option<StaleUse> {
+        let mut spells = self.0.lock();
+        let tag = UpstreamTag::of(upstream);
+        if !is_failing && spells.get(&tag)?.is_over(now) {
+            spells.remove(&tag);
         }
+        let spell = spells.get(&tag)?;
         Some(StaleUse {
             upstream: upstream.into(),
             answers: spell.answers,
@@ -82,6 +83,8 @@ impl StaleLog {
     }
 
     pub fn forget_old(&self, now: Timestamp) {
-        self.0.lock().retain(|_, spell| !spell.is_over(now));
+        self.0
+            .lock()
+            .retain(|_, spell| !spell.is_over(now) || now < spell.runs_out);
     }
 }

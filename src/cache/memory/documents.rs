@@ -132,6 +132,20 @@ impl Documents {
         self.others.map.invalidate(&key.without_form());
     }
 
+    pub fn those(&self, is_wanted: impl Fn(&AnyKey) -> bool) -> Vec<Arc<dyn AnyEntry>> {
+        let pinned = self
+            .pins
+            .all()
+            .into_iter()
+            .filter_map(|(key, pin)| Some((key, pin.document?)));
+        let others = self.others.map.iter().map(|(key, entry)| (*key, entry));
+        pinned
+            .chain(others)
+            .filter(|(key, _)| is_wanted(key))
+            .map(|(_, entry)| entry)
+            .collect()
+    }
+
     pub fn remove_if(&self, doomed: impl Fn(&AnyKey, &dyn AnyEntry) -> bool) -> usize {
         let others = self
             .others

@@ -28,6 +28,7 @@ use crate::{
         },
         removal::{
             purge::{PurgeIndex, Purges},
+            purged::Purged,
             withdrawals::Withdrawals,
         },
         store::RecordKey,
@@ -50,6 +51,7 @@ pub struct Contents {
     pub slots: Slots,
     pub flights: Flights,
     pub purges: Purges,
+    pub purged: Purged,
     pub withdrawals: Withdrawals,
     /// The rules that each upstream has entries under within the budget, the last used last.
     rules: Mutex<HashMap<UpstreamTag, Vec<RulesInUse>, foldhash::fast::RandomState>>,
@@ -81,6 +83,7 @@ impl Contents {
             slots: Slots::default(),
             flights: Flights::new(network.limits.waiting_requests.get()),
             purges: Purges::default(),
+            purged: Purged::default(),
             withdrawals: Withdrawals::default(),
             rules: Mutex::default(),
             locks: [const { Mutex::new(()) }; LOCKS],
@@ -252,9 +255,19 @@ impl Contents {
         let index = PurgeIndex::of(purges);
         let is_named = |topic: &Topic| index.covers(topic, LogicalTime::ZERO);
         self.flights.close_if(|key| is_named(&key.topic));
-        let is_covered =
-            |key: &AnyKey, entry: &dyn AnyEntry| index.covers(&key.topic, entry.asked());
-        let fetched = self.memory.remove_if(is_covered) + self.slots.clear_if(is_covered);
+        let is_covered = |key: &AnyKey, entry: &dyn AnyEntry, is_resident| {
+            let is_covered = index.covers(&key.topic, entry.asked());
+            if is_covered {
+                self.purged.note(key, entry, is_resident, self.clock.now());
+            }
+            is_covered
+        };
+        let fetched = self
+            .memory
+            .remove_if(|key, entry| is_covered(key, entry, false))
+            + self
+                .slots
+                .clear_if(|key, entry| is_covered(key, entry, true));
         // A build that has begun by now may have read what is gone, and will not be kept.
         self.purges.note_carried_out();
         let computed = self
@@ -269,6 +282,7 @@ impl Contents {
         self.memory.remove_if(|_, entry| entry.keep_until() < now);
         self.slots.clear_if(|_, entry| entry.keep_until() < now);
         self.slots.sweep();
+        self.purged.forget_old(now);
         self.rules.lock().retain(|_, in_use| {
             in_use.retain(|rules| now <= rules.until);
             !in_use.is_empty()

@@ -9,7 +9,7 @@ use tokio::sync::Semaphore;
 use crate::{
     cache::{
         Checked, Document, Entry, FormerKey, Freshness, Origin, Payload, Source, Stored,
-        Validators, Watcher, Weigh,
+        Transition, Validators, Watcher, Weigh,
         entry::headers::whole_seconds,
         source::origin::{file_version, read_file},
     },
@@ -483,9 +483,9 @@ impl<F: Weigh> Source for Fetch<F> {
         }
     }
 
-    fn note_change(&self, old: Option<&Arc<Document<F>>>, new: Option<&Arc<Document<F>>>) {
+    fn note_change(&self, transition: Transition<'_, Document<F>>) {
         if let Some(watcher) = &self.watcher {
-            watcher.note_change(old, new);
+            watcher.note_change(transition);
         }
     }
 }

@@ -10,7 +10,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 
 use crate::{
-    cache::{Entry, FormerKey, Freshness, Validators, Value},
+    cache::{Entry, FormerKey, Freshness, Transition, Validators, Value},
     clock::Timestamp,
     digest::Digest,
     upstream::{Failure, Upstream},
@@ -108,5 +108,5 @@ pub trait Source: Send + Sync + 'static {
 
     /// Called when the cache replaces a value or an absence with a different one, but not for a first
     /// load. It runs before the waiting clients are answered, so long work has to be spawned.
-    fn note_change(&self, _old: Option<&Arc<Self::Value>>, _new: Option<&Arc<Self::Value>>) {}
+    fn note_change(&self, _transition: Transition<'_, Self::Value>) {}
 }

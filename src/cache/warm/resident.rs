@@ -186,9 +186,10 @@ impl<S: Source> Resident<S> {
         let entry = self.slot.entry.load_full();
         let now = self.cache.now();
         let value = entry.value.as_deref();
+        let is_broken_file = self.source.is_local() && self.last_failure().is_some();
         let state = match value {
             None if self.is_uncacheable() => HoldingState::Uncacheable,
-            Some(_) if entry.freshness.is_fresh(now) => HoldingState::Fresh,
+            Some(_) if entry.freshness.is_fresh(now) && !is_broken_file => HoldingState::Fresh,
             _ if entry.is_usable(now) => HoldingState::Stale,
             _ => HoldingState::Missing,
         };

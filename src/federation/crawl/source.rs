@@ -21,7 +21,7 @@ use super::{
 use crate::{
     cache::{
         Answer, Bounds, Entry, FormerKey, Freshness, Key, Namespace, Source, Stored, Subject,
-        Validators, Wait,
+        Transition, Validators, Wait,
     },
     clock::Timestamp,
     federation::{
@@ -262,13 +262,13 @@ impl Source for Crawl {
     }
 
     /// What leaves a filtered listing may well still exist.
-    fn note_change(&self, old: Option<&Arc<Listing>>, new: Option<&Arc<Listing>>) {
+    fn note_change(&self, transition: Transition<'_, Listing>) {
         let is_whole = match self.entity.configured() {
             Some(_) => self.selection.is_everyone(),
             None => self.selection == Selection::plain(),
         };
         if is_whole && let Some(watcher) = self.entity.watcher(changes::compare) {
-            watcher.note_change(old, new);
+            watcher.note_change(transition);
         }
     }
 

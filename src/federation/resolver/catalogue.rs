@@ -18,7 +18,7 @@ use super::{
 use crate::{
     clock::Timestamp,
     federation::endpoints::{Endpoint, Kind},
-    text::fold,
+    search::{Match, Query, RowTerms},
 };
 
 /// The parameters that describe an entity to people (Federation 1.0, section 5.2.2).
@@ -203,9 +203,29 @@ impl Entry {
             id,
             ui_infos,
             trust_marks: resolved.trust_marks,
-            words: fold(&words),
+            words: Query::haystack(&words),
             expiry,
         }
+    }
+
+    /// As the status page finds it.
+    pub fn row(&self) -> (Match, RowTerms) {
+        let claims = self.ui_infos.values().flatten();
+        let named = |wanted| {
+            claims
+                .clone()
+                .filter(move |(name, _)| without_language(name) == wanted)
+        };
+        let names = named("display_name").chain(named("organization_name"));
+        let mut names = names.filter_map(|(_, value)| value.as_str()).peekable();
+        let row = Match {
+            identifier: self.id.to_string(),
+            name: names.peek().map(|first| (*first).into()),
+            kinds: self.ui_infos.keys().cloned().collect(),
+        };
+        let mut terms = RowTerms::default();
+        names.for_each(|name| terms.add_name(name));
+        (row, terms)
     }
 
     fn weight(&self) -> usize {

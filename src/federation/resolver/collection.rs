@@ -26,7 +26,7 @@ use crate::{
         wire::{JSON, declare_partial, unavailable},
     },
     reply::{Call, Outcome, Problem, Reply, Representation},
-    text::fold,
+    search,
     upstream::Failure,
     work,
 };
@@ -47,7 +47,7 @@ struct Query {
     /// An entity must have all of these.
     trust_mark_types: BTreeSet<String>,
     /// An entity's names must hold all of these.
-    words: Vec<String>,
+    words: search::Query,
     entity_claims: BTreeSet<String>,
     ui_claims: BTreeSet<String>,
     from: String,
@@ -139,11 +139,11 @@ impl Query {
         let marks = older_forms::parameter(parameters, "trust_mark_type");
         // go-oidfed sends zeros and empty values for what is not set.
         let has_limit = parameters.first("limit").is_some_and(|limit| limit != "0");
-        let words = fold(&parameters.first("query").unwrap_or_default());
+
         Ok(Self {
             entity_types: parameters.all("entity_type").map(Into::into).collect(),
             trust_mark_types: marks.map(Into::into).collect(),
-            words: words.split_whitespace().map(Into::into).collect(),
+            words: search::Query::new(&parameters.first("query").unwrap_or_default()),
             entity_claims: claims(parameters, "entity_claims", &ENTITY_CLAIMS)?,
             ui_claims: claims(parameters, "ui_claims", &UI_CLAIMS)?,
             from: parameters.cursor()?.unwrap_or_default(),
@@ -159,7 +159,7 @@ impl Query {
         Fingerprint::new("collection")
             .with_all(&self.entity_types)
             .with_all(&self.trust_mark_types)
-            .with_all(&self.words)
+            .with_all(self.words.spellings())
             .with_all(&self.entity_claims)
             .with_all(&self.ui_claims)
             .with(&self.from)
@@ -220,7 +220,7 @@ impl Query {
                 .iter()
                 .any(|mark| mark.trust_mark_type == *wanted)
         });
-        let has_words = self.words.iter().all(|word| entry.words.contains(word));
+        let has_words = self.words.is_in(&entry.words);
         (has_type || self.entity_types.is_empty()) && has_marks && has_words
     }
 

@@ -47,6 +47,7 @@ use http::StatusCode;
 
 #[cfg(fuzzing)]
 pub use self::policy::exercise;
+pub use self::walker::Walked;
 use self::{identity::Identity, walk::WalkLimits, walker::Walker};
 use super::{
     endpoints::{Address, WELL_KNOWN},
@@ -228,6 +229,14 @@ impl Resolver {
             chains.extend(Box::pin(explain::chains(walker, subject)).await);
         }
         chains
+    }
+
+    /// The latest walk from each upstream that has had one.
+    pub fn walks(&self) -> Vec<Arc<Walked>> {
+        self.walkers
+            .iter()
+            .filter_map(|walker| walker.latest().clone())
+            .collect()
     }
 
     pub fn holdings(&self) -> impl Iterator<Item = Holding> {

@@ -8,6 +8,9 @@ use crate::mdq::xml::{Flaw, Reader, Vocabulary};
 /// The entity attribute whose values are the entity's categories (RFC 8409).
 pub const CATEGORY: &str = "http://macedir.org/entity-category";
 
+/// A repeated scope is looked for among so many.
+const MOST_COMPARED: usize = 100;
+
 /// An entity's names, logos, scopes, registrar and attributes, with those that it inherits.
 #[derive(Default)]
 #[cfg_attr(any(test, fuzzing), derive(Debug, PartialEq))]
@@ -21,8 +24,10 @@ pub struct Description {
     pub display_names: Vec<Localized>,
     /// That of its IdP role if that has one, else that of its first role that has.
     pub ui: UiInfo,
-    /// Those of its IdP role.
+    pub is_ui_of_idp: bool,
+    /// Those of the entity itself and of its IdP role: domains, and regular expressions for domains.
     pub scopes: Vec<String>,
+    pub scope_patterns: Vec<String>,
     pub domain_hints: Vec<String>,
     pub geolocation_hints: Vec<String>,
     pub discovery_responses: Vec<String>,
@@ -129,7 +134,7 @@ impl Describer<'_> {
         Ok(())
     }
 
-    /// Registrars vouch for these two only here. Elsewhere an entity could have written them itself.
+    /// Registrars vouch for the registration and the attributes only here. Elsewhere an entity could have written them itself.
     fn entity_extensions(&mut self) -> Result<(), Flaw> {
         while let Some(child) = self.reader.child()? {
             match child.expanded_name() {
@@ -139,6 +144,7 @@ impl Describer<'_> {
                     self.reader.skip()?;
                 }
                 (Vocabulary::EntityAttributes, "EntityAttributes") => self.entity_attributes()?,
+                (Vocabulary::Shibboleth, "Scope") => self.scope()?,
                 _ => self.reader.skip()?,
             }
         }
@@ -210,14 +216,12 @@ impl Describer<'_> {
                         .extend_from_slice(&ui.display_names);
                     if self.in_idp || !self.has_ui {
                         self.found.ui = ui;
+                        self.found.is_ui_of_idp = self.in_idp;
                     }
                     self.has_ui = true;
                 }
                 (Vocabulary::Ui, "DiscoHints") => self.hints()?,
-                (Vocabulary::Shibboleth, "Scope") if self.in_idp => {
-                    let scope = self.localized()?.map(|scope| scope.text);
-                    self.found.scopes.extend(scope);
-                }
+                (Vocabulary::Shibboleth, "Scope") if self.in_idp => self.scope()?,
                 (Vocabulary::Discovery, "DiscoveryResponse") => {
                     let location = self.attribute("Location");
                     self.found.discovery_responses.extend(location);
@@ -225,6 +229,21 @@ impl Describer<'_> {
                 }
                 _ => self.reader.skip()?,
             }
+        }
+        Ok(())
+    }
+
+    fn scope(&mut self) -> Result<(), Flaw> {
+        let is_pattern = matches!(self.attribute("regexp").as_deref(), Some("true" | "1"));
+        let scope = self.reader.text()?;
+        let known = if is_pattern {
+            &mut self.found.scope_patterns
+        } else {
+            &mut self.found.scopes
+        };
+        // Many state the same on the entity and on its role.
+        if !scope.is_empty() && !known.iter().take(MOST_COMPARED).any(|own| *own == scope) {
+            known.push(scope);
         }
         Ok(())
     }

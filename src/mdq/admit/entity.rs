@@ -47,6 +47,8 @@ pub struct Entity {
     /// The digest and the length of its standalone form, once they have been needed.
     pub(super) measure: OnceLock<(Digest, usize)>,
     pub(super) labels: OnceLock<Option<Box<Labels>>>,
+    /// The end and the start of the certificate that counts for its expiry, once that has been needed.
+    pub certified: OnceLock<Option<Box<(Timestamp, Timestamp)>>>,
     /// The form in which its mount has last sent it. Mounts that publish differently share no document.
     pub published: ArcSwapOption<Published>,
 }

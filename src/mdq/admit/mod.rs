@@ -21,7 +21,7 @@ mod selection;
 mod write;
 
 pub use self::{
-    description::{CATEGORY, Description, Localized, Logo},
+    description::{CATEGORY, Description, Localized, Logo, UiInfo},
     entity::{Entity, Published, sha1},
     guard::{Guards, step_back},
     member::Member,

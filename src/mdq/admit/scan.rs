@@ -246,6 +246,7 @@ impl<'a> Scanner<'a> {
             id_uses: Vec::new(),
             measure: Default::default(),
             labels: Default::default(),
+            certified: Default::default(),
             published: Default::default(),
         };
         match self.cache_duration() {

@@ -1,5 +1,7 @@
 //! What a mount tells its operator: explanations, probes, the status and the log of changes.
 
+mod directory;
+mod expiry;
 mod explain;
 pub mod faults;
 mod probe;

@@ -1,6 +1,6 @@
 //! What an MDQ mount tells the operator about itself, beside its holdings.
 
-use super::faults::faults;
+use super::{expiry::expiries, faults::faults};
 use crate::{
     clock::Timestamp,
     mdq::{
@@ -9,7 +9,7 @@ use crate::{
         request::Wanted,
         source::{Kind, Provider},
     },
-    report::{Concern, Expiry, Perishable, Survey, Trouble},
+    report::{Concern, Survey, Trouble},
     signing::SigningKey,
 };
 
@@ -32,7 +32,7 @@ impl Mdq {
             rules.extend(self.unused_preload(provider));
             survey.concerns.extend(unused_rules(&provider.name, &rules));
 
-            survey.expiries.extend(expiry(provider, now));
+            survey.expiries.extend(expiries(provider, now));
         }
     }
 
@@ -102,18 +102,6 @@ fn of_entities(provider: &Provider, now: Timestamp) -> Vec<Concern> {
             Concern::joined(alike.iter().map(|fault| fault.concern(&provider.name)))
         })
         .collect()
-}
-
-/// Of a folder, that of the file which expires next.
-fn expiry(provider: &Provider, now: Timestamp) -> Option<Expiry> {
-    match &provider.kind {
-        Kind::Responder(_) => None,
-        Kind::Aggregate(feed) => feed.resident.expiry(Perishable::Aggregate),
-        Kind::Folder(folder) => (folder.feeds().iter())
-            .filter_map(|feed| feed.resident.expiry(Perishable::Aggregate))
-            .filter(|expiry| now < expiry.at)
-            .min_by_key(|expiry| expiry.at),
-    }
 }
 
 /// The rules of its `select` and `exclude` that match nothing.

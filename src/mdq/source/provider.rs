@@ -209,6 +209,10 @@ impl Provider {
         Vec::from_iter(resident.refresh().await.err())
     }
 
+    pub fn is_feed(&self) -> bool {
+        !matches!(self.kind, Kind::Responder(_))
+    }
+
     pub fn is_local(&self) -> bool {
         match &self.kind {
             Kind::Responder(_) => false,

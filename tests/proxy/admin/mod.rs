@@ -3,6 +3,7 @@
 mod browser;
 mod changes;
 mod explain;
+mod help_desk;
 mod logs;
 mod portrait;
 mod status_page;

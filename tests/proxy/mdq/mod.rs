@@ -15,6 +15,7 @@ mod oracle;
 mod preload;
 mod publishing;
 mod schema;
+mod search;
 mod selection;
 mod token;
 mod trust;

@@ -1,13 +1,13 @@
 //! An entity in the two JSON formats of discovery services: pyFF's, which thiss.io reads too, and
 //! Shibboleth's DiscoFeed.
 
-use std::collections::BTreeMap;
+use std::{collections::BTreeMap, sync::LazyLock};
 
 use serde::Serialize;
 
 use crate::{
     config::EntityRole,
-    mdq::admit::{CATEGORY, Description, Entity, Localized, Logo},
+    mdq::admit::{CATEGORY, Description, Entity, Localized, Logo, UiInfo},
 };
 
 const HIDDEN: &str = "http://refeds.org/category/hide-from-discovery";
@@ -26,8 +26,8 @@ pub struct Row<'a> {
     id: String,
     pub title: &'a str,
     descr: &'a str,
-    title_langs: BTreeMap<&'a str, &'a str>,
-    descr_langs: BTreeMap<&'a str, &'a str>,
+    title_langs: BTreeMap<String, &'a str>,
+    descr_langs: BTreeMap<String, &'a str>,
     auth: &'static str,
     #[serde(rename = "type", skip_serializing_if = "Option::is_none")]
     role: Option<&'static str>,
@@ -137,11 +137,15 @@ pub fn names(description: &Description) -> [&[Localized]; 4] {
     ]
 }
 
+pub fn title_of(description: &Description) -> Option<&str> {
+    best_of(&[&description.ui.display_names]).or(best_of(&names(description)))
+}
+
 impl<'a> Row<'a> {
     pub fn new(entity: &'a Entity, description: &'a Description) -> Self {
         let ui = &description.ui;
         let names = names(description);
-        let title = best_of(&[&ui.display_names]).or(best_of(&names));
+        let title = title_of(description);
         let summaries = [&description.organization_urls[..], &ui.descriptions];
         let is_idp = entity.has_role(EntityRole::Idp);
         let role = if is_idp {
@@ -215,7 +219,12 @@ impl<'a> Position<'a> {
 impl<'a> FeedItem<'a> {
     /// Without a display name, it has its organisation's, as with Shibboleth's `legacyOrgNames`.
     pub fn new(entity: &'a Entity, description: &'a Description) -> Self {
-        let ui = &description.ui;
+        static NONE: LazyLock<UiInfo> = LazyLock::new(UiInfo::default);
+        let ui = if description.is_ui_of_idp {
+            &description.ui
+        } else {
+            &*NONE
+        };
         let names = match &ui.display_names[..] {
             [] => &description.organization_display_names,
             _ => &ui.display_names,
@@ -263,15 +272,27 @@ fn best_of<'a>(kinds: &[&'a [Localized]]) -> Option<&'a str> {
 }
 
 /// For each language, the text of the last of the `kinds` that has one.
-fn by_language<'a>(kinds: &[&'a [Localized]]) -> BTreeMap<&'a str, &'a str> {
-    let texts = kinds.iter().copied().flatten();
-    texts
-        .map(|text| (text.language.as_deref().unwrap_or(ENGLISH), &*text.text))
+fn by_language<'a>(kinds: &[&'a [Localized]]) -> BTreeMap<String, &'a str> {
+    let tagged = kinds.iter().copied().flatten();
+    let tagged = tagged.map(|text| (text.language.as_deref().unwrap_or(ENGLISH), &*text.text));
+    // Pages look a language up by its first part alone, so `en-GB` is `en` too, unless there is one.
+    let primaries = tagged.clone().map(|(tag, text)| (primary(tag), text));
+    primaries
+        .chain(tagged.map(|(tag, text)| (tag.into(), text)))
         .collect()
 }
 
+fn primary(tag: &str) -> String {
+    tag.split(['-', '_'])
+        .next()
+        .unwrap_or(tag)
+        .to_ascii_lowercase()
+}
+
 fn is_english(text: &Localized) -> bool {
-    text.language.as_deref().is_none_or(|own| own == ENGLISH)
+    text.language
+        .as_deref()
+        .is_none_or(|own| primary(own) == ENGLISH)
 }
 
 fn is_web_url(url: &str) -> bool {

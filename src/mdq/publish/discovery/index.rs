@@ -4,10 +4,7 @@ use std::{collections::HashMap, ops::Range, sync::Arc, time::Instant};
 
 use serde::Serialize;
 
-use super::{
-    formats::{FeedItem, Row, is_hidden, keep_safe_urls, names},
-    terms::{RowTerms, Terms},
-};
+use super::formats::{FeedItem, Row, is_hidden, keep_safe_urls, names};
 use crate::{
     config::EntityRole,
     digest::Digest,
@@ -17,6 +14,7 @@ use crate::{
         request::JSON,
     },
     reply::Representation,
+    search::{RowTerms, Terms},
     upstream::Failure,
 };
 
@@ -167,11 +165,14 @@ fn describe(member: Member<'_>) -> Option<Description> {
     Some(description)
 }
 
-fn terms_of(title: &str, description: &Description) -> RowTerms {
+pub fn terms_of(title: &str, description: &Description) -> RowTerms {
     let mut terms = RowTerms::default();
     terms.add_name(title);
     for domain in description.scopes.iter().chain(&description.domain_hints) {
         terms.add_domain(domain);
+    }
+    for pattern in &description.scope_patterns {
+        terms.add_domain_pattern(pattern);
     }
     for name in names(description).into_iter().flatten() {
         if name.text != title {

@@ -2,12 +2,10 @@
 //!
 //! A [`Question`] is a request that discovery answers. One entity is looked up as in any other
 //! type, and described in `formats`. Lists and searches come from an `Index` of the mount's merge,
-//! which is built once per change. Its `terms` are the `words` of each IdP's names and domains.
+//! which is built once per change. [`crate::search`] finds its rows.
 
 mod formats;
 mod index;
-mod terms;
-mod words;
 
 use std::{sync::Arc, time::Duration};
 
@@ -16,6 +14,7 @@ use http::{HeaderValue, header};
 use tokio::time::sleep;
 
 use self::index::{Index, List, one_row};
+pub use self::{formats::title_of, index::terms_of};
 use super::KEEP_MADE;
 use crate::{
     cache::{Cache, Computed, Keep, Memo, Memoized, Subject},

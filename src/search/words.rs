@@ -1,5 +1,58 @@
 //! Names and queries as words.
 
+use std::borrow::Cow;
+
+use icu_normalizer::ComposingNormalizer;
+
+use crate::text::fold;
+
+/// What keyboards and word processors give for an apostrophe, and the letters that look like one.
+const APOSTROPHES: [char; 10] = ['\'', '’', '‘', '`', '´', 'ʼ', 'ʻ', 'ʹ', '′', '＇'];
+
+/// Articles, prepositions and conjunctions that people add to a name, or take from another language.
+const SMALL_WORDS: [&str; 28] = [
+    "af", "and", "at", "da", "de", "del", "der", "des", "di", "do", "du", "e", "et", "for", "fuer",
+    "fur", "i", "in", "la", "le", "och", "of", "og", "the", "und", "van", "voor", "y",
+];
+
+/// `text` folded, and once more if it has letters that are also written as two: Zürich is "zurich" and
+/// "zuerich". Each has the same number of words, and one kind of apostrophe.
+pub fn spellings(text: &str) -> impl Iterator<Item = String> {
+    let text = text.replace(APOSTROPHES, "'");
+    let plain = fold(&text);
+    let mut written_out = None;
+    if !text.is_ascii() {
+        let mut long = String::new();
+        for letter in ComposingNormalizer::new_nfc()
+            .normalize(&text.to_lowercase())
+            .chars()
+        {
+            match letter {
+                'ä' => long.push_str("ae"),
+                'ö' | 'ø' | 'ő' => long.push_str("oe"),
+                'ü' | 'ű' => long.push_str("ue"),
+                'å' => long.push_str("aa"),
+                'đ' => long.push_str("dj"),
+                _ => long.push(letter),
+            }
+        }
+        written_out = Some(fold(&long)).filter(|long| *long != plain);
+    }
+    [plain].into_iter().chain(written_out)
+}
+
+/// For one of the [`spellings`].
+pub fn without_apostrophes(spelling: &str) -> Cow<'_, str> {
+    if spelling.contains('\'') {
+        return spelling.replace('\'', "").into();
+    }
+    spelling.into()
+}
+
+pub fn is_small(word: &str) -> bool {
+    SMALL_WORDS.contains(&word)
+}
+
 /// The runs of letters and digits in `text`. A run also ends where an unspaced script begins or ends.
 pub fn words(mut text: &str) -> impl Iterator<Item = &str> {
     std::iter::from_fn(move || {

@@ -2,33 +2,15 @@
 
 use std::{cmp::Reverse, collections::HashMap};
 
-use super::words::{entry_points, words};
-use crate::text::fold;
+use regex_lite::Regex;
 
-/// Terms and queries are cut to this many bytes.
-const LONGEST_TERM: usize = 120;
+use super::{
+    query::{MOST_WORDS, Query},
+    row::{Field, RowTerms, acronym, cut, domain_term, whole_name},
+};
 
-/// No entity can blow up the index, and no query can make a search slow.
-const MOST_TERMS_PER_ROW: usize = 1000;
-const MOST_WORDS_PER_QUERY: usize = 12;
-
-/// These marks start the terms that are not single words, which no word can start with.
-const WHOLE_NAME: char = '=';
-const DOMAIN: char = '@';
-
-/// What a term comes from, from the least telling to the most.
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-enum Field {
-    Keyword = 1,
-    DomainLabel = 2,
-    Name = 3,
-    /// All of a name, or of a domain. It only adds to the score of a row whose words match.
-    Whole = 20,
-}
-
-/// The terms of one row, while they are collected.
-#[derive(Default)]
-pub struct RowTerms(Vec<(String, Reverse<Field>)>);
+/// The factor for a term that is typed in full. It outweighs all that the starts of terms add up to.
+const IN_FULL: u32 = 100;
 
 /// The terms of all rows.
 #[derive(Default)]
@@ -36,6 +18,8 @@ pub struct Terms {
     /// All terms, one after the other.
     text: String,
     postings: Vec<Posting>,
+    /// Regular expressions for domains, each with its row.
+    patterns: Vec<(Regex, usize)>,
     /// For each row, what settles a tie: the one with the shorter title is the closer match.
     title_lengths: Vec<usize>,
 }
@@ -48,40 +32,20 @@ struct Posting {
     row: u32,
 }
 
-impl RowTerms {
-    pub fn add_name(&mut self, name: &str) {
-        let name = fold(name);
-        self.add(&whole_name(&name), Field::Whole);
-        self.add_words(&name, Field::Name);
-    }
-
-    pub fn add_keywords(&mut self, keywords: &str) {
-        self.add_words(&fold(keywords), Field::Keyword);
-    }
-
-    pub fn add_domain(&mut self, domain: &str) {
-        self.add(&domain_term(domain), Field::Whole);
-        self.add_words(&fold(domain), Field::DomainLabel);
-    }
-
-    fn add_words(&mut self, folded: &str, field: Field) {
-        for term in words(folded).flat_map(entry_points) {
-            self.add(term, field);
-        }
-    }
-
-    fn add(&mut self, term: &str, field: Field) {
-        if self.0.len() < MOST_TERMS_PER_ROW {
-            self.0.push((cut(term).into(), Reverse(field)));
-        }
-    }
-}
-
 impl Terms {
     /// Adds the next row. [`Self::sort`] must follow the last.
-    pub fn push(&mut self, RowTerms(mut terms): RowTerms, title: &str) {
+    pub fn push(
+        &mut self,
+        RowTerms {
+            mut terms,
+            patterns,
+        }: RowTerms,
+        title: &str,
+    ) {
         let row = self.title_lengths.len();
         self.title_lengths.push(title.chars().count());
+        self.patterns
+            .extend(patterns.into_iter().map(|pattern| (pattern, row)));
         // Names repeat in each language. Of equal terms, the most telling stays.
         terms.sort_unstable();
         terms.dedup_by(|later, earlier| later.0 == earlier.0);
@@ -103,6 +67,10 @@ impl Terms {
                 let term = str::from_utf8(posting.term(&previous.text)).unwrap_or_default();
                 self.post(term, posting.field, *row);
             }
+        }
+        for (pattern, old) in &previous.patterns {
+            self.patterns
+                .extend(moves.get(old).map(|new| (pattern.clone(), *new)));
         }
         for (old, length) in previous.title_lengths.iter().enumerate() {
             if let Some(room) = moves
@@ -157,37 +125,46 @@ impl Terms {
         ranked.into_iter().map(|(_, _, row)| row).collect()
     }
 
-    /// An address finds the rows with its domain, or else with the nearest domain above that, or
-    /// else with those that start so, since the user may still be typing. None if there is none.
+    /// An address finds the rows with its domain. Else it finds those with a pattern for it and those with
+    /// the nearest domain above it, or else those that start so, since the user may still be typing.
     fn scores_of_address(&self, domain: &str) -> Option<Vec<u32>> {
         if domain.is_empty() {
             return None;
         }
-        let dots = domain.match_indices('.').take(MOST_WORDS_PER_QUERY);
-        let above = dots.filter_map(|(position, _)| domain.get(position + 1..));
-        for candidate in [domain].into_iter().chain(above) {
-            let term = domain_term(candidate);
+        let mut scores = self.no_scores();
+        let mut add_exact = |domain: &str| {
+            let term = domain_term(domain);
             let postings = self.starting_with(&term);
             let exact = postings.partition_point(|posting| posting.is_all_of(&term));
-            if exact > 0 {
-                return Some(self.scores(postings.get(..exact)?, &term));
-            }
+            raise(
+                &mut scores,
+                postings.get(..exact).unwrap_or_default(),
+                &term,
+            );
+            exact > 0
+        };
+        if !add_exact(domain) {
+            let dots = domain.match_indices('.').take(MOST_WORDS);
+            dots.filter_map(|(position, _)| domain.get(position + 1..))
+                .any(add_exact);
+            self.add_patterns(&mut scores, domain);
         }
-        let term = domain_term(domain);
-        let postings = self.starting_with(&term);
-        (!postings.is_empty()).then(|| self.scores(postings, &term))
+        let is_found = |scores: &[u32]| scores.iter().any(|score| *score > 0);
+        if !is_found(&scores) {
+            scores = self.scores_of([domain_term(domain)]);
+        }
+        is_found(&scores).then_some(scores)
     }
 
-    /// Each word of the query must start a word of the row. Zero is the score of the other rows.
-    fn scores_of_words(&self, query: &str) -> Vec<u32> {
-        let folded = fold(query);
-        let mut words = words(&folded).take(MOST_WORDS_PER_QUERY);
-        let Some(first) = words.next() else {
-            return Vec::new();
-        };
-        let mut totals = self.scores_of_term(first);
-        for word in words {
-            for (total, score) in totals.iter_mut().zip(self.scores_of_term(word)) {
+    /// Each needed word of the query must start a word of the row. Zero is the score of the other rows.
+    fn scores_of_words(&self, typed: &str) -> Vec<u32> {
+        let query = Query::new(typed);
+        let (needed, small): (Vec<_>, Vec<_>) = query.words.iter().partition(|word| word.is_needed);
+        let mut totals = vec![u32::from(!needed.is_empty()); self.title_lengths.len()];
+        for word in needed {
+            let spellings = word.spellings.iter();
+            let scores = self.scores_of(spellings.flat_map(|own| [acronym(own), own.clone()]));
+            for (total, score) in totals.iter_mut().zip(scores) {
                 *total = if *total > 0 && score > 0 {
                     *total + score
                 } else {
@@ -195,30 +172,45 @@ impl Terms {
                 };
             }
         }
-        for whole in [whole_name(&folded), domain_term(query.trim())] {
-            for (total, score) in totals.iter_mut().zip(self.scores_of_term(&whole)) {
-                if *total > 0 {
-                    *total += score;
-                }
+        let names = query.spellings.iter().map(|own| whole_name(own)).collect();
+        let domain = vec![domain_term(typed.trim())];
+        let small = small.into_iter().map(|word| (word.spellings.clone(), 1));
+        for (terms, most) in [(names, u32::MAX), (domain, u32::MAX)]
+            .into_iter()
+            .chain(small)
+        {
+            for (total, score) in totals.iter_mut().zip(self.scores_of(terms)) {
+                *total += if *total > 0 { score.min(most) } else { 0 };
             }
+        }
+        if typed.contains('.') {
+            self.add_patterns(&mut totals, typed.trim());
         }
         totals
     }
 
-    fn scores_of_term(&self, term: &str) -> Vec<u32> {
-        self.scores(self.starting_with(term), term)
-    }
-
-    /// Each row's best among the `postings`. One that is all of `term` counts double.
-    fn scores(&self, postings: &[Posting], term: &str) -> Vec<u32> {
-        let mut scores = vec![0; self.title_lengths.len()];
-        for posting in postings {
-            let factor = if posting.is_all_of(term) { 2 } else { 1 };
-            if let Some(best) = scores.get_mut(posting.row as usize) {
-                *best = (factor * posting.field as u32).max(*best);
+    fn add_patterns(&self, scores: &mut [u32], domain: &str) {
+        for (pattern, row) in &self.patterns {
+            if let Some(score) = scores
+                .get_mut(*row)
+                .filter(|_| pattern.is_match(cut(domain)))
+            {
+                *score += IN_FULL;
             }
         }
+    }
+
+    /// Each row's best among the terms that start with one of `prefixes`.
+    fn scores_of(&self, prefixes: impl IntoIterator<Item = String>) -> Vec<u32> {
+        let mut scores = self.no_scores();
+        for prefix in prefixes {
+            raise(&mut scores, self.starting_with(&prefix), &prefix);
+        }
         scores
+    }
+
+    fn no_scores(&self) -> Vec<u32> {
+        vec![0; self.title_lengths.len()]
     }
 
     fn starting_with(&self, prefix: &str) -> &[Posting] {
@@ -248,24 +240,17 @@ impl Posting {
     }
 }
 
-fn cut(term: &str) -> &str {
-    let end = term.floor_char_boundary(LONGEST_TERM);
-    term.get(..end).unwrap_or_default()
-}
-
-fn whole_name(folded: &str) -> String {
-    format!(
-        "{WHOLE_NAME}{}",
-        words(folded).collect::<Vec<_>>().join(" ")
-    )
-}
-
-/// A domain with accents is the same as its form in ASCII.
-fn domain_term(domain: &str) -> String {
-    if !domain.is_ascii()
-        && let Ok(host) = url::Host::parse(domain)
-    {
-        return format!("{DOMAIN}{host}");
+/// Raises each row's score to its best among the `postings`, which start with `prefix`.
+fn raise(scores: &mut [u32], postings: &[Posting], prefix: &str) {
+    for posting in postings {
+        let weight = posting.field as u32;
+        let score = if posting.is_all_of(prefix) {
+            weight * IN_FULL
+        } else {
+            weight
+        };
+        if let Some(best) = scores.get_mut(posting.row as usize) {
+            *best = score.max(*best);
+        }
     }
-    format!("{DOMAIN}{}", domain.to_ascii_lowercase())
 }

@@ -1,0 +1,108 @@
+//! The buttons of the status page, which POST a form to `/`.
+
+use super::{names, purge::Order};
+use crate::{reply::Problem, server::Proxy};
+
+/// What a button does.
+#[derive(Clone, Copy)]
+pub enum Action {
+    /// Drops an upstream's copy of one entity.
+    Drop,
+    /// Asks for a feed again. If that fails, the copy stays.
+    Refresh,
+    /// Takes the version of a feed that a guard holds back.
+    Accept,
+}
+
+/// What an action has done, in a sentence.
+pub struct Receipt {
+    pub text: String,
+    pub has_worked: bool,
+}
+
+impl Action {
+    const ALL: [Self; 3] = [Self::Drop, Self::Refresh, Self::Accept];
+
+    /// Its value in the form.
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Drop => "drop",
+            Self::Refresh => "refresh",
+            Self::Accept => "accept",
+        }
+    }
+}
+
+pub async fn carry_out(proxy: &Proxy, form: &str) -> Result<Receipt, Problem> {
+    let name = names::parameter(form, "action");
+    let action = Action::ALL
+        .into_iter()
+        .find(|own| Some(own.name()) == name.as_deref());
+    let identifier = names::parameter(form, "identifier");
+    match (action, names::parameter(form, "upstream"), identifier) {
+        (Some(Action::Drop), Some(upstream), Some(identifier)) => {
+            drop_copy(proxy, upstream, identifier).await
+        }
+        (Some(Action::Refresh), Some(upstream), _) => refresh(proxy, &upstream).await,
+        (Some(Action::Accept), Some(upstream), _) => accept(proxy, upstream).await,
+        _ => Err(Problem::bad_request(
+            "expected the form of one of the page's buttons",
+        )),
+    }
+}
+
+async fn drop_copy(
+    proxy: &Proxy,
+    upstream: String,
+    identifier: String,
+) -> Result<Receipt, Problem> {
+    let done = format!("The copy from {upstream} was dropped. Below is what clients get now.");
+    let order = Order {
+        identifier: Some(identifier),
+        upstream: Some(upstream),
+        mount: None,
+    };
+    let reason = order.carry_out(proxy).await?.reason;
+    Ok(Receipt {
+        has_worked: reason.is_none(),
+        text: reason.map_or(done, |reason| format!("Nothing was dropped: {reason}.")),
+    })
+}
+
+async fn refresh(proxy: &Proxy, upstream: &str) -> Result<Receipt, Problem> {
+    let gateway = proxy.gateway.load_full();
+    let mounts = names::mounts(&gateway, None)?;
+    let mut failures = Vec::new();
+    for name in names::upstreams(&mounts, Some(upstream))? {
+        for mount in &mounts {
+            failures.extend(mount.refresh(&name).await);
+        }
+    }
+    Ok(Receipt {
+        has_worked: failures.is_empty(),
+        text: match failures.first() {
+            None => format!("{upstream} was read again, and its present version is served."),
+            Some(failure) => format!("The feed was not refreshed: {failure}."),
+        },
+    })
+}
+
+/// A form can be sent twice, and a purge takes the last good copy away. So it is done only when needed.
+async fn accept(proxy: &Proxy, upstream: String) -> Result<Receipt, Problem> {
+    let gateway = proxy.gateway.load_full();
+    let mut holdings = gateway.mounts.iter().flat_map(|mount| mount.holdings());
+    if !holdings.any(|own| own.upstream == upstream && own.held_back.is_some()) {
+        let text = format!("No version of {upstream} is held back.");
+        return Ok(Receipt {
+            text,
+            has_worked: false,
+        });
+    }
+    let order = Order {
+        identifier: None,
+        upstream: Some(upstream.clone()),
+        mount: None,
+    };
+    order.carry_out(proxy).await?;
+    refresh(proxy, &upstream).await
+}
