@@ -11,6 +11,9 @@ from harness.load import Round, Sample, median
 from harness.process import ROOT
 
 PAGE = ROOT / "docs/performance.md"
+DETAILS = ROOT / "benches/README.md"
+# The figures of these groups stand in the manual, and the others among the details.
+FOR_SIZING = ("cost", "aggregates", "export", "discovery", "resolver")
 CHART = ROOT / "docs/images/throughput.svg"
 COLOURS = {"metagate": "#1570ef", "nginx": "#12b76a", "Varnish": "#f79009", "replay": "#667085", "floor": "#c0c6d0"}
 HITS = ("MDQ hits", "MDQ hits, gzip", "IIIDAP hits", "Cached 404s")
@@ -86,18 +89,20 @@ class Results:
         Targets are only printed during a run. The page has the figures alone.
         """
         columns = ["Work", "Server", "Requests/s", "CPU µs/request", "p99 ms", "Memory MB", "Load's core", "Host took"]
-        tables = {
-            "ratios": [
-                ["Work", "Of nginx", "Of Varnish", "Of the replay", "Of the floor"],
-                *(self._ratios(work)[:-1] for work in self.comparisons),
-            ],
-            "samples": [columns, *(row for work in self.comparisons for row in self._samples(work))],
-            "figures": [["What", "Measured"], *(row[:-1] for group in groups for row in self.figures[group])],
-        }
-        page = PAGE.read_text()
-        for name, (head, *rows) in tables.items():
-            page = with_table(page, name, [head, ["---"] * len(head), *rows])
-        PAGE.write_text(page)
+
+        def figures(is_for_sizing: bool) -> list[list[str]]:
+            chosen = (group for group in groups if (group in FOR_SIZING) == is_for_sizing)
+            return [["What", "Measured"], *(row[:-1] for group in chosen for row in self.figures[group])]
+
+        ratios = [["Work", "Of nginx", "Of Varnish"], *(self._ratios(work)[:3] for work in self.comparisons)]
+        samples = [columns, *(row for work in self.comparisons for row in self._samples(work))]
+        for path, name, (head, *rows) in [
+            (PAGE, "ratios", ratios),
+            (PAGE, "figures", figures(True)),
+            (DETAILS, "samples", samples),
+            (DETAILS, "details", figures(False)),
+        ]:
+            path.write_text(with_table(path.read_text(), name, [head, ["---"] * len(head), *rows]))
         CHART.write_text(self._chart())
 
     def _chart(self) -> str:
@@ -128,7 +133,7 @@ class Results:
 def with_table(page: str, name: str, rows: list[list[str]]) -> str:
     place = re.search(f"(?s)<!-- {name} -->\n(.*?)<!-- end -->", page)
     if not place:
-        raise SystemExit(f"{PAGE.name} has no place for the table of {name}")
+        raise SystemExit(f"a page has no place for the table of {name}")
     return f"{page[: place.start(1)]}{_table(rows)}\n{page[place.end(1) :]}"
 
 

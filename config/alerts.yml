@@ -63,7 +63,7 @@ groups:
         for: 10m
         labels: { severity: critical }
         annotations:
-          summary: "The copies that stand in for {{ $labels.subject }} start to run out within 4 hours."
+          summary: "The stale copies from {{ $labels.subject }} start to run out within 4 hours."
 
       - alert: MetagateRenewalDue
         expr: metagate_expiry_due == 1

@@ -132,7 +132,7 @@ tests:
         exp_alerts:
           - exp_labels: { severity: critical, kind: stale_copy, subject: u }
             exp_annotations:
-              summary: The copies that stand in for u start to run out within 4 hours.
+              summary: The stale copies from u start to run out within 4 hours.
 
   - name: a renewal that is an hour late warns
     interval: 1m
@@ -313,4 +313,4 @@ tests:
         exp_alerts:
           - exp_labels: { severity: critical, kind: stale_copy, subject: u }
             exp_annotations:
-              summary: The copies that stand in for u start to run out within 4 hours.
+              summary: The stale copies from u start to run out within 4 hours.

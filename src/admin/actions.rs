@@ -1,6 +1,6 @@
 //! The buttons of the status page, which POST a form to `/`.
 
-use super::{names, purge::Order};
+use super::{names, purge::PurgeOrder};
 use crate::{reply::Problem, server::Proxy};
 
 /// What a button does.
@@ -57,7 +57,7 @@ async fn drop_copy(
     identifier: String,
 ) -> Result<Receipt, Problem> {
     let done = format!("The copy from {upstream} was dropped. Below is what clients get now.");
-    let order = Order {
+    let order = PurgeOrder {
         identifier: Some(identifier),
         upstream: Some(upstream),
         mount: None,
@@ -98,7 +98,7 @@ async fn accept(proxy: &Proxy, upstream: String) -> Result<Receipt, Problem> {
             has_worked: false,
         });
     }
-    let order = Order {
+    let order = PurgeOrder {
         identifier: None,
         upstream: Some(upstream.clone()),
         mount: None,

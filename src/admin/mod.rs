@@ -29,7 +29,7 @@ use self::{
     guard::Guard,
     monitor::Monitor,
     page::{Page, View},
-    purge::Order,
+    purge::PurgeOrder,
     status::{RELOAD, Status},
 };
 use crate::{
@@ -164,7 +164,7 @@ impl Admin {
             "/purge" if head.method == Method::POST => {
                 let body = read_body(body, &self.proxy.cache.network.limits).await?;
                 guard::refuse_other_origins(head)?;
-                let purged = Order::parse(&body)?.carry_out(&self.proxy).await?;
+                let purged = PurgeOrder::parse(&body)?.carry_out(&self.proxy).await?;
                 Ok(ok(
                     "application/json",
                     serde_json::to_string(&purged).unwrap_or_default() + "\n",

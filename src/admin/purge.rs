@@ -16,7 +16,7 @@ use crate::{
 /// What is named in several ways is purged only where all of them apply.
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
-pub struct Order {
+pub struct PurgeOrder {
     pub identifier: Option<String>,
     pub upstream: Option<String>,
     pub mount: Option<String>,
@@ -24,7 +24,7 @@ pub struct Order {
 
 /// The answer of `/purge`.
 #[derive(Serialize)]
-pub struct Purged {
+pub struct PurgeAnswer {
     dropped: usize,
     stores_told: bool,
     /// Why nothing was dropped.
@@ -32,7 +32,7 @@ pub struct Purged {
     pub reason: Option<String>,
 }
 
-impl Order {
+impl PurgeOrder {
     pub fn parse(body: &[u8]) -> Result<Self, Problem> {
         let expected = "expected a JSON object with identifier, upstream or mount";
         let order: Self = serde_json::from_slice(body)
@@ -43,7 +43,7 @@ impl Order {
         Ok(order)
     }
 
-    pub async fn carry_out(self, proxy: &Proxy) -> Result<Purged, Problem> {
+    pub async fn carry_out(self, proxy: &Proxy) -> Result<PurgeAnswer, Problem> {
         let gateway = proxy.gateway.load_full();
         let mounts = names::mounts(&gateway, self.mount.as_deref())?;
         let upstreams = names::upstreams(&mounts, self.upstream.as_deref())?;
@@ -68,7 +68,7 @@ impl Order {
             "purged"
         );
         let reason = (dropped == 0).then(|| self.why_nothing(&mounts));
-        Ok(Purged {
+        Ok(PurgeAnswer {
             dropped,
             stores_told,
             reason,

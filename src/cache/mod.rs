@@ -66,7 +66,7 @@ pub use self::{
         origin::Origin,
         watcher::{Transition, Watcher},
     },
-    store::{FormerKey, StoreError, StoreReport, try_redis},
+    store::{FORMAT, FormerKey, StoreError, StoreReport, try_redis},
     warm::{
         reserve::{Reservation, Reserve},
         resident::Resident,

@@ -13,17 +13,22 @@ mod serve;
 
 use std::{
     io::{self, Write},
+    path::PathBuf,
     process::ExitCode,
+    sync::LazyLock,
 };
 
 use clap::{Arg, CommandFactory, FromArgMatches, Parser, Subcommand};
 
 use crate::{
     app::StartError,
-    cache::StoreError,
+    cache::{FORMAT, StoreError},
     config::{ConfigError, Flags},
     upstream::Failure,
 };
+
+static VERSION: LazyLock<String> =
+    LazyLock::new(|| format!("{} (store format {FORMAT})", env!("CARGO_PKG_VERSION")));
 
 const EXAMPLES: &str = "\
 Examples:
@@ -36,7 +41,7 @@ Examples:
 
 /// A caching aggregation proxy for SAML MDQ, IIIDAP and OpenID Federation metadata
 #[derive(Parser)]
-#[command(name = "metagate", version, after_help = EXAMPLES, max_term_width = 110)]
+#[command(name = "metagate", version = VERSION.as_str(), after_help = EXAMPLES, max_term_width = 110)]
 struct Arguments {
     #[command(subcommand)]
     command: Command,
@@ -57,6 +62,8 @@ enum Command {
     Healthcheck(healthcheck::Options),
     /// Print the completion script for a shell
     Completions { shell: clap_complete::Shell },
+    /// Write the man pages into a folder
+    Man { folder: PathBuf },
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -118,6 +125,10 @@ async fn execute(command: Command) -> Result<(), CommandError> {
             clap_complete::generate(shell, &mut Arguments::command(), "metagate", &mut script);
             print(&String::from_utf8_lossy(&script));
             Ok(())
+        }
+        Command::Man { folder } => {
+            std::fs::create_dir_all(&folder)?;
+            Ok(clap_mangen::generate_to(Arguments::command(), folder)?)
         }
     }
 }

@@ -15,7 +15,7 @@ use crate::{
     cache::{Document, Value},
     digest::Fingerprint,
     report::{Expiry, Inspection, Part, Perishable, TrustChain},
-    search::{Directory, Match, RowTerms},
+    search::{Finder, Match, RowTerms},
     upstream::Failure,
 };
 
@@ -70,12 +70,12 @@ impl Federation {
         let listings: Vec<_> = answers
             .filter_map(|answer| answer.value().cloned())
             .collect();
-        let inputs = Fingerprint::new("directory")
+        let inputs = Fingerprint::new("finder")
             .with_all(walks.iter().map(|walked| walked.serial.to_le_bytes()))
             .with_all(listings.iter().map(|listing| listing.digest()))
             .finish();
-        let job = move |_: Option<&Directory>| Ok(directory(&walks, &listings));
-        let built = self.directory.get(&inputs, || job).await;
+        let job = move |_: Option<&Finder>| Ok(finder(&walks, &listings));
+        let built = self.finder.get(&inputs, || job).await;
         built
             .ok()
             .and_then(|own| Some(own.value().ok()?.find(typed)))
@@ -89,7 +89,7 @@ impl Federation {
     }
 }
 
-fn directory(walks: &[Arc<Walked>], listings: &[Arc<Listing>]) -> Directory {
+fn finder(walks: &[Arc<Walked>], listings: &[Arc<Listing>]) -> Finder {
     let mut entries = BTreeMap::new();
     for walked in walks {
         entries.extend(walked.tree.ids.iter().map(|id| (&**id, None)));
@@ -105,7 +105,7 @@ fn directory(walks: &[Arc<Walked>], listings: &[Arc<Listing>]) -> Directory {
                 .map(|entry| (&*entry.id, Some(entry))),
         );
     }
-    Directory::new(entries.into_iter().map(|(id, entry)| match entry {
+    Finder::new(entries.into_iter().map(|(id, entry)| match entry {
         Some(resolved) => resolved.row(),
         None => (
             Match {

@@ -58,7 +58,7 @@ use crate::{
     config::{ConfigError, FederationMount, UpstreamSettings},
     reply::{Call, Problem, Reply},
     report::{Finding, Holding, Probe, Survey},
-    search::Directory,
+    search::Finder,
 };
 
 /// One `[[federation]]` mount.
@@ -69,7 +69,7 @@ pub struct Federation {
     resolver: Option<Resolver>,
     stands_in: bool,
     /// Built when the status page is searched.
-    directory: Memo<Directory>,
+    finder: Memo<Finder>,
 }
 
 impl Federation {
@@ -87,7 +87,7 @@ impl Federation {
             members,
             merger: Merger::new(config, cache),
             stands_in: config.stand_in,
-            directory: Memo::default(),
+            finder: Memo::default(),
         })
     }
 

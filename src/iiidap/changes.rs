@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use serde_json::Value;
 
-use super::{node::Object, table::Table};
+use super::{message::Object, table::Table};
 use crate::{
     cache::Document,
     digest::{Digest, Fingerprint},

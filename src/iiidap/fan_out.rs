@@ -5,7 +5,10 @@ use std::{sync::Arc, time::Duration};
 use futures_util::{StreamExt, stream::FuturesUnordered};
 use tokio::time::{Instant, timeout, timeout_at};
 
-use super::node::{Node, Object, Question};
+use super::{
+    message::Object,
+    node::{Node, Question},
+};
 use crate::{
     cache::{Answer, Cache},
     upstream::Failure,

@@ -6,7 +6,8 @@ use super::{
     Iiidap,
     directory::Directory,
     identifier::Identifier,
-    node::{Node, Object, Question},
+    message::Object,
+    node::{Node, Question},
     refusal,
 };
 use crate::{

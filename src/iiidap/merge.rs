@@ -6,8 +6,8 @@ use serde_json::value::RawValue;
 
 use super::{
     directory::Directory,
-    message::{self, MEDIA_TYPE, Members},
-    node::{Node, Object},
+    message::{self, MEDIA_TYPE, Members, Object},
+    node::Node,
 };
 use crate::{
     cache::{Value, Weigh},

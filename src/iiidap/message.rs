@@ -7,7 +7,15 @@ use serde::{Deserialize, Serialize, de::IgnoredAny};
 use serde_json::{Value, json, value::RawValue};
 
 use super::identifier::{SEPARATORS, prefix_of};
-use crate::{cache::Weigh, json, reply::Problem, upstream::Failure};
+use crate::{
+    cache::{Document, Weigh},
+    json,
+    reply::Problem,
+    upstream::Failure,
+};
+
+/// A node's answer: a lookup object, or the results of a search.
+pub type Object = Document<Parsed>;
 
 pub const MEDIA_TYPE: &str = "application/iiidap+json";
 const CONFORMANCE: [&str; 1] = ["iiidap_level_0"];

@@ -6,6 +6,7 @@
 //! that has it wins a lookup, and the results of a search are merged. Each node's answer is a cache
 //! entry of its own.
 
+mod bootstrap;
 mod changes;
 mod directory;
 mod explain;
@@ -84,7 +85,7 @@ impl Iiidap {
             table: config
                 .bootstrap
                 .as_ref()
-                .map(|location| table::resident(location, config, defaults, cache)),
+                .map(|location| bootstrap::resident(location, config, defaults, cache)),
             table_wait: config.tln.over(defaults).lifetimes.slow_wait,
             planner: Arc::new(Planner::new(config, defaults, &cache.network)?),
             directory: Memo::default(),

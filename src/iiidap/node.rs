@@ -7,12 +7,12 @@ use http::HeaderValue;
 use super::{
     changes,
     identifier::{Identifier, Name},
-    message::{MEDIA_TYPE, Members, Parsed},
+    message::{MEDIA_TYPE, Members, Object, Parsed},
 };
 use crate::{
     cache::{
-        Answer, Bounds, Cache, Checked, Document, Fetch, FormerKey, Key, Namespace, Origin, Source,
-        Wait, Watcher,
+        Answer, Bounds, Cache, Checked, Fetch, FormerKey, Key, Namespace, Origin, Source, Wait,
+        Watcher,
     },
     digest::Fingerprint,
     upstream::{Failure, Mirror, Purpose, Request, Target, Upstream},
@@ -22,9 +22,6 @@ use crate::{
 const IDENTIFIERS: &str = "iiidap identifier";
 const NAMES: &str = "iiidap name";
 const SEARCHES: &str = "iiidap search";
-
-/// A node's answer: a lookup object, or the results of a search.
-pub type Object = Document<Parsed>;
 
 /// What a node can be asked.
 pub enum Question<'a> {

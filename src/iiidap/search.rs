@@ -8,7 +8,8 @@ use super::{
     fan_out::{FanOut, Verdict},
     identifier::Name,
     merge::{Merge, Merged},
-    node::{Node, Object, Question},
+    message::Object,
+    node::{Node, Question},
     refusal,
 };
 use crate::{

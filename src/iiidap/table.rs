@@ -1,26 +1,12 @@
 //! The Top-Level Node's bootstrap table.
 
-use std::{fmt::Display, sync::Arc, time::Duration};
+use std::fmt::Display;
 
-use http::HeaderValue;
 use serde::Deserialize;
 use serde_json::value::RawValue;
 
-use super::{
-    changes,
-    identifier::{SEPARATORS, fold},
-};
-use crate::{
-    base_url::BaseUrl,
-    cache::{
-        Bounds, Cache, Checked, Fetch, FormerKey, Namespace, Origin, Resident, Subject, Watcher,
-        Weigh,
-    },
-    config::{IiidapMount, Location, UpstreamSettings},
-    digest::Fingerprint,
-    json, text,
-    upstream::{Failure, Request, Target},
-};
+use super::identifier::{SEPARATORS, fold};
+use crate::{base_url::BaseUrl, cache::Weigh, json, text, upstream::Failure};
 
 /// Of the bad values in a table, this many are named.
 const MOST_NAMED: usize = 100;
@@ -44,54 +30,6 @@ pub struct Skipped {
 pub struct Service {
     pub prefixes: Vec<String>,
     pub urls: Vec<BaseUrl>,
-}
-
-/// The cache entry for the table at `location`.
-pub fn resident(
-    location: &Location,
-    config: &IiidapMount,
-    defaults: &UpstreamSettings,
-    cache: &Arc<Cache>,
-) -> Resident<Fetch<Table>> {
-    let mut settings = config.tln.over(defaults);
-    // Without a table nothing can be routed, so no header may take it away.
-    settings.lifetimes.keep_last_good = true;
-    settings.lifetimes.min = settings.lifetimes.min.max(Duration::from_secs(1));
-    let mirrors = config
-        .bootstrap_mirrors
-        .0
-        .iter()
-        .map(|mirror| mirror.0.clone())
-        .collect();
-    let origin = Origin::at(location, mirrors, settings, &cache.network);
-    let kind = "iiidap table";
-    let namespace = Namespace::of(&origin, Fingerprint::new(kind));
-    let former_key = FormerKey::iiidap(&origin, kind);
-    let request = Request::get(
-        Target::Below(String::new()),
-        HeaderValue::from_static("application/json"),
-    );
-    let nesting = cache.network.limits.nesting;
-    let name = origin.name();
-    let watcher = Watcher::new(&cache.changes, origin.name(), changes::of_table);
-    let fetch = Fetch::new(&cache.network, origin, request, move |payload, _| {
-        let table = Table::read(&payload.body, nesting)?;
-        if let Some(first) = table.skipped.reasons.first() {
-            tracing::warn!(
-                table = name,
-                count = table.skipped.count,
-                first,
-                "skipping bad values in the bootstrap table"
-            );
-        }
-        Ok(Some(Checked {
-            parsed: table,
-            bounds: Bounds::NONE,
-            content_type: HeaderValue::from_static("application/json"),
-        }))
-    });
-    let fetch = fetch.required().on_change(watcher).formerly(former_key);
-    Resident::new(cache, namespace.key(Subject::default()), fetch)
 }
 
 /// A prefix in the form in which routes are compared.
@@ -143,7 +81,7 @@ fn not_a_table(problem: impl Display) -> Failure {
 
 impl Service {
     /// Reads the service with this `number`. None if it has no good prefix, or no good URL.
-    fn read(number: usize, service: &RawValue, skipped: &mut Skipped) -> Option<Self> {
+    pub fn read(number: usize, service: &RawValue, skipped: &mut Skipped) -> Option<Self> {
         let mut lists = list(service).into_iter().map(list);
         let prefixes = lists.next().unwrap_or_default();
         let urls = lists.next().unwrap_or_default();

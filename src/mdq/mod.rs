@@ -40,7 +40,7 @@ use crate::{
     config::{ConfigError, MdqCollection, MdqMount, UpstreamSettings},
     reply::Representation,
     report::{Coverage, Holding},
-    search::Directory,
+    search::Finder,
     upstream::Failure,
 };
 
@@ -63,7 +63,7 @@ pub struct Mdq {
     collections: Vec<Arc<Collection>>,
     discovery: Option<Discovery>,
     /// Built when the status page is searched.
-    directory: Memo<Directory>,
+    finder: Memo<Finder>,
 }
 
 impl Mdq {
@@ -93,7 +93,7 @@ impl Mdq {
             everything: Arc::new(Collection::new(&MdqCollection::default(), &config.publish)),
             collections: collections.map(Arc::new).collect(),
             discovery: config.discovery.then(|| Discovery::new(cache)),
-            directory: Memo::default(),
+            finder: Memo::default(),
             publisher: Arc::new(publisher),
         })
     }

@@ -26,7 +26,7 @@ use self::tag::Tag;
 pub use self::{
     body::{Body, Piece},
     pieces::{Deflated, InPieces},
-    precedence::{Part, Precedence, Step, Trail},
+    precedence::{Precedence, Step, StepKind, Trail},
     problem::Problem,
     representation::Representation,
     sendable::{Owner, Sendable},

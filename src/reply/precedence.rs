@@ -2,7 +2,7 @@
 //!
 //! A protocol asks its upstreams in order of priority, and tells a [`Precedence`] what each said.
 //! That yields the validity of the answer, or the reason why there is none. If the call carries a
-//! [`Trail`], each upstream's [`Part`] is also written there. Without one, nothing is allocated
+//! [`Trail`], each upstream's [`StepKind`] is also written there. Without one, nothing is allocated
 //! unless an upstream fails.
 
 use std::{cell::Cell, ops::Deref};
@@ -14,7 +14,7 @@ use crate::upstream::Failure;
 
 /// What one upstream contributed to an answer.
 #[derive(Clone, Debug)]
-pub enum Part {
+pub enum StepKind {
     /// It was not asked, because its scope does not cover the subject.
     OutOfScope,
     /// It does not have the subject.
@@ -33,10 +33,10 @@ pub enum Part {
 #[derive(Clone, Debug)]
 pub struct Step {
     pub upstream: String,
-    pub part: Part,
+    pub part: StepKind,
 }
 
-impl Part {
+impl StepKind {
     pub fn label(&self) -> &'static str {
         match self {
             Self::OutOfScope => "out_of_scope",
@@ -133,13 +133,16 @@ impl Trail {
         }
     }
 
-    fn note(&self, upstream: &str, part: Part) {
+    fn note(&self, upstream: &str, part: StepKind) {
         match (&mut *self.notes.lock(), part) {
             (Notes::Steps(steps), part) => {
                 let upstream = upstream.into();
                 steps.push(Step { upstream, part });
             }
-            (Notes::Decider(name), Part::Answered | Part::PassedOver(_) | Part::Blocked(_)) => {
+            (
+                Notes::Decider(name),
+                StepKind::Answered | StepKind::PassedOver(_) | StepKind::Blocked(_),
+            ) => {
                 upstream.clone_into(&mut name.0);
             }
             (Notes::Decider(_), _) => {}
@@ -169,12 +172,12 @@ impl<'a> Precedence<'a> {
     }
 
     pub fn out_of_scope(&self, upstream: &str) {
-        self.note_in_passing(upstream, || Part::OutOfScope);
+        self.note_in_passing(upstream, || StepKind::OutOfScope);
     }
 
     /// `upstream` does not have the subject, and its word on that holds for `validity`.
     pub fn absent(&mut self, upstream: &str, validity: Validity) {
-        self.note_in_passing(upstream, || Part::Absent);
+        self.note_in_passing(upstream, || StepKind::Absent);
         self.absences = self.absences.and(validity);
     }
 
@@ -185,19 +188,19 @@ impl<'a> Precedence<'a> {
         validity: Validity,
         reason: impl FnOnce() -> String,
     ) {
-        self.note_in_passing(upstream, || Part::LeftOut(reason()));
+        self.note_in_passing(upstream, || StepKind::LeftOut(reason()));
         self.absences = self.absences.and(validity);
     }
 
     /// `upstream` failed, and the pass goes on without its word.
     pub fn pass_over(&mut self, upstream: &str, failure: Failure) {
-        self.note(upstream, || Part::PassedOver(failure.clone()));
+        self.note(upstream, || StepKind::PassedOver(failure.clone()));
         self.passed_over.push(failure);
     }
 
     /// Ends the pass with the failure of an upstream that may not be passed over.
     pub fn blocked(self, upstream: &str, failure: Failure) -> Failure {
-        self.note(upstream, || Part::Blocked(failure.clone()));
+        self.note(upstream, || StepKind::Blocked(failure.clone()));
         failure
     }
 
@@ -206,7 +209,7 @@ impl<'a> Precedence<'a> {
     /// If a higher upstream was passed over, it may have the subject too, so clients are told
     /// not to keep this answer.
     pub fn answered(self, upstream: &str, validity: Validity) -> Validity {
-        self.note(upstream, || Part::Answered);
+        self.note(upstream, || StepKind::Answered);
         let is_provisional = !self.passed_over.is_empty();
         self.absences.and(validity).provisional_if(is_provisional)
     }
@@ -227,7 +230,7 @@ impl<'a> Precedence<'a> {
     }
 
     /// For a part that decides nothing, which the access log has no use for.
-    fn note_in_passing(&self, upstream: &str, part: impl FnOnce() -> Part) {
+    fn note_in_passing(&self, upstream: &str, part: impl FnOnce() -> StepKind) {
         if self.trail.is_some_and(|trail| !trail.is_brief)
             || tracing::enabled!(tracing::Level::DEBUG)
         {
@@ -235,7 +238,7 @@ impl<'a> Precedence<'a> {
         }
     }
 
-    fn note(&self, upstream: &str, part: impl FnOnce() -> Part) {
+    fn note(&self, upstream: &str, part: impl FnOnce() -> StepKind) {
         if self.trail.is_none() && !tracing::enabled!(tracing::Level::DEBUG) {
             return;
         }

@@ -6,8 +6,8 @@ use http::{HeaderValue, StatusCode, header};
 
 use super::{
     htpasswd::{Overloaded, Passwords},
-    issuer::{Issuer, Standing},
-    peer::Peer,
+    issuer::Issuer,
+    peer::{CertificateStanding, Peer},
 };
 use crate::{
     clock::Clock,
@@ -39,12 +39,12 @@ impl Access {
     pub async fn admit(&self, call: &Call<'_>, peer: &Peer) -> Result<Arc<str>, Problem> {
         let standing = match &self.certificates {
             Some(issuer) => issuer.judge(peer, call.now()),
-            None => Standing::Missing,
+            None => CertificateStanding::Missing,
         };
         let refusal = match standing {
-            Standing::Trusted(subject) => return Ok(subject),
-            Standing::Refused(reason) => Some(reason),
-            Standing::Missing => None,
+            CertificateStanding::Trusted(subject) => return Ok(subject),
+            CertificateStanding::Refused(reason) => Some(reason),
+            CertificateStanding::Missing => None,
         };
         // No challenge here: a client would answer it with its password in the clear.
         if !call.secure {

@@ -27,9 +27,9 @@ impl Mount {
         let mut steps = trail.into_steps();
         // Nobody was asked in place of the last.
         if let Some(Step { part, .. }) = steps.last_mut()
-            && let reply::Part::PassedOver(failure) = part
+            && let reply::StepKind::PassedOver(failure) = part
         {
-            *part = reply::Part::Blocked(failure.clone());
+            *part = reply::StepKind::Blocked(failure.clone());
         }
         let names = match &self.protocol {
             Protocol::Iiidap(_) => steps.iter().map(|step| step.upstream.clone()).collect(),
@@ -160,13 +160,13 @@ fn client_answer(request: String, reply: &Reply, reason: Option<String>) -> Clie
     }
 }
 
-fn part_of(part: &reply::Part) -> Part {
+fn part_of(part: &reply::StepKind) -> Part {
     match part {
-        reply::Part::OutOfScope => Part::OutOfScope,
-        reply::Part::Absent => Part::NotFound,
-        reply::Part::LeftOut(_) => Part::LeftOut,
-        reply::Part::PassedOver(_) => Part::PassedOver,
-        reply::Part::Blocked(_) => Part::Failed,
-        reply::Part::Answered => Part::Answered,
+        reply::StepKind::OutOfScope => Part::OutOfScope,
+        reply::StepKind::Absent => Part::NotFound,
+        reply::StepKind::LeftOut(_) => Part::LeftOut,
+        reply::StepKind::PassedOver(_) => Part::PassedOver,
+        reply::StepKind::Blocked(_) => Part::Failed,
+        reply::StepKind::Answered => Part::Answered,
     }
 }

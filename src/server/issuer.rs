@@ -9,7 +9,7 @@ use rustls::{
 use rustls_pki_types::{CertificateDer, ServerName, UnixTime};
 
 use super::{
-    peer::{Judgement, Peer},
+    peer::{CertificateStanding, Judgement, Peer},
     tls::{is_for, why_unusable},
 };
 use crate::{
@@ -34,16 +34,6 @@ pub struct Issuer {
     log_lines: Budget,
 }
 
-/// What a mount makes of a connection's certificate.
-#[derive(Clone)]
-pub enum Standing {
-    Missing,
-    /// Holds its subject.
-    Trusted(Arc<str>),
-    /// Holds the reason.
-    Refused(Arc<str>),
-}
-
 impl Issuer {
     pub fn new(
         ca: &Certificates,
@@ -66,7 +56,7 @@ impl Issuer {
         })
     }
 
-    pub fn judge(&self, peer: &Peer, now: Timestamp) -> Standing {
+    pub fn judge(&self, peer: &Peer, now: Timestamp) -> CertificateStanding {
         let mut judgements = peer.judgements.lock();
         judgements.retain(|judgement| now < judgement.until);
         if let Some(known) = judgements.iter().find(|known| known.issuer == self.id) {
@@ -81,19 +71,19 @@ impl Issuer {
         standing
     }
 
-    fn judge_anew(&self, peer: &Peer, now: Timestamp) -> Standing {
+    fn judge_anew(&self, peer: &Peer, now: Timestamp) -> CertificateStanding {
         let Some((leaf, intermediates)) = peer.certificates.split_first() else {
-            return Standing::Missing;
+            return CertificateStanding::Missing;
         };
         let summary = CertificateSummary::of(leaf);
         let subject = summary.map(|summary| summary.subject).unwrap_or_default();
         let Err(reason) = self.verify(leaf, intermediates, now) else {
-            return Standing::Trusted(subject.into());
+            return CertificateStanding::Trusted(subject.into());
         };
         if self.log_lines.spend().is_ok() {
             tracing::warn!(client = %peer.address, subject, reason, "client certificate refused");
         }
-        Standing::Refused(reason.into())
+        CertificateStanding::Refused(reason.into())
     }
 
     fn verify(

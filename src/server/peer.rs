@@ -1,11 +1,13 @@
 //! The other end of a connection.
 
-use std::net::{IpAddr, SocketAddr};
+use std::{
+    net::{IpAddr, SocketAddr},
+    sync::Arc,
+};
 
 use parking_lot::Mutex;
 use rustls_pki_types::CertificateDer;
 
-use super::issuer::Standing;
 use crate::clock::Timestamp;
 
 /// What is known of a client, or of the proxy in front of it, before any request.
@@ -23,7 +25,17 @@ pub struct Peer {
 pub(super) struct Judgement {
     pub issuer: u64,
     pub until: Timestamp,
-    pub standing: Standing,
+    pub standing: CertificateStanding,
+}
+
+/// What a mount makes of a connection's certificate.
+#[derive(Clone)]
+pub enum CertificateStanding {
+    Missing,
+    /// Holds its subject.
+    Trusted(Arc<str>),
+    /// Holds the reason.
+    Refused(Arc<str>),
 }
 
 impl Peer {

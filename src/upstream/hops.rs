@@ -21,7 +21,7 @@ tokio::task_local! {
 #[derive(Clone, Default)]
 pub struct Hops {
     tokens: Arc<[String]>,
-    /// Whether one of them is of release 0.1.0, which writes and reads only `Via`.
+    /// Whether one of them is of an earlier release, which writes and reads only `Via`.
     needs_via: bool,
 }
 

@@ -23,18 +23,18 @@ use crate::{
 
 /// One server of an upstream, with the limits on how it is asked. Clones share those limits.
 #[derive(Clone)]
-pub struct Mirror(pub(super) Arc<Server>);
+pub struct Mirror(pub(super) Arc<MirrorState>);
 
 impl Deref for Mirror {
-    type Target = Server;
+    type Target = MirrorState;
 
-    fn deref(&self) -> &Server {
+    fn deref(&self) -> &MirrorState {
         &self.0
     }
 }
 
 /// What the clones of a [`Mirror`] share.
-pub struct Server {
+pub struct MirrorState {
     pub(super) url: Url,
     /// Which addresses `url` may lead to.
     pub(super) reach: Reach,
@@ -92,7 +92,7 @@ impl Mirror {
         } else {
             Arc::new(Health::new(name, true, &network.clock))
         };
-        let server = Arc::new(Server {
+        let server = Arc::new(MirrorState {
             health,
             is_listed,
             admission,

@@ -9,7 +9,7 @@ use std::{
 use http::Method;
 use parking_lot::Mutex;
 
-use super::{Bulk, Mirror, Purpose, Request, health::Health, mirror::Server};
+use super::{Bulk, Mirror, Purpose, Request, health::Health, mirror::MirrorState};
 use crate::backoff::Backoff;
 
 const LONGEST_PAUSE: Duration = Duration::from_mins(1);
@@ -24,7 +24,7 @@ pub struct Trials(Mutex<State>);
 #[derive(Default)]
 struct State {
     /// Its mirrors in all mounts, of which those from before a reload are gone.
-    mirrors: Vec<Weak<Server>>,
+    mirrors: Vec<Weak<MirrorState>>,
     failed: BTreeMap<Purpose, Trial>,
 }
 
@@ -36,7 +36,7 @@ struct Trial {
 }
 
 impl Trials {
-    pub(super) fn add_mirror(&self, server: &Arc<Server>) {
+    pub(super) fn add_mirror(&self, server: &Arc<MirrorState>) {
         let mirrors = &mut self.0.lock().mirrors;
         mirrors.retain(|known| known.strong_count() > 0);
         mirrors.push(Arc::downgrade(server));

@@ -105,7 +105,10 @@ async fn help_version_and_completions_work() {
     for (arguments, part) in [
         (&["--help"][..], "metagate serve --mdq https://"),
         (&["serve", "--help"], "METAGATE_CACHE_DIR"),
-        (&["--version"], env!("CARGO_PKG_VERSION")),
+        (
+            &["--version"],
+            concat!(env!("CARGO_PKG_VERSION"), " (store format 3)"),
+        ),
         (&["completions", "bash"], "--iiidap-bootstrap"),
     ] {
         let (success, output) = run(Folder::new().command(arguments)).await;

@@ -150,6 +150,12 @@ impl<V: ?Sized> Entry<V> {
         }));
     }
 
+    pub(in crate::cache) fn end_pause(&self) {
+        if let Some(setback) = &mut *self.setback.lock() {
+            setback.until = Uptime::START;
+        }
+    }
+
     pub(in crate::cache) fn setback(&self) -> Option<Setback> {
         self.setback.lock().as_deref().cloned()
     }

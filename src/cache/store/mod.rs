@@ -24,7 +24,7 @@ pub use self::{
     condition::StoreReport,
     format_1::FormerKey,
     key::RecordKey,
-    record::{Content, Draft, Encoded, LARGE_BODY, Rank, Record},
+    record::{Content, Draft, Encoded, FORMAT, LARGE_BODY, Rank, Record},
     redis::try_redis,
     stamp::{Look, Stamp},
 };

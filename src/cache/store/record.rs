@@ -28,6 +28,9 @@ use crate::{
 /// The format's number and the checksum.
 const PREAMBLE: usize = 5;
 
+/// The latest format that is written.
+pub const FORMAT: u8 = WITH_BODY_APART;
+
 const WHOLE: u8 = 2;
 const WITH_BODY_APART: u8 = 3;
 

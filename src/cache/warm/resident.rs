@@ -115,6 +115,12 @@ impl<S: Source> Resident<S> {
         self.cache.write_withdrawal(&record_key, at).await;
     }
 
+    /// Like [`Self::refresh`], but also in the pause after a failure. It is for the operator alone.
+    pub async fn refresh_now(&self) -> Result<Answer<S::Value>, Failure> {
+        self.slot.entry.load().end_pause();
+        self.refresh().await
+    }
+
     /// Revalidates it, even if it is fresh.
     pub async fn refresh(&self) -> Result<Answer<S::Value>, Failure> {
         let source = Arc::clone(&self.source);

@@ -25,7 +25,7 @@ pub struct Manifest {
 
 /// How many files or entities have come, changed, gone and stayed.
 #[derive(Default)]
-pub struct Tally {
+pub struct Counts {
     pub added: usize,
     pub changed: usize,
     pub removed: usize,
@@ -91,7 +91,7 @@ impl Staging {
 
     /// Puts the files in their places, and removes those of the last export that are no longer due. One
     /// that is unchanged keeps its date.
-    pub fn commit(mut self, entities: BTreeMap<String, String>) -> io::Result<Tally> {
+    pub fn commit(mut self, entities: BTreeMap<String, String>) -> io::Result<Counts> {
         let due: BTreeSet<String> = self.files.keys().cloned().collect();
         let folders: BTreeSet<_> = due
             .iter()
@@ -106,7 +106,7 @@ impl Staging {
         #[cfg(target_os = "linux")]
         rustix::fs::syncfs(&self.handle)?;
 
-        let mut tally = Tally::default();
+        let mut tally = Counts::default();
         for (name, staged) in &self.files {
             let target = self.folder.join(name);
             let is_same = are_same(staged, &target).ok();
@@ -152,7 +152,7 @@ impl Drop for Staging {
     }
 }
 
-impl Tally {
+impl Counts {
     /// `is_same` is None for something new.
     pub fn count(&mut self, is_same: Option<bool>) {
         match is_same {
@@ -163,7 +163,7 @@ impl Tally {
     }
 }
 
-impl fmt::Display for Tally {
+impl fmt::Display for Counts {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let Self {
             added,

@@ -7,7 +7,7 @@ use std::{collections::BTreeMap, path::PathBuf, sync::Arc, time::Duration};
 use futures_util::{StreamExt, stream};
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 
-use self::folder::{Manifest, Staging, Tally};
+use self::folder::{Counts, Manifest, Staging};
 use super::{CommandError, check::print_by_upstream, print};
 use crate::{
     cache::{Cache, Purge},
@@ -110,8 +110,8 @@ async fn export(mdq: &Mdq, options: &Options) -> Result<(), CommandError> {
     Ok(())
 }
 
-fn compare(previous: &Manifest, entities: &BTreeMap<String, String>) -> Tally {
-    let mut tally = Tally::default();
+fn compare(previous: &Manifest, entities: &BTreeMap<String, String>) -> Counts {
+    let mut tally = Counts::default();
     for (id, digest) in entities {
         tally.count(previous.entities.get(id).map(|old| old == digest));
     }

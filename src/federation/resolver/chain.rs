@@ -30,11 +30,11 @@ pub struct Chain {
     pub configuration: Arc<Document<Configuration>>,
     pub claims: Claims,
     /// None if the subject is the anchor.
-    link: Option<Link>,
+    link: Option<SignedLink>,
 }
 
 /// What ties the subject of a chain to its immediate superior.
-pub struct Link {
+pub struct SignedLink {
     superior: Arc<Chain>,
     statement: Arc<Document<()>>,
     claims: Claims,
@@ -123,14 +123,14 @@ impl Chain {
         subject: &str,
         statement: Arc<Document<()>>,
         criteria: Criteria,
-    ) -> Result<Link, Break> {
+    ) -> Result<SignedLink, Break> {
         self.admit(subject)?;
         let (claims, keys) = self
             .read_statement(&statement, criteria)
             .map_err(|failure| {
                 Break::in_statement(BreakKind::of(&failure), self.subject(), subject, failure)
             })?;
-        Ok(Link {
+        Ok(SignedLink {
             superior: self,
             statement,
             claims,
@@ -206,7 +206,7 @@ impl Chain {
     }
 
     /// From the statement about the subject up to that by the anchor.
-    fn links(&self) -> impl Iterator<Item = &Link> {
+    fn links(&self) -> impl Iterator<Item = &SignedLink> {
         std::iter::successors(self.link.as_ref(), |link| link.superior.link.as_ref())
     }
 
@@ -282,7 +282,7 @@ impl Chain {
     }
 }
 
-impl Link {
+impl SignedLink {
     /// Where the superior says that the subject's configuration is.
     pub fn location(&self) -> Option<&str> {
         self.claims.ec_location.as_deref()

@@ -7,7 +7,7 @@ use http::StatusCode;
 use parking_lot::Mutex;
 
 use super::{
-    chain::{Break, BreakKind, Chain, Criteria, Link},
+    chain::{Break, BreakKind, Chain, Criteria, SignedLink},
     identity::Identity,
     once::Once,
     tree::{Path, Tree},
@@ -54,7 +54,7 @@ pub struct Vouched {
 pub struct VerifiedStatement {
     pub entity: Arc<Entity>,
     superior: Vouched,
-    link: Link,
+    link: SignedLink,
     need: Need,
 }
 
@@ -67,7 +67,7 @@ pub enum ReadFor {
 
 /// What all that a [`Reader`] has read adds up to.
 #[derive(Clone, Copy)]
-pub struct Tally {
+pub struct Reads {
     pub validity: Validity,
     /// When the first of the copies has to be renewed, so that it can go on standing in.
     pub renew_at: Timestamp,
@@ -88,7 +88,7 @@ pub struct Reader {
     identity: Arc<Identity>,
     read_for: ReadFor,
     superiors: Once<Path, Result<Vouched, Fault>>,
-    tally: Mutex<Tally>,
+    tally: Mutex<Reads>,
 }
 
 impl Vouched {
@@ -133,7 +133,7 @@ impl Reader {
         identity: &Arc<Identity>,
         read_for: ReadFor,
     ) -> Self {
-        let tally = Tally {
+        let tally = Reads {
             validity: Validity::NEUTRAL,
             renew_at: Timestamp::NEVER,
             bytes: 0,
@@ -151,7 +151,7 @@ impl Reader {
         }
     }
 
-    pub fn tally(&self) -> Tally {
+    pub fn tally(&self) -> Reads {
         *self.tally.lock()
     }
 
@@ -321,7 +321,7 @@ impl Reader {
     async fn location(
         &self,
         subject: &str,
-        link: &Link,
+        link: &SignedLink,
     ) -> Result<Result<Option<Location>, Failure>, Fault> {
         if subject == self.identity.id {
             let (own, _) = self

@@ -13,7 +13,7 @@ use super::{
     catalogue::Catalogue,
     collection::Page,
     identity::Identity,
-    reader::{ReadFor, Reader, Tally},
+    reader::{ReadFor, Reader, Reads},
     resolve::Verdict,
     scout::Scout,
     tree::Tree,
@@ -73,7 +73,7 @@ pub struct Walked {
     pub tree: Arc<Tree>,
     /// None if the walk was made under other settings, before a reload.
     pub catalogue: Option<Catalogue>,
-    pub tally: Tally,
+    pub tally: Reads,
     /// The memory that its documents take in the cache.
     pub reserve_bytes: usize,
     /// Those documents.

@@ -14,7 +14,7 @@ use bytes::Bytes;
 use http::{StatusCode, header};
 
 pub use self::role::Role;
-use self::{relay::relay, role::Part};
+use self::{relay::relay, role::Addressee};
 use super::{
     endpoints::{Address, Endpoint, Kind},
     entity::{About, Entity, Need},
@@ -39,10 +39,10 @@ pub struct StandIn<'a> {
 impl StandIn<'_> {
     pub async fn answer(&self, role: Role, body: Bytes) -> Result<Reply, Problem> {
         let (entity, endpoint) = match role.0 {
-            Part::Configuration(entity) => return self.configuration(&entity, body).await,
-            Part::Endpoint(entity, endpoint) => (entity, endpoint),
-            Part::InDoubt(failure) => return Err(unavailable(failure)),
-            Part::Unrecognised(candidates) => self.recognise(candidates).await?,
+            Addressee::Configuration(entity) => return self.configuration(&entity, body).await,
+            Addressee::Endpoint(entity, endpoint) => (entity, endpoint),
+            Addressee::InDoubt(failure) => return Err(unavailable(failure)),
+            Addressee::Unrecognised(candidates) => self.recognise(candidates).await?,
         };
         if relay::is_needed(self.call.head) {
             return relay(self.call, &entity, &endpoint, body).await;

@@ -16,9 +16,9 @@ use crate::{
 const MOST_PREFIXES: usize = 3;
 
 /// The part that the mount plays for a request to another's URL.
-pub struct Role(pub(super) Part);
+pub struct Role(pub(super) Addressee);
 
-pub(super) enum Part {
+pub(super) enum Addressee {
     Configuration(Arc<Entity>),
     Endpoint(Arc<Entity>, Endpoint),
     /// Some other path on the host of an upstream. It takes a configuration to tell whether that is an
@@ -31,7 +31,10 @@ pub(super) enum Part {
 impl Role {
     /// Whether the request is known to be for an entity's URL. Any other role yields to one that is.
     pub fn is_certain(&self) -> bool {
-        matches!(self.0, Part::Configuration(_) | Part::Endpoint(..))
+        matches!(
+            self.0,
+            Addressee::Configuration(_) | Addressee::Endpoint(..)
+        )
     }
 
     /// For an `endpoint` of `entity`, or else its configuration.
@@ -40,13 +43,13 @@ impl Role {
         endpoint: Option<Endpoint>,
     ) -> Self {
         Self(match endpoint {
-            Some(endpoint) => Part::Endpoint(entity, endpoint),
-            None => Part::Configuration(entity),
+            Some(endpoint) => Addressee::Endpoint(entity, endpoint),
+            None => Addressee::Configuration(entity),
         })
     }
 
     pub(in crate::federation) fn in_doubt(failure: Failure) -> Self {
-        Self(Part::InDoubt(failure))
+        Self(Addressee::InDoubt(failure))
     }
 
     /// For the configuration of one of `members`, or an endpoint that it is known to have.
@@ -58,7 +61,7 @@ impl Role {
         for member in members {
             let entity = &member.entity;
             if address.is_configuration_of(entity.base.url()) {
-                return Some(Self(Part::Configuration(Arc::clone(entity))));
+                return Some(Self(Addressee::Configuration(Arc::clone(entity))));
             }
             let Some(known) = entity
                 .configured()
@@ -69,7 +72,7 @@ impl Role {
             let Some(endpoint) = known.as_ref().and_then(|known| known.at(address)) else {
                 continue;
             };
-            let role = Self(Part::Endpoint(Arc::clone(entity), endpoint.clone()));
+            let role = Self(Addressee::Endpoint(Arc::clone(entity), endpoint.clone()));
             // Several entities may share an endpoint, which tells them apart by `iss`.
             if Parameters(address.query())
                 .first("iss")
@@ -96,7 +99,7 @@ impl Role {
         if let Some(path) = address.configuration_owner()
             && below_mount != Some(WELL_KNOWN)
         {
-            return Some(Self(Part::Configuration(host.entity.hosted(path)?)));
+            return Some(Self(Addressee::Configuration(host.entity.hosted(path)?)));
         }
         if below_mount.is_some() {
             return None;
@@ -116,7 +119,7 @@ impl Role {
                 candidates.extend(host.entity.hosted(prefix));
             }
         }
-        (!candidates.is_empty()).then_some(Self(Part::Unrecognised(candidates)))
+        (!candidates.is_empty()).then_some(Self(Addressee::Unrecognised(candidates)))
     }
 }
 

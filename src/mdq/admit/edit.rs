@@ -68,7 +68,7 @@ struct Open<'a> {
 
 /// What a group or an entity has after stripping, with what it inherits.
 #[derive(Clone, Default)]
-struct Labels {
+struct Carried {
     is_registered: bool,
     /// Those of the categories to add.
     categories: Vec<String>,
@@ -90,7 +90,7 @@ struct Editor<'a> {
     reader: Reader<'a>,
     open: Vec<Open<'a>>,
     /// Of each open group, and last of the open entity.
-    labels: Vec<Labels>,
+    labels: Vec<Carried>,
     slots: Option<Slots<'a>>,
     value: String,
     /// Parts of the text, each with what takes its place.
@@ -170,7 +170,7 @@ impl<'a> Editor<'a> {
         self.open.last().map_or(Place::Group, |open| open.place)
     }
 
-    /// Labels are stripped wherever they stand, since some clients read them in a role too.
+    /// Carried are stripped wherever they stand, since some clients read them in a role too.
     fn reason_to_strip(&self, element: &Element<'_>) -> Option<&'static str> {
         let asked = |part, change| self.edits.strip.contains(&part).then_some(change);
         match element.expanded_name() {

@@ -16,7 +16,7 @@ use std::{sync::Arc, time::Duration};
 pub use self::aggregate::Aggregate;
 use self::{
     entity::SharedEntity,
-    root::{Labels, Root},
+    root::{Root, RootLabels},
     signature::{Seal, Signer},
     stream::Stream,
 };
@@ -220,7 +220,7 @@ impl Publisher {
         Ok(Root::new(
             digest,
             bounds.and(own),
-            Labels::new(publish, day),
+            RootLabels::new(publish, day),
             self.signer.clone(),
         ))
     }

@@ -20,18 +20,18 @@ pub struct Root {
     pub digest: Digest,
     pub bounds: Bounds,
     pub signer: Option<Arc<Signer>>,
-    pub labels: Labels,
+    pub labels: RootLabels,
 }
 
 /// What `publish` adds to a document, in canonical form. Each is empty if it is not set.
 #[derive(Clone, Default)]
-pub struct Labels {
+pub struct RootLabels {
     /// The attribute `Name`, with a space before it.
     pub name: String,
     pub publication_info: String,
 }
 
-impl Labels {
+impl RootLabels {
     /// A document counts as created at the start of its `day`, which all replicas agree on.
     pub fn new(publish: &Publish, day: Option<Timestamp>) -> Self {
         let name = publish
@@ -56,7 +56,7 @@ impl Root {
     pub fn new(
         content: Digest,
         bounds: Bounds,
-        labels: Labels,
+        labels: RootLabels,
         signer: Option<Arc<Signer>>,
     ) -> Self {
         let digest = Fingerprint::new("root")

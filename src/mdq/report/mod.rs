@@ -1,9 +1,9 @@
 //! What a mount tells its operator: explanations, probes, the status and the log of changes.
 
-mod directory;
 mod expiry;
 mod explain;
 pub mod faults;
+mod finder;
 mod probe;
 mod readable;
 mod survey;

@@ -206,7 +206,7 @@ impl Provider {
             }
         };
         resident.recall().await;
-        Vec::from_iter(resident.refresh().await.err())
+        Vec::from_iter(resident.refresh_now().await.err())
     }
 
     pub fn is_feed(&self) -> bool {

@@ -108,8 +108,8 @@ async fn a_mass_change_is_summarised_and_hides_no_new_key() {
     write("v1");
     let proxy = Binary::run_in(&folder, LOCAL).await;
     write("v2");
-    let named = changes(&proxy, 50).await;
-    assert_eq!(named.len(), 50);
+    let named = changes(&proxy, 1000).await;
+    assert_eq!(named.len(), 1000);
     assert!(named.contains(&"changed urn:last [keys]".into()));
     let summary = &proxy.admin("/changes").await.json()["summaries"][0];
     assert_eq!([&summary["changed"], &summary["new_keys"]], [2001, 1]);
@@ -130,7 +130,7 @@ async fn a_responder_that_changes_every_entity_is_summarised_too() {
             proxy.entity(id).await.expect(200, mark);
         }
     }
-    assert_eq!(changes(&proxy, 50).await.len(), 50);
+    assert_eq!(changes(&proxy, 60).await.len(), 60);
     let summaries = &proxy.admin("/changes").await.json()["summaries"];
     assert_eq!(summaries.as_array().unwrap().len(), 1);
     assert_eq!(summaries[0]["changed"], 60);

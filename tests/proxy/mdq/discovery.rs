@@ -113,9 +113,9 @@ async fn the_best_match_comes_first_and_results_are_bounded() {
     let found = search(&proxy, "york").await;
     assert_eq!(
         found[..4],
-        ["whole.test", "start.test", "word.test", "prefix.test"]
+        ["whole.test", "start.test", "word.test", "keyword.test"]
     );
-    assert_eq!(found[4..], ["keyword.test"]);
+    assert_eq!(found[4..], ["prefix.test"]);
     assert_eq!(search(&proxy, "school").await.len(), 50);
     assert_eq!(search(&proxy, "School 1").await[0], "1.test");
     assert_eq!(search(&proxy, "").await.len(), 205, "the list is whole");

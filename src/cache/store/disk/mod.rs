@@ -27,7 +27,7 @@ pub use self::file::size_for;
 use self::{
     file::{Change, OpenError},
     reader::{Reader, Size},
-    writer::{Order, State, Writer},
+    writer::{State, WriteOrder, Writer},
 };
 use super::{
     claim::{Claim, Newer, TimeLimit, Turn},
@@ -53,7 +53,7 @@ pub struct Disk {
     pub size: usize,
     state: Arc<State>,
     reader: Arc<Reader>,
-    orders: Sender<Order>,
+    orders: Sender<WriteOrder>,
 }
 
 impl Disk {
@@ -157,12 +157,12 @@ impl Disk {
         if self.state.backlog.add(&record) {
             let _ = self
                 .orders
-                .send(Order::Change(Change::Put(*key, Box::new(record))));
+                .send(WriteOrder::Change(Change::Put(*key, Box::new(record))));
         }
     }
 
     pub fn purge(&self, purges: Vec<Purge>) {
-        let _ = self.orders.send(Order::Change(Change::Purge(purges)));
+        let _ = self.orders.send(WriteOrder::Change(Change::Purge(purges)));
     }
 
     /// Whether all that it was given is written, within the time that a write may take.
@@ -170,15 +170,15 @@ impl Disk {
         if self.state.look_for_stall() {
             return false;
         }
-        let flushed = timeout(self.state.writes.limit, self.command(Order::Flush)).await;
+        let flushed = timeout(self.state.writes.limit, self.command(WriteOrder::Flush)).await;
         flushed.unwrap_or(false)
     }
 
     pub async fn close(&self) {
-        self.command(Order::Close).await;
+        self.command(WriteOrder::Close).await;
     }
 
-    async fn command(&self, order: fn(oneshot::Sender<bool>) -> Order) -> bool {
+    async fn command(&self, order: fn(oneshot::Sender<bool>) -> WriteOrder) -> bool {
         let (done, outcome) = oneshot::channel();
         self.orders.send(order(done)).is_ok() && outcome.await.unwrap_or(false)
     }

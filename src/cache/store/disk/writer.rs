@@ -63,7 +63,7 @@ impl State {
 }
 
 /// A message to the writer.
-pub enum Order {
+pub enum WriteOrder {
     Change(Change),
     /// Write now, and say whether that worked.
     Flush(oneshot::Sender<bool>),
@@ -107,11 +107,11 @@ impl Writer {
         Ok(())
     }
 
-    pub fn run(mut self, inbox: &Receiver<Order>) {
+    pub fn run(mut self, inbox: &Receiver<WriteOrder>) {
         let mut due = Instant::now() + EXPIRE_EVERY;
         loop {
             match inbox.recv_timeout(due.saturating_duration_since(Instant::now())) {
-                Ok(Order::Change(change)) => {
+                Ok(WriteOrder::Change(change)) => {
                     // What must survive a crash waits only for the orders that are queued already.
                     let wait = if change.is_removal() {
                         Duration::from_millis(1)
@@ -126,16 +126,16 @@ impl Writer {
                     self.write();
                 }
                 // An idle disk is not synced, and its records still expire when that is due.
-                Ok(Order::Flush(done))
+                Ok(WriteOrder::Flush(done))
                     if self.batch.is_empty() && self.state.condition.report().up =>
                 {
                     let _ = done.send(true);
                     continue;
                 }
-                Ok(Order::Flush(done)) => {
+                Ok(WriteOrder::Flush(done)) => {
                     let _ = done.send(self.write());
                 }
-                Ok(Order::Close(done)) => {
+                Ok(WriteOrder::Close(done)) => {
                     let _ = done.send(self.close());
                     return;
                 }

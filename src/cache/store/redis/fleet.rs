@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use super::{
     commands,
-    link::Link,
+    link::RedisLink,
     session::{Fault, Session},
 };
 use crate::{
@@ -14,13 +14,13 @@ use crate::{
 
 /// What the store and its follower share. The follower ends when the store is dropped.
 pub struct Fleet {
-    pub link: Arc<Link>,
+    pub link: Arc<RedisLink>,
     pub contents: Arc<Contents>,
     pub disk: Option<Disk>,
 }
 
 impl Fleet {
-    pub fn new(link: Link, contents: &Arc<Contents>, disk: Option<Disk>) -> Self {
+    pub fn new(link: RedisLink, contents: &Arc<Contents>, disk: Option<Disk>) -> Self {
         Self {
             link: Arc::new(link),
             contents: Arc::clone(contents),

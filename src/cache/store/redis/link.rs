@@ -25,7 +25,7 @@ enum State {
 }
 
 /// The session in use, if there is one. The follower opens each new one.
-pub struct Link {
+pub struct RedisLink {
     pub settings: Redis,
     /// The same settings with the latest passwords and certificates, for new connections.
     login: Mutex<Arc<Redis>>,
@@ -34,7 +34,7 @@ pub struct Link {
     last_silence: Mutex<Option<Instant>>,
 }
 
-impl Link {
+impl RedisLink {
     pub fn new(settings: &Redis) -> Self {
         Self {
             settings: settings.clone(),

@@ -20,7 +20,7 @@ use bytes::Bytes;
 use futures_util::future::join_all;
 use tokio::time::timeout;
 
-use self::{fleet::Fleet, follower::Follower, link::Link, records::Remote, session::Session};
+use self::{fleet::Fleet, follower::Follower, link::RedisLink, records::Remote, session::Session};
 use super::{
     claim::{Claim, TimeLimit},
     condition::StoreReport,
@@ -46,7 +46,7 @@ pub struct RedisStore(Arc<Fleet>);
 impl RedisStore {
     /// The purges of other replicas are passed on to `disk`.
     pub async fn open(settings: &Redis, contents: &Arc<Contents>, disk: Option<Disk>) -> Self {
-        let fleet = Arc::new(Fleet::new(Link::new(settings), contents, disk));
+        let fleet = Arc::new(Fleet::new(RedisLink::new(settings), contents, disk));
         Follower::start(&fleet).await;
         Self(fleet)
     }

@@ -8,7 +8,7 @@ use tokio::{sync::oneshot, time::timeout};
 
 use super::{
     commands::{self, Body, CHUNK, ClaimReply, LARGE_RECORD, LEASE_TIME, RecordKeys},
-    link::Link,
+    link::RedisLink,
 };
 use crate::{
     cache::{
@@ -39,13 +39,13 @@ const WRITE_TRIES: usize = 3;
 
 /// One key's record.
 pub struct Remote<'a> {
-    link: &'a Arc<Link>,
+    link: &'a Arc<RedisLink>,
     keys: RecordKeys,
     key: RecordKey,
 }
 
 impl<'a> Remote<'a> {
-    pub fn new(link: &'a Arc<Link>, key: &RecordKey) -> Self {
+    pub fn new(link: &'a Arc<RedisLink>, key: &RecordKey) -> Self {
         Self {
             link,
             keys: RecordKeys::new(link.prefix(), &key.present),
@@ -172,7 +172,7 @@ impl<'a> Remote<'a> {
     /// Writes `record`, unless Redis has one that outranks it. None if it is not written.
     pub async fn put(&self, record: &Encoded, clock: &Clock) -> Option<()> {
         let life = life_of(record, clock);
-        // The record of format 1 is left to replicas of 0.1.0, unless it could outlast this document.
+        // The record of format 1 is left to replicas that read only that, unless it could outlast this document.
         let is_short_lived = !record.stamp.filing.is_absence && life < MEMORY_SPAN / 2;
         if (record.is_withdrawal() || is_short_lived)
             && let Some(old) = self.in_former_place()

@@ -9,12 +9,12 @@ const MOST_MATCHES: usize = 25;
 
 /// Entities that can be found by a name, a domain, or an identifier that is nearly right.
 #[derive(Default)]
-pub struct Directory {
+pub struct Finder {
     rows: Vec<Match>,
     terms: Terms,
 }
 
-/// One entity in a [`Directory`].
+/// One entity in a [`Finder`].
 #[derive(Clone, Serialize)]
 pub struct Match {
     pub identifier: String,
@@ -23,18 +23,18 @@ pub struct Match {
     pub kinds: Vec<String>,
 }
 
-impl Directory {
+impl Finder {
     pub fn new(entities: impl IntoIterator<Item = (Match, RowTerms)>) -> Self {
-        let mut directory = Self::default();
+        let mut finder = Self::default();
         for (row, mut terms) in entities {
             terms.add_domain(&core_of(&row.identifier));
-            directory
+            finder
                 .terms
                 .push(terms, row.name.as_ref().unwrap_or(&row.identifier));
-            directory.rows.push(row);
+            finder.rows.push(row);
         }
-        directory.terms.sort();
-        directory
+        finder.terms.sort();
+        finder
     }
 
     /// The best first. A URL that finds nothing, such as that of an endpoint, is tried by its host.

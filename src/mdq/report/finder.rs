@@ -11,7 +11,7 @@ use crate::{
         publish::discovery::{terms_of, title_of},
         source::Kind,
     },
-    search::{Directory, Match, RowTerms},
+    search::{Finder, Match, RowTerms},
 };
 
 impl Mdq {
@@ -25,9 +25,9 @@ impl Mdq {
             }
         }
         let digests = documents.iter().map(|own| own.representation.digest());
-        let inputs = Fingerprint::new("directory").with_all(digests).finish();
-        let job = move |_: Option<&Directory>| Ok(directory(&documents));
-        let built = self.directory.get(&inputs, || job).await;
+        let inputs = Fingerprint::new("finder").with_all(digests).finish();
+        let job = move |_: Option<&Finder>| Ok(finder(&documents));
+        let built = self.finder.get(&inputs, || job).await;
         built
             .ok()
             .and_then(|own| Some(own.value().ok()?.find(typed)))
@@ -45,12 +45,12 @@ impl Mdq {
     }
 }
 
-fn directory(documents: &[Arc<Metadata>]) -> Directory {
+fn finder(documents: &[Arc<Metadata>]) -> Finder {
     let mut members = BTreeMap::new();
     for member in documents.iter().flat_map(|own| own.parsed.members()) {
         members.entry(&*member.entity.id).or_insert(member);
     }
-    Directory::new(members.into_values().map(row))
+    Finder::new(members.into_values().map(row))
 }
 
 fn row(member: Member<'_>) -> (Match, RowTerms) {
