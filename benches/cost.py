@@ -103,7 +103,10 @@ def cost(results: Results, origin: Server, files: Path) -> None:
     size, (unit, load, change), (peak, rest) = _measure(origin, files, ENTITIES)
     os.sched_setaffinity(0, [LOAD_CORE])
     what = f"Three signed feeds of {size:.0f} MB"
-    for part, seconds, most in [("loading", load, 1.25), ("one entity changes, and every output is fetched", change, 2)]:
+    for part, seconds, most in [
+        ("loading", load, 1.25),
+        ("one entity changes, and every output is fetched", change, 2),
+    ]:
         figure = f"{seconds:.1f} s of CPU, or {seconds / unit:.2f} xmlsec1 runs"
         results.figure(f"{what}: {part}", figure, (f"{most} runs", seconds <= most * unit))
     for part, megabytes, most in [("peak memory", peak, 2.75), ("memory at rest", rest, 2)]:

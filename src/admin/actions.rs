@@ -62,10 +62,16 @@ async fn drop_copy(
         upstream: Some(upstream),
         mount: None,
     };
-    let reason = order.carry_out(proxy).await?.reason;
+    let answer = order.carry_out(proxy).await?;
+    let mut text = answer.reason.map_or(done, |reason| {
+        format!("Nothing was dropped from memory: {reason}.")
+    });
+    if !answer.stores_told {
+        text += " A store is down. It is told when it is back, and other replicas may keep their copies until then.";
+    }
     Ok(Receipt {
-        has_worked: reason.is_none(),
-        text: reason.map_or(done, |reason| format!("Nothing was dropped: {reason}.")),
+        text,
+        has_worked: answer.dropped > 0 && answer.stores_told,
     })
 }
 
@@ -87,16 +93,32 @@ async fn refresh(proxy: &Proxy, upstream: &str) -> Result<Receipt, Problem> {
     })
 }
 
-/// A form can be sent twice, and a purge takes the last good copy away. So it is done only when needed.
+/// A purge takes the last good copy away. So it is done only if the upstream still offers what the
+/// operator has been shown.
 async fn accept(proxy: &Proxy, upstream: String) -> Result<Receipt, Problem> {
-    let gateway = proxy.gateway.load_full();
-    let mut holdings = gateway.mounts.iter().flat_map(|mount| mount.holdings());
-    if !holdings.any(|own| own.upstream == upstream && own.held_back.is_some()) {
-        let text = format!("No version of {upstream} is held back.");
-        return Ok(Receipt {
+    let would_go = || {
+        let gateway = proxy.gateway.load_full();
+        let mut holdings = gateway.mounts.iter().flat_map(|mount| mount.holdings());
+        holdings.find_map(|own| own.held_back.filter(|_| own.upstream == upstream))
+    };
+    let refusal = |text| {
+        Ok(Receipt {
             text,
             has_worked: false,
-        });
+        })
+    };
+    let Some(shown) = would_go() else {
+        return refusal(format!("No version of {upstream} is held back."));
+    };
+    let latest = refresh(proxy, &upstream).await?;
+    match would_go() {
+        None => return Ok(latest),
+        Some(now) if now != shown => {
+            return refusal(format!(
+                "{upstream} has changed again. Look at its problem once more."
+            ));
+        }
+        Some(_) => {}
     }
     let order = PurgeOrder {
         identifier: None,

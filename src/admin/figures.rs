@@ -27,7 +27,6 @@ pub struct Figures {
     /// Whether all places for connections are taken, and none by an idle one.
     #[serde(skip)]
     pub is_turning_away: bool,
-
     pub dropped_log_lines: usize,
     pub cache: CacheReport,
     pub mounts: Vec<MountStatus>,
@@ -97,7 +96,6 @@ impl Figures {
             resident_bytes: resident_bytes(),
             connections: places.taken(),
             is_turning_away: places.are_all_in_use(),
-
             dropped_log_lines: logging::dropped_lines(),
             cache: cache.report(),
             upstreams: upstreams.collect(),

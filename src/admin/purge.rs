@@ -25,8 +25,8 @@ pub struct PurgeOrder {
 /// The answer of `/purge`.
 #[derive(Serialize)]
 pub struct PurgeAnswer {
-    dropped: usize,
-    stores_told: bool,
+    pub dropped: usize,
+    pub stores_told: bool,
     /// Why nothing was dropped.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub reason: Option<String>,

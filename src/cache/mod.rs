@@ -87,7 +87,6 @@ pub struct Cache {
     pub changes: Arc<ChangeLog>,
     pub notices: Arc<Notices>,
     contents: Arc<Contents>,
-
     audits: Audits,
     stale: StaleLog,
     /// Records on their way to the stores, whose clients have been answered already.
@@ -115,7 +114,6 @@ impl Cache {
             changes: Arc::new(ChangeLog::new(&network.clock, &notices)),
             notices,
             network,
-
             audits: Audits::default(),
             stale: StaleLog::default(),
             writes: TaskTracker::new(),
@@ -186,6 +184,14 @@ impl Cache {
         let result = self.reserve_since(key, source, None, async {}).await;
         note_read(key, result.as_ref().ok().and_then(Answer::asked));
         result
+    }
+
+    /// Drops the copies for `key` so far, from memory and from the stores, for good.
+    pub async fn withdraw<S: Source>(&self, key: &Key<S::Value>, source: &S) {
+        let at = self.network.clock.logical();
+        let record_key = store::RecordKey::new(key, source);
+        self.contents.withdraw(key, &record_key, at);
+        self.write_withdrawal(&record_key, at).await;
     }
 
     /// The `cache.memory` that a reserve of so many bytes needs, if it has no store and that is too small.

@@ -1,6 +1,12 @@
 //! `[[mdq]]` and its upstreams.
 
-use std::{collections::HashSet, num::NonZeroU16, path::PathBuf, str::FromStr, time::Duration};
+use std::{
+    collections::HashSet,
+    num::NonZeroU16,
+    path::{Path, PathBuf},
+    str::FromStr,
+    time::Duration,
+};
 
 use serde::{Deserialize, Deserializer};
 
@@ -10,7 +16,9 @@ use super::{
     mounts::mount_table,
     snapshot::file_type,
     upstream::upstream_table,
-    values::{HttpUrl, Line, OneOrMany, Percent, Timeout, from_text, parsed, require, validated},
+    values::{
+        HttpUrl, Line, OneOrMany, Percent, Span, Timeout, from_text, parsed, require, validated,
+    },
 };
 use crate::base_url::BaseUrl;
 
@@ -142,6 +150,25 @@ impl MdqUpstream {
         let edits =
             !self.strip.0.is_empty() || self.register.is_some() || !self.add_category.0.is_empty();
         !self.certificate.0.is_empty() || !self.scope.0.is_empty() || selects || is_strict || edits
+    }
+
+    pub fn is_guarded(&self) -> bool {
+        self.max_shrink.is_some() || self.refuse_older
+    }
+
+    /// Lets its copy outlast a failure for this long, unless it has a time of its own.
+    pub fn keep_copy_for(&mut self, span: Duration) {
+        self.stale_if_error.get_or_insert(Span(span));
+    }
+
+    /// Its file or folder, if it is local.
+    pub fn path(&self) -> Option<&Path> {
+        match self.aggregate.as_ref()? {
+            AggregateLocation::Document(Location::File(path)) | AggregateLocation::Folder(path) => {
+                Some(path)
+            }
+            AggregateLocation::Document(Location::Url(_)) => None,
+        }
     }
 
     /// Whether a mount may put its own signature on what it says.

@@ -88,7 +88,6 @@ impl Mdq {
             merged_json: Computed::new(cache),
             providers,
             name: config.point().to_string(),
-
             pass_over: config.pass_over.unwrap_or(!publisher.signs()),
             everything: Arc::new(Collection::new(&MdqCollection::default(), &config.publish)),
             collections: collections.map(Arc::new).collect(),

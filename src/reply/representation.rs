@@ -23,7 +23,6 @@ pub(super) type Pieces<'a> = [&'a [u8]; 4];
 type Compressing = Shared<BoxFuture<'static, Option<Bytes>>>;
 
 /// A body with its media type, its ETag and its gzip form.
-
 pub struct Representation {
     parts: Parts,
     content_type: HeaderValue,

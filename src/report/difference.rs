@@ -55,7 +55,15 @@ impl Comparable {
             .keys
             .difference(&other.keys)
             .chain(self.endpoints.difference(&other.endpoints));
-        lines.take(MOST_LINES).map(|line| printable(line)).collect()
+        let mut shown: Vec<_> = lines
+            .clone()
+            .take(MOST_LINES)
+            .map(|line| printable(line))
+            .collect();
+        if let more @ 1.. = lines.count() - shown.len() {
+            shown.push(format!("and {more} more"));
+        }
+        shown
     }
 }
 

@@ -12,6 +12,9 @@ use super::{
 /// The factor for a term that is typed in full. It outweighs all that the starts of terms add up to.
 const IN_FULL: u32 = 100;
 
+/// A query for a domain runs each pattern. Real federations have some dozens.
+const MOST_PATTERNS: usize = 1000;
+
 /// The terms of all rows.
 #[derive(Default)]
 pub struct Terms {
@@ -44,8 +47,13 @@ impl Terms {
     ) {
         let row = self.title_lengths.len();
         self.title_lengths.push(title.chars().count());
-        self.patterns
-            .extend(patterns.into_iter().map(|pattern| (pattern, row)));
+        let room = MOST_PATTERNS.saturating_sub(self.patterns.len());
+        self.patterns.extend(
+            patterns
+                .into_iter()
+                .take(room)
+                .map(|pattern| (pattern, row)),
+        );
         // Names repeat in each language. Of equal terms, the most telling stays.
         terms.sort_unstable();
         terms.dedup_by(|later, earlier| later.0 == earlier.0);
@@ -183,7 +191,7 @@ impl Terms {
                 *total += if *total > 0 { score.min(most) } else { 0 };
             }
         }
-        if typed.contains('.') {
+        if typed.contains('.') && !typed.trim().contains(' ') {
             self.add_patterns(&mut totals, typed.trim());
         }
         totals

@@ -26,7 +26,7 @@ static MODULES: Mutex<BTreeMap<PathBuf, Arc<Mutex<Module>>>> = Mutex::new(BTreeM
 /// Why a token has not done what it was asked.
 #[derive(Debug, thiserror::Error)]
 pub enum TokenError {
-    #[error("{0}")]
+    #[error("{}", describe(.0))]
     Library(#[from] Error),
     #[error("{0}")]
     Other(&'static str),
@@ -131,6 +131,14 @@ impl Module {
             }
             Err(error) => Err(error.into()),
         }
+    }
+}
+
+/// The library's own texts are long, and call some passing faults unrecoverable.
+fn describe(error: &Error) -> String {
+    match error {
+        Error::Pkcs11(code, function) => format!("its library answered {code:?} to {function:?}"),
+        other => other.to_string(),
     }
 }
 

@@ -64,7 +64,7 @@ struct State {
 struct Track {
     /// The failures in a row.
     streak: Vec<Strike>,
-    /// When the first of them came.
+    /// When its requests began to fail.
     since: Option<Uptime>,
     has_failed_trial: bool,
     /// Set while the server is down.
@@ -230,7 +230,9 @@ impl Health {
         let mut state = self.state.lock();
         state.requests += 1;
         state.busy += attempt.took;
-        state.last_purpose = attempt.purpose;
+        if !attempt.is_trial {
+            state.last_purpose = attempt.purpose;
+        }
         state.is_error_latest = attempt.failure.is_some();
         let Some(failure) = attempt.failure else {
             return self.note_answer(&mut state, attempt);
@@ -238,18 +240,23 @@ impl Health {
         state.failures += 1;
         state.last_error = Some((failure.clone(), now));
         let strike = match &failure.cause {
-            Cause::Dns | Cause::Tls | Cause::Connection | Cause::Timeout => Strike::Unreachable,
+            Cause::Dns | Cause::Tls | Cause::Connection | Cause::Timeout => {
+                Some(Strike::Unreachable)
+            }
             Cause::Status(answer) if answer.status().is_server_error() => {
                 let Some(url) = attempt.url else { return };
-                Strike::ServerError(Digest::of(url.as_str().as_bytes()))
+                Some(Strike::ServerError(Digest::of(url.as_str().as_bytes())))
             }
+            // A firewall's refusal is trouble, but no strike: an object store says the same for a missing file.
+            _ if failure.is_forbidden() && !failure.is_denial() && attempt.url.is_some() => None,
             Cause::Withheld(_) => return,
             _ => return self.note_answer(&mut state, attempt),
         };
         let track = state.track(attempt.purpose);
         track.since.get_or_insert(now);
         track.has_failed_trial |= attempt.is_trial;
-        if !attempt.is_trial && track.strike(strike, failure, now, settings) {
+        let strike = strike.filter(|_| !attempt.is_trial);
+        if strike.is_some_and(|strike| track.strike(strike, failure, now, settings)) {
             tracing::warn!(
                 upstream = self.name,
                 requests = attempt.purpose.label(),
@@ -323,6 +330,11 @@ impl Health {
                 .any(|target| target.has_failed_lately(purpose, now))
     }
 
+    /// Whether requests with this `purpose` decide the condition in its report.
+    pub fn is_judged_by(&self, purpose: Purpose) -> bool {
+        purpose == Purpose::Lookup || purpose == self.state.lock().last_purpose
+    }
+
     fn has_failed_lately(&self, purpose: Purpose, now: Uptime) -> bool {
         let state = self.state.lock();
         let last_error = state.last_error.as_ref();
@@ -393,7 +405,7 @@ impl Track {
             Some(Condition::Paused)
         } else if self.outage.is_some() {
             Some(Condition::Down)
-        } else if !self.streak.is_empty() {
+        } else if self.since.is_some() {
             Some(Condition::Failing)
         } else {
             None

@@ -157,6 +157,8 @@ impl Mirror {
             self.health
                 .trials
                 .note_failure(request, self.settings().retry_interval);
+        } else if !has_failed && self.is_listed {
+            self.health.trials.note_success(request);
         }
         result
     }

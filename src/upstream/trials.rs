@@ -26,11 +26,14 @@ struct State {
     /// Its mirrors in all mounts, of which those from before a reload are gone.
     mirrors: Vec<Weak<MirrorState>>,
     failed: BTreeMap<Purpose, Trial>,
+    /// A lookup that has worked. It takes turns with the failed one, which may be a single broken entity.
+    good: Option<Request>,
 }
 
 struct Trial {
     request: Request,
     pause: Duration,
+    is_turn_of_good: bool,
     /// None while it is under way.
     paused_since: Option<Instant>,
 }
@@ -46,17 +49,27 @@ impl Trials {
         !self.0.lock().failed.is_empty()
     }
 
+    pub fn note_success(&self, request: &Request) {
+        if request.purpose == Purpose::Lookup
+            && request.bulk == Bulk::Document
+            && request.method == Method::GET
+            && !request.is_custom
+        {
+            self.0
+                .lock()
+                .good
+                .get_or_insert_with(|| repetition(request));
+        }
+    }
+
     /// Only a GET can be repeated, and never with a client's credentials.
     pub fn note_failure(&self, request: &Request, retry_interval: Duration) {
         if request.method != Method::GET || request.is_trial {
             return;
         }
         let trial = Trial {
-            request: Request {
-                is_trial: true,
-                on_behalf_of: None,
-                ..request.clone()
-            },
+            request: repetition(request),
+            is_turn_of_good: true,
             pause: if request.bulk == Bulk::Aggregate {
                 PAUSE_FOR_BULK
             } else {
@@ -68,18 +81,32 @@ impl Trials {
     }
 }
 
+fn repetition(request: &Request) -> Request {
+    Request {
+        is_trial: true,
+        on_behalf_of: None,
+        ..request.clone()
+    }
+}
+
 /// Starts those of the server's trials that are due.
 pub fn start(health: &Arc<Health>) {
     let state = &mut *health.trials.0.lock();
     state.failed.retain(|purpose, _| health.is_ailing(*purpose));
-    for trial in state.failed.values_mut() {
-        if let Some(server) = state.mirrors.iter().rev().find_map(Weak::upgrade)
+    for (purpose, trial) in &mut state.failed {
+        if health.is_judged_by(*purpose)
+            && let Some(server) = state.mirrors.iter().rev().find_map(Weak::upgrade)
             && trial
                 .paused_since
                 .take_if(|since| since.elapsed() >= trial.pause)
                 .is_some()
         {
-            tokio::spawn(run(Mirror(server), trial.request.clone()));
+            let good = state
+                .good
+                .as_ref()
+                .filter(|own| trial.is_turn_of_good && own.purpose == *purpose);
+            trial.is_turn_of_good = !trial.is_turn_of_good;
+            tokio::spawn(run(Mirror(server), good.unwrap_or(&trial.request).clone()));
         }
     }
 }

@@ -28,7 +28,6 @@ use crate::{
 };
 
 /// One answer of an upstream. A revalidation makes a new entry, which may share the value.
-
 pub struct Entry<V: ?Sized> {
     /// None for an absence: the upstream said that it has no such thing.
     pub value: Option<Arc<V>>,

@@ -192,7 +192,7 @@ impl<S: Source> Fill<S> {
             let new = entry.value.as_ref();
             let transition = match (&purged, previous) {
                 (Some(old), _) => Some(Transition {
-                    old: Some(old),
+                    old: old.as_ref(),
                     new,
                     is_after_purge: true,
                 }),

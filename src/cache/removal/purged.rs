@@ -6,7 +6,7 @@ use std::{any::Any, collections::HashMap, sync::Arc, time::Duration};
 use parking_lot::Mutex;
 
 use crate::{
-    cache::{Key, Value, entry::AnyEntry, key::AnyKey},
+    cache::{Entry, Key, Value, entry::AnyEntry, key::AnyKey},
     clock::Timestamp,
 };
 
@@ -28,7 +28,8 @@ struct State {
 }
 
 struct Dropped {
-    value: Arc<dyn Value>,
+    /// None for an absence.
+    value: Option<Arc<dyn Value>>,
     /// What it counts against the room.
     bytes: usize,
     until: Timestamp,
@@ -43,7 +44,9 @@ impl Purged {
         };
         let mut state = self.0.lock();
         if state.bytes + bytes <= ROOM_FOR_SMALL
-            && let Some(value) = entry.erased().and_then(|own| own.value)
+            && let Some(Entry { value, .. }) = entry.erased()
+// An empty slot is no absence.
+&& (value.is_some() || !is_resident)
         {
             let replaced = state.values.insert(
                 key.without_form(),
@@ -57,12 +60,18 @@ impl Purged {
         }
     }
 
-    pub fn take<V: Value>(&self, key: &Key<V>) -> Option<Arc<V>> {
+    /// The inner None is for an absence.
+    pub fn take<V: Value>(&self, key: &Key<V>) -> Option<Option<Arc<V>>> {
         let mut state = self.0.lock();
         let dropped = state.values.remove(&key.without_form())?;
         state.bytes -= dropped.bytes;
-        let value: Arc<dyn Any + Send + Sync> = dropped.value;
-        value.downcast().ok()
+        match dropped.value {
+            Some(value) => (value as Arc<dyn Any + Send + Sync>)
+                .downcast()
+                .ok()
+                .map(Some),
+            None => Some(None),
+        }
     }
 
     pub fn forget_old(&self, now: Timestamp) {

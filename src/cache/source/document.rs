@@ -92,10 +92,8 @@ fn text(response: &Response, name: HeaderName) -> Option<&str> {
 }
 
 /// A body that is ready to send, with what its protocol `parsed` from it.
-
 pub struct Document<F> {
     pub representation: Representation,
-
     pub bounds: Bounds,
     pub parsed: F,
     pub last_modified: Option<HeaderValue>,
@@ -178,7 +176,6 @@ impl<F: Weigh> Document<F> {
         let digest = payload.digest.unwrap_or_else(|| Digest::of(&payload.body));
         Self {
             representation: Representation::with_digest(digest, payload.body, checked.content_type),
-
             on_resize: Mutex::default(),
 
             parsed: checked.parsed,

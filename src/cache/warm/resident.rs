@@ -109,10 +109,7 @@ impl<S: Source> Resident<S> {
 
     /// Drops its copies so far, from memory and from the stores, for good.
     pub async fn withdraw(&self) {
-        let at = self.cache.network.clock.logical();
-        let record_key = RecordKey::new(&self.key, &*self.source);
-        self.cache.contents.withdraw(&self.key, &record_key, at);
-        self.cache.write_withdrawal(&record_key, at).await;
+        self.cache.withdraw(&self.key, &*self.source).await;
     }
 
     /// Like [`Self::refresh`], but also in the pause after a failure. It is for the operator alone.

@@ -2,7 +2,13 @@
 
 mod folder;
 
-use std::{collections::BTreeMap, path::PathBuf, sync::Arc, time::Duration};
+use std::{
+    collections::BTreeMap,
+    path,
+    path::{Path, PathBuf},
+    sync::Arc,
+    time::Duration,
+};
 
 use futures_util::{StreamExt, stream};
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
@@ -20,10 +26,13 @@ use crate::{
 /// So many entities are signed at a time.
 const SIGNED_AT_ONCE: usize = 32;
 
+/// A guard compares with the last copy only while that could be served.
+const LONGEST_BETWEEN_RUNS: Duration = Duration::from_hours(366 * 24);
+
 /// The arguments of `export`.
 #[derive(clap::Args)]
 pub struct Options {
-    /// The folder to write to. Files in it that no export has written are left alone
+    /// The folder to write to. Files in it with other names are left alone
     #[arg(long, value_name = "DIR")]
     to: PathBuf,
 
@@ -43,28 +52,79 @@ pub struct Options {
     flags: Flags,
 }
 
-pub(super) async fn run(options: Options) -> Result<(), CommandError> {
-    let config = options.flags.load()?;
+pub(super) async fn run(mut options: Options) -> Result<(), CommandError> {
+    // Files are known in the store by their paths, which must not depend on the working directory.
+    if let Some(path) = &mut options.flags.config {
+        *path = path::absolute(&path)?;
+    }
+    let mut config = options.flags.load()?;
+    let has_store = config.cache.dir.is_some() || config.redis.is_some();
+    let upstreams = config.mdq.iter_mut().flat_map(|mount| &mut mount.upstream);
+    for upstream in upstreams.filter(|own| own.is_guarded()) {
+        upstream.keep_copy_for(LONGEST_BETWEEN_RUNS);
+    }
     let mount = choose_mount(&config, options.mount.as_deref())?;
+    refuse_own_input(mount, &options.to)?;
+    if !has_store && mount.upstream.iter().any(|own| own.is_guarded()) {
+        print(
+            "warning: without cache.dir, max_shrink and refuse_older have no last run to compare with\n",
+        );
+    }
     let network = Network::new(Clock::default(), config.limits);
     let cache = Arc::new(Cache::with_stores(&config, network).await?);
     let mdq = Mdq::new(mount, &config.upstream_defaults, &cache)?;
-    if let Some(unknown) = options
-        .accept
-        .iter()
-        .find(|name| !mdq.upstreams().contains(name))
-    {
-        let known = mdq.upstreams().join(", ");
-        return Err(CommandError::Failed(format!(
-            "--accept {unknown}: expected one of {known}"
-        )));
-    }
-    if !options.accept.is_empty() {
-        cache.purge(Purge::new(Some(&options.accept), None)).await;
-    }
-    let result = export(&mdq, &options).await;
+    let result = match accept(&mdq, &cache, &options.accept).await {
+        Ok(()) => export(&mdq, &options).await,
+        failed => failed,
+    };
     cache.close().await;
     result
+}
+
+/// The next run would read this one's output, and no entity could ever leave.
+fn refuse_own_input(mount: &MdqMount, to: &Path) -> Result<(), CommandError> {
+    let Ok(to) = to.canonicalize() else {
+        return Ok(());
+    };
+    for path in mount.upstream.iter().filter_map(|own| own.path()) {
+        let real = path.canonicalize()?;
+        if real == to
+            || real == to.join("entities")
+            || (real.is_file() && real.parent() == Some(&to))
+        {
+            let problem = format!(
+                "--to holds the input {}; expected a folder of its own",
+                path.display()
+            );
+            return Err(CommandError::Failed(problem));
+        }
+    }
+    Ok(())
+}
+
+/// A purge takes away what the guards compare with, so only an upstream that is held back gets one.
+async fn accept(mdq: &Mdq, cache: &Cache, wanted: &[String]) -> Result<(), CommandError> {
+    let known = mdq.upstreams();
+    for given in wanted {
+        let Some(name) = known
+            .iter()
+            .find(|name| *name == given || Path::new(name).ends_with(given))
+        else {
+            let problem = format!("--accept {given}: expected one of {}", known.join(", "));
+            return Err(CommandError::Failed(problem));
+        };
+        if mdq
+            .refresh(name)
+            .await
+            .iter()
+            .any(|failure| failure.held_back().is_some())
+        {
+            cache
+                .purge(Purge::new(Some(std::slice::from_ref(name)), None))
+                .await;
+        }
+    }
+    Ok(())
 }
 
 async fn export(mdq: &Mdq, options: &Options) -> Result<(), CommandError> {

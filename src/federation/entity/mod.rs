@@ -137,12 +137,12 @@ impl Entity {
             return Err(Failure::invalid("its subject is no entity identifier"));
         };
         let mut name = Fingerprint::new("discovered").with(id);
-        if let Some(Location::At(url)) = location.as_deref() {
-            if base.is_https() && url.scheme() != "https" {
+        if let Some(location) = location.as_deref() {
+            if matches!(location, Location::At(url) if base.is_https() && url.scheme() != "https") {
                 return Err(Failure::invalid("its ec_location is not https"));
             }
-            // What one superior says must not replace the configuration in another's chain.
-            name = name.with(url.as_str());
+            // What one superior says must not replace the documents in another's chain.
+            name = name.with(location.as_bytes());
         }
         Ok(Arc::new(Self {
             id: id.into(),

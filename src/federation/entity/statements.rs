@@ -95,6 +95,19 @@ impl Entity {
         let _ = tokio::join!(self.configuration(Need::Current), statement);
     }
 
+    /// Drops its statement about `subject`, so that no outage brings that back.
+    pub async fn withdraw_statement(&self, configuration: &Configuration, subject: &str) {
+        let about = About::subject(subject);
+        if let Some(endpoint) = configuration.endpoints.get(Kind::Fetch)
+            && self.holds_statement(configuration, about)
+        {
+            let source = self.fetch_statement(endpoint, configuration, about);
+            self.cache
+                .withdraw(&self.statement_key(configuration, about), &source)
+                .await;
+        }
+    }
+
     /// Whether memory has an answer for [`Self::statement_under`], however old.
     pub fn holds_statement(&self, configuration: &Configuration, about: About<'_>) -> bool {
         let key = self.statement_key(configuration, about);

@@ -195,6 +195,12 @@ impl Chain {
         &self.claims.sub
     }
 
+    /// The entities in it whose configuration a superior has supplied with `ec_location`.
+    pub fn hosted(&self) -> impl Iterator<Item = &str> {
+        let hosting = self.links().filter(|link| link.location().is_some());
+        hosting.map(|link| link.claims.sub.as_str())
+    }
+
     /// The chain of its subject's immediate superior.
     pub fn superior(&self) -> Option<&Self> {
         Some(&self.link.as_ref()?.superior)

@@ -48,7 +48,7 @@ use http::StatusCode;
 #[cfg(fuzzing)]
 pub use self::policy::exercise;
 pub use self::walker::Walked;
-use self::{identity::Identity, walk::WalkLimits, walker::Walker};
+use self::{identity::Identity, sites::Sites, walk::WalkLimits, walker::Walker};
 use super::{
     endpoints::{Address, WELL_KNOWN},
     member::Member,
@@ -107,7 +107,6 @@ impl Resolver {
         Ok(Some(Self {
             identity,
             budget: Budget::new(config.crawl_budget, &cache.network.clock),
-
             walkers,
             page_size: config.page_size.get(),
         }))
@@ -173,15 +172,16 @@ impl Resolver {
         self.walkers.iter().find_map(|walker| {
             let walked = walker.latest();
             let walked = walked.as_ref()?;
-            let key_set = || walked.catalogue.as_ref()?.key_sets.at(address);
-            let site = walked.tree.sites.at(address).or_else(key_set)?;
+            let key_sets = walked.catalogue.iter().map(|own| &own.key_sets);
+            let site = Sites::best(address, [&walked.tree.sites].into_iter().chain(key_sets))?;
             let entity = walked
                 .tree
                 .entity(&site.id, &walker.anchor.entity, &walker.hosts)
                 .ok()?;
             // An entity can advertise any URL, but must not take a mount's requests with that.
-            let is_own_host =
-                address.is_at_host_of(entity.base.url()) && *site.id != self.identity.id;
+            let is_own_host = address.is_at_host_of(entity.base.url())
+                && entity.base != self.identity.base
+                && entity.location().is_none();
             if below_mount.is_some() && !is_own_host {
                 return None;
             }

@@ -295,8 +295,8 @@ impl Reader {
         })
     }
 
-    /// Whether the last superior on `path` has a statement about its subject just now, valid or not.
-    pub async fn has_last_statement(&self, path: &[Arc<str>]) -> Result<bool, Failure> {
+    /// Whether the last superior on `path` has a statement about its subject, valid or not.
+    pub async fn has_last_statement(&self, path: &[Arc<str>], need: Need) -> Result<bool, Failure> {
         let Some((subject, above)) = path.split_last() else {
             return Ok(false);
         };
@@ -305,13 +305,8 @@ impl Reader {
             Ok(_) | Err(Fault::Broken(_)) => return Ok(false),
             Err(Fault::Outage(failure)) => return Err(failure),
         };
-        match self
-            .recent_statement(&superior, subject, Need::Revalidated)
-            .await
-        {
-            Ok(answer) => Ok(answer
-                .inspect(|own| self.note(own))
-                .is_some_and(|own| own.value().is_some())),
+        match self.recent_statement(&superior, subject, need).await {
+            Ok(answer) => Ok(answer.is_some_and(|own| own.value().is_some())),
             Err(failure) if failure.is_outage() => Err(failure),
             Err(_) => Ok(false),
         }
@@ -374,7 +369,12 @@ impl Reader {
         let failure = result
             .as_ref()
             .map_or_else(Some, |copy| copy.failure.as_ref());
-        if failure.is_some_and(|own| own.has_status(StatusCode::BAD_REQUEST)) {
+        // Without an error code, it is more likely a load balancer's.
+        if failure.is_some_and(|own| {
+            own.has_status(StatusCode::BAD_REQUEST) && own.error_code().is_some()
+        }) {
+            let configuration = in_force(&superior.entity, &superior.chain);
+            Box::pin(superior.entity.withdraw_statement(&configuration, subject)).await;
             self.note_failure(REFUSAL_LIFETIME);
             return Ok(None);
         }

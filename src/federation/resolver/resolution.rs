@@ -121,6 +121,18 @@ impl<'a> Resolution<'a> {
     pub async fn try_path(&self, path: &[Arc<str>]) -> Result<(Vouched, Metadata), Fault> {
         let vouched = self.reader.chain(self.tree, path).await?;
         let chain = Arc::clone(&vouched.chain);
+        // Else any intermediate could speak in the name of another branch's member.
+        let is_self_published = |id: &&str| {
+            self.tree
+                .nodes
+                .get(*id)
+                .is_some_and(|node| node.is_self_published)
+        };
+        if let Some(id) = chain.hosted().find(is_self_published) {
+            let problem =
+                "a superior supplies it with ec_location, but the entity publishes its own";
+            return Err(Break::in_configuration(BreakKind::InvalidTrustChain, id, problem).into());
+        }
         let metadata = work::by_size(chain.size(), move || chain.resolve()).await??;
         Ok((vouched, metadata))
     }

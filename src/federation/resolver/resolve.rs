@@ -171,15 +171,20 @@ impl Question {
             .await?;
         if leads.paths.is_empty() {
             // If the subject's superiors are known, they decide, whoever else is down.
-            return match leads.doubt {
-                Some(failure) if tree.hints(&self.subject).is_none() => judged.and(Err(failure)),
-                _ => judged,
+            let named = tree.hints(&self.subject);
+            let mut doubts = leads.doubts.into_iter();
+            return match doubts
+                .find(|(superior, _)| named.is_none_or(|named| named.contains(superior)))
+            {
+                Some((_, failure)) => judged.and(Err(failure)),
+                None => judged,
             };
         }
-        for path in &leads.paths {
+        let (verdict, validity) = self.judge_by(walker, tree, &leads.paths).await?;
+        for path in leads.paths.iter().filter(|_| verdict.response.is_ok()) {
             walker.adopt(path);
         }
-        self.judge_by(walker, tree, &leads.paths).await
+        Ok((verdict, validity))
     }
 
     /// Tries the paths in `tree`, and then the `leads`.

@@ -11,7 +11,7 @@ use futures_util::{
     stream,
 };
 use parking_lot::Mutex;
-use tokio::time::timeout;
+use tokio::time::{sleep, timeout};
 
 use super::{
     reader::{REFUSAL_LIFETIME, ReadFor},
@@ -20,10 +20,13 @@ use super::{
 };
 use crate::{
     base_url::BaseUrl,
-    cache::{Answer, Cache, Computed, Keep, Weigh},
+    cache::{Cache, Computed, Keep, Weigh},
     clock::Uptime,
     digest::Fingerprint,
-    federation::crawl::{Crawl, Listing, Selection},
+    federation::{
+        crawl::{Crawl, Listing, Selection},
+        entity::Need,
+    },
     reply::Outcome,
     upstream::Failure,
 };
@@ -31,18 +34,24 @@ use crate::{
 /// The lists are revalidated at most this often, for all clients together.
 const LOOK_EVERY: Duration = Duration::from_secs(10);
 
-/// A client waits this long for that, or `slow_wait` if that is longer.
-const WAIT_FOR_LISTS: Duration = Duration::from_secs(2);
+/// One list is waited for this long, or for `slow_wait` if that is longer, and all for twice as long.
+const WAIT_FOR_LIST: Duration = Duration::from_secs(1);
 
 const REQUESTS_AT_A_TIME: usize = 16;
+
+/// One subject is asked about at no more superiors than this.
+const MOST_ASKED: usize = 256;
 
 /// Further new rows are left to the next walk.
 const MOST_NEWCOMERS: usize = 10_000;
 
+/// One revalidation of all lists, which any number of clients can wait for.
+type Look = Shared<BoxFuture<'static, Arc<Newcomers>>>;
+
 /// The search below one anchor.
 pub struct Scout {
     /// The latest revalidation of the lists, and when the next may begin.
-    look: Mutex<Option<(Uptime, Shared<BoxFuture<'static, Arc<Newcomers>>>)>>,
+    look: Mutex<Option<(Uptime, Look)>>,
     asked: Computed<Leads>,
 }
 
@@ -50,16 +59,16 @@ pub struct Scout {
 #[derive(Clone, Default)]
 pub struct Leads {
     pub paths: Vec<Path>,
-    /// Why there may be others.
-    pub doubt: Option<Failure>,
+    /// The superiors that may have one too, each with the reason why that is not known.
+    pub doubts: Vec<(Arc<str>, Failure)>,
 }
 
 /// What the lists have gained since the walk.
 #[derive(Default)]
 struct Newcomers {
     superiors: HashMap<String, Vec<Arc<str>>>,
-    /// Of a list that has expired, and cannot be revalidated.
-    failure: Option<Failure>,
+    /// The superiors whose list has expired, and cannot be revalidated.
+    doubts: Vec<(Arc<str>, Failure)>,
 }
 
 impl Scout {
@@ -88,7 +97,7 @@ impl Scout {
                 .filter_map(|own| tree.path_through(own, subject));
             return Ok(Leads {
                 paths: paths.collect(),
-                doubt: None,
+                doubts: Vec::new(),
             });
         }
         let rules = &walker.anchor.entity.namespace;
@@ -106,7 +115,7 @@ impl Scout {
             inquiry.run(pay())
         };
         let mut leads = Leads::clone(&*self.asked.get_or_build(inputs, asking).await?.value);
-        leads.doubt = leads.doubt.or(newcomers.failure.clone());
+        leads.doubts.extend_from_slice(&newcomers.doubts);
         Ok(leads)
     }
 
@@ -123,16 +132,27 @@ impl Scout {
                 look.clone()
             }
         };
-        let patience = anchor.upstream.lifetimes().slow_wait.max(WAIT_FOR_LISTS);
-        timeout(patience, look).await.unwrap_or_else(|_| {
-            let is_expired = anchor.cache.now() >= tree.lists.fresh_until;
-            let slow = Failure::busy("a list of subordinates is slow to answer");
-            Arc::new(Newcomers {
-                failure: is_expired.then_some(slow),
-                ..Newcomers::default()
+        timeout(2 * patience(walker), look)
+            .await
+            .unwrap_or_else(|_| {
+                let mut newcomers = Newcomers::default();
+                if anchor.cache.now() >= tree.lists.fresh_until {
+                    let slow = Failure::busy("the lists of subordinates are slow to answer");
+                    newcomers.doubts.push((Arc::clone(&tree.anchor), slow));
+                }
+                Arc::new(newcomers)
             })
-        })
     }
+}
+
+fn patience(walker: &Walker) -> Duration {
+    walker
+        .anchor
+        .entity
+        .upstream
+        .lifetimes()
+        .slow_wait
+        .max(WAIT_FOR_LIST)
 }
 
 /// A newcomer may be an intermediate, so any of them makes a walk due.
@@ -151,13 +171,11 @@ async fn revalidate_lists(walker: Arc<Walker>, tree: Arc<Tree>) -> Arc<Newcomers
     let mut lists = stream::iter(requests).buffer_unordered(REQUESTS_AT_A_TIME);
     let mut newcomers = Newcomers::default();
     while let Some((superior, list)) = lists.next().await {
-        let listing = match list {
-            Ok(answer) if answer.validity().outcome != Outcome::Stale => answer.value().cloned(),
-            _ => None,
-        };
-        let Some(listing) = listing else {
+        let Some(listing) = list else {
             let reason = format!("the list of {superior} cannot be revalidated");
-            newcomers.failure = Some(Failure::busy(reason));
+            newcomers
+                .doubts
+                .push((Arc::clone(superior), Failure::busy(reason)));
             continue;
         };
         for row in listing.index.rows_from("").filter(|row| !row.is_revoked()) {
@@ -174,23 +192,35 @@ async fn revalidate_lists(walker: Arc<Walker>, tree: Arc<Tree>) -> Arc<Newcomers
     Arc::new(newcomers)
 }
 
-/// If the superior fails, a copy that is still fresh counts.
+/// If the superior fails or is slow, a copy that is still fresh counts. The request goes on.
 async fn revalidate_list(
     walker: &Walker,
     tree: &Tree,
     superior: &Arc<str>,
-) -> Result<Answer<Listing>, Failure> {
-    if *superior == tree.anchor {
+) -> Option<Arc<Listing>> {
+    let answer = if *superior == tree.anchor {
         let everyone = &walker.anchor.everyone;
-        let result = everyone.refresh().await;
-        return result.or_else(|failure| everyone.peek().ok_or(failure));
-    }
-    let entity = tree.entity(superior, &walker.anchor.entity, &walker.hosts)?;
-    let crawl = || Crawl::new(&entity, Selection::plain());
-    match crawl().refresh().await {
-        Err(_) if crawl().is_at_hand() => crawl().get().await,
-        result => result,
-    }
+        let renewed = timeout(patience(walker), everyone.refresh()).await;
+        renewed
+            .ok()
+            .and_then(Result::ok)
+            .or_else(|| everyone.fresh())?
+    } else {
+        let entity = tree
+            .entity(superior, &walker.anchor.entity, &walker.hosts)
+            .ok()?;
+        let crawl = Crawl::new(&entity, Selection::plain());
+        let key = crawl.key();
+        let Ok(Ok(renewed)) = timeout(patience(walker), crawl.refresh()).await else {
+            let copy = entity.cache.peek(&key)?;
+            return copy
+                .value
+                .clone()
+                .filter(|_| copy.freshness.is_fresh(entity.cache.now()));
+        };
+        renewed
+    };
+    answer.value().cloned()
 }
 
 /// Asking the superiors that may have a statement about a subject which they do not list.
@@ -203,40 +233,65 @@ struct Inquiry {
 impl Inquiry {
     /// If a superior with a list is not asked, or fails, its list stands as its answer.
     async fn run(self, payment: Result<(), Failure>) -> Result<(Leads, Keep), Failure> {
+        let mut open = self.candidates();
         let mut leads = Leads::default();
-        let mut candidates = self.candidates();
-        if let Err(failure) = payment {
-            let is_open = candidates.any(|(_, state)| *state == ListState::Absent);
-            leads.doubt = is_open.then_some(failure);
-            return Ok((leads, Keep::Not));
-        }
-        let mut requests = Vec::new();
-        for (superior, state) in candidates {
-            requests.push(
-                self.ask(superior, *state)
-                    .map(move |answer| (state, answer))
-                    .boxed(),
-            );
-        }
-        let mut answers = stream::iter(requests).buffered(REQUESTS_AT_A_TIME);
-        while let Some((state, answer)) = answers.next().await {
-            match answer {
-                Ok(path) => leads.paths.extend(path),
-                Err(failure) if *state == ListState::Absent => leads.doubt = Some(failure),
-                Err(_) => {}
+        let mut keep = Keep::Not;
+        if payment.is_ok() {
+            keep = Keep::For(REFUSAL_LIFETIME);
+            let mut requests = Vec::new();
+            for (superior, state) in open.clone().into_iter().take(MOST_ASKED) {
+                requests.push(
+                    self.ask(superior, state)
+                        .map(move |answer| (superior, state, answer))
+                        .boxed(),
+                );
+            }
+            let deadline = Box::pin(sleep(self.walker.limits.patience()));
+            let mut answers = stream::iter(requests)
+                .buffer_unordered(REQUESTS_AT_A_TIME)
+                .take_until(deadline);
+            while let Some((superior, state, answer)) = answers.next().await {
+                open.retain(|(own, _)| *own != superior);
+                match answer {
+                    Ok(path) => leads.paths.extend(path),
+                    Err(failure) if state == ListState::Absent => {
+                        leads.doubts.push((Arc::clone(superior), failure))
+                    }
+                    Err(_) => {}
+                }
             }
         }
-        Ok((leads, Keep::For(REFUSAL_LIFETIME)))
+        let unanswered = payment
+            .err()
+            .unwrap_or_else(|| Failure::busy("a superior without a list is slow to answer"));
+        let unknown = open
+            .into_iter()
+            .filter(|(_, state)| *state == ListState::Absent)
+            .take(MOST_ASKED);
+        leads
+            .doubts
+            .extend(unknown.map(|(superior, _)| (Arc::clone(superior), unanswered.clone())));
+        leads
+            .paths
+            .sort_by(|one, other| (one.len(), one).cmp(&(other.len(), other)));
+        Ok((leads, keep))
     }
 
-    /// The anchor, those without a readable list, and those that the subject has named before.
-    fn candidates(&self) -> impl Iterator<Item = &(Arc<str>, ListState)> {
+    /// The anchor and those that the subject has named before, and then those without a readable list.
+    fn candidates(&self) -> Vec<(&Arc<str>, ListState)> {
         let tree = &self.tree;
         let named = tree.hints(&self.subject).unwrap_or_default();
-        tree.superiors.iter().filter(move |(id, state)| {
-            let may_vouch = *id == tree.anchor || *state != ListState::Read || named.contains(id);
-            may_vouch && tree.link(id, &self.subject).is_none()
-        })
+        let is_likely = |id: &Arc<str>| *id == tree.anchor || named.contains(id);
+        let mut candidates: Vec<_> = tree
+            .superiors
+            .iter()
+            .map(|(id, state)| (id, *state))
+            .collect();
+        candidates.retain(|(id, state)| {
+            (is_likely(id) || *state != ListState::Read) && tree.link(id, &self.subject).is_none()
+        });
+        candidates.sort_by_key(|(id, _)| !is_likely(id));
+        candidates
     }
 
     /// The path through `superior`, if that has a statement about the subject.
@@ -248,22 +303,20 @@ impl Inquiry {
             return Ok(None);
         }
         let reader = self.walker.reader(ReadFor::Request);
-        let patience = self.walker.limits.patience();
-        let asking = timeout(patience, reader.has_last_statement(&path));
-        let late =
-            |_| Failure::timeout("its share of resolver.walk_timeout", patience).of(superior);
-        let has_statement = asking.await.map_err(late)??;
-        // The copy of a statement must not bring back a subject that a current list has dropped.
-        let is_overruled = reader.tally().has_failures
-            && list == ListState::Read
-            && self.tree.lists.outcome != Outcome::Stale;
-        Ok((has_statement && !is_overruled).then_some(path))
+        let mut has_statement = reader.has_last_statement(&path, Need::Revalidated).await;
+        // A copy serves in an outage, but must not bring back a subject that a current list has dropped.
+        if has_statement.is_err()
+            && (list != ListState::Read || self.tree.lists.outcome == Outcome::Stale)
+        {
+            has_statement = reader.has_last_statement(&path, Need::Current).await;
+        }
+        Ok(has_statement?.then_some(path))
     }
 }
 
 impl Weigh for Leads {
     fn weight(&self) -> usize {
         let ids = self.paths.iter().flatten();
-        256 + ids.map(|id| 16 + id.len()).sum::<usize>()
+        256 * (1 + self.doubts.len()) + ids.map(|id| 16 + id.len()).sum::<usize>()
     }
 }

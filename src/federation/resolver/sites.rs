@@ -43,12 +43,14 @@ impl Sites {
 
     /// Whose URL `address` is. An entity can advertise any URL, so the one on whose host it lies is
     /// preferred, and of those the one with the longest identifier that it starts with.
-    pub fn at(&self, address: Address<'_>) -> Option<&Site> {
+    pub fn best<'a>(
+        address: Address<'_>,
+        all: impl DoubleEndedIterator<Item = &'a Self>,
+    ) -> Option<&'a Site> {
         let path = address.configuration_owner().unwrap_or(address.path());
-        let claims = self
-            .claims
-            .get(&self.hash(address.authority.host(), path))?;
-        let ranked = claims.iter().filter_map(|site| {
+        let claims =
+            all.filter_map(|own| own.claims.get(&own.hash(address.authority.host(), path)));
+        let ranked = claims.flatten().filter_map(|site| {
             let base = Url::parse(&site.id).ok()?;
             let is_meant = match &site.endpoint {
                 Some(endpoint) => address.is(&endpoint.url),

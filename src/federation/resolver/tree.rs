@@ -76,6 +76,8 @@ pub struct Node {
     /// How far its URLs may point. None until a superior has vouched for it: it must not be contacted.
     pub reach: Option<Reach>,
     pub location: Option<Arc<Location>>,
+    /// Whether a link to it holds with the configuration at its own well-known URL.
+    pub is_self_published: bool,
     /// Whether it is known to have no subordinates, even if it is silent now.
     pub is_leaf: bool,
     /// None unless a link to it holds.
@@ -278,7 +280,9 @@ impl Node {
                 LinkState::Unknown(_) => digest.with("unknown"),
             };
         }
-        digest.with_all(self.authority_hints.iter().map(|hint| &**hint))
+        digest
+            .with([u8::from(self.is_self_published)])
+            .with_all(self.authority_hints.iter().map(|hint| &**hint))
     }
 
     /// Anyone can list an entity, but once its configuration is known, only those that it names count.

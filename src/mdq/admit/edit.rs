@@ -170,45 +170,55 @@ impl<'a> Editor<'a> {
         self.open.last().map_or(Place::Group, |open| open.place)
     }
 
-    /// Carried are stripped wherever they stand, since some clients read them in a role too.
+    /// Labels are stripped wherever they stand, since some clients read them in a role too.
     fn reason_to_strip(&self, element: &Element<'_>) -> Option<&'static str> {
-        let asked = |part, change| self.edits.strip.contains(&part).then_some(change);
-        match element.expanded_name() {
-            (Vocabulary::EntityAttributes, "EntityAttributes") => asked(
-                Strip::EntityAttributes,
-                "its entity attributes are stripped",
-            ),
-            (Vocabulary::Registration, "RegistrationInfo") => {
-                asked(Strip::Registration, "its registration is stripped")
-            }
-            (Vocabulary::Registration, "PublicationInfo") => {
-                let is_replaced = self.edits.replaces_publication && self.slots.is_some();
-                is_replaced.then_some("its PublicationInfo gives way to the mount's")
-            }
-            (Vocabulary::Metadata, name) if self.place() == Place::Entity => {
-                let role = match self.type_of(name) {
-                    "IDPSSODescriptor" => asked(Strip::Idp, "its IdP role is stripped"),
-                    "SPSSODescriptor" => asked(Strip::Sp, "its SP role is stripped"),
-                    "AttributeAuthorityDescriptor" => {
-                        asked(Strip::Aa, "its attribute authority is stripped")
-                    }
-                    _ => None,
-                };
-                let generic = asked(Strip::RoleDescriptor, "a RoleDescriptor is stripped");
-                role.or(generic.filter(|_| name == "RoleDescriptor"))
-            }
-            _ => None,
+        use Vocabulary::{EntityAttributes, Metadata, Registration};
+
+        let name = element.expanded_name();
+        if name == (Registration, "PublicationInfo")
+            && self.edits.replaces_publication
+            && self.slots.is_some()
+        {
+            return Some("its PublicationInfo gives way to the mount's");
         }
+        self.edits.strip.iter().find_map(|part| {
+            let (vocabulary, local, change) = match part {
+                Strip::EntityAttributes => (
+                    EntityAttributes,
+                    "EntityAttributes",
+                    "its entity attributes are stripped",
+                ),
+                Strip::Registration => (
+                    Registration,
+                    "RegistrationInfo",
+                    "its registration is stripped",
+                ),
+                Strip::RoleDescriptor => {
+                    (Metadata, "RoleDescriptor", "a RoleDescriptor is stripped")
+                }
+                Strip::Idp => (Metadata, "IDPSSODescriptor", "its IdP role is stripped"),
+                Strip::Sp => (Metadata, "SPSSODescriptor", "its SP role is stripped"),
+                Strip::Aa => (
+                    Metadata,
+                    "AttributeAuthorityDescriptor",
+                    "its attribute authority is stripped",
+                ),
+            };
+            let is_in_place = vocabulary != Metadata || self.place() == Place::Entity;
+            let is_meant = name == (vocabulary, local) || self.has_type_of(local);
+            (is_in_place && is_meant).then_some(change)
+        })
     }
 
-    /// A `RoleDescriptor` can stand for any role, by its `xsi:type`.
-    fn type_of<'n>(&'n self, name: &'n str) -> &'n str {
-        let mut attributes = self.reader.attributes().iter();
-        let given = attributes.find(|own| name == "RoleDescriptor" && own.name.ends_with(":type"));
-        let local = given.and_then(|given| trim(&given.value).rsplit(':').next());
-        local
-            .and_then(|local| local.strip_suffix("Type"))
-            .unwrap_or(name)
+    /// Shibboleth reads an element of any name as what its `xsi:type` says. To be safe, no prefix is looked at.
+    fn has_type_of(&self, element: &str) -> bool {
+        let attributes = self.reader.attributes().iter();
+        attributes
+            .filter(|own| own.name.ends_with(":type"))
+            .any(|given| {
+                let local = trim(&given.value).rsplit(':').next();
+                local.and_then(|local| local.strip_suffix("Type")) == Some(element)
+            })
     }
 
     fn strip(&mut self, element: &Element<'_>, change: &'static str) -> Result<(), Flaw> {

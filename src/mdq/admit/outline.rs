@@ -102,7 +102,6 @@ impl Outline {
             verified_by: None,
             unpacked: None,
             matched_rules: Vec::new(),
-
             admitted_under: Digest::NONE,
             entities: found.entities,
             index: Vec::new(),

@@ -35,7 +35,11 @@ pub fn expiries(provider: &Provider, now: Timestamp) -> Vec<Expiry> {
         }
         certificates.extend(of_certificates(member));
     }
-    for mut alike in [dates, certificates] {
+    // Old certificates that nobody renews must not hide those that are about to end.
+    let (past, ahead) = certificates
+        .into_iter()
+        .partition(|expiry| expiry.at <= now);
+    for mut alike in [dates, past, ahead] {
         alike.sort_by_key(|expiry| expiry.at);
         all.extend(alike.into_iter().take(MOST_OF_A_KIND));
     }
@@ -54,12 +58,19 @@ fn of_feed(provider: &Provider, now: Timestamp) -> Option<Expiry> {
     }
 }
 
-/// When the first of its roles is left without a certificate. One beside its successor is no concern.
+/// When the first of its roles is left without a certificate for a use. One beside its successor is no concern.
 fn of_certificates(member: Member<'_>) -> Option<Expiry> {
     let read = || {
         let roles = Readable::of(member).describe().roles;
-        let latest = roles.iter().filter_map(|role| {
-            let certificates = role.keys.iter().filter_map(|key| key.certificate.as_ref());
+        let uses = roles
+            .iter()
+            .flat_map(|role| [(role, "signing"), (role, "encryption")]);
+        let latest = uses.filter_map(|(role, wanted)| {
+            let keys = role
+                .keys
+                .iter()
+                .filter(|key| key.purpose.as_ref().is_none_or(|own| own == wanted));
+            let certificates = keys.filter_map(|key| key.certificate.as_ref());
             certificates
                 .map(|own| (own.not_after.0, own.not_before.0))
                 .max()

@@ -39,7 +39,7 @@ pub enum Kind {
     Responder(Arc<Responder>),
     /// An aggregate at a URL or in a file.
     Aggregate(Feed),
-    Folder(Folder),
+    Folder(Box<Folder>),
 }
 
 impl Provider {
@@ -75,7 +75,7 @@ impl Provider {
                 Kind::Responder(Arc::new(responder))
             }
             (Origin::File(path, lifetimes), Some(AggregateLocation::Folder(_))) => {
-                Kind::Folder(Folder::new(path, lifetimes, namespace, &rules, cache))
+                Kind::Folder(Folder::new(path, lifetimes, namespace, &rules, cache).into())
             }
             (origin, _) => {
                 let guards = rules.guards;

@@ -52,11 +52,15 @@ async fn a_name_a_domain_or_a_near_miss_finds_what_any_mount_holds() {
 
 #[tokio::test]
 async fn a_failing_upstream_is_a_problem_until_a_trial_gets_an_answer() {
+    tokio::join!(outage_with(500), outage_with(403));
+}
+
+async fn outage_with(status: u16) {
     let upstream = responder(&[A], "");
     let proxy = Proxy::start(&(mount(&[&upstream.url]) + "retry_interval = '10ms'")).await;
     proxy.admin("/").await.expect(200, "not asked yet");
     proxy.entity(A).await.expect(200, "");
-    upstream.break_down();
+    upstream.answer(Answer::status(status));
     proxy.advance(1000);
     proxy.entity(A).await.expect(200, "");
     let began = proxy.status().await["problems"][0]["since"].clone();
@@ -135,6 +139,17 @@ async fn buttons_refresh_a_feed_and_accept_one_that_is_held_back() {
     let page = press(&proxy, &form("refresh")).await;
     page.expect(200, "Accept the new version");
     page.expect(200, "href=\"?identifier=urn%3Ae299\"");
+    upstream.answer(numbered(1));
+    press(&proxy, &form("accept"))
+        .await
+        .expect(200, "changed again");
+    upstream.break_down();
+    press(&proxy, &form("accept"))
+        .await
+        .expect(200, "was not refreshed");
+    proxy.entity("urn:e299").await.expect(200, "");
+    upstream.answer(numbered(100));
+    press(&proxy, &form("refresh")).await;
     press(&proxy, &form("accept"))
         .await
         .expect(200, "was read again");
@@ -176,4 +191,26 @@ async fn the_sites_own_entities_are_watched_and_a_broken_file_is_not_fresh() {
         "stale"
     );
     assert!(!proxy.admin("/?refresh").await.text().contains("<input"));
+}
+
+#[tokio::test]
+async fn one_broken_entity_is_no_outage_and_a_purged_absence_is_compared_too() {
+    let upstream = responder(&[A], "");
+    let proxy = Proxy::start(&(mount(&[&upstream.url]) + "retry_interval = '10ms'")).await;
+    proxy.entity(A).await.expect(200, "");
+    proxy.entity(B).await.expect(404, "");
+    let known = knowing(&[A, B], "");
+    upstream.script(move |seen| {
+        if seen.path().contains(C) {
+            Answer::status(500)
+        } else {
+            known(seen)
+        }
+    });
+    proxy.purge(json!({"identifier": B})).await.expect(200, "");
+    proxy.entity(B).await.expect(200, "");
+    proxy.admin("/changes").await.expect(200, "added");
+
+    proxy.entity(C).await.expect(502, "");
+    eventually(async || proxy.status().await["upstreams"][0]["condition"] == "up").await;
 }

@@ -32,7 +32,8 @@ async fn a_newcomer_resolves_while_the_lists_are_fresh_and_joins_the_reserve() {
 
 #[tokio::test]
 async fn a_member_that_is_in_no_list_resolves_until_its_statement_goes() {
-    let cases: [(&str, fn(&Tree)); 3] = [
+    type Hide = fn(&Tree);
+    let cases: [(&str, Hide); 3] = [
         ("anchor", |tree| {
             tree.answer_at(
                 "anchor",
@@ -274,4 +275,40 @@ async fn the_operator_hears_of_changes_below_intermediates_and_of_no_store() {
             .await
             .contains("min_lifetime")
     );
+}
+
+#[tokio::test]
+async fn an_outage_neither_brings_back_a_refused_member_nor_refuses_an_unlisted_one() {
+    let tree = Tree::of_three();
+    tree.add("hidden", &["anchor"]);
+    tree.answer_at(
+        "anchor",
+        "list",
+        Answer::json(200, &json!([tree.id("middle")])),
+    );
+    let config = format!("cache.dir = 'cache'\n{}", tree.mount(""));
+    let proxy = start_resolver(&config).await;
+    tree.resolve(&proxy, "hidden").await.expect(200, "");
+    tree.answer_at("middle", "fetch", error(400, "invalid_request"));
+    proxy.advance(101);
+    tree.resolve(&proxy, "leaf").await.expect(404, "");
+
+    tree.break_down();
+    proxy.advance(1000);
+    let folder = proxy.folder.clone();
+    let proxy = Proxy::start_at(&folder, &config, proxy.stop().await).await;
+    tree.resolve(&proxy, "leaf").await.expect(503, "");
+    tree.resolve(&proxy, "hidden").await.expect(200, "");
+}
+
+#[tokio::test]
+async fn a_named_superior_without_a_list_that_is_down_leaves_the_question_open() {
+    let tree = Tree::of_three();
+    tree.enrol("leaf", &tree, "anchor");
+    without_list(&tree, "middle");
+    let proxy = tree.proxy().await;
+    tree.remove("anchor", "leaf");
+    tree.answer_at("middle", "fetch", Answer::status(500));
+    proxy.advance(101);
+    tree.resolve(&proxy, "leaf").await.expect(503, "");
 }

@@ -94,3 +94,36 @@ async fn a_status_endpoint_that_takes_only_get_is_believed() {
         }
     }
 }
+
+#[tokio::test]
+async fn no_intermediate_can_supply_the_configuration_of_a_member_that_publishes_its_own() {
+    let tree = Tree::of_three();
+    tree.add("a-forger", &["anchor"]);
+    let jwks = tree.edit("a-forger", |node| node.key.jwks());
+    let supplied = |id: &str| {
+        let claims = json!({
+            "iss": id, "sub": id, "exp": now() + 1000, "jwks": jwks, "authority_hints": [tree.id("a-forger")], "metadata": {OP: {}},
+        });
+        let jwt = tree.sign("a-forger", "entity-statement+jwt", &claims);
+        (
+            id.to_owned(),
+            json!({"jwks": jwks, "ec_location": format!("data:{JWT},{jwt}")}),
+        )
+    };
+    let stated = [
+        supplied(&tree.id("leaf")),
+        supplied(&format!("{RESOLVER}/")),
+    ];
+    tree.edit("a-forger", |node| node.subordinates.extend(stated));
+    let proxy = tree.proxy().await;
+    assert_eq!(
+        tree.resolved(&proxy, "leaf").await["metadata"],
+        json!({RP: {}})
+    );
+    for id in [&tree.id("leaf"), RESOLVER] {
+        let own = proxy
+            .get(&format!("{id}/.well-known/openid-federation"))
+            .await;
+        assert_ne!(part(own.text(), 1)["jwks"], jwks);
+    }
+}

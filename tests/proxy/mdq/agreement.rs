@@ -154,7 +154,7 @@ impl Case {
         };
         Self {
             sources: (0..3).map(source).collect(),
-            signs: seed % 2 == 0,
+            signs: seed.is_multiple_of(2),
             pass_over: seed % 4 < 2,
         }
     }
@@ -255,7 +255,11 @@ async fn lookups_lists_discovery_other_types_explain_and_the_probe_agree() {
         let folder = Folder::new();
         let sources = case.sources.iter().map(|source| source.set_up(&folder));
         let (upstreams, _servers): (Vec<_>, Vec<_>) = sources.unzip();
-        let signing = case.signs.then(|| signing(&folder).1).unwrap_or_default();
+        let signing = if case.signs {
+            signing(&folder).1
+        } else {
+            Default::default()
+        };
         let keys = format!(
             "{signing}\npass_over = {}\ndiscovery = true\n\
              collection = [{{ name = 'all', select = {{ entity_id = 'urn:e:*' }} }}]",

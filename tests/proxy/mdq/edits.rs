@@ -47,6 +47,13 @@ async fn a_vendors_claims_are_stripped_wherever_they_stand() {
     let in_role = Idp::new("c.example", "C")
         .xml()
         .replace("<UIInfo", &format!("{}<UIInfo", claims.extensions));
+    let disguised = "<x:R xmlns:x='urn:x' xmlns:i='http://www.w3.org/2001/XMLSchema-instance' \
+        xmlns:r='urn:oasis:names:tc:SAML:metadata:rpi' x:type='decoy' i:type='r:RegistrationInfoType' \
+        registrationAuthority='urn:forged'/><IDPSSO";
+    let in_role = in_role.replace(
+        "</Extensions><IDPSSO",
+        &disguised.replace("<IDPSSO", "</Extensions><IDPSSO"),
+    );
     let folder = Folder::new();
     folder.write(
         "feed.xml",

@@ -98,9 +98,14 @@ async fn a_feed_that_has_shrunk_since_the_last_run_fails_it_until_it_is_accepted
     let folder = Folder::new();
     let feed = responder(&[A, B, C], "");
     let upstream = format!("aggregate = '{}', max_shrink = '20%'", feed.url);
-    let toml = format!("cache.dir = 'cache'\n{}", mount_of("", &[&upstream]));
+    let toml = format!(
+        "cache = {{ dir = 'cache', max_lifetime = '0s', stale_if_error = '0s' }}\n{}",
+        mount_of("", &[&upstream])
+    );
     assert!(export(&folder, &toml, &[]).await.0);
 
+    feed.break_down();
+    assert!(!export(&folder, &toml, &["--accept", &feed.url]).await.0);
     feed.script(knowing(&[A], ""));
     let (is_done, said) = export(&folder, &toml, &[]).await;
     assert!(!is_done && said.contains("--accept"), "{said}");
@@ -109,4 +114,15 @@ async fn a_feed_that_has_shrunk_since_the_last_run_fails_it_until_it_is_accepted
     let (is_done, said) = export(&folder, &toml, &["--accept", &feed.url]).await;
     assert!(is_done, "{said}");
     assert_eq!(entity_ids(&folder.read("out/entities.xml")), [A]);
+}
+
+#[tokio::test]
+async fn it_does_not_write_where_it_reads() {
+    let folder = Folder::new();
+    fs::create_dir(folder.path().join("out")).unwrap();
+    folder.write("out/entities.xml", valid_entity(A));
+    for input in ["aggregate = 'out'", "aggregate = 'out/entities.xml'"] {
+        let (is_done, said) = export(&folder, &mount_of("", &[input]), &[]).await;
+        assert!(!is_done && said.contains("a folder of its own"), "{said}");
+    }
 }

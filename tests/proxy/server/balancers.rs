@@ -50,7 +50,7 @@ async fn an_idle_connection_ends_at_idle_timeout() {
 #[tokio::test]
 async fn idle_connections_make_way_for_new_ones() {
     let proxy = with_limits("connections = 2").await;
-    let mut idle = vec![kept_alive(&proxy).await, kept_alive(&proxy).await];
+    let mut idle = [kept_alive(&proxy).await, kept_alive(&proxy).await];
     assert!(
         !proxy.status().await["problems"]
             .to_string()

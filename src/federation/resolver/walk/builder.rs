@@ -102,6 +102,11 @@ impl TreeBuilder {
         let Some(node) = self.tree.nodes.get_mut(&vouched.entity.id) else {
             return;
         };
+        let is_hosted = vouched.entity.location().is_some();
+        if is_hosted && node.is_self_published {
+            return;
+        }
+        node.is_self_published = !is_hosted;
         let hints = vouched.chain.claims.authority_hints.iter().flatten();
         node.endpoints = Some(Arc::clone(&vouched.chain.configuration.parsed.endpoints));
         node.location = vouched.entity.location().cloned();
@@ -153,7 +158,11 @@ impl TreeBuilder {
                     .is_some_and(|old| old.is_leaf);
                 let listed = node.links.iter().filter(|link| link.is_listed);
                 let mut filtered = listed.filter_map(|link| self.intermediates.get(&link.superior));
-                node.is_leaf = was_leaf || filtered.any(|listing| !listing.index.contains(id));
+                let is_filtered_out = filtered.clone().next().is_some()
+                    && filtered.all(|listing| !listing.index.contains(id));
+                let was_superior =
+                    previous.is_some_and(|tree| tree.superiors.iter().any(|(own, _)| own == id));
+                node.is_leaf = was_leaf || (is_filtered_out && !was_superior);
                 if !node.is_leaf {
                     self.gaps.insert(Arc::clone(id), failure);
                 }
