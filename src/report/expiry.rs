@@ -84,7 +84,13 @@ impl Expiry {
             return None;
         }
         let cause = self.describe(now);
-        let concern = Concern::warning(Trouble::Expiry, &self.subject, cause, self.kind.remedy());
+        let is_file = self.kind == Perishable::Aggregate && !self.subject.contains("://");
+        let remedy = if is_file {
+            "put a version with a later validUntil in its place"
+        } else {
+            self.kind.remedy()
+        };
+        let concern = Concern::warning(Trouble::Expiry, &self.subject, cause, remedy);
         Some(concern.failing_if(self.at <= now && self.kind.is_enforced()))
     }
 

@@ -60,7 +60,12 @@ pub fn relative(date: Date, now: Timestamp) -> Markup {
 
 /// "for 5 min", with the exact start as a tooltip.
 pub fn lasting(since: Date, now: Timestamp) -> Markup {
-    html! { time datetime=(since) title=(since) { "for " (roughly(now.since(since.0))) } }
+    let span = now.since(since.0);
+    html! {
+        time datetime=(since) title=(since) {
+            @if span.as_secs() == 0 { "since just now" } @else { "for " (roughly(span)) }
+        }
+    }
 }
 
 pub fn counted(count: u64, one: &str, several: &str) -> String {

@@ -20,7 +20,7 @@ pub fn form(identifier: Option<&str>) -> Markup {
     html! {
         form role="search" action="." {
             input type="search" name="identifier" value=[identifier] required
-                aria-label="Search" placeholder="A name, a domain or an identifier"
+                aria-label="Search" placeholder="Name, domain or entityID"
                 autocapitalize="none" spellcheck="false";
             button { "Search" }
         }

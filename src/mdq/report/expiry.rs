@@ -30,7 +30,8 @@ pub fn expiries(provider: &Provider, now: Timestamp) -> Vec<Expiry> {
     for (document, member) in members.take(MOST_OWN_ENTITIES) {
         // One that has expired is reported as left out.
         let end = member.entity.bounds.expiry;
-        if now < end && end < document.bounds.expiry {
+        let is_its_own = end < document.bounds.expiry || document.parsed.size() == 1;
+        if now < end && end != Timestamp::NEVER && is_its_own {
             dates.push(Expiry::new(Perishable::Entity, &*member.entity.id, end));
         }
         certificates.extend(of_certificates(member));
