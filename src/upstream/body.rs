@@ -20,7 +20,7 @@ use crate::work;
 /// ordinary lookups. The caps on concurrent requests bound their sum.
 const UNCOUNTED: usize = 64 * 1024;
 
-/// A body of unknown length is given room for its limit once it has grown this large.
+/// A bulk download of unknown length is given room for its limit once it has grown this large.
 const LARGE: usize = 1024 * 1024;
 
 /// The bytes of all bodies of one kind that are being read or checked.
@@ -40,6 +40,10 @@ impl InFlight {
             used: AtomicUsize::new(0),
             overdraft,
         })
+    }
+
+    fn is_bulk(&self) -> bool {
+        self.overdraft.is_some()
     }
 }
 
@@ -109,10 +113,16 @@ impl Buffer {
         }
     }
 
-    /// Makes room at once for a body that is said to have this `length`. Memory that is never written to
-    /// costs nothing, while growing step by step would leave as much again behind.
+    /// Makes room at once for a body that is said to have this `length`, since growing step by step
+    /// leaves as much again behind. Room is not counted until it is filled, so only bulk downloads,
+    /// which are few, get more than the uncounted bytes ahead.
     fn expect(&mut self, length: usize) {
-        let more = length.min(self.limit.0).saturating_sub(self.bytes.len());
+        let most = if self.reservation.in_flight.is_bulk() {
+            self.limit.0
+        } else {
+            UNCOUNTED
+        };
+        let more = length.min(most).saturating_sub(self.bytes.len());
         let _ = self.bytes.try_reserve_exact(more);
     }
 
@@ -129,7 +139,7 @@ impl Buffer {
         let used = self.reservation.grow_to(length);
         let in_flight = &self.reservation.in_flight;
         // One body may always reach its own limit.
-        if in_flight.overdraft.is_none() && used > in_flight.limit.max(self.limit.0) {
+        if !in_flight.is_bulk() && used > in_flight.limit.max(self.limit.0) {
             return Err(Failure::busy(
                 "downloads under way fill limits.bodies_in_flight",
             ));
@@ -206,6 +216,6 @@ impl Buffer {
 
 /// Unpacks a document that is itself a gzip file. Only `limit` bounds it, since it is no download.
 pub fn gunzip(packed: &[u8], limit: (usize, &'static str)) -> Result<Bytes, Failure> {
-    let plain = Buffer::new(limit, &InFlight::new(limit.0, Bulk::Document));
+    let plain = Buffer::new(limit, &InFlight::new(limit.0, Bulk::Aggregate));
     Ok(plain.unpack(packed)?.bytes)
 }

@@ -1,6 +1,9 @@
 //! Upstreams that misbehave. The binary runs under a cap on its memory, and goes on answering.
 
-use std::time::Duration;
+use std::{
+    sync::atomic::{AtomicUsize, Ordering::Relaxed},
+    time::Duration,
+};
 
 use futures_util::future::join_all;
 use tokio::{io::AsyncWriteExt, net::TcpStream};
@@ -210,6 +213,30 @@ async fn many_large_bodies_at_once_are_refused_while_small_ones_pass() {
             .iter()
             .any(|got| got.text().contains("limits.bodies_in_flight"))
     );
+}
+
+#[tokio::test]
+async fn bodies_that_are_only_announced_take_no_memory() {
+    static ANNOUNCED: AtomicUsize = AtomicUsize::new(0);
+    let (url, _running) = misbehaving(async |mut stream| {
+        let _ = send(&mut stream, &[HEAD, b"Content-Length: 16000000\r\n\r\n "]).await;
+        ANNOUNCED.fetch_add(1, Relaxed);
+        std::future::pending::<()>().await;
+    });
+    let large = Upstream::always(metadata(entity(A, "sound") + &" ".repeat(16_000_000)));
+    let toml = format!(
+        "{}{IMPATIENT}\n[[mdq]]\npath = '/large/'\nupstream = [{{ url = '{}' }}]",
+        mount(&[&url]),
+        large.url
+    );
+    let proxy = Binary::run_limited(MEMORY_CAP, &toml).await;
+    for number in 0..40 {
+        tokio::spawn(proxy.entity(&format!("urn:{number}")).attempt());
+    }
+    eventually(async || ANNOUNCED.load(Relaxed) >= 40).await;
+
+    let got = proxy.get(&format!("/large/entities/{}", encode(A))).await;
+    got.expect(200, "sound");
 }
 
 #[tokio::test]
