@@ -175,6 +175,12 @@ impl<'a> Editor<'a> {
         use Vocabulary::{EntityAttributes, Metadata, Registration};
 
         let name = element.expanded_name();
+        // Whatever type it claims: the entities after the edits must be those before them.
+        if self.place() == Place::Group
+            && matches!(name, (Metadata, "EntityDescriptor" | "EntitiesDescriptor"))
+        {
+            return None;
+        }
         if name == (Registration, "PublicationInfo")
             && self.edits.replaces_publication
             && self.slots.is_some()

@@ -39,8 +39,9 @@ pub struct Entity {
     /// What goes when it is written out: signatures, `ID` attributes and its own bounds.
     pub(super) cuts: Vec<Range<usize>>,
     pub(super) inherited: Arc<Inherited>,
-    /// The prefixes that its own start tag declares.
-    pub(super) own_prefixes: Vec<Box<str>>,
+    /// The positions of those inherited declarations that it takes along. It leaves the others, so
+    /// that it stays the same when its feed's root gains one.
+    pub(super) declarations: Vec<usize>,
     pub(super) extensions: Option<Extensions>,
     /// The IDs that stay when it is written out, and the references to them.
     pub(super) id_uses: Vec<IdUse>,
@@ -95,8 +96,8 @@ pub struct Inherited {
 pub struct Fragment {
     pub tag: StartTag,
     pub end: usize,
-    /// Those in force where it stands, other than its own.
-    pub declarations: Arc<[Declaration]>,
+    /// Those of its groups' declarations that it takes along.
+    pub declarations: Vec<Declaration>,
     pub has_default_namespace: bool,
     /// Its IDs, which its copies must not repeat.
     pub cuts: Vec<Range<usize>>,
@@ -145,7 +146,7 @@ impl Entity {
             + 24
             + self.id.len()
             + 16 * self.cuts.capacity()
-            + 24 * self.own_prefixes.capacity()
+            + 8 * self.declarations.capacity()
             + 80 * self.id_uses.capacity()
             + published
             + self
@@ -167,17 +168,26 @@ impl Inherited {
     pub const WEIGHT: usize =
         size_of::<Self>() + Self::MOST_ATTRIBUTES * size_of::<Arc<Fragment>>();
 
-    /// The length of the elements that each entity gets a copy of.
+    /// The length of all that an entity may get a copy of.
     pub fn size(&self) -> usize {
-        let fragments = self.attributes.iter().chain(&self.registration);
-        fragments.map(|each| each.end - each.tag.start).sum()
+        let elements = self.fragments().map(|each| each.end - each.tag.start);
+        let declarations = self
+            .all_declarations()
+            .map(|each| each.prefix.len() + each.quoted.len());
+        elements.chain(declarations).sum()
     }
 
     /// Whether any of its declarations is one that goes when an entity is written for signing.
     pub fn has_unsignable(&self) -> bool {
-        let fragments = self.attributes.iter().chain(&self.registration);
-        let of_fragments = fragments.flat_map(|fragment| fragment.declarations.iter());
-        let mut all = self.declarations.iter().chain(of_fragments);
-        all.any(|declaration| declaration.is_unsignable)
+        self.all_declarations().any(|each| each.is_unsignable)
+    }
+
+    fn fragments(&self) -> impl Iterator<Item = &Arc<Fragment>> {
+        self.attributes.iter().chain(&self.registration)
+    }
+
+    fn all_declarations(&self) -> impl Iterator<Item = &Declaration> {
+        let of_fragments = self.fragments().flat_map(|each| &each.declarations);
+        self.declarations.iter().chain(of_fragments)
     }
 }

@@ -111,7 +111,8 @@ impl Outline {
         Ok((outline, signed_by))
     }
 
-    /// The outline of the same document after its edits.
+    /// The outline of the same document after its edits. It has the same entities in the same order,
+    /// so what was decided about each still holds.
     pub(super) fn with_edits(
         self,
         edited: Edited,
@@ -121,9 +122,21 @@ impl Outline {
         let Self {
             verified_by,
             created,
+            entities: before,
             ..
         } = self;
         let (mut outline, _) = Self::read(&edited.text.into(), nesting, None, schema)?;
+        let hash = |entity: &Entity| entity.hash;
+        if !outline
+            .entities
+            .iter()
+            .map(hash)
+            .eq(before.iter().map(hash))
+        {
+            return Err(Failure::invalid(
+                "the edits would change which entities it has",
+            ));
+        }
         for (entity, changes) in outline.entities.iter_mut().zip(edited.changes) {
             entity.edits = changes.made.into();
         }

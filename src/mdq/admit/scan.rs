@@ -19,10 +19,15 @@ const NO_ENTITY_ID: &str = "it has no entityID";
 const BAD_VALID_UNTIL: &str = "a validUntil is no date and time";
 const BAD_CACHE_DURATION: &str = "a cacheDuration is no duration";
 const BAD_NAMESPACE: &str = "a namespace name is not an absolute URI, or holds an ampersand";
+const HOLDS_ENTITY: &str = "an EntityDescriptor stands where only a search would find it";
+const HANDS_DOWN_TOO_MUCH: &str = "its groups hand down over 64 KiB";
 const NO_ROOM: &str = "it is at a limit on nesting, attributes or namespaces";
 
 /// The attributes that are of the type `ID` in the schemas which metadata uses.
 const ID_ATTRIBUTES: [&str; 3] = ["ID", "Id", "xml:id"];
+
+/// An entity may have so many IDs and references to them.
+const MOST_ID_USES: usize = 1024;
 
 /// What is kept of a document's entities and groups may take four times its size, and this much more.
 const SPARE_ALLOWANCE: usize = 4 * 1024 * 1024;
@@ -85,6 +90,7 @@ struct Scanner<'a> {
     /// The open element that a group hands down.
     fragment: Option<Fragment>,
     in_signature: bool,
+    is_being_verified: bool,
     /// None unless the schemas are checked.
     checker: Option<Checker<'a>>,
     /// The memory that further entities, and copies of what they inherit, may take.
@@ -114,6 +120,7 @@ pub fn scan<'a>(
         entity: None,
         fragment: None,
         in_signature: false,
+        is_being_verified: verification.is_some(),
         checker: checks_schema.then(Checker::default),
     };
     match scanner.run(verification) {
@@ -141,6 +148,7 @@ impl<'a> Scanner<'a> {
                 self.open.push(frame);
                 self.note_ids(element);
                 self.note_obstacles(element);
+                self.note_stowaway(frame, element);
                 self.note_dates(element);
             }
             if let Some(checker) = &mut self.checker
@@ -210,7 +218,8 @@ impl<'a> Scanner<'a> {
         // It only advises on caching, so one that cannot be read must not cost a whole group.
         let own = self.cache_duration().unwrap_or(Bounds::NONE);
         group.bounds = group.bounds.and(own);
-        if !self.reader.own_bindings().is_empty() {
+        let declares = !self.reader.own_bindings().is_empty();
+        if declares {
             let declarations = self.reader.declarations();
             self.charge(Inherited::WEIGHT + weight_of(&declarations))?;
             Arc::make_mut(&mut group.inherited).declarations = declarations.into();
@@ -220,13 +229,20 @@ impl<'a> Scanner<'a> {
             self.found.is_group = true;
         }
         self.groups.push(group);
+        if declares {
+            self.bound_inheritance()?;
+        }
         Ok(Frame::Group)
     }
 
     fn enter_entity(&mut self, element: &Element<'_>) -> Frame {
         let group = self.outer_group();
         let id = trim(self.reader.attribute("entityID").unwrap_or_default());
-        let own_bindings = self.reader.own_bindings().iter();
+        let own_bindings = self.reader.own_bindings();
+        let inherited = group.inherited.declarations.iter().enumerate();
+        let unhidden = inherited
+            .filter(|(_, outer)| own_bindings.iter().all(|own| own.prefix != &*outer.prefix));
+        let declarations = unhidden.map(|(position, _)| position).collect();
         let own_attributes = ["ID", "validUntil", "cacheDuration"];
         let mut entity = Entity {
             id: id.into(),
@@ -241,7 +257,7 @@ impl<'a> Scanner<'a> {
             end: element.tag.end,
             cuts: spans_of(&self.reader, &own_attributes).collect(),
             inherited: group.inherited,
-            own_prefixes: own_bindings.map(|own| own.prefix.into()).collect(),
+            declarations,
             extensions: None,
             id_uses: Vec::new(),
             measure: Default::default(),
@@ -313,11 +329,11 @@ impl<'a> Scanner<'a> {
     fn begin_fragment(&mut self, element: &Element<'_>) {
         let mut declarations = self.reader.declarations();
         let has_default_namespace = declarations.iter().any(|each| each.prefix.is_empty());
-        declarations.retain(|each| each.span.start < element.tag.start);
+        declarations.retain(|each| each.quoted.start < element.tag.start);
         self.fragment = Some(Fragment {
             tag: element.tag,
             end: element.tag.end,
-            declarations: declarations.into(),
+            declarations,
             has_default_namespace,
             cuts: Vec::new(),
         });
@@ -340,6 +356,10 @@ impl<'a> Scanner<'a> {
                     None => continue,
                 },
             };
+            if entity.id_uses.len() == MOST_ID_USES {
+                entity.malformed = Some(format!("it has over {MOST_ID_USES} IDs").into());
+                return;
+            }
             entity.id_uses.push(IdUse {
                 attribute,
                 id: trim(id).into(),
@@ -365,22 +385,29 @@ impl<'a> Scanner<'a> {
         }
     }
 
+    /// No rule would judge an entity within another, and some clients would still take it.
+    fn note_stowaway(&mut self, frame: Frame, element: &Element<'_>) {
+        let is_entity = element.expanded_name() == (Vocabulary::Metadata, "EntityDescriptor");
+        if !is_entity || frame == Frame::Entity || self.in_signature {
+            return;
+        }
+        match (&mut self.entity, self.groups.last_mut()) {
+            (Some(entity), _) => entity.malformed = Some(HOLDS_ENTITY.into()),
+            (None, Some(group)) if self.fragment.is_some() => group.malformed = Some(HOLDS_ENTITY),
+            _ => {}
+        }
+    }
+
     fn leave(&mut self, end: usize) -> Result<(), Flaw> {
         match self.open.pop() {
             Some(Frame::Group) => drop(self.groups.pop()),
-            Some(Frame::Entity) => {
-                if let Some(mut entity) = self.entity.take() {
-                    entity.invalid = self.mistake().or(entity.invalid);
-                    self.charge(entity.weight())?;
-                    self.found.entities.push(Entity { end, ..entity });
-                }
-            }
+            Some(Frame::Entity) => self.leave_entity(end)?,
             Some(Frame::Signature(start)) => {
                 self.in_signature = false;
                 if let Some(entity) = &mut self.entity {
                     entity.cuts.push(start..end);
                     // Cutting it out could join the text on its two sides into "]]>".
-                    if self.reader.follows("]", start) {
+                    if self.reader.written(0..start).ends_with(']') {
                         entity.malformed = Some("text stands before its signature".into());
                     }
                 }
@@ -388,6 +415,23 @@ impl<'a> Scanner<'a> {
             Some(frame @ (Frame::Registration | Frame::Attribute)) => self.hand_down(frame, end)?,
             _ => {}
         }
+        Ok(())
+    }
+
+    fn leave_entity(&mut self, end: usize) -> Result<(), Flaw> {
+        let Some(mut entity) = self.entity.take() else {
+            return Ok(());
+        };
+        entity.end = end;
+        entity.invalid = self.mistake().or(entity.invalid);
+        let text = self.reader.written(entity.tag.start..end);
+        entity.declarations.retain(|position| {
+            let declaration = entity.inherited.declarations.get(*position);
+            declaration.is_some_and(|own| own.may_be_used_in(text))
+        });
+        entity.declarations.shrink_to_fit();
+        self.charge(entity.weight())?;
+        self.found.entities.push(entity);
         Ok(())
     }
 
@@ -420,10 +464,15 @@ impl<'a> Scanner<'a> {
     /// Adds the fragment that ends at `end` to what its group's entities inherit.
     fn hand_down(&mut self, frame: Frame, end: usize) -> Result<(), Flaw> {
         let mistake = self.mistake();
-        let (Some(fragment), Some(group)) = (self.fragment.take(), self.groups.last_mut()) else {
+        let (Some(mut fragment), Some(group)) = (self.fragment.take(), self.groups.last_mut())
+        else {
             return Ok(());
         };
         group.invalid = mistake.or(group.invalid.take());
+        let text = self.reader.written(fragment.tag.start..end);
+        fragment
+            .declarations
+            .retain(|each| each.may_be_used_in(text));
         let fragment = Arc::new(Fragment { end, ..fragment });
         let inherited = Arc::make_mut(&mut group.inherited);
         if frame == Frame::Registration {
@@ -433,10 +482,20 @@ impl<'a> Scanner<'a> {
         } else {
             group.malformed = Some("its groups have over 64 entity attributes");
         }
-        if inherited.size() > Inherited::LARGEST {
-            group.malformed = Some("its groups hand down over 64 KiB");
-        }
+        self.bound_inheritance()?;
         self.charge(Inherited::WEIGHT + weight_of(&fragment.declarations))
+    }
+
+    /// No signature covers comments or the space within tags. So a verified document fails as a whole:
+    /// whoever has padded it on its way would else have taken its entities from the last good copy.
+    fn bound_inheritance(&mut self) -> Result<(), Flaw> {
+        let group = self.groups.last_mut();
+        match group.filter(|own| own.inherited.size() > Inherited::LARGEST) {
+            Some(_) if self.is_being_verified => return Err(HANDS_DOWN_TOO_MUCH.into()),
+            Some(group) => group.malformed = Some(HANDS_DOWN_TOO_MUCH),
+            None => {}
+        }
+        Ok(())
     }
 
     fn outer_group(&self) -> Group {

@@ -1,7 +1,6 @@
 //! Lifting an entity out of its document, with all that it inherited there.
 //!
-//! Its text is copied as it stands. It takes along every namespace declaration that was in force,
-//! because a prefix may be used where only a schema would see it, as in `xsi:type`. It also takes
+//! Its text is copied as it stands. It takes along each namespace declaration that it may use, and
 //! its groups' `RegistrationInfo` and `EntityAttributes`, which apply to each of their members.
 
 use std::{collections::HashMap, ops::Range};
@@ -51,8 +50,8 @@ impl Writer<'_> {
         edits.sort_by_key(|edit| edit.range.start);
 
         self.copy(out, tag.start..tag.end, &edits);
-        for declaration in self.entity.inherited.declarations.iter() {
-            if !self.entity.own_prefixes.contains(&declaration.prefix) {
+        for position in &self.entity.declarations {
+            if let Some(declaration) = self.entity.inherited.declarations.get(*position) {
                 self.declare(out, declaration);
             }
         }
@@ -133,7 +132,7 @@ impl Writer<'_> {
     /// The fragment means the same wherever it is put, since it declares all that it may use.
     fn write_fragment(&self, out: &mut Vec<u8>, fragment: &Fragment) {
         out.extend_from_slice(self.bytes(fragment.tag.start..fragment.tag.name_end));
-        for declaration in fragment.declarations.iter() {
+        for declaration in &fragment.declarations {
             self.declare(out, declaration);
         }
         if !fragment.has_default_namespace {
@@ -144,9 +143,16 @@ impl Writer<'_> {
     }
 
     fn declare(&self, out: &mut Vec<u8>, declaration: &Declaration) {
-        if !(self.style.is_for_signing && declaration.is_unsignable) {
-            out.extend_from_slice(self.bytes(declaration.span.clone()));
+        if self.style.is_for_signing && declaration.is_unsignable {
+            return;
         }
+        out.extend_from_slice(b" xmlns");
+        if !declaration.prefix.is_empty() {
+            out.push(b':');
+            out.extend_from_slice(declaration.prefix.as_bytes());
+        }
+        out.push(b'=');
+        out.extend_from_slice(self.bytes(declaration.quoted.clone()));
     }
 
     /// The edit that puts `content` first in the element with this `tag`.

@@ -22,7 +22,11 @@ struct Declaration<'a> {
 /// Whether every parser reads `body` as we do. A signature does not cover the declaration, and parsers
 /// differ on legacy encodings, and on a declaration that contradicts the bytes.
 pub fn is_read_alike(body: &[u8]) -> bool {
-    let marked = text::sniff(body).map(|(encoding, _)| encoding);
+    let marked = match text::sniff(body) {
+        // UTF-16 that only its zero bytes reveal.
+        Some((_, 0)) => return false,
+        sniffed => sniffed.map(|(encoding, _)| encoding),
+    };
     let start = body.get(..4 * LONGEST_DECLARATION).unwrap_or(body);
     let (start, _) = marked.unwrap_or(UTF_8).decode_with_bom_removal(start);
     let label = Declaration::read(start.as_bytes())

@@ -32,6 +32,19 @@ async fn a_malformed_entity_is_left_out_and_the_rest_of_its_feed_is_served() {
             "validUntil",
         ),
         (entity(" ", ""), "no upstream has"),
+        (
+            with_first_child(&entity(B, ""), &entity(A, "stowaway")),
+            "only a search",
+        ),
+        (with_first_child(&entity(B, ""), "<a b=1/>"), "quotes"),
+        (
+            entity(B, "").replace(" entityID", " b=1 entityID"),
+            "quotes",
+        ),
+        (
+            with_first_child(&entity(B, ""), &"<a Id=''/>".repeat(70_000)),
+            "IDs",
+        ),
     ] {
         let folder = Folder::new();
         folder.write("local.xml", aggregate("", &[bad, entity(A, "good")]));

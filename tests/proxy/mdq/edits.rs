@@ -176,3 +176,16 @@ async fn a_valid_entity_stays_valid_under_every_combination_of_edits() {
         names.into_iter().collect()
     );
 }
+
+#[tokio::test]
+async fn an_entity_that_claims_a_stripped_type_shifts_no_verdict_onto_its_neighbours() {
+    let disguised = entity_with(A, "own", "xmlns:v='urn:v' v:type='EntityAttributesType'");
+    let folder = Folder::new();
+    folder.write("feed.xml", aggregate("", &[disguised, entity(B, "forged")]));
+    let keys = local(&format!(
+        "scope = '{A}', strip = 'entity_attributes', {MARK}"
+    ));
+    let proxy = Proxy::start_in(&folder, &mount_of("", &[&keys])).await;
+    assert_eq!(listed(&proxy, "").await, marked(&[(A, "own")]));
+    proxy.entity(&hashed(B)).await.expect(404, "");
+}

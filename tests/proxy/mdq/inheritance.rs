@@ -93,3 +93,56 @@ async fn an_inherited_element_stays_out_of_the_entitys_default_namespace() {
     let document = uppsala::parse(got.text()).unwrap();
     assert_eq!(document.get_elements_by_tag_name_ns(MD, "Plain").len(), 0);
 }
+
+#[tokio::test]
+async fn an_entity_takes_along_only_the_declarations_that_it_may_use() {
+    let typed = entity_with(A, "used:T", "");
+    let escaped = entity_with(B, "&#117;sed:T", "");
+    let folder = Folder::new();
+    let mut texts = Vec::new();
+    for declarations in [
+        "xmlns:used='urn:u'",
+        "xmlns:new='urn:n' xmlns:used  =  'urn:u'",
+    ] {
+        folder.write(
+            "feed.xml",
+            aggregate(declarations, &[typed.clone(), escaped.clone()]),
+        );
+        let proxy = Proxy::start_in(&folder, &mount_of("", &["aggregate = 'feed.xml'"])).await;
+        proxy.entity(B).await.expect(200, "xmlns:used='urn:u'");
+        let got = proxy.entity(A).await;
+        got.expect(200, "xmlns:used='urn:u'");
+        texts.push(got.text().to_owned());
+    }
+    assert_eq!(texts[0], texts[1]);
+}
+
+#[tokio::test]
+async fn padding_that_no_signature_covers_does_not_cost_a_feed_its_entities() {
+    let folder = Folder::new();
+    let (signer, _) = signing(&folder);
+    let registration =
+        format!("<r:RegistrationInfo xmlns:r='{RPI}'><r:Mark/></r:RegistrationInfo>");
+    let feed = signed(
+        &extended(&aggregate("", &[entity(A, "good")]), &registration),
+        "",
+        &signer,
+    );
+    let long = "x".repeat(70_000);
+    for padded in [
+        feed.replace("<r:Mark", &format!("<!--{long}--><r:Mark")),
+        feed.replacen(
+            "<EntitiesDescriptor",
+            &format!("<EntitiesDescriptor xmlns:p='urn:{long}'"),
+            1,
+        ),
+    ] {
+        let upstream = Upstream::always(metadata(feed.clone()));
+        let keys = format!("aggregate = '{}', certificate = 'own.pem'", upstream.url);
+        let proxy = Proxy::start_in(&folder, &mount_of("", &[&keys])).await;
+        upstream.answer(metadata(padded));
+        proxy.advance(400);
+        assert!(proxy.problem("load_failing").await.contains("64 KiB"));
+        proxy.entity(A).await.expect(200, "good");
+    }
+}

@@ -199,13 +199,18 @@ async fn no_one_can_spoil_one_entity_of_a_signed_feed_with_what_the_canonical_fo
 
 #[tokio::test]
 async fn a_merge_that_cannot_be_built_is_a_problem() {
-    let declarations: String = (0..100)
-        .map(|each| format!(" xmlns:p{each}='urn:{}'", "x".repeat(200)))
-        .collect();
+    let registration = format!(
+        "<Extensions><RegistrationInfo xmlns='urn:oasis:names:tc:SAML:metadata:rpi' \
+         registrationAuthority='{}'/></Extensions>",
+        "x".repeat(20_000)
+    );
     let entities: Vec<_> = (0..200)
         .map(|each| entity(&format!("urn:{each}"), ""))
         .collect();
-    let multiplying = Upstream::always(metadata(aggregate(&declarations, &entities)));
+    let multiplying = Upstream::always(metadata(with_first_child(
+        &aggregate("", &entities),
+        &registration,
+    )));
     let without_aggregate = Upstream::always(Answer::status(404));
     for (second, cause) in [
         (feed(&multiplying), "limits.aggregate"),

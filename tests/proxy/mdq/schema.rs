@@ -71,6 +71,53 @@ async fn what_a_group_hands_down_is_checked_and_no_signature_lets_it_pass() {
     assert_eq!(entity_ids(proxy.get("/mdq/entities").await.text()), [A]);
 }
 
+#[tokio::test]
+async fn a_type_does_not_excuse_an_element_from_its_model() {
+    let typed = |xml: String, element: &str, name: &str| {
+        let instance = "xmlns:i='http://www.w3.org/2001/XMLSchema-instance'";
+        xml.replace(element, &format!("{element} {instance} i:type='{name}'"))
+    };
+    let endpoint = "<AssertionConsumerService";
+    let response = "<Extensions><DiscoveryResponse Binding='urn:b' Location='urn:l' \
+        xmlns='urn:oasis:names:tc:SAML:profiles:SSO:idp-discovery-protocol'/></Extensions>";
+    for (xml, status, text) in [
+        (
+            typed(valid_entity(B), endpoint, "IndexedEndpointType"),
+            200,
+            B,
+        ),
+        (
+            typed(without_index(), endpoint, "IndexedEndpointType"),
+            404,
+            "index",
+        ),
+        (typed(without_index(), endpoint, "i:Other"), 404, "index"),
+        (
+            typed(valid_entity(B), endpoint, "xs:string"),
+            404,
+            "not declared",
+        ),
+        (
+            typed(
+                valid_entity(B),
+                "<EntityDescriptor",
+                "EntitiesDescriptorType",
+            ),
+            404,
+            "may not have the type",
+        ),
+        (
+            with_first_child(&valid_entity(B), response),
+            404,
+            "DiscoveryResponse lacks",
+        ),
+    ] {
+        let mount = mount_of("", &["aggregate = 'feed.xml', schema = 'enforce'"]);
+        let proxy = Proxy::start_in(Folder::new().write("feed.xml", xml), &mount).await;
+        proxy.entity(B).await.expect(status, text);
+    }
+}
+
 /// [`COMPLETE`] with one element or attribute removed, repeated, moved, added or misspelt.
 fn mutated(random: &mut Rng) -> String {
     let mut lines: Vec<String> = COMPLETE.lines().map(Into::into).collect();
@@ -102,6 +149,20 @@ fn mutated(random: &mut Rng) -> String {
         "en_GB",
         "P1W",
         "2020-01-01",
+        "2020-01-01T00:00Z",
+        "2020-01-01T00:00:00+0100",
+        "2020-01-01T00:00:00.25-01:00",
+        "PT6h",
+        "P1.5D",
+        "PT1.5S",
+        "https://a.example/[x]",
+        "https://[::1]/x",
+    ];
+    let additions = [
+        " other='1'",
+        " x:other='1'",
+        " xsi:type='undeclared:string'",
+        " xsi:type='EntitiesDescriptorType'",
     ];
     let word = random.choice(words).unwrap();
     match (random.u8(..8), attribute) {
@@ -112,10 +173,7 @@ fn mutated(random: &mut Rng) -> String {
         }
         (3, _) => {
             let name_end = own + line[own..].find([' ', '>', '/']).unwrap();
-            lines[start].insert_str(
-                name_end,
-                random.choice([" other='1'", " x:other='1'"]).unwrap(),
-            );
+            lines[start].insert_str(name_end, random.choice(additions).unwrap());
         }
         (4, _) => lines.insert(
             start,
@@ -206,6 +264,7 @@ async fn it_refuses_nothing_that_xmllint_accepts_and_nearly_all_that_it_refuses(
                 folder
                     .read(name)
                     .lines()
+                    .skip(1)
                     .find(|line| !COMPLETE.contains(line))
                     .map(String::from),
             );

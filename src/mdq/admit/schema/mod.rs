@@ -150,7 +150,7 @@ impl<'a> Open<'a> {
             return Ok(());
         }
         let name = child.expanded_name();
-        let is_foreign = name.0 != self.name.0 && !reader.namespace_of(child.prefix).is_empty();
+        let is_foreign = name.0 != self.name.0 && !reader.namespace(child.prefix).is_empty();
         let matches = |particle: &Particle| particle.matches(name, is_foreign);
         if let Some((index, last)) = self.progress
             && self
@@ -186,26 +186,43 @@ impl<'a> Open<'a> {
 fn rule_for(name: (Vocabulary, &str), reader: &Reader<'_>) -> Result<Rule, String> {
     let mut attributes = reader.attributes().iter();
     let given_type = attributes.find(|own| own.local_name == "type" && own.namespace == INSTANCE);
-    match (name, given_type) {
+    let model = match (name, given_type) {
         // It is cut out of whatever is written here.
-        ((Vocabulary::Signature, "Signature"), _) => Ok(Rule::Skip),
+        ((Vocabulary::Signature, "Signature"), _) => return Ok(Rule::Skip),
+        (_, Some(given)) => model_for_type(name, trim(&given.value), reader)?,
         ((Vocabulary::Metadata, "RoleDescriptor"), None) => {
-            Err("lacks the attribute xsi:type".into())
+            return Err("lacks the attribute xsi:type".into());
         }
-        ((Vocabulary::Metadata, "RoleDescriptor"), Some(given)) => {
-            let given = trim(&given.value);
-            let (prefix, local) = given.split_once(':').unwrap_or(("", given));
-            let role = local
-                .strip_suffix("Type")
-                .filter(|_| reader.namespace_of(prefix) == METADATA);
-            let model = role.and_then(table::role);
-            model
-                .map(Rule::Known)
-                .ok_or_else(|| format!("has the type {given}, which SAML does not define"))
+        (_, None) => table::model(name),
+    };
+    Ok(model.map_or(Rule::Lax, Rule::Known))
+}
+
+/// For an element whose `xsi:type` is `given`. A type from elsewhere does not excuse it from its own
+/// model, since no client that validates knows that type.
+fn model_for_type(
+    name: (Vocabulary, &str),
+    given: &str,
+    reader: &Reader<'_>,
+) -> Result<Option<&'static Model>, String> {
+    let (prefix, local) = given.split_once(':').unwrap_or(("", given));
+    let namespace = reader.namespace(prefix);
+    if namespace.is_empty() && !prefix.is_empty() {
+        return Err(format!(
+            "has the type {given}, whose prefix is not declared"
+        ));
+    }
+    let of_metadata = local.strip_suffix("Type").filter(|_| namespace == METADATA);
+    match (name, of_metadata) {
+        ((Vocabulary::Metadata, "RoleDescriptor"), role) => match role.and_then(table::role) {
+            Some(model) => Ok(Some(model)),
+            None => Err(format!("has the type {given}, which SAML does not define")),
+        },
+        ((_, own), Some(other)) if own != other && other.ends_with("Descriptor") => {
+            Err(format!("may not have the type {given}"))
         }
-        // A derived type may add anything.
-        (_, Some(_)) => Ok(Rule::Lax),
-        (_, None) => Ok(table::model(name).map_or(Rule::Lax, Rule::Known)),
+        (_, Some(other)) => Ok(table::derived(name, other).or_else(|| table::model(name))),
+        (_, None) => Ok(table::model(name)),
     }
 }
 

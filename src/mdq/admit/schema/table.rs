@@ -1,11 +1,11 @@
 //! What each element may hold, after "Metadata for SAML 2.0" (section 2) and its extensions for user
-//! interfaces, registration and entity attributes.
+//! interfaces, registration, entity attributes and discovery.
 
 use std::fmt;
 
 use super::values::Kind::{self, *};
 use crate::mdq::xml::Vocabulary::{
-    self, Assertion, EntityAttributes, Metadata, Registration, Signature, Ui,
+    self, Assertion, Discovery, EntityAttributes, Metadata, Registration, Signature, Ui,
 };
 
 /// These lists come in groups, so that models can share them.
@@ -69,7 +69,7 @@ const DATED: &[Attribute] = &[
     may("cacheDuration", Duration),
 ];
 const ROLE: &[Attribute] = &[
-    must("protocolSupportEnumeration", Text),
+    must("protocolSupportEnumeration", Uris),
     may("errorURL", Uri),
 ];
 const ENDPOINT: &[Attribute] = &[
@@ -130,9 +130,12 @@ pub fn model((vocabulary, name): (Vocabulary, &str)) -> Option<&'static Model> {
         (Registration, "Publication") => &PUBLICATION,
         (Registration, "RegistrationPolicy" | "UsagePolicy") => &LOCALIZED_URI,
         (EntityAttributes, "EntityAttributes") => &ENTITY_ATTRIBUTES,
+        (Discovery, "DiscoveryResponse") => &INDEXED_ENDPOINT,
         (Assertion, "Attribute") => &ATTRIBUTE,
         (Signature, "KeyInfo") => &KEY_INFO,
+        (Signature, "KeyValue") => &KEY_VALUE,
         (Signature, "X509Data") => &X509_DATA,
+        (Signature, "X509IssuerSerial") => &ISSUER_SERIAL,
         (Signature, "X509Certificate") => &CERTIFICATE,
         _ => return None,
     })
@@ -146,6 +149,25 @@ pub fn role(name: &str) -> Option<&'static Model> {
         "AuthnAuthorityDescriptor" => &AUTHN_AUTHORITY,
         "PDPDescriptor" => &PDP,
         "AttributeAuthorityDescriptor" => &ATTRIBUTE_AUTHORITY,
+        _ => return None,
+    })
+}
+
+/// The model of an element whose `xsi:type` is the metadata type with this name, if that type extends
+/// the element's own.
+pub fn derived(element: (Vocabulary, &str), type_name: &str) -> Option<&'static Model> {
+    let own = model(element)?;
+    let is_endpoint = own
+        .attributes
+        .iter()
+        .copied()
+        .flatten()
+        .any(|each| each.name == "Binding");
+    Some(match (type_name, own.content) {
+        ("IndexedEndpoint", _) if is_endpoint => &INDEXED_ENDPOINT,
+        ("RequestedAttribute", _) if element == (Assertion, "Attribute") => &REQUESTED_ATTRIBUTE,
+        ("localizedName", Content::Text(Text)) => &LOCALIZED_TEXT,
+        ("localizedURI", Content::Text(Uri)) => &LOCALIZED_URI,
         _ => return None,
     })
 }
@@ -314,6 +336,17 @@ const KEY_INFO: Model = mixed(
     &[&[may("Id", Id)]],
 );
 const X509_DATA: Model = closed(&[&[some(X509_PARTS).of(Signature).or_foreign()]], &[]);
+const KEY_VALUE: Model = mixed(
+    &[&[one("RSAKeyValue|DSAKeyValue").of(Signature).or_foreign()]],
+    &[],
+);
+const ISSUER_SERIAL: Model = closed(
+    &[&[
+        one("X509IssuerName").of(Signature),
+        one("X509SerialNumber").of(Signature),
+    ]],
+    &[],
+);
 const CERTIFICATE: Model = text(Base64, &[]);
 
 const fn open(children: Children, attributes: Attributes) -> Model {

@@ -9,6 +9,7 @@ use crate::mdq::xml::{split_name, time, trim};
 pub enum Kind {
     Text,
     Uri,
+    Uris,
     EntityId,
     Boolean,
     UnsignedShort,
@@ -27,6 +28,7 @@ impl Kind {
         match self {
             Self::Text => true,
             Self::Uri => is_uri(text),
+            Self::Uris => text.split_ascii_whitespace().all(is_uri),
             Self::EntityId => is_uri(text) && text.chars().count() <= 1024,
             Self::Boolean => matches!(text, "true" | "false" | "1" | "0"),
             Self::UnsignedShort => text.parse::<u16>().is_ok(),
@@ -37,8 +39,8 @@ impl Kind {
                     .trim_start_matches('0');
                 !digits.is_empty() && digits.bytes().all(|byte| byte.is_ascii_digit())
             }
-            Self::DateTime => text.contains('T') && time::instant(text).is_some(),
-            Self::Duration => !text.contains('W') && time::duration(text).is_some(),
+            Self::DateTime => is_written_as_instant(text) && time::instant(text).is_some(),
+            Self::Duration => is_written_as_duration(text) && time::duration(text).is_some(),
             Self::Id => split_name(text) == Some(("", text)),
             Self::Language => text.is_empty() || is_language(text),
             Self::Base64 => is_base64(text),
@@ -52,6 +54,7 @@ impl fmt::Display for Kind {
         f.write_str(match self {
             Self::Text => "text",
             Self::Uri => "a URI",
+            Self::Uris => "a list of URIs",
             Self::EntityId => "a URI of at most 1,024 characters",
             Self::Boolean => "true or false",
             Self::UnsignedShort => "a number from 0 to 65535",
@@ -66,12 +69,39 @@ impl fmt::Display for Kind {
     }
 }
 
+/// [`time`] also reads the other forms of ISO 8601, which validators refuse.
+fn is_written_as_instant(text: &str) -> bool {
+    let shape = text.replace(|c: char| c.is_ascii_digit(), "0");
+    let Some((_year, rest)) = shape.split_once("-00-00T00:00:00") else {
+        return false;
+    };
+    let zone = match rest.strip_prefix(".0") {
+        Some(fraction) => fraction.trim_start_matches('0'),
+        None => rest,
+    };
+    matches!(zone, "" | "Z" | "+00:00" | "-00:00")
+}
+
+/// It has capitals, no weeks, and a fraction only of seconds.
+fn is_written_as_duration(text: &str) -> bool {
+    let after_fraction = text
+        .split_once('.')
+        .map(|(_, rest)| rest.trim_start_matches(|c: char| c.is_ascii_digit()));
+    !text.contains(|c: char| c == 'W' || c.is_ascii_lowercase())
+        && after_fraction.is_none_or(|unit| unit == "S")
+}
+
 /// Validators escape spaces and the like before they parse a URI, so few things can be wrong with one.
 fn is_uri(text: &str) -> bool {
     let is_escape = |rest: &str| rest.bytes().take(2).filter(u8::is_ascii_hexdigit).count() == 2;
     let first_segment = text.split(['/', '?', '#']).next().unwrap_or_default();
     let scheme = first_segment.split_once(':').map(|(scheme, _)| scheme);
+    let before_query = text.split(['?', '#']).next().unwrap_or_default();
+    let path = before_query
+        .split_once("://")
+        .and_then(|(_, rest)| rest.split_once('/'));
     text.split('%').skip(1).all(is_escape)
+        && !path.is_some_and(|(_, path)| path.contains(['[', ']']))
         && text.matches('#').count() <= 1
         && scheme.is_none_or(is_scheme)
 }

@@ -111,7 +111,7 @@ impl<'a> Reader<'a> {
             let end = usize::try_from(self.events.buffer_position()).unwrap_or(usize::MAX);
             self.latest = self.latest.end..end;
             let event = event.map_err(|error| error.to_string())?;
-            let written = self.text.get(self.latest.clone()).unwrap_or_default();
+            let written = self.written(self.latest());
             if self.has_forbidden_character && syntax::has_forbidden_character(written) {
                 self.note_ill_formed("it holds a character that XML forbids");
             }
@@ -151,11 +151,9 @@ impl<'a> Reader<'a> {
         self.text.len()
     }
 
-    /// Whether this `ending` stands just before `position`.
-    pub fn follows(&self, ending: &str, position: usize) -> bool {
-        self.text
-            .get(..position)
-            .is_some_and(|before| before.ends_with(ending))
+    /// A part of the text, as it is written.
+    pub fn written(&self, range: Range<usize>) -> &'a str {
+        self.text.get(range).unwrap_or_default()
     }
 
     /// Where the latest node lies. An empty element's end lies where its start does.

@@ -2,6 +2,7 @@
 
 use std::{borrow::Cow, ops::Range};
 
+use memchr::memmem;
 use quick_xml::events::attributes::Attributes;
 
 use super::{DEEPEST, Flaw, Node, Reader};
@@ -63,8 +64,8 @@ pub struct Attribute<'a> {
 #[derive(Clone)]
 pub struct Declaration {
     pub prefix: Box<str>,
-    /// From the space before it to its closing quote.
-    pub span: Range<usize>,
+    /// The namespace's name as it is written, with its quotes.
+    pub quoted: Range<usize>,
     pub is_unsignable: bool,
 }
 
@@ -73,7 +74,7 @@ pub struct Declaration {
 pub struct Binding<'a> {
     pub prefix: &'a str,
     pub namespace: Cow<'a, str>,
-    span: Range<usize>,
+    quoted: Range<usize>,
     vocabulary: Vocabulary,
     /// The bytes beyond [`LONG_NAMESPACE`] in its name and in those of the bindings before it.
     excess: usize,
@@ -82,6 +83,15 @@ pub struct Binding<'a> {
 impl<'a> Element<'a> {
     pub fn expanded_name(&self) -> (Vocabulary, &'a str) {
         (self.vocabulary, self.local_name)
+    }
+}
+
+impl Declaration {
+    /// Whether an element with this `text` could use it. A prefix may also stand where only a schema
+    /// sees it, as in `xsi:type`, and may there be written with character references.
+    pub fn may_be_used_in(&self, text: &str) -> bool {
+        let has = |part: &str| memmem::find(text.as_bytes(), part.as_bytes()).is_some();
+        self.prefix.is_empty() || has(&format!("{}:", self.prefix)) || has("&#")
     }
 }
 
@@ -100,12 +110,6 @@ impl<'a> Reader<'a> {
     /// All that are in force or hidden by a later one, the innermost last.
     pub fn bindings(&self) -> &[Binding<'a>] {
         &self.bindings
-    }
-
-    /// The namespace that `prefix` stands for here. It is empty if there is none.
-    pub fn namespace_of(&self, prefix: &str) -> &str {
-        let binding = self.bindings.iter().rfind(|each| each.prefix == prefix);
-        binding.map_or("", |binding| &binding.namespace)
     }
 
     /// Those that the innermost open element declares.
@@ -127,7 +131,7 @@ impl<'a> Reader<'a> {
     pub fn declarations(&self) -> Vec<Declaration> {
         let all = self.bindings.iter().rev().map(|binding| Declaration {
             prefix: binding.prefix.into(),
-            span: binding.span.clone(),
+            quoted: binding.quoted.clone(),
             is_unsignable: binding.vocabulary == Vocabulary::Unsignable,
         });
         let mut visible: Vec<_> = all.collect();
@@ -186,7 +190,10 @@ impl<'a> Reader<'a> {
         self.attributes.clear();
         // quick-xml's own check for repeats allocates for each tag, and knows no namespaces.
         for attribute in Attributes::new(inside, name_length).with_checks(false) {
-            let attribute = attribute.map_err(|error| error.to_string())?;
+            let Ok(attribute) = attribute else {
+                self.note_ill_formed("an attribute lacks its value, or the quotes around it");
+                continue;
+            };
             let value_start = self.position_of(&attribute.value);
             let value_end = value_start.wrapping_add(attribute.value.len());
             let written = self.text.get(value_start..value_end).unwrap_or_default();
@@ -220,9 +227,10 @@ impl<'a> Reader<'a> {
             );
             written.into()
         });
+        let quoted = span.end.saturating_sub(written.len() + "''".len())..span.end;
         match self.split_name(name) {
-            ("", "xmlns") => self.bind("", value, span),
-            ("xmlns", prefix) => self.bind(prefix, value, span),
+            ("", "xmlns") => self.bind("", value, quoted),
+            ("xmlns", prefix) => self.bind(prefix, value, quoted),
             (prefix, local_name) => self.attributes.push(Attribute {
                 name,
                 prefix,
@@ -235,7 +243,7 @@ impl<'a> Reader<'a> {
     }
 
     /// By the constraints of Namespaces in XML 1.0, section 3.
-    fn bind(&mut self, prefix: &'a str, namespace: Cow<'a, str>, span: Range<usize>) {
+    fn bind(&mut self, prefix: &'a str, namespace: Cow<'a, str>, quoted: Range<usize>) {
         if prefix.len() > LONGEST_PREFIX {
             self.note_ill_formed(format!("a prefix has over {LONGEST_PREFIX} bytes"));
         } else if self.own_bindings().iter().any(|own| own.prefix == prefix) {
@@ -248,7 +256,7 @@ impl<'a> Reader<'a> {
         }
         self.bindings.push(Binding {
             prefix,
-            span,
+            quoted,
             vocabulary: Vocabulary::of(&namespace),
             excess: self.excess() + namespace.len().saturating_sub(LONG_NAMESPACE),
             namespace,
