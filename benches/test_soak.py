@@ -66,11 +66,9 @@ class WrongAnswers(unittest.TestCase):
         damaged = replace(served(PLAIN, 112, "even"), is_intact=False)
         self.assertEqual(verdict(damaged, outages=down("even")), Verdict.WRONG_BODY)
 
-    def test_a_broken_chain_needs_a_bad_document_and_no_copy(self):
+    def test_an_outage_is_no_broken_chain(self):
         reply, outages, purges = refused(LEAF, 112, 400), down("leaves"), [span(108, 109, "leaves")]
         self.assertEqual(verdict(reply, outages=outages, purges=purges), Verdict.WRONG_STATUS)
-        self.assertEqual(verdict(reply, outages=outages, purges=purges, bad_documents=outages), Verdict.OUTAGE)
-        self.assertEqual(verdict(reply, outages=outages, bad_documents=outages), Verdict.WITHHELD)
 
     def test_an_outage_is_no_absence(self):
         self.assertEqual(verdict(refused(PLAIN, 112, 404), outages=down("even")), Verdict.FALSE_ABSENCE)

@@ -28,6 +28,11 @@ pub fn decode(bytes: &[u8]) -> Result<Cow<'_, str>, BadEncoding> {
         .ok_or(BadEncoding(encoding.name()))
 }
 
+/// "1 entity" or "2 entities".
+pub fn counted(count: u64, one: &str, several: &str) -> String {
+    format!("{count} {}", if count == 1 { one } else { several })
+}
+
 /// One line of bounded length without control characters, fit for a log or an error.
 pub fn printable(text: &str) -> String {
     const LONGEST: usize = 600;

@@ -84,8 +84,6 @@ class Events:
     """All that happened to one proxy. A stall of the machine is an outage of every upstream, and a crash a restart."""
 
     outages: list[Span] = field(default_factory=list)
-    # Those of the outages in which an upstream answers 200 with something else than was asked for.
-    bad_documents: list[Span] = field(default_factory=list)
     purges: list[Span] = field(default_factory=list)
     restarts: list[Span] = field(default_factory=list)
     crashes: list[Span] = field(default_factory=list)
@@ -140,7 +138,7 @@ class Judge:
         if reply.status == 0:
             is_restarting = any(each.overlaps(reply.asked, reply.answered) for each in self.events.restarts)
             return Verdict.RESTART if is_restarting else Verdict.NO_ANSWER
-        if reply.status in (502, 503, 504) or self._is_broken_chain(reply):
+        if reply.status in (502, 503, 504):
             return Verdict.WITHHELD if debt else Verdict.OUTAGE
         if reply.status not in (200, 404):
             return Verdict.WRONG_STATUS
@@ -151,15 +149,6 @@ class Judge:
         if reply.version not in possible:
             return Verdict.WRONG_VERSION
         return Verdict.FRESH if reply.is_called_fresh else Verdict.STALE
-
-    def _is_broken_chain(self, reply: Reply) -> bool:
-        """To the resolver, a bad document is a broken link, for which it says 400 (resolver.md)."""
-        if reply.status != 400 or reply.question.kind != "resolve":
-            return False
-        return any(
-            each.is_felt(reply.asked, reply.answered) and not each.upstreams.isdisjoint(reply.question.offers)
-            for each in self.events.bad_documents
-        )
 
     def _possible(self, reply: Reply, earlier: Reply | None) -> tuple[set[Version | None], list[str]]:
         """The right answers, with None for an absence, and the upstreams that have a say in them.

@@ -15,7 +15,7 @@ from harness.process import SERVER_CORE, Client, require, wait_until
 from . import bodies, world
 from .judge import Events, Question, Reply, Span
 from .keys import Key
-from .upstreams import BAD_DOCUMENT, MANNERS, Upstreams
+from .upstreams import Upstreams
 
 # Longer than all the time-outs of one request together.
 PATIENCE = 30
@@ -47,7 +47,7 @@ class Proxy:
         self.folder = stack.enter_context(servers.scratch())
         self.process = stack.enter_context(ExitStack())
         self.questions = world.questions(upstreams.urls)
-        self.events = Events(outages=upstreams.outages(MANNERS), bad_documents=upstreams.outages([BAD_DOCUMENT]))
+        self.events = Events(outages=upstreams.outages())
         self.replies: list[Reply] = []
         # The start of each error's body, which gives its reason.
         self.reasons: dict[Reply, str] = {}

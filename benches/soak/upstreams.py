@@ -6,7 +6,6 @@ import re
 import threading
 import time
 import zlib
-from collections.abc import Sequence
 from contextlib import ExitStack, suppress
 from functools import lru_cache
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
@@ -43,12 +42,9 @@ class Upstreams:
     def now(self) -> float:
         return time.monotonic() - self.started
 
-    def outages(self, manners: Sequence[str]) -> list[Span]:
-        spans = []
-        for cycle, failures in enumerate(self.failures, 1):
-            failing = frozenset(upstream for upstream, manner in failures.items() if manner in manners)
-            spans.append(Span(cycle * CYCLE - OUTAGE, cycle * CYCLE, failing))
-        return spans
+    def outages(self) -> list[Span]:
+        cycles = enumerate(self.failures, 1)
+        return [Span(cycle * CYCLE - OUTAGE, cycle * CYCLE, frozenset(failures)) for cycle, failures in cycles]
 
     def failure(self, upstream: str, now: float) -> str | None:
         cycle = int(now // CYCLE)

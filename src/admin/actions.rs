@@ -1,12 +1,12 @@
 //! The buttons of the status page, which POST a form to `/`.
 
 use super::{names, purge::PurgeOrder};
-use crate::{reply::Problem, server::Proxy};
+use crate::{digest::Fingerprint, reply::Problem, server::Proxy, text::counted};
 
 /// What a button does.
 #[derive(Clone, Copy)]
 pub enum Action {
-    /// Drops an upstream's copy of one entity.
+    /// Drops an upstream's copy of one entity, or its 404.
     Drop,
     /// Asks for a feed again. If that fails, the copy stays.
     Refresh,
@@ -18,6 +18,15 @@ pub enum Action {
 pub struct Receipt {
     pub text: String,
     pub has_worked: bool,
+}
+
+impl Receipt {
+    fn refusal(text: String) -> Self {
+        Self {
+            text,
+            has_worked: false,
+        }
+    }
 }
 
 impl Action {
@@ -44,7 +53,9 @@ pub async fn carry_out(proxy: &Proxy, form: &str) -> Result<Receipt, Problem> {
             drop_copy(proxy, upstream, identifier).await
         }
         (Some(Action::Refresh), Some(upstream), _) => refresh(proxy, &upstream).await,
-        (Some(Action::Accept), Some(upstream), _) => accept(proxy, upstream).await,
+        (Some(Action::Accept), Some(upstream), _) => {
+            accept(proxy, upstream, names::parameter(form, "shown")).await
+        }
         _ => Err(Problem::bad_request(
             "expected the form of one of the page's buttons",
         )),
@@ -93,32 +104,36 @@ async fn refresh(proxy: &Proxy, upstream: &str) -> Result<Receipt, Problem> {
     })
 }
 
+/// Stands in the form for the entities that the page has said would go.
+pub fn seal_of(would_go: &[String]) -> String {
+    let digest = Fingerprint::new("would go").with_all(would_go).finish();
+    hex::encode(digest.short::<8>())
+}
+
 /// A purge takes the last good copy away. So it is done only if the upstream still offers what the
-/// operator has been shown.
-async fn accept(proxy: &Proxy, upstream: String) -> Result<Receipt, Problem> {
+/// operator has been `shown`.
+async fn accept(
+    proxy: &Proxy,
+    upstream: String,
+    shown: Option<String>,
+) -> Result<Receipt, Problem> {
     let would_go = || {
         let gateway = proxy.gateway.load_full();
         let mut holdings = gateway.mounts.iter().flat_map(|mount| mount.holdings());
         holdings.find_map(|own| own.held_back.filter(|_| own.upstream == upstream))
     };
-    let refusal = |text| {
-        Ok(Receipt {
-            text,
-            has_worked: false,
-        })
-    };
-    let Some(shown) = would_go() else {
-        return refusal(format!("No version of {upstream} is held back."));
+    let Some(before) = would_go() else {
+        return Ok(Receipt::refusal(format!(
+            "No version of {upstream} is held back."
+        )));
     };
     let latest = refresh(proxy, &upstream).await?;
-    match would_go() {
-        None => return Ok(latest),
-        Some(now) if now != shown => {
-            return refusal(format!(
-                "{upstream} has changed again. Look at its problem once more."
-            ));
-        }
-        Some(_) => {}
+    let Some(going) = would_go() else {
+        return Ok(latest);
+    };
+    if seal_of(&going) != shown.unwrap_or_else(|| seal_of(&before)) {
+        let text = format!("{upstream} has changed again. Look at its problem once more.");
+        return Ok(Receipt::refusal(text));
     }
     let order = PurgeOrder {
         identifier: None,
@@ -126,5 +141,16 @@ async fn accept(proxy: &Proxy, upstream: String) -> Result<Receipt, Problem> {
         mount: None,
     };
     order.carry_out(proxy).await?;
-    refresh(proxy, &upstream).await
+    let mut receipt = refresh(proxy, &upstream).await?;
+    if !receipt.has_worked {
+        receipt.text += " Its old copy is gone, so its entities fail until it can be read.";
+    } else if !going.is_empty() {
+        let gone = counted(
+            going.len() as u64,
+            "listed entity is",
+            "listed entities are",
+        );
+        receipt.text += &format!(" The {gone} gone.");
+    }
+    Ok(receipt)
 }

@@ -171,14 +171,12 @@ impl Federation {
         }
         let address = Address { authority, target };
         let resolver = self.resolver.as_ref();
+        let beside_mounts = resolver.filter(|_| below_mount.is_none());
         Role::of_upstream(&self.members, address)
             .or_else(|| resolver?.role(address, below_mount))
+            .or_else(|| beside_mounts?.role_of_new_key_set(address))
             .or_else(|| Role::on_upstream_host(&self.members, address, below_mount))
-            .or_else(|| {
-                resolver
-                    .filter(|_| below_mount.is_none())?
-                    .role_in_doubt(address)
-            })
+            .or_else(|| beside_mounts?.role_in_doubt(address))
     }
 
     /// Answers a request to an upstream's own URL, as that upstream alone would.

@@ -90,7 +90,12 @@ impl Expiry {
         } else {
             self.kind.remedy()
         };
-        let concern = Concern::warning(Trouble::Expiry, &self.subject, cause, remedy);
+        let is_of_entity = matches!(
+            self.kind,
+            Perishable::Entity | Perishable::EntityCertificate
+        );
+        let concern = Concern::warning(Trouble::Expiry, &self.subject, cause, remedy)
+            .about(is_of_entity.then_some(&*self.subject));
         Some(concern.failing_if(self.at <= now && self.kind.is_enforced()))
     }
 

@@ -106,10 +106,10 @@ impl Holding {
         };
         let remedy = match self.stake {
             Stake::Merges if is_missing => {
-                "run metagate check --probe; optional = true lets merges go on without this upstream"
+                "run metagate check --probe with this configuration; optional = true lets merges go on without this upstream"
             }
             _ if !self.upstream.contains("://") => "correct the file; it is read again by itself",
-            _ => "run metagate check --probe, which says what to correct",
+            _ => "run metagate check --probe with this configuration, which says what to correct",
         };
         let concern = Concern::warning(Trouble::LoadFailing, &self.upstream, cause, remedy);
         let is_needed = self.kind != "listing" && self.stake != Stake::Optional;

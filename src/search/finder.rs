@@ -5,7 +5,7 @@ use serde::Serialize;
 
 use super::{RowTerms, Terms};
 
-const MOST_MATCHES: usize = 25;
+pub const MOST_MATCHES: usize = 25;
 
 /// Entities that can be found by a name, a domain, or an identifier that is nearly right.
 #[derive(Default)]

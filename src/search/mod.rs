@@ -11,7 +11,7 @@ mod terms;
 mod words;
 
 pub use self::{
-    finder::{Finder, Match},
+    finder::{Finder, MOST_MATCHES, Match},
     query::Query,
     row::RowTerms,
     terms::Terms,

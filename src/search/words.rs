@@ -10,9 +10,10 @@ use crate::text::fold;
 const APOSTROPHES: [char; 10] = ['\'', '’', '‘', '`', '´', 'ʼ', 'ʻ', 'ʹ', '′', '＇'];
 
 /// Articles, prepositions and conjunctions that people add to a name, or take from another language.
-const SMALL_WORDS: [&str; 28] = [
-    "af", "and", "at", "da", "de", "del", "der", "des", "di", "do", "du", "e", "et", "for", "fuer",
-    "fur", "i", "in", "la", "le", "och", "of", "og", "the", "und", "van", "voor", "y",
+const SMALL_WORDS: [&str; 33] = [
+    "af", "am", "and", "degli", "della", "zu", "zur", "at", "da", "de", "del", "der", "des", "di",
+    "do", "du", "e", "et", "for", "fuer", "fur", "i", "in", "la", "le", "och", "of", "og", "the",
+    "und", "van", "voor", "y",
 ];
 
 /// `text` folded, and once more if it has letters that are also written as two: Zürich is "zurich" and

@@ -6,12 +6,16 @@ use std::{
         Arc,
         atomic::{AtomicUsize, Ordering::Relaxed},
     },
+    time::Duration,
 };
 
 use bytes::Bytes;
 use flate2::bufread::MultiGzDecoder;
 use http::header::CONTENT_ENCODING;
-use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+use tokio::{
+    sync::{OwnedSemaphorePermit, Semaphore},
+    time::timeout,
+};
 
 use super::{Bulk, Failure};
 use crate::work;
@@ -69,10 +73,12 @@ impl Reservation {
     }
 
     /// Waits for its turn to go beyond the limit, if it is of a kind that does.
-    async fn await_overdraft(&mut self) {
+    async fn await_overdraft(&mut self, patience: Duration) -> Result<(), Failure> {
         if let (None, Some(turn)) = (&self.overdraft, &self.in_flight.overdraft) {
-            self.overdraft = Arc::clone(turn).acquire_owned().await.ok();
+            let waiting = timeout(patience, Arc::clone(turn).acquire_owned());
+            self.overdraft = waiting.await.map_err(|_| no_room())?.ok();
         }
+        Ok(())
     }
 }
 
@@ -140,9 +146,7 @@ impl Buffer {
         let in_flight = &self.reservation.in_flight;
         // One body may always reach its own limit.
         if !in_flight.is_bulk() && used > in_flight.limit.max(self.limit.0) {
-            return Err(Failure::busy(
-                "downloads under way fill limits.bodies_in_flight",
-            ));
+            return Err(no_room());
         }
         Ok(used <= in_flight.limit)
     }
@@ -176,9 +180,11 @@ impl Buffer {
         }
     }
 
+    /// It waits for its turn no longer than `patience`, so that another's slow server is not taken for its own.
     pub async fn read(
         mut self,
         response: &mut reqwest::Response,
+        patience: Duration,
         on_error: impl Fn(&reqwest::Error) -> Failure,
     ) -> Result<Body, Failure> {
         let announced = response
@@ -190,7 +196,7 @@ impl Buffer {
         self.expect(announced);
         while let Some(chunk) = response.chunk().await.map_err(|error| on_error(&error))? {
             if !self.push(&chunk)? {
-                self.reservation.await_overdraft().await;
+                self.reservation.await_overdraft(patience).await?;
             }
         }
         let encoding = response
@@ -202,7 +208,7 @@ impl Buffer {
             _ if self.bytes.is_empty() => Ok(Body::default()),
             Some(b"gzip" | b"x-gzip") => {
                 if self.bytes.len() > UNCOUNTED {
-                    self.reservation.await_overdraft().await;
+                    self.reservation.await_overdraft(patience).await?;
                 }
                 work::by_size(8 * self.bytes.len(), move || self.inflate()).await?
             }
@@ -212,6 +218,10 @@ impl Buffer {
             ))),
         }
     }
+}
+
+fn no_room() -> Failure {
+    Failure::busy("downloads under way fill limits.bodies_in_flight")
 }
 
 /// Unpacks a document that is itself a gzip file. Only `limit` bounds it, since it is no download.

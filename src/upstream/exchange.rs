@@ -141,17 +141,21 @@ impl Exchange<'_> {
     async fn read_body(&self, response: &mut reqwest::Response) -> Result<Body, Failure> {
         let network = &self.mirror.client.network;
         let on_error = |error: &reqwest::Error| self.failure(error);
+        let patience = self.mirror.settings().bulk_timeout / 2;
         match response.status() {
             StatusCode::NOT_MODIFIED => Ok(Body::default()),
             status if status.is_success() => {
                 let limit = self.request.bulk.size_limit(&network.limits);
                 Buffer::new(limit, network.in_flight(self.request.bulk))
-                    .read(response, on_error)
+                    .read(response, patience, on_error)
                     .await
             }
             _ => {
                 let buffer = Buffer::new(ERROR_BODY, network.in_flight(Bulk::Document));
-                Ok(buffer.read(response, on_error).await.unwrap_or_default())
+                Ok(buffer
+                    .read(response, patience, on_error)
+                    .await
+                    .unwrap_or_default())
             }
         }
     }

@@ -135,6 +135,11 @@ impl Failure {
         !self.is_bad_document() && !self.is_refusal()
     }
 
+    /// It sent no document of its protocol at all, which says as little as an outage.
+    pub fn is_unrelated(&self) -> bool {
+        matches!(self.cause, Cause::Unrelated)
+    }
+
     pub fn has_status(&self, status: StatusCode) -> bool {
         self.answer()
             .is_some_and(|answer| answer.status() == status)
@@ -174,6 +179,9 @@ impl Failure {
             }
             Cause::Status(_) if self.is_forbidden() => {
                 "set credentials or identity, or have its firewall let this address in; for an object store without the document, treat_403_as_404"
+            }
+            Cause::Status(_) if self.has_status(StatusCode::TOO_MANY_REQUESTS) => {
+                "lower budget or max_concurrent, or ask the upstream's operator for a higher limit"
             }
             Cause::Status(answer) if answer.status().is_server_error() => {
                 "tell the upstream's operator: the fault is on that side"

@@ -7,6 +7,7 @@ use std::{
     time::Duration,
 };
 
+use http::StatusCode;
 use parking_lot::Mutex;
 use serde::Serialize;
 use url::Url;
@@ -247,8 +248,7 @@ impl Health {
                 let Some(url) = attempt.url else { return };
                 Some(Strike::ServerError(Digest::of(url.as_str().as_bytes())))
             }
-            // A firewall's refusal is trouble, but no strike: an object store says the same for a missing file.
-            _ if failure.is_forbidden() && !failure.is_denial() && attempt.url.is_some() => None,
+            _ if is_turned_away(failure) && attempt.url.is_some() => None,
             Cause::Withheld(_) => return,
             _ => return self.note_answer(&mut state, attempt),
         };
@@ -375,6 +375,14 @@ impl Health {
             last_error_age_seconds: last_error.map(|(_, at)| now.since(*at).as_secs()),
         }
     }
+}
+
+/// A firewall, a rate limit or a maintenance page is trouble, but no strike: the server may say the
+/// same for one missing file, and give all others.
+fn is_turned_away(failure: &Failure) -> bool {
+    (failure.is_forbidden() && !failure.is_denial())
+        || failure.has_status(StatusCode::TOO_MANY_REQUESTS)
+        || failure.is_unrelated()
 }
 
 impl State {

@@ -145,6 +145,16 @@ impl Response {
     pub fn is_absence(&self) -> bool {
         is_absence(self.status)
     }
+
+    /// Whether it is a success with a page for people, as servers send during maintenance.
+    pub(super) fn is_web_page(&self) -> bool {
+        let text = self.body.trim_ascii_start();
+        let starts_with = |start: &[u8]| {
+            text.get(..start.len())
+                .is_some_and(|own| own.eq_ignore_ascii_case(start))
+        };
+        self.status.is_success() && (starts_with(b"<html") || starts_with(b"<!doctype html"))
+    }
 }
 
 pub(super) fn is_absence(status: StatusCode) -> bool {

@@ -1,6 +1,7 @@
 //! Accepting a server whose certificate is itself one of those in `ca`.
 //!
-//! `openssl req -x509` marks its certificates as authorities, which webpki refuses for a server.
+//! `openssl req -x509` marks its certificates as authorities, and gives them no alternative names.
+//! webpki refuses either for a server.
 
 use std::sync::Arc;
 
@@ -14,7 +15,13 @@ use rustls::{
     server::ParsedCertificate,
 };
 use rustls_pki_types::{CertificateDer, ServerName, UnixTime};
-use x509_cert::{Certificate, der::Decode};
+use x509_cert::{
+    Certificate,
+    der::{
+        Decode,
+        oid::db::{rfc4519::CN, rfc5280::ID_CE_SUBJECT_ALT_NAME},
+    },
+};
 
 /// The usual verifier, but for the `pinned` certificates, of which it checks the name and the dates.
 #[derive(Debug)]
@@ -45,7 +52,9 @@ impl ServerCertVerifier for PinnedOrIssued {
         if now.as_secs() > validity.not_after.to_unix_duration().as_secs() {
             return Err(CertificateError::Expired.into());
         }
-        verify_server_name(&ParsedCertificate::try_from(own)?, name)?;
+        if !has_only_common_name(&parsed, &name.to_str()) {
+            verify_server_name(&ParsedCertificate::try_from(own)?, name)?;
+        }
         Ok(ServerCertVerified::assertion())
     }
 
@@ -72,4 +81,14 @@ impl ServerCertVerifier for PinnedOrIssued {
     fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {
         self.issued.supported_verify_schemes()
     }
+}
+
+/// Whether `name` is the common name of a `certificate` that has no alternative names.
+fn has_only_common_name(certificate: &Certificate, name: &str) -> bool {
+    let contents = &certificate.tbs_certificate;
+    let mut extensions = contents.extensions.iter().flatten();
+    let mut attributes = contents.subject.0.iter().flat_map(|part| part.0.iter());
+    extensions.all(|own| own.extn_id != ID_CE_SUBJECT_ALT_NAME)
+        && attributes
+            .any(|own| own.oid == CN && own.value.value().eq_ignore_ascii_case(name.as_bytes()))
 }

@@ -115,11 +115,21 @@ impl<'a> Trip<'a> {
             Ok(Visit::SentOn) => None,
             Err(failure) => Some(failure.clone()),
         };
+        // Only the health takes it for a failure here. The caller's check says what it had expected.
+        let web_page = match &visit {
+            Ok(Visit::Answered(response)) if response.is_web_page() && !self.request.is_custom => {
+                Some(Failure::new(
+                    Cause::Unrelated,
+                    "it answered with a web page",
+                ))
+            }
+            _ => None,
+        };
         let attempt = Attempt {
             purpose: self.request.purpose,
             url: (!self.request.is_custom).then_some(&url),
             is_trial: self.request.is_trial,
-            failure: failure.as_ref(),
+            failure: failure.as_ref().or(web_page.as_ref()),
             took: started.elapsed(),
         };
         health.record(&attempt, self.mirror.settings());

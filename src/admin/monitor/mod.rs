@@ -100,7 +100,7 @@ impl Monitor {
         );
 
         let expiries = self.follow_renewals(expiries, now);
-        concerns.extend(expiries.iter().filter_map(|expiry| expiry.concern(now)));
+        concerns.extend(rules::expiries(&expiries, now));
         Assessment {
             problems: self.open.update(concerns, now),
             expiries,

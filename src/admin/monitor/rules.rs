@@ -5,7 +5,9 @@ use std::time::Duration;
 use crate::{
     admin::history::{History, Served},
     cache::{StaleUse, StoreReport},
-    report::{Concern, Date, Trouble, roughly},
+    clock::Timestamp,
+    report::{Concern, Date, Expiry, Perishable, Trouble, roughly},
+    text::counted,
     upstream::{Condition, HealthReport},
 };
 
@@ -17,8 +19,7 @@ const RECENT_MINUTES: usize = 5;
 const WARNING_SHARE: u64 = 1;
 const FAILING_SHARE: u64 = 25;
 
-const CHECK_UPSTREAM: &str =
-    "run metagate check --probe; if the fault is not on this side, tell the upstream's operator";
+const CHECK_UPSTREAM: &str = "run metagate check --probe with this configuration; if the fault is not on this side, tell the upstream's operator";
 
 /// A mount stops `failing` with the first minute of good answers, and is `ok` a few minutes later.
 pub fn requests(mount: &str, history: &History, last_failure: Option<&str>) -> Option<Concern> {
@@ -29,9 +30,9 @@ pub fn requests(mount: &str, history: &History, last_failure: Option<&str>) -> O
         return None;
     }
     let cause = format!(
-        "{} of {} requests failed in the last {RECENT_MINUTES} minutes; the latest: {}",
+        "{} of {} failed in the last {RECENT_MINUTES} minutes; the latest: {}",
         recent.failed,
-        recent.total(),
+        counted(recent.total(), "request", "requests"),
         last_failure.unwrap_or("unknown"),
     );
     let remedy = if latest.failed > 0 {
@@ -98,7 +99,7 @@ pub fn stale(stale: &StaleUse, health: Option<&HealthReport>) -> Option<Concern>
         return None;
     }
     let mut cause = format!(
-        "answers from expired copies: {}, up to {} past their lifetime",
+        "answers from stale copies: {}, up to {} past their lifetime",
         stale.answers,
         roughly(Duration::from_secs(stale.most_overdue_seconds)),
     );
@@ -109,6 +110,24 @@ pub fn stale(stale: &StaleUse, health: Option<&HealthReport>) -> Option<Concern>
         "get the upstream back before the copies run out, or raise stale_if_error; do not purge it";
     let name = &stale.upstream;
     Some(Concern::warning(Trouble::ServedStale, name, cause, remedy))
+}
+
+/// A site may have dozens of old certificates. Those make one concern, and those about to end another.
+pub fn expiries(expiries: &[Expiry], now: Timestamp) -> Vec<Concern> {
+    let mut concerns = Vec::new();
+    let mut ended = Vec::new();
+    let mut ending = Vec::new();
+    for expiry in expiries {
+        let list = match expiry.kind {
+            Perishable::EntityCertificate if expiry.at <= now => &mut ended,
+            Perishable::EntityCertificate => &mut ending,
+            _ => &mut concerns,
+        };
+        list.extend(expiry.concern(now));
+    }
+    concerns.extend(Concern::joined(ending.into_iter()));
+    concerns.extend(Concern::joined(ended.into_iter()));
+    concerns
 }
 
 pub fn store(store: &StoreReport) -> Option<Concern> {

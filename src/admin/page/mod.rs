@@ -15,9 +15,9 @@ use std::time::Duration;
 use bytesize::ByteSize;
 use maud::{DOCTYPE, Markup, PreEscaped, html};
 
-use self::parts::{Tone, badge, button, counted, entity_link, lasting, relative};
+use self::parts::{Tone, badge, button, entity_link, lasting, relative};
 use super::{
-    actions::{Action, Receipt},
+    actions::{Action, Receipt, seal_of},
     explain::Explained,
     figures::Figures,
     monitor::Problem,
@@ -26,6 +26,7 @@ use super::{
 use crate::{
     clock::Timestamp,
     report::{RecentChanges, Trouble, Verdict, roughly},
+    text::counted,
 };
 
 /// A problem with more entities lists them when it is clicked.
@@ -181,7 +182,10 @@ fn problem(problem: &Problem, now: Timestamp) -> Markup {
                     @for identifier in &concern.entities { p { (entity_link(identifier)) } }
                 }
             }
-            @if concern.kind == Trouble::HeldBack { (button(Action::Accept, &concern.subject, None)) }
+            @if concern.kind == Trouble::HeldBack {
+                @let shown = seal_of(&concern.entities);
+                (button("Accept the new version", Action::Accept, &concern.subject, ("shown", &shown)))
+            }
         }
     }
 }

@@ -9,13 +9,14 @@ use bytesize::ByteSize;
 use maud::{Markup, html};
 
 use super::{
-    parts::{Tone, badge, counted, lasting},
+    parts::{Tone, badge, lasting, relative},
     plot::plot,
 };
 use crate::{
     admin::figures::{Figures, MountStatus, UpstreamStatus},
     clock::Timestamp,
-    report::{Coverage, Holding, HoldingState, roughly},
+    report::{Coverage, Date, Holding, HoldingState, roughly},
+    text::counted,
     upstream::Condition,
 };
 
@@ -122,7 +123,7 @@ fn health(server: &UpstreamStatus, now: Timestamp) -> Markup {
             }
         }
         @if let Some((error, age)) = last_error {
-            p.faint { "Last error, " (roughly(Duration::from_secs(age))) " ago: " (error) }
+            p.faint { "Last error, " (relative(Date(now - Duration::from_secs(age)), now)) ": " (error) }
         }
     }
 }

@@ -68,10 +68,6 @@ pub fn lasting(since: Date, now: Timestamp) -> Markup {
     }
 }
 
-pub fn counted(count: u64, one: &str, several: &str) -> String {
-    format!("{count} {}", if count == 1 { one } else { several })
-}
-
 /// Leads to the explanation of `identifier` on this page, and never to the identifier itself.
 pub fn entity_link(identifier: &str) -> Markup {
     let query = form_urlencoded::Serializer::new(String::new())
@@ -80,17 +76,12 @@ pub fn entity_link(identifier: &str) -> Markup {
     html! { a href={ "?" (query) } { code { (identifier) } } }
 }
 
-/// The page that follows explains `identifier`, if there is one.
-pub fn button(action: Action, upstream: &str, identifier: Option<&str>) -> Markup {
-    let label = match action {
-        Action::Drop => "Drop this copy",
-        Action::Refresh => "Refresh this feed",
-        Action::Accept => "Accept the new version",
-    };
+/// `more` is the name and the value of a further field. The page that follows explains an `identifier`.
+pub fn button(label: &str, action: Action, upstream: &str, more: (&str, &str)) -> Markup {
     html! {
         form.action method="post" action="." {
             input type="hidden" name="upstream" value=(upstream);
-            @if let Some(identifier) = identifier { input type="hidden" name="identifier" value=(identifier); }
+            input type="hidden" name=(more.0) value=(more.1);
             button name="action" value=(action.name()) { (label) }
         }
     }

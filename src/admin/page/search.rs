@@ -14,6 +14,7 @@ use crate::{
     },
     clock::Timestamp,
     report::{Contribution, Explanation, Part, TrustChain},
+    search::MOST_MATCHES,
 };
 
 pub fn form(identifier: Option<&str>) -> Markup {
@@ -47,6 +48,9 @@ pub fn result(explained: &Explained, now: Timestamp) -> Markup {
             } @else {
                 h2 { "Entities that match " code { (identifier) } }
                 ul.rows.card { @for own in &explained.matches { (found(own)) } }
+                @if explained.matches.len() >= MOST_MATCHES {
+                    p.faint { "Each mount shows its " (MOST_MATCHES) " best matches. Add a word to see others." }
+                }
                 details open[!is_unknown] {
                     summary { "What clients get for exactly this identifier" }
                     (explanations)
@@ -112,6 +116,7 @@ fn contribution(contribution: &Contribution, identifier: &str, now: Timestamp) -
         Part::Failed => Tone::Bad,
         Part::OutOfScope | Part::NotFound | Part::Overridden => Tone::Idle,
     };
+    let about = ("identifier", identifier);
     let evidence = &contribution.evidence;
     let times = [
         (evidence.fetched, "fetched", "fetched"),
@@ -135,9 +140,11 @@ fn contribution(contribution: &Contribution, identifier: &str, now: Timestamp) -
             p.faint { "No signature was checked." }
         }
         @if contribution.is_feed && part != Part::OutOfScope {
-            (button(Action::Refresh, &contribution.upstream, Some(identifier)))
+            (button("Refresh this feed", Action::Refresh, &contribution.upstream, about))
+        } @else if part == Part::NotFound {
+            (button("Ask again", Action::Drop, &contribution.upstream, about))
         } @else if !matches!(part, Part::OutOfScope | Part::PassedOver | Part::Failed) {
-            (button(Action::Drop, &contribution.upstream, Some(identifier)))
+            (button("Drop this copy", Action::Drop, &contribution.upstream, about))
         }
     }
 }

@@ -106,6 +106,24 @@ impl Crawl {
             return Ok(Vec::new());
         }
         let endpoint = self.endpoint(&endpoints)?;
+        let result = self.read_at(endpoint, previous).await;
+        // An anchor may advertise this very proxy's listing as its extended one.
+        let is_loop = result
+            .as_ref()
+            .is_err_and(|own| own.has_status(StatusCode::LOOP_DETECTED));
+        match endpoints.get(Kind::List) {
+            Some(plain) if is_loop && self.selection.is_everyone() && plain.url != endpoint.url => {
+                Box::pin(self.read_at(plain, previous)).await
+            }
+            _ => result,
+        }
+    }
+
+    async fn read_at(
+        &self,
+        endpoint: &Endpoint,
+        previous: Option<&Listing>,
+    ) -> Result<Vec<UpstreamPage>, Failure> {
         let pager = Pager {
             entity: &self.entity,
             selection: &self.selection,

@@ -38,7 +38,8 @@ struct Header {
 impl<'a> Token<'a> {
     /// `nesting` is the limit on the depth of its JSON.
     pub fn parse(text: &'a str, nesting: usize) -> Result<Self, Failure> {
-        Self::split(text, nesting).ok_or_else(|| Failure::invalid("it is not a signed JWT"))
+        Self::split(text, nesting)
+            .ok_or_else(|| Failure::new(Cause::Unrelated, "it is not a signed JWT"))
     }
 
     fn split(text: &'a str, nesting: usize) -> Option<Self> {

@@ -17,7 +17,7 @@ use super::{
 };
 use crate::{
     clock::Timestamp,
-    federation::endpoints::{Endpoint, Kind},
+    federation::endpoints::Endpoint,
     search::{Match, Query, RowTerms},
 };
 
@@ -135,29 +135,6 @@ struct Compiled {
     key_sets: Vec<Endpoint>,
 }
 
-/// A superior's policy can set these URLs too, so they reach no further than the chain does.
-fn key_sets(tree: &Tree, resolved: &Resolved) -> Vec<Endpoint> {
-    let id = resolved.chain.subject();
-    let Some(reach) = tree.nodes.get(id).and_then(|node| node.reach) else {
-        return Vec::new();
-    };
-    let reach = reach.min(resolved.chain.configuration.reach);
-    let mut endpoints = Vec::new();
-    for parameters in resolved.metadata.values() {
-        for (name, kind) in [
-            ("jwks_uri", Kind::Keys),
-            ("signed_jwks_uri", Kind::SignedKeys),
-        ] {
-            endpoints.extend(
-                parameters
-                    .get(name)
-                    .and_then(|url| Endpoint::read(kind, url, id, reach)),
-            );
-        }
-    }
-    endpoints
-}
-
 async fn entry(tree: &Tree, resolution: &Resolution<'_>, id: Arc<str>) -> Result<Compiled, Fault> {
     let paths = tree.sound_paths(&id);
     let fault = match resolution.resolve(&id, &paths).await {
@@ -165,7 +142,7 @@ async fn entry(tree: &Tree, resolution: &Resolution<'_>, id: Arc<str>) -> Result
             let mut dropped = resolved.dropped_marks.iter();
             let lacks_marks = dropped.any(|mark| matches!(mark.fault, Fault::Outage(_)));
             return Ok(Compiled {
-                key_sets: key_sets(tree, &resolved),
+                key_sets: resolved.key_sets(),
                 entry: Entry::new(id, resolved),
                 lacks_marks,
             });

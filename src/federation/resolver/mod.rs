@@ -11,7 +11,7 @@
 //! | `resolve`, `collection`, `identity` | The endpoints |
 //! | `survey`, `explain` | What the operator is told |
 //! | `walker`, `catalogue`, `walk`, `pace`, `scout` | Walking, when to walk again, and searching in between |
-//! | `tree`, `sites`, `doubt` | What is known: who lies below whom, who answers where, and what may be missing |
+//! | `tree`, `sites`, `new_key_sets`, `doubt` | What is known: who lies below whom, who answers where, and what may be missing |
 //! | `resolution`, `reader`, `mark_status`, `once` | Choosing a chain, and getting its documents |
 //! | `older_forms` | What older drafts and national profiles write differently |
 //! | `chain`, `trust_mark`, `claims`, `constraints`, `policy`, `operators` | The rules. They fetch nothing. |
@@ -25,6 +25,7 @@ mod doubt;
 mod explain;
 mod identity;
 mod mark_status;
+mod new_key_sets;
 mod older_forms;
 mod once;
 mod operators;
@@ -122,6 +123,11 @@ impl Resolver {
     }
 
     pub async fn configuration(&self, call: &Call<'_>) -> Result<Reply, Problem> {
+        // It would pass for the anchor's, and lack that one's keys and constraints.
+        if self.walker_of(&self.identity.id).is_some() {
+            let reason = "this resolver signs as its anchor, which publishes its own configuration";
+            return Err(Problem::new(StatusCode::NOT_FOUND, reason));
+        }
         let (own, validity) = self.identity.configuration(call.now()).await?;
         Ok(call.found(&own, validity, None).await)
     }
@@ -187,6 +193,13 @@ impl Resolver {
             }
             Some(Role::of_entity(entity, site.endpoint.as_deref().cloned()))
         })
+    }
+
+    /// For a key set that no walk has seen yet.
+    pub fn role_of_new_key_set(&self, address: Address<'_>) -> Option<Role> {
+        let mut walkers = self.walkers.iter();
+        let (owner, key_set) = walkers.find_map(|walker| walker.new_key_sets.at(address))?;
+        Some(Role::of_entity(owner, Some(key_set)))
     }
 
     /// For what looks like a request for a statement, while a tree may lack its issuer. A 404 would

@@ -32,6 +32,9 @@ const BAD_DOCUMENT_LIFETIME: Duration = Duration::from_secs(5);
 /// subject may be registering just now.
 pub const REFUSAL_LIFETIME: Duration = Duration::from_secs(10);
 
+/// A new key may first show on a statement, then on its issuer's configuration, and only then hold.
+const MOST_NEW_STARTS: usize = 2;
+
 /// Why there is no chain.
 #[derive(Clone, Debug)]
 pub enum Fault {
@@ -89,6 +92,7 @@ pub struct Reader {
     read_for: ReadFor,
     superiors: Once<Path, Result<Vouched, Fault>>,
     tally: Mutex<Reads>,
+    new_starts: usize,
 }
 
 impl Vouched {
@@ -148,7 +152,20 @@ impl Reader {
             read_for,
             superiors: Once::new(),
             tally: Mutex::new(tally),
+            new_starts: 0,
         }
+    }
+
+    /// Forgets all that it has read, if a change of keys makes it worth reading that again.
+    pub fn start_over(&mut self) -> bool {
+        let is_worthwhile = self.tally().has_new_keys && self.new_starts < MOST_NEW_STARTS;
+        if is_worthwhile {
+            *self = Self {
+                new_starts: self.new_starts + 1,
+                ..Self::new(&self.anchor, &self.hosts, &self.identity, self.read_for)
+            };
+        }
+        is_worthwhile
     }
 
     pub fn tally(&self) -> Reads {
@@ -307,7 +324,7 @@ impl Reader {
         };
         match self.recent_statement(&superior, subject, need).await {
             Ok(answer) => Ok(answer.is_some_and(|own| own.value().is_some())),
-            Err(failure) if failure.is_outage() => Err(failure),
+            Err(failure) if failure.is_outage() || failure.is_unrelated() => Err(failure),
             Err(_) => Ok(false),
         }
     }
@@ -395,12 +412,17 @@ impl Reader {
             .statement_under(&configuration, About::subject(subject), need)
             .await;
         if has_bad_signature(&result) {
-            Box::pin(entity.refresh_keys()).await;
-            let renewed = entity.in_force().await;
-            self.tally.lock().has_new_keys |=
-                renewed.is_ok_and(|renewed| renewed.keys.digest != configuration.keys.digest);
+            Box::pin(self.follow_own_keys(superior)).await;
         }
         result
+    }
+
+    /// For a `signer` whose signature has failed under the keys in its chain.
+    pub async fn follow_own_keys(&self, signer: &Vouched) {
+        signer.entity.refresh_keys().await;
+        let known = signer.chain.configuration.parsed.keys.digest;
+        let renewed = signer.entity.in_force().await;
+        self.tally.lock().has_new_keys |= renewed.is_ok_and(|own| own.keys.digest != known);
     }
 
     async fn configuration(
@@ -422,7 +444,7 @@ impl Reader {
     ) -> Result<Arc<Document<P>>, Fault> {
         let answer = match answer {
             Ok(answer) => answer,
-            Err(failure) if failure.is_bad_document() => {
+            Err(failure) if failure.is_bad_document() && !failure.is_unrelated() => {
                 self.note_failure(BAD_DOCUMENT_LIFETIME);
                 return Err(locate(BreakKind::InvalidTrustChain, &failure).into());
             }

@@ -16,7 +16,15 @@ use super::{
     trust_mark::{Status, TrustMark},
 };
 use crate::{
-    clock::Timestamp, federation::jws::numeric_date, text::printable, upstream::Failure, work,
+    clock::Timestamp,
+    federation::{
+        endpoints::{Endpoint, Kind},
+        entity::Entity,
+        jws::numeric_date,
+    },
+    text::printable,
+    upstream::Failure,
+    work,
 };
 
 /// Of an entity's trust marks, only this many are looked at. Each may cost a request.
@@ -24,6 +32,7 @@ const MOST_TRUST_MARKS: usize = 32;
 
 /// An entity with a valid chain.
 pub struct Resolved {
+    pub entity: Arc<Entity>,
     pub chain: Arc<Chain>,
     pub metadata: Metadata,
     pub trust_marks: Vec<TrustMark>,
@@ -61,6 +70,24 @@ impl Resolved {
 
     pub fn expiry(&self) -> Timestamp {
         numeric_date(self.exp().and_then(Number::as_f64))
+    }
+
+    /// Its `jwks_uri` and `signed_jwks_uri`. A superior's policy can set these too, so they reach no
+    /// further than the chain does.
+    pub fn key_sets(&self) -> Vec<Endpoint> {
+        let reach = self.entity.reach().min(self.chain.configuration.reach);
+        let mut endpoints = Vec::new();
+        for parameters in self.metadata.values() {
+            for (name, kind) in [
+                ("jwks_uri", Kind::Keys),
+                ("signed_jwks_uri", Kind::SignedKeys),
+            ] {
+                let url = parameters.get(name);
+                endpoints
+                    .extend(url.and_then(|url| Endpoint::read(kind, url, &self.entity.id, reach)));
+            }
+        }
+        endpoints
     }
 }
 
@@ -110,6 +137,7 @@ impl<'a> Resolution<'a> {
             }
         }
         Ok(Resolved {
+            entity: vouched.entity,
             chain,
             metadata,
             trust_marks,
@@ -121,20 +149,25 @@ impl<'a> Resolution<'a> {
     pub async fn try_path(&self, path: &[Arc<str>]) -> Result<(Vouched, Metadata), Fault> {
         let vouched = self.reader.chain(self.tree, path).await?;
         let chain = Arc::clone(&vouched.chain);
-        // Else any intermediate could speak in the name of another branch's member.
-        let is_self_published = |id: &&str| {
-            self.tree
-                .nodes
-                .get(*id)
-                .is_some_and(|node| node.is_self_published)
+        chain.hosted().try_for_each(|id| self.allow_hosting(id))?;
+        let metadata = work::by_size(chain.size(), move || chain.resolve()).await??;
+        Ok((vouched, metadata))
+    }
+
+    /// Without this, any intermediate could speak in the name of another branch's member.
+    fn allow_hosting(&self, id: &str) -> Result<(), Fault> {
+        let Some(node) = self.tree.nodes.get(id) else {
+            return Ok(());
         };
-        if let Some(id) = chain.hosted().find(is_self_published) {
+        if node.is_self_published {
             let problem =
                 "a superior supplies it with ec_location, but the entity publishes its own";
             return Err(Break::in_configuration(BreakKind::InvalidTrustChain, id, problem).into());
         }
-        let metadata = work::by_size(chain.size(), move || chain.resolve()).await??;
-        Ok((vouched, metadata))
+        node.rival_outage
+            .clone()
+            .map(Fault::Outage)
+            .map_or(Ok(()), Err)
     }
 
     /// If no chain is valid but one could not be read, that one may be valid: the outage is reported.
@@ -190,8 +223,10 @@ impl<'a> Resolution<'a> {
             Ok(self.choose(&mark.issuer, &paths).await?.0)
         });
         let issuer = self.issuers.get(mark.issuer.clone(), finding).await?;
-        mark.verify(&issuer.chain.configuration.parsed.keys, criteria)
-            .map_err(invalid_mark)?;
+        if let Err(failure) = mark.verify(&issuer.chain.configuration.parsed.keys, criteria) {
+            Box::pin(self.reader.follow_own_keys(&issuer)).await;
+            return Err(invalid_mark(failure));
+        }
         match self.status(&issuer, holder.subject(), &mark).await {
             Ok(Status::Active) => Ok(mark),
             Ok(Status::Inactive) => Err(invalid_mark("its issuer does not report it as active")),

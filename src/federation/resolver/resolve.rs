@@ -154,8 +154,13 @@ impl Question {
         mut judged: Judged,
         pay: impl FnOnce() -> Result<(), Failure>,
     ) -> Judged {
-        if doubt::about(&walked.tree, &self.subject).is_some() || walker.is_purged(&walked) {
-            walked = walker.renewed(Need::Reserve).await?;
+        let is_purged = walker.is_purged(&walked);
+        if is_purged || doubt::about(&walked.tree, &self.subject).is_some() {
+            walked = if is_purged {
+                walker.renewed(Need::Reserve).await?
+            } else {
+                walker.renewed_for_gaps().await?
+            };
             judged = self.judge_by(walker, &walked.tree, &[]).await;
         }
         if judged
@@ -225,17 +230,18 @@ impl Question {
         let tree = &*tree;
         let paths = [tree.paths(&self.subject), leads].concat();
         let mut reader = walker.reader(ReadFor::Request);
-        let mut resolved =
-            Box::pin(Resolution::new(tree, &reader).resolve(&self.subject, &paths)).await;
-        if reader.tally().has_new_keys {
-            reader = walker.reader(ReadFor::Request);
-            resolved =
+        let resolved = loop {
+            let resolved =
                 Box::pin(Resolution::new(tree, &reader).resolve(&self.subject, &paths)).await;
-        }
+            if !reader.start_over() {
+                break resolved;
+            }
+        };
         let mut validity = reader.tally().validity;
         let mut expiry = Timestamp::NEVER;
         let response = match resolved {
             Ok(mut resolved) => {
+                walker.note_key_sets(&resolved);
                 if !self.entity_types.is_empty() {
                     resolved
                         .metadata

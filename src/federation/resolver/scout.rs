@@ -32,7 +32,7 @@ use crate::{
 };
 
 /// The lists are revalidated at most this often, for all clients together.
-const LOOK_EVERY: Duration = Duration::from_secs(10);
+pub const LOOK_EVERY: Duration = Duration::from_secs(10);
 
 /// One list is waited for this long, or for `slow_wait` if that is longer, and all for twice as long.
 const WAIT_FOR_LIST: Duration = Duration::from_secs(1);
@@ -242,7 +242,7 @@ impl Inquiry {
             for (superior, state) in open.clone().into_iter().take(MOST_ASKED) {
                 requests.push(
                     self.ask(superior, state)
-                        .map(move |answer| (superior, state, answer))
+                        .map(move |answer| (superior, answer))
                         .boxed(),
                 );
             }
@@ -250,14 +250,11 @@ impl Inquiry {
             let mut answers = stream::iter(requests)
                 .buffer_unordered(REQUESTS_AT_A_TIME)
                 .take_until(deadline);
-            while let Some((superior, state, answer)) = answers.next().await {
+            while let Some((superior, answer)) = answers.next().await {
                 open.retain(|(own, _)| *own != superior);
                 match answer {
                     Ok(path) => leads.paths.extend(path),
-                    Err(failure) if state == ListState::Absent => {
-                        leads.doubts.push((Arc::clone(superior), failure))
-                    }
-                    Err(_) => {}
+                    Err(failure) => leads.doubts.push((Arc::clone(superior), failure)),
                 }
             }
         }
@@ -302,15 +299,28 @@ impl Inquiry {
         if *superior == self.tree.anchor && self.walker.anchor.has_revoked(&self.subject) {
             return Ok(None);
         }
-        let reader = self.walker.reader(ReadFor::Request);
-        let mut has_statement = reader.has_last_statement(&path, Need::Revalidated).await;
-        // A copy serves in an outage, but must not bring back a subject that a current list has dropped.
-        if has_statement.is_err()
-            && (list != ListState::Read || self.tree.lists.outcome == Outcome::Stale)
-        {
-            has_statement = reader.has_last_statement(&path, Need::Current).await;
+        let failure = match self.has_statement(&path, Need::Revalidated).await {
+            Ok(has_one) => return Ok(has_one.then_some(path)),
+            Err(failure) => failure,
+        };
+        let has_current_list = list == ListState::Read && self.tree.lists.outcome != Outcome::Stale;
+        match self.has_statement(&path, Need::Current).await {
+            // The list may have dropped the subject, or never have had it. A copy cannot tell.
+            Ok(true) if has_current_list => Err(failure),
+            Ok(has_copy) => Ok(has_copy.then_some(path)),
+            Err(failure) if list == ListState::Absent => Err(failure),
+            Err(_) => Ok(None),
         }
-        Ok(has_statement?.then_some(path))
+    }
+
+    async fn has_statement(&self, path: &Path, need: Need) -> Result<bool, Failure> {
+        let mut reader = self.walker.reader(ReadFor::Request);
+        loop {
+            let result = Box::pin(reader.has_last_statement(path, need)).await;
+            if !reader.start_over() {
+                return result;
+            }
+        }
     }
 }
 

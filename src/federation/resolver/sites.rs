@@ -41,6 +41,13 @@ impl Sites {
         claims.push(site);
     }
 
+    pub fn has(&self, id: &str, url: &Url) -> bool {
+        let mut claims = self.claims.get(&self.hash_of(url)).into_iter().flatten();
+        claims.any(|site| {
+            *site.id == *id && site.endpoint.as_ref().is_some_and(|own| own.url == *url)
+        })
+    }
+
     /// Whose URL `address` is. An entity can advertise any URL, so the one on whose host it lies is
     /// preferred, and of those the one with the longest identifier that it starts with.
     pub fn best<'a>(

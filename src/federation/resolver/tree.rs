@@ -78,6 +78,8 @@ pub struct Node {
     pub location: Option<Arc<Location>>,
     /// Whether a link to it holds with the configuration at its own well-known URL.
     pub is_self_published: bool,
+    /// If a superior supplies its configuration: the outage of another link, which may lead to its own.
+    pub rival_outage: Option<Failure>,
     /// Whether it is known to have no subordinates, even if it is silent now.
     pub is_leaf: bool,
     /// None unless a link to it holds.
@@ -285,6 +287,20 @@ impl Node {
             .with_all(self.authority_hints.iter().map(|hint| &**hint))
     }
 
+    /// Trusts no supplied configuration while the entity's own may only be out of reach.
+    pub fn doubt_supplied_configuration(&mut self) {
+        if self.is_self_published || self.endpoints.is_none() {
+            return;
+        }
+        let mut states = self.links.iter().map(|link| &link.state);
+        self.rival_outage = states.find_map(LinkState::outage).cloned();
+        if self.rival_outage.is_some() {
+            self.location = None;
+            self.endpoints = None;
+            self.authority_hints.clear();
+        }
+    }
+
     /// Anyone can list an entity, but once its configuration is known, only those that it names count.
     pub fn may_accept(&self, link: &Link) -> bool {
         let hints = &self.authority_hints;
@@ -301,10 +317,7 @@ impl Node {
 
     /// The outage that keeps it from having a link that holds.
     pub fn unknown_because(&self) -> Option<&Failure> {
-        self.failed_links().find_map(|state| match state {
-            LinkState::Unknown(failure) => Some(failure),
-            _ => None,
-        })
+        self.failed_links().find_map(LinkState::outage)
     }
 
     /// All its links, unless one of them holds.
@@ -314,6 +327,15 @@ impl Node {
             .iter()
             .filter(move |_| !is_linked)
             .map(|link| &link.state)
+    }
+}
+
+impl LinkState {
+    fn outage(&self) -> Option<&Failure> {
+        match self {
+            Self::Unknown(failure) => Some(failure),
+            _ => None,
+        }
     }
 }
 

@@ -13,9 +13,11 @@ use super::{
     catalogue::Catalogue,
     collection::Page,
     identity::Identity,
+    new_key_sets::NewKeySets,
     reader::{ReadFor, Reader, Reads},
+    resolution::Resolved,
     resolve::Verdict,
-    scout::Scout,
+    scout::{LOOK_EVERY, Scout},
     tree::Tree,
     walk::{Lead, Walk, WalkLimits},
 };
@@ -59,6 +61,7 @@ pub struct Walker {
     pub pages: Computed<Page>,
     pub identity: Arc<Identity>,
     pub scout: Scout,
+    pub new_key_sets: NewKeySets,
     pub limits: WalkLimits,
     /// The links that requests have led to, for the next walk.
     leads: Mutex<BTreeSet<Lead>>,
@@ -91,7 +94,9 @@ struct Schedule {
     due: Option<(Timestamp, Uptime)>,
     /// No walk starts before this.
     pause_until: Uptime,
-    /// The last such wait, if the last walk had failures.
+    /// No walk starts before this only because a client's subject may lie in a gap.
+    next_for_gaps: Uptime,
+    /// The wait for the next walk, if the last one had failures.
     retry: Option<Duration>,
     /// When to look for lost documents next, and the pause since the last walk that was for those.
     mending: (Uptime, Option<Duration>),
@@ -109,6 +114,7 @@ impl Walker {
         let schedule = Schedule {
             due: None,
             pause_until: Uptime::START,
+            next_for_gaps: Uptime::START,
             retry: None,
             mending: (Uptime::START, None),
             started: Instant::now(),
@@ -117,6 +123,7 @@ impl Walker {
             verdicts: Computed::new(&anchor.entity.cache),
             pages: Computed::new(&anchor.entity.cache),
             scout: Scout::new(&anchor.entity.cache),
+            new_key_sets: NewKeySets::default(),
             leads: Mutex::default(),
             identity,
             anchor,
@@ -170,6 +177,20 @@ impl Walker {
     /// revalidation with a copy at hand, and gets the old one if that is not enough.
     pub async fn renewed(self: &Arc<Self>, need: Need) -> Result<Arc<Walked>, Failure> {
         self.start(need);
+        self.await_walk().await
+    }
+
+    /// The same for a subject that may lie in a gap of the tree. Clients can name any number of those.
+    pub async fn renewed_for_gaps(self: &Arc<Self>) -> Result<Arc<Walked>, Failure> {
+        let now = self.clock().uptime();
+        let is_due = now >= self.schedule.lock().next_for_gaps;
+        if is_due && self.start(Need::Reserve) {
+            self.schedule.lock().next_for_gaps = now + LOOK_EVERY;
+        }
+        self.await_walk().await
+    }
+
+    async fn await_walk(self: &Arc<Self>) -> Result<Arc<Walked>, Failure> {
         let slow_wait = self.anchor.entity.upstream.lifetimes().slow_wait;
         let started = self.schedule.lock().started;
         if let Some(deadline) = started.checked_add(slow_wait) {
@@ -191,6 +212,17 @@ impl Walker {
             self.leads
                 .lock()
                 .insert((Arc::clone(superior), Arc::clone(subject)));
+        }
+    }
+
+    /// Has the stand-in answer for the key sets of `resolved`, even if the latest walk has not seen them.
+    pub fn note_key_sets(&self, resolved: &Resolved) {
+        let latest = self.latest();
+        let catalogue = latest.as_ref().and_then(|walked| walked.catalogue.as_ref());
+        for key_set in resolved.key_sets() {
+            if !catalogue.is_some_and(|own| own.key_sets.has(&resolved.entity.id, &key_set.url)) {
+                self.new_key_sets.add(&resolved.entity, key_set);
+            }
         }
     }
 
@@ -249,13 +281,15 @@ impl Walker {
         &self.anchor.entity.cache.network.clock
     }
 
-    fn start(self: &Arc<Self>, need: Need) {
-        if let Ok(walking) = Arc::clone(&self.walking).try_lock_owned()
-            && self.may_start()
-        {
-            let walker = Arc::clone(self);
-            tokio::spawn(async move { walker.walk(need, walking).await });
-        }
+    /// False if a walk is under way, or the pause after the last is still on.
+    fn start(self: &Arc<Self>, need: Need) -> bool {
+        let walking = Arc::clone(&self.walking).try_lock_owned().ok();
+        let Some(walking) = walking.filter(|_| self.may_start()) else {
+            return false;
+        };
+        let walker = Arc::clone(self);
+        tokio::spawn(async move { walker.walk(need, walking).await });
+        true
     }
 
     /// Notes the start of a walk, unless the pause after the last is still on.
@@ -276,6 +310,7 @@ impl Walker {
         let previous = self.latest.load_full();
         let previous_tree = previous.as_ref().map(|walked| &walked.tree);
         let leads = Vec::from_iter(std::mem::take(&mut *self.leads.lock()));
+        let new_key_sets = self.new_key_sets.count();
         let walking = async {
             let walk = Walk::new(&self.anchor, &reader, self.limits, previous_tree, &leads);
             let tree = walk.run().await.ok()?;
@@ -319,6 +354,7 @@ impl Walker {
         };
         self.schedule.lock().plan(&walked, self.clock());
         self.latest.store(Some(Arc::new(walked)));
+        self.new_key_sets.forget(new_key_sets);
         if let Some(previous) = previous {
             // Freeing a large tree takes many milliseconds.
             tokio::spawn(work::bulk(move || drop(previous)));

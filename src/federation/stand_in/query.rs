@@ -80,9 +80,14 @@ pub async fn answer(
         Kind::Keys | Kind::SignedKeys => HeaderValue::from_static("*/*"),
         _ => accept(call.head),
     };
-    let subject = Parameters(call.query()).first("sub");
+    // A key set takes no parameters, so none gets a client past its copy.
+    let query = match endpoint.kind {
+        Kind::Keys | Kind::SignedKeys => endpoint.url.query().unwrap_or_default(),
+        _ => call.query(),
+    };
+    let subject = Parameters(query).first("sub");
     // The order of different parameters does not change the answer.
-    let mut pairs: Vec<_> = form_urlencoded::parse(call.query().as_bytes()).collect();
+    let mut pairs: Vec<_> = form_urlencoded::parse(query.as_bytes()).collect();
     pairs.sort_by(|first, second| first.0.cmp(&second.0));
     let question = Fingerprint::new("query")
         .with(endpoint.url.as_str())
@@ -105,7 +110,7 @@ pub async fn answer(
             nesting: entity.cache.network.limits.nesting,
         };
         let accept = accept.clone();
-        let source = move || Query::new(entity, endpoint, call.query(), accept, check);
+        let source = move || Query::new(entity, endpoint, query, accept, check);
         async move { entity.cache.get(&key, Wait::Fully, source).await }
     });
     let answer = asking.await?;

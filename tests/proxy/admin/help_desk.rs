@@ -1,5 +1,7 @@
 //! The page's search and buttons, and the status while no client asks.
 
+use futures_util::future::join_all;
+
 use super::portrait::Portrait;
 use crate::harness::{saml::*, tree::*, *};
 
@@ -52,26 +54,28 @@ async fn a_name_a_domain_or_a_near_miss_finds_what_any_mount_holds() {
 
 #[tokio::test]
 async fn a_failing_upstream_is_a_problem_until_a_trial_gets_an_answer() {
-    tokio::join!(outage_with(500), outage_with(403));
+    let maintenance = Answer::new(200, "text/html", "<!DOCTYPE html><p>Back soon");
+    let answers = [500, 403, 429].map(Answer::status);
+    join_all(answers.into_iter().chain([maintenance]).map(outage_with)).await;
 }
 
-async fn outage_with(status: u16) {
+async fn outage_with(answer: Answer) {
     let upstream = responder(&[A], "");
     let proxy = Proxy::start(&(mount(&[&upstream.url]) + "retry_interval = '10ms'")).await;
     proxy.admin("/").await.expect(200, "not asked yet");
     proxy.entity(A).await.expect(200, "");
-    upstream.answer(Answer::status(status));
+    upstream.answer(answer);
     proxy.advance(1000);
     proxy.entity(A).await.expect(200, "");
-    let began = proxy.status().await["problems"][0]["since"].clone();
+    let began = proxy.problem("upstream_failing").await;
+    let began = began.parse::<Value>().unwrap()["since"].take();
 
     proxy.advance(3600);
     let down = format!("metagate_upstream_up{{upstream=\"{}\"}} 0", upstream.url);
     eventually(async || proxy.admin("/metrics").await.text().contains(&down)).await;
-    let status = proxy.status().await;
-    assert_eq!(status["problems"][0]["kind"], "upstream_failing");
-    assert_eq!(status["problems"][0]["since"], began);
-    assert_eq!(status["expiries"][0]["kind"], "stale_copy");
+    let later = proxy.problem("upstream_failing").await;
+    assert_eq!(later.parse::<Value>().unwrap()["since"], began);
+    assert_eq!(proxy.status().await["expiries"][0]["kind"], "stale_copy");
 
     upstream.script(knowing(&[A], ""));
     eventually(async || proxy.is_well().await).await;
@@ -143,6 +147,13 @@ async fn buttons_refresh_a_feed_and_accept_one_that_is_held_back() {
     press(&proxy, &form("accept"))
         .await
         .expect(200, "changed again");
+    let (_, field) = page.text().split_once("name=\"shown\" value=\"").unwrap();
+    let as_shown = format!(
+        "{}&shown={}",
+        form("accept"),
+        field.split('"').next().unwrap()
+    );
+    press(&proxy, &as_shown).await.expect(200, "changed again");
     upstream.break_down();
     press(&proxy, &form("accept"))
         .await
@@ -150,9 +161,9 @@ async fn buttons_refresh_a_feed_and_accept_one_that_is_held_back() {
     proxy.entity("urn:e299").await.expect(200, "");
     upstream.answer(numbered(100));
     press(&proxy, &form("refresh")).await;
-    press(&proxy, &form("accept"))
+    press(&proxy, &as_shown)
         .await
-        .expect(200, "was read again");
+        .expect(200, "The 200 listed entities are gone");
     proxy.entity("urn:e299").await.expect(404, "");
     let named = async || {
         proxy.admin("/changes").await.json()["changes"]
@@ -213,4 +224,43 @@ async fn one_broken_entity_is_no_outage_and_a_purged_absence_is_compared_too() {
 
     proxy.entity(C).await.expect(502, "");
     eventually(async || proxy.status().await["upstreams"][0]["condition"] == "up").await;
+}
+
+#[tokio::test]
+async fn an_organisations_services_do_not_hide_its_idp() {
+    let organisation = "<Organization><OrganizationName xml:lang='en'>University of Geneva</OrganizationName></Organization>";
+    let service = |number| {
+        let service = Idp::new(&format!("s{number}.example"), "Wiki")
+            .xml()
+            .replace("IDPSSO", "SPSSO");
+        service.replace(
+            "</EntityDescriptor>",
+            &format!("{organisation}</EntityDescriptor>"),
+        )
+    };
+    let idp = Idp::new("a.example", "University of Geneva Identity Provider");
+    let entities: Vec<_> = (0..30).map(service).chain([idp.xml()]).collect();
+    let folder = Folder::new();
+    folder.write("feed.xml", aggregate("", &entities));
+    let proxy = Proxy::start_in(&folder, &mount_of("", &["aggregate = 'feed.xml'"])).await;
+    let query = "?identifier=university+of+geneva";
+    let explained = proxy.admin(&format!("/explain{query}")).await.json();
+    assert_eq!(explained["matches"][0]["identifier"], idp.id());
+    proxy
+        .admin(&format!("/{query}"))
+        .await
+        .expect(200, "25 best matches");
+}
+
+#[tokio::test]
+async fn old_certificates_make_one_problem_that_lists_their_entities() {
+    let folder = Folder::new();
+    folder.write(
+        "own.xml",
+        aggregate("", &[A, B].map(|id| Portrait::new(id).xml())),
+    );
+    let proxy = Proxy::start_in(&folder, &mount_of("", &["aggregate = 'own.xml'"])).await;
+    proxy.advance(20 * 365 * 86_400);
+    let problem = proxy.problem("expiry").await.parse::<Value>().unwrap();
+    assert_eq!(problem["entities"], json!([A, B]));
 }

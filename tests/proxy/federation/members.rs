@@ -33,7 +33,7 @@ async fn a_newcomer_resolves_while_the_lists_are_fresh_and_joins_the_reserve() {
 #[tokio::test]
 async fn a_member_that_is_in_no_list_resolves_until_its_statement_goes() {
     type Hide = fn(&Tree);
-    let cases: [(&str, Hide); 3] = [
+    let cases: [(&str, Hide); 4] = [
         ("anchor", |tree| {
             tree.answer_at(
                 "anchor",
@@ -44,6 +44,9 @@ async fn a_member_that_is_in_no_list_resolves_until_its_statement_goes() {
         ("middle", |tree| without_list(tree, "middle")),
         ("middle", |tree| {
             tree.answer_at("middle", "list", error(400, "invalid_request"))
+        }),
+        ("middle", |tree| {
+            tree.answer_at("middle", "list", error(401, "invalid_client"))
         }),
     ];
     for (superior, hide) in cases {
@@ -311,4 +314,120 @@ async fn a_named_superior_without_a_list_that_is_down_leaves_the_question_open()
     tree.answer_at("middle", "fetch", Answer::status(500));
     proxy.advance(101);
     tree.resolve(&proxy, "leaf").await.expect(503, "");
+}
+
+#[tokio::test]
+async fn an_unlisted_member_is_not_refused_in_an_outage_while_the_lists_are_fresh() {
+    let tree = Tree::of_three();
+    tree.add("hidden", &["anchor"]);
+    tree.answer_at(
+        "anchor",
+        "list",
+        Answer::json(200, &json!([tree.id("middle")])),
+    );
+    let config = format!("cache.dir = 'cache'\n{}", tree.mount(""));
+    let proxy = start_resolver(&config).await;
+    tree.resolve(&proxy, "hidden").await.expect(200, "");
+    tree.break_down();
+    let proxy = Proxy::start_at(&proxy.folder.clone(), &config, proxy.stop().await).await;
+    tree.resolve(&proxy, "hidden").await.expect(503, "");
+}
+
+#[tokio::test]
+async fn a_maintenance_page_is_an_outage_and_hides_no_branch_behind_404s() {
+    let tree = Tree::of_three();
+    tree.fail(
+        "middle",
+        Answer::new(200, "text/html", "<html>Back soon</html>"),
+    );
+    let proxy = tree.proxy().await;
+    tree.resolve(&proxy, "leaf").await.expect(503, "");
+    assert_eq!(
+        proxy.get("/federation/collection").await.json()["incomplete"],
+        true
+    );
+}
+
+#[tokio::test]
+async fn an_intermediates_new_key_holds_at_once_if_it_first_shows_on_a_statement() {
+    let tree = Tree::of_three();
+    let proxy = tree.proxy().await;
+    let new = Key::new("new");
+    tree.state("anchor", "middle", &json!({"jwks": new.jwks()}));
+    tree.edit("middle", |node| node.key = new);
+    proxy
+        .purge(json!({"identifier": tree.id("leaf")}))
+        .await
+        .expect(200, "");
+    tree.resolve(&proxy, "leaf").await.expect(200, "");
+}
+
+#[tokio::test]
+async fn strangers_start_a_walk_for_a_gap_once_in_ten_seconds() {
+    let tree = Tree::of_three();
+    tree.add("dead", &["anchor"]);
+    tree.fail("dead", Answer::status(500));
+    let proxy = tree.proxy().await;
+    // The walks that follow a failure by themselves become rare.
+    for _ in 0..6 {
+        let before = tree.requests_to("dead");
+        proxy.advance(70);
+        eventually(async || tree.requests_to("dead") > before).await;
+        eventually(async || tree_holding(&proxy).await["age_seconds"].as_u64() < Some(60)).await;
+    }
+    let before = tree.requests_to("dead");
+    for number in 0..4 {
+        proxy.advance(2);
+        tree.resolve(&proxy, &format!("s{number}"))
+            .await
+            .expect(503, "");
+    }
+    assert!(tree.requests_to("dead") - before <= 2);
+}
+
+#[tokio::test]
+async fn a_newcomers_key_set_is_served_as_soon_as_it_resolves_and_from_one_copy() {
+    let tree = Tree::of_three();
+    let proxy = tree.proxy().await;
+    let keys = Upstream::always(Answer::json(200, &json!({"keys": []})));
+    let url = format!("{}jwks", keys.url);
+    tree.add("new", &["middle"]);
+    tree.claim("new", &json!({"metadata": {RP: {"jwks_uri": url}}}));
+    tree.resolve(&proxy, "new").await.expect(200, "");
+    for query in ["", "?a=1", "?a=2"] {
+        proxy
+            .get(&format!("{url}{query}"))
+            .await
+            .expect(200, "keys");
+    }
+    assert_eq!(keys.count(), 1);
+}
+
+#[tokio::test]
+async fn an_extended_list_that_leads_back_to_the_proxy_gives_way_to_the_plain_one() {
+    let tree = Tree::of_three();
+    let endpoints =
+        json!({"federation_extended_list_endpoint": format!("{}/ours", tree.id("anchor"))});
+    tree.claim(
+        "anchor",
+        &json!({"metadata": {"federation_entity": endpoints}}),
+    );
+    tree.answer_at("anchor", "ours", Answer::status(508));
+    tree.resolve(&tree.proxy().await, "leaf")
+        .await
+        .expect(200, "");
+}
+
+#[tokio::test]
+async fn a_resolver_that_signs_as_its_anchor_publishes_no_second_configuration_of_it() {
+    let tree = Tree::of_three();
+    let proxy = start_resolver(&tree.mount("").replace(RESOLVER, &tree.id("anchor"))).await;
+    assert_eq!(
+        tree.resolved(&proxy, "leaf").await["iss"],
+        tree.id("anchor")
+    );
+    proxy
+        .get("/federation/.well-known/openid-federation")
+        .await
+        .expect(404, "signs as its anchor");
 }

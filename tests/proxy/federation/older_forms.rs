@@ -126,4 +126,33 @@ async fn no_intermediate_can_supply_the_configuration_of_a_member_that_publishes
             .await;
         assert_ne!(part(own.text(), 1)["jwks"], jwks);
     }
+
+    tree.fail("leaf", Answer::status(500));
+    let proxy = tree.proxy().await;
+    tree.resolve(&proxy, "leaf").await.expect(503, "");
+    let url = format!("{}/.well-known/openid-federation", tree.id("leaf"));
+    proxy.get(&url).await.expect(502, "");
+}
+
+#[tokio::test]
+async fn a_mark_under_its_issuers_new_key_counts_at_once() {
+    let tree = Tree::of_three();
+    tree.add("issuer", &["anchor"]);
+    tree.claim(
+        "anchor",
+        &json!({"trust_mark_issuers": {MARK: [tree.id("issuer")]}}),
+    );
+    let proxy = tree.proxy().await;
+    let new = Key::new("new");
+    tree.state("anchor", "issuer", &json!({"jwks": new.jwks()}));
+    tree.edit("issuer", |node| node.key = new);
+    let claims = json!({"sub": tree.id("leaf"), "trust_mark_type": MARK});
+    let jwt = tree.sign("issuer", "trust-mark+jwt", &claims);
+    let marks = json!([{"trust_mark_type": MARK, "trust_mark": jwt}]);
+    tree.claim("leaf", &json!({"trust_marks": marks}));
+    proxy
+        .purge(json!({"identifier": tree.id("leaf")}))
+        .await
+        .expect(200, "");
+    assert_eq!(tree.resolved(&proxy, "leaf").await["trust_marks"], marks);
 }

@@ -83,11 +83,24 @@ async fn a_certificate_that_is_its_own_ca_needs_the_right_name_and_dates() {
             true,
             Some("not valid for name"),
         ),
+        ("CN=localhost", 2020..4000, true, None),
+        (
+            "CN=other.example",
+            2020..4000,
+            true,
+            Some("not valid for name"),
+        ),
         ("localhost", 2020..2021, true, Some("Expired")),
         ("localhost", 3999..4000, true, Some("NotValidYet")),
         ("localhost", 2020..4000, false, Some("TLS failed")),
     ] {
-        let mut parameters = CertificateParams::new([name.into()]).unwrap();
+        let mut parameters = CertificateParams::default();
+        match name.strip_prefix("CN=") {
+            Some(common) => parameters
+                .distinguished_name
+                .push(rcgen::DnType::CommonName, common),
+            None => parameters = CertificateParams::new([name.into()]).unwrap(),
+        }
         parameters.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
         parameters.not_before = date_time_ymd(years.start, 1, 1);
         parameters.not_after = date_time_ymd(years.end, 1, 1);

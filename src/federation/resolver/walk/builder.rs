@@ -151,6 +151,7 @@ impl TreeBuilder {
                     .and_then(Positions::least_depth);
                 (depth, Arc::clone(&link.superior))
             });
+            node.doubt_supplied_configuration();
             // A silent entity may be an intermediate, unless it or a superior has said otherwise.
             if let Some(failure) = node.unknown_because().cloned() {
                 let was_leaf = previous

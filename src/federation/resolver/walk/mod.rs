@@ -255,7 +255,7 @@ impl<'a> Walk<'a> {
                 Ok(answer.value().cloned())
             }
             // A list that was there and is refused now is more likely a mistake.
-            Err(failure) if failure.is_refusal() && !self.has_listed(superior.id()) => {
+            Err(failure) if is_closed(&failure) && !self.has_listed(superior.id()) => {
                 note(ListState::Absent, Validity::NEUTRAL);
                 Ok(None)
             }
@@ -350,4 +350,9 @@ impl<'a> Walk<'a> {
         };
         Failure::invalid(format!("there are more than {limit} ({most})"))
     }
+}
+
+/// Whether a list is refused on purpose. Unlike a firewall, an entity gives an error code with its 401.
+fn is_closed(failure: &Failure) -> bool {
+    failure.is_refusal() || (failure.is_forbidden() && failure.error_code().is_some())
 }

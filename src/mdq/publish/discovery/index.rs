@@ -174,8 +174,22 @@ pub fn terms_of(title: &str, description: &Description) -> RowTerms {
     for pattern in &description.scope_patterns {
         terms.add_domain_pattern(pattern);
     }
-    for name in names(description).into_iter().flatten() {
+    let [
+        legal_names,
+        organization_names,
+        service_names,
+        display_names,
+    ] = names(description);
+    for name in service_names.iter().chain(display_names) {
         if name.text != title {
+            terms.add_name(&name.text);
+        }
+    }
+    // People look for an IdP by its organisation's name. The many services of that must not hide it.
+    for name in legal_names.iter().chain(organization_names) {
+        if !description.is_ui_of_idp && !display_names.is_empty() {
+            terms.add_keywords(&name.text);
+        } else if name.text != title {
             terms.add_name(&name.text);
         }
     }

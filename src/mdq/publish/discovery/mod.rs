@@ -189,7 +189,8 @@ impl Discovery {
     pub fn concern(&self) -> Option<Concern> {
         let failure = self.failure.load_full()?;
         let cause = format!("its lists and searches fail: {failure}");
-        let remedy = "run metagate check --probe, which says what to correct";
+        let remedy =
+            "run metagate check --probe with this configuration, which says what to correct";
         Some(Concern::warning(
             Trouble::LoadFailing,
             "discovery",
