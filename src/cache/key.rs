@@ -57,8 +57,17 @@ pub struct RulesTag {
     checks: [u8; 8],
     /// The lifetimes, and the servers and authorities that are trusted.
     settings: [u8; 8],
-    /// Whether the check includes a signature by keys that the operator has pinned.
+    pub scrutiny: Scrutiny,
+}
+
+/// How closely a mount looks at a document. Mounts of one upstream share their copies, and one that
+/// takes more must not cost a stricter one its own. It is part of the stores' format.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Scrutiny {
+    /// Whether it needs a signature by keys that the operator has pinned.
     pub has_pinned_keys: bool,
+    /// Whether it may [keep a document](super::Source::may_replace) in place of a later one.
+    pub is_guarded: bool,
 }
 
 impl RulesTag {
@@ -90,10 +99,9 @@ impl<V> Namespace<V> {
         self
     }
 
-    /// Says whether those settings include pinned keys. A store does not let what no such key has
-    /// verified replace what one has.
-    pub fn with_pinned_keys(mut self, has_any: bool) -> Self {
-        self.0.any.rules.has_pinned_keys = has_any;
+    /// Says how strict those settings are.
+    pub fn under(mut self, scrutiny: Scrutiny) -> Self {
+        self.0.any.rules.scrutiny = scrutiny;
         self
     }
 

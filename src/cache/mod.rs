@@ -11,7 +11,8 @@
 //!
 //! **Kept warm.** These are fetched values that are renewed while no client asks. A [`Resident`] is
 //! one that stays fresh, beside the memory budget. A [`Reserve`] is a set that stays good enough to
-//! stand in during an outage. A [`Shelf`] keeps such a set from eviction.
+//! be served in an outage. A [`Shelf`] keeps such a set from eviction. None has a timer: its owner calls
+//! [`Resident::keep_fresh`] each second, or runs [`Reserve::keep_filled`].
 //!
 //! A fresh `entry` in `memory` is a hit. Otherwise the caller joins the key's `flight`, which runs a
 //! `fill`: it looks for a later copy, from before a reload or in a `store`, and else asks the `source`.
@@ -56,7 +57,7 @@ pub use self::{
         value::{Value, Weigh},
     },
     fill::{stale::StaleUse, waiting::Wait},
-    key::{Key, Namespace, Subject},
+    key::{Key, Namespace, Scrutiny, Subject},
     memory::partition::Usage,
     removal::purge::Purge,
     source::{

@@ -16,9 +16,7 @@ use super::{
     mounts::mount_table,
     snapshot::file_type,
     upstream::upstream_table,
-    values::{
-        HttpUrl, Line, OneOrMany, Percent, Span, Timeout, from_text, parsed, require, validated,
-    },
+    values::{HttpUrl, Line, OneOrMany, Percent, Timeout, from_text, parsed, require, validated},
 };
 use crate::base_url::BaseUrl;
 
@@ -154,11 +152,6 @@ impl MdqUpstream {
 
     pub fn is_guarded(&self) -> bool {
         self.max_shrink.is_some() || self.refuse_older
-    }
-
-    /// Lets its copy outlast a failure for this long, unless it has a time of its own.
-    pub fn keep_copy_for(&mut self, span: Duration) {
-        self.stale_if_error.get_or_insert(Span(span));
     }
 
     /// Its file or folder, if it is local.

@@ -138,6 +138,7 @@ impl CacheSettings {
             slow_window: self.slow_window.0,
             keep_last_good: false,
             is_subscription: false,
+            is_for_batch_runs: false,
         }
     }
 }

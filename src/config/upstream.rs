@@ -33,6 +33,8 @@ pub struct Lifetimes {
     pub keep_last_good: bool,
     /// It is held and stands in even if its server forbids that.
     pub is_subscription: bool,
+    /// Its copy is kept for the next run, whose guards compare with it however stale it is.
+    pub is_for_batch_runs: bool,
 }
 
 impl Default for Lifetimes {
@@ -47,6 +49,7 @@ impl Default for Lifetimes {
             slow_window: Duration::from_mins(5),
             keep_last_good: false,
             is_subscription: false,
+            is_for_batch_runs: false,
         }
     }
 }

@@ -13,7 +13,9 @@ use super::{
     statement::MEDIA_TYPE,
 };
 use crate::{
-    cache::{Cache, Document, Fetch, FormerKey, Namespace, Origin, Resident, Subject, Watcher},
+    cache::{
+        Cache, Document, Fetch, FormerKey, Namespace, Origin, Resident, Scrutiny, Subject, Watcher,
+    },
     config::{ConfigError, EntityId, FederationUpstream, TextFile},
     digest::{Digest, Fingerprint},
     report::Holding,
@@ -184,7 +186,10 @@ fn namespace(
     let former_key = FormerKey::federation(&origin, kind.clone(), classic_keys, given_urls);
     let namespace = Namespace::of(&origin, kind.with_all(given_urls))
         .checked_by(Fingerprint::new("pins").with_all(pinned.map(|keys| keys.digest)))
-        .with_pinned_keys(pinned.is_some());
+        .under(Scrutiny {
+            has_pinned_keys: pinned.is_some(),
+            is_guarded: false,
+        });
     (namespace, former_key)
 }
 

@@ -1,21 +1,29 @@
 //! What a mount would serve, as the files of `metagate export`.
 
+use std::time::Duration;
+
 use futures_util::future::join_all;
 use http::{Request, StatusCode};
+use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 
 use super::{
     Mdq,
-    choose::Merge,
+    admit::Metadata,
+    choose::{Choice, Merge},
     publish::Output,
     report::faults::{FaultKind, faults},
 };
 use crate::{
+    clock::Timestamp,
     digest::Digest,
     reply::{Body, Call, Sendable},
     report::{Finding, Grade},
     upstream::Failure,
     work::Aborted,
 };
+
+/// Exported files do not renew themselves, so an earlier end is worth a warning.
+const SHORTEST_VALIDITY: Duration = Duration::from_hours(24);
 
 /// One file, and its name in the folder.
 pub struct ExportFile {
@@ -53,7 +61,14 @@ impl Mdq {
                 }
                 findings.push(finding);
             }
-            for fault in faults(&provider.held(), self.cache.now()) {
+            let documents = provider.held();
+            let now = self.cache.now();
+            findings.extend(
+                documents
+                    .iter()
+                    .filter_map(|(name, own)| doubt(name, own, now)),
+            );
+            for fault in faults(&documents, now) {
                 let mut finding = Finding::warning(fault.place, fault.text(), fault.remedy());
                 if provider.is_local()
                     && matches!(fault.kind, FaultKind::LeftOut | FaultKind::Expired)
@@ -72,12 +87,33 @@ impl Mdq {
     }
 }
 
+/// What is legal in a `document`, and more often a mistake.
+fn doubt(name: &str, document: &Metadata, now: Timestamp) -> Option<Finding> {
+    let end = document.parsed.bounds.expiry;
+    if document.parsed.size() == 0 {
+        let remedy = "see whether it was cut short; else delete it";
+        Some(Finding::warning(name, "it holds no entity", remedy))
+    } else if now < end && end < now + SHORTEST_VALIDITY {
+        let text = format!("the exported lists expire with it, at {end}");
+        Some(Finding::warning(
+            name,
+            text,
+            "have it given a later validUntil, or export again before then",
+        ))
+    } else {
+        None
+    }
+}
+
 impl Export<'_> {
     /// The merge, each collection that has members, and the feed of discovery.
     pub async fn lists(&self) -> Result<Vec<ExportFile>, Failure> {
         let mut targets = vec![("entities".to_owned(), "entities.xml".to_owned())];
         for collection in &self.mdq.collections {
-            targets.push((collection.label(), format!("{}.xml", collection.name)));
+            let (members, _) = collection.choose(&self.merge);
+            if !members.is_empty() {
+                targets.push((collection.label(), format!("{}.xml", collection.name)));
+            }
         }
         if self.mdq.discovery.is_some() {
             targets.push(("discofeed".into(), "discofeed.json".into()));
@@ -104,34 +140,42 @@ impl Export<'_> {
         chosen.map(|choice| (&*choice.member.entity.id, choice.member.digest()))
     }
 
-    /// Each entity by itself, named as Shibboleth's `LocalDynamic` provider looks for it.
+    /// Each entity by itself, named as Shibboleth's `LocalDynamic` provider looks for it. None for one
+    /// that a lookup does not give.
     pub fn entities(
         &self,
-    ) -> impl ExactSizeIterator<Item = impl Future<Output = Result<ExportFile, Failure>>> {
+    ) -> impl ExactSizeIterator<Item = impl Future<Output = Result<Option<ExportFile>, Failure>>>
+    {
         self.merge
             .choose()
             .into_iter()
             .map(move |choice| async move {
-                let (document, position) = self.merge.locate(choice.pick).ok_or(Aborted)?;
-                let publisher = &self.mdq.publisher;
-                let body = if document.parsed.is_one_signed_entity()
-                    && publisher.may_pass_alone(document)
-                {
-                    document.share(false)
-                } else {
-                    let validated = self.merge.validated(choice.pick.layer);
-                    match publisher
-                        .entity(document, position, validated)
-                        .await?
-                        .output
-                    {
-                        Output::Entity(entity) => entity.share(false),
-                        Output::PassedOn(_) | Output::Aggregate(_) => return Err(Aborted.into()),
-                    }
-                };
                 let name = format!("entities/{}.xml", hex::encode(choice.member.entity.hash.0));
-                Ok(ExportFile { name, body })
+                let body = self.entity(choice).await?;
+                Ok(body.map(|body| ExportFile { name, body }))
             })
+    }
+
+    async fn entity(&self, choice: Choice<'_>) -> Result<Option<Body>, Failure> {
+        // An upstream that is left out of the merge still has its say in a lookup.
+        if self.mdq.providers.iter().any(|own| own.omit_from_entities) {
+            let id = utf8_percent_encode(&choice.member.entity.id, NON_ALPHANUMERIC);
+            return self.ask(&format!("entities/{id}")).await;
+        }
+        let (document, position) = self.merge.locate(choice.pick).ok_or(Aborted)?;
+        let publisher = &self.mdq.publisher;
+        if document.parsed.is_one_signed_entity() && publisher.may_pass_alone(document) {
+            return Ok(Some(document.share(false)));
+        }
+        let validated = self.merge.validated(choice.pick.layer);
+        match publisher
+            .entity(document, position, validated)
+            .await?
+            .output
+        {
+            Output::Entity(entity) => Ok(Some(entity.share(false))),
+            Output::PassedOn(_) | Output::Aggregate(_) => Err(Aborted.into()),
+        }
     }
 
     /// What a client gets at `path`. None for a 404.

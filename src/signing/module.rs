@@ -36,8 +36,8 @@ pub enum TokenError {
 #[derive(Default)]
 pub struct Module {
     library: Option<Pkcs11>,
-    /// By the URI of a key: a session that is logged in, and that key.
-    sessions: HashMap<String, (Session, ObjectHandle)>,
+    /// By the URI of a key: a session that is logged in, that key, and the digest of the PIN.
+    sessions: HashMap<String, (Session, ObjectHandle, Option<Digest>)>,
     /// Each covers a token and a PIN.
     refused_pins: HashSet<Digest>,
     /// The keys that have worked, so that a reload needs no token.
@@ -50,21 +50,26 @@ impl Module {
     }
 
     /// Runs `work` with the key at `uri`. A session may have ended unseen, so a second try starts afresh.
+    /// So does a new `pin`, which a token that is logged in would not check.
     pub fn with_key<T>(
         &mut self,
         uri: &TokenUri,
         pin: Option<&Secret>,
         work: impl Fn(&Session, ObjectHandle) -> Result<T, TokenError>,
     ) -> Result<T, TokenError> {
-        if let Some((session, key)) = self.sessions.get(&uri.text) {
-            match work(session, *key) {
-                Ok(result) => return Ok(result),
-                Err(_) => self.close(),
+        let login = pin.map(|pin| Digest::of(pin.reveal().as_bytes()));
+        if let Some((session, key, logged_in_by)) = self.sessions.get(&uri.text) {
+            if *logged_in_by == login
+                && let Ok(result) = work(session, *key)
+            {
+                return Ok(result);
             }
+            self.close();
         }
         let opened = self.open(uri, pin).and_then(|(session, key)| {
             let result = work(&session, key)?;
-            self.sessions.insert(uri.text.clone(), (session, key));
+            self.sessions
+                .insert(uri.text.clone(), (session, key, login));
             Ok(result)
         });
         // Some libraries see a token that has come back only when they start.

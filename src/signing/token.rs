@@ -56,7 +56,7 @@ pub struct TokenKey {
 
 impl TokenKey {
     /// `certified` is the public key in its certificate, if it has one. It fails if the key does not
-    /// work now, unless it has worked before in this process.
+    /// work now, unless it has worked with this `pin` before in this process.
     pub fn open(
         uri: &TokenUri,
         pin: Option<&Secret>,
@@ -66,6 +66,7 @@ impl TokenKey {
         let name = Fingerprint::new("key")
             .with(&uri.text)
             .with_all(certified)
+            .with_all(pin.map(Secret::reveal))
             .finish();
         let mut module = shared.try_lock_for(LONGEST_WAIT).ok_or(BUSY)?;
         let tried = module.with_key(uri, pin, |session, key| {

@@ -68,6 +68,8 @@ const SHORTEST_KEEP_OF_COPIES: Duration = Duration::from_hours(7 * 24);
 /// A subscription is kept this long, even past its expiry, since it tells which entities it held.
 const SHORTEST_KEEP_OF_SUBSCRIPTIONS: Duration = Duration::from_hours(30 * 24);
 
+const LONGEST_BETWEEN_BATCH_RUNS: Duration = Duration::from_hours(366 * 24);
+
 /// The lifetime of a subscription whose server forbids caching, and the least that an `Age` leaves of one.
 const SUBSCRIPTION_LIFETIME: Duration = Duration::from_secs(60);
 
@@ -145,7 +147,9 @@ impl Freshness {
         } else {
             Duration::ZERO
         };
-        let shortest_keep = if is_document && !windows.if_error.is_zero() {
+        let shortest_keep = if is_document && rules.is_for_batch_runs {
+            LONGEST_BETWEEN_BATCH_RUNS
+        } else if is_document && !windows.if_error.is_zero() {
             SHORTEST_KEEP_OF_COPIES
         } else {
             SHORTEST_KEEP

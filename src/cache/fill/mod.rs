@@ -7,14 +7,14 @@ pub(super) mod stale;
 pub(super) mod waiting;
 
 use std::{
-    sync::Arc,
+    sync::{Arc, atomic::Ordering::Relaxed},
     time::{Duration, Instant},
 };
 
 use arc_swap::Guard;
 
 use super::{
-    Answer, Cache, Entry, Key, Source, Wait,
+    Answer, Cache, Entry, Key, Source, Value, Wait,
     computed::note_read,
     entry::filing::Filing,
     flight::{Flight, Progress, Reporter},
@@ -176,8 +176,12 @@ impl<S: Source> Fill<S> {
             && let Some((before, after)) = copy.value.as_ref().zip(new.value.as_ref())
             && !Arc::ptr_eq(before, after)
         {
-            let life = copy.freshness.usable_until().since(copy.freshness.received);
-            if copy.is_usable(self.cache.now() + (life / 10).min(LAST_GUARDED)) {
+            let end = match self.source.upstream() {
+                Some(upstream) if upstream.lifetimes().is_for_batch_runs => before.expiry(),
+                _ => copy.freshness.usable_until(),
+            };
+            let margin = (end.since(copy.freshness.received) / 10).min(LAST_GUARDED);
+            if copy.freshness.is_before(end, self.cache.now() + margin) {
                 self.source.may_replace(before, after)?;
             }
         }
@@ -230,8 +234,9 @@ impl<S: Source> Fill<S> {
         for store in stores.iter().take(self.stores_lacking_copy) {
             store.put(&self.record_key, &draft).await;
         }
+        // A large record may well not fit, which the operator should hear at once.
         if rank == Rank::Reserved && self.source.is_bulk() && draft.size() > LARGE_BODY {
-            audits.hasten();
+            contents.is_audit_due.store(true, Relaxed);
         }
     }
 }

@@ -11,6 +11,7 @@ use crate::{
         flight::{Progress, Reporter},
         memory::Admission,
         store::{Content, Newer, Store, TimeLimit, Turn},
+        warm::shelf::Whereabouts,
     },
     clock::LogicalTime,
     reply::Outcome,
@@ -75,9 +76,14 @@ impl<S: Source> Fill<S> {
                 .cache
                 .contents
                 .admit(&self.key, &self.placement, &entry);
-            if let Some(entry) = self.adopt(entry, admission) {
-                return Some(entry);
+            let Some(entry) = self.adopt(entry, admission) else {
+                continue;
+            };
+            self.cache.contents.drop_outgrown(&self.key, sibling.rules);
+            if sibling.rules.scrutiny < self.key.rules.scrutiny {
+                self.stores_lacking_copy = self.cache.stores.len();
             }
+            return Some(entry);
         }
         None
     }
@@ -197,6 +203,9 @@ impl<S: Source> Fill<S> {
         tracing::debug!("a store has a later copy");
         // The stores before this one lack it, and so does this one if it has it in the old format.
         self.stores_lacking_copy = if is_converted { index + 1 } else { index };
+        if self.cache.whereabouts(&self.key) == Whereabouts::NotInEachStore {
+            self.stores_lacking_copy = self.cache.stores.len();
+        }
         Some(entry)
     }
 

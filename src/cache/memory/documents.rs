@@ -83,12 +83,7 @@ impl Documents {
     /// Unlike [`Self::get`], it does not count as a use.
     pub fn contains(&self, key: &AnyKey) -> bool {
         let key = key.without_form();
-        let is_pinned = || {
-            self.pins
-                .get(&key)
-                .is_some_and(|pin| pin.document.is_some())
-        };
-        self.others.map.contains_key(&key) || is_pinned()
+        self.others.map.contains_key(&key) || self.pins.has_document(&key)
     }
 
     /// Whether `document` would come in without evicting another, or has a right to.

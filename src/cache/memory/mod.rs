@@ -6,13 +6,16 @@
 pub(super) mod budgets;
 pub(super) mod documents;
 pub(super) mod partition;
-mod pins;
+pub(super) mod pins;
 pub(super) mod placement;
 pub(super) mod pressure;
 pub(super) mod recent;
 pub(super) mod shortcuts;
 
-use std::{collections::HashMap, sync::Arc};
+use std::{
+    collections::HashMap,
+    sync::{Arc, atomic::AtomicBool},
+};
 
 use parking_lot::{Mutex, MutexGuard};
 
@@ -55,6 +58,8 @@ pub struct Contents {
     pub withdrawals: Withdrawals,
     /// The rules that each upstream has entries under within the budget, the last used last.
     rules: Mutex<HashMap<UpstreamTag, Vec<RulesInUse>, foldhash::fast::RandomState>>,
+    /// Set when a store may have lost something, or not taken it, so that the next audit comes at once.
+    pub is_audit_due: AtomicBool,
     locks: [Mutex<()>; LOCKS],
 }
 
@@ -86,6 +91,7 @@ impl Contents {
             purged: Purged::default(),
             withdrawals: Withdrawals::default(),
             rules: Mutex::default(),
+            is_audit_due: AtomicBool::new(false),
             locks: [const { Mutex::new(()) }; LOCKS],
         }
     }
@@ -155,13 +161,13 @@ impl Contents {
         let contents = Arc::downgrade(self);
         Arc::new(move || {
             if let Some(contents) = contents.upgrade() {
-                contents.weigh_again(&key);
+                contents.place_again(&key);
             }
         })
     }
 
-    /// moka weighs an entry only when it is put in.
-    fn weigh_again(&self, key: &AnyKey) {
+    /// Puts the document of `key` in anew: moka weighs an entry only then, and only then is it pinned.
+    pub fn place_again(&self, key: &AnyKey) {
         self.put_back(key, || self.memory.documents.get(key));
     }
 
@@ -169,8 +175,8 @@ impl Contents {
     pub fn pin(&self, key: &AnyKey, asked: Option<LogicalTime>) {
         let documents = &self.memory.documents;
         self.put_back(key, || {
-            let is_first = documents.pins.hold(key.without_form(), asked);
-            is_first.then(|| documents.get(key))?
+            let has_room = documents.pins.hold(key.without_form(), asked);
+            has_room.then(|| documents.get(key))?
         });
     }
 
@@ -178,6 +184,17 @@ impl Contents {
         self.put_back(key, || {
             self.memory.documents.pins.release(&key.without_form())
         });
+    }
+
+    /// Drops the copy under the `former` rules, if only that of `key` is pinned. After a reload the
+    /// reserve would else need its room twice, and evict the copies that it has yet to take over.
+    pub fn drop_outgrown<V>(&self, key: &Key<V>, former: RulesTag) {
+        let pins = &self.memory.documents.pins;
+        let former = key.under(former).without_form();
+        let _lock = self.lock(key);
+        if pins.has_document(&key.without_form()) && !pins.has_document(&former) {
+            self.memory.remove(&former);
+        }
     }
 
     /// Whether the record under `key` is kept for an outage.
@@ -209,7 +226,7 @@ impl Contents {
     }
 
     /// The entries for `key` under other rules, the latest first: those from before a reload, and
-    /// those of other mounts.
+    /// those of other mounts. A guard starts from what a guard has passed, if there is any such.
     pub fn siblings<V: Value>(&self, key: &Key<V>, placement: &Placement<V>) -> Vec<Sibling<V>> {
         let mut siblings = Vec::new();
         match placement {
@@ -223,6 +240,10 @@ impl Contents {
                     }
                 }
             }
+        }
+        let is_guarded = |sibling: &Sibling<V>| sibling.rules.scrutiny.is_guarded;
+        if key.rules.scrutiny.is_guarded && siblings.iter().any(is_guarded) {
+            siblings.retain(is_guarded);
         }
         siblings.sort_by_key(|sibling| std::cmp::Reverse(sibling.entry.provenance.asked));
         siblings

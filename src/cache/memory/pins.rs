@@ -38,8 +38,18 @@ pub struct Pin {
     pub asked: Option<LogicalTime>,
     /// The memory that that document took.
     pub cost: usize,
-    /// Whether that document was in no store when those were last looked at.
-    pub is_unstored: bool,
+    /// Where that document was when the stores were last looked at.
+    pub stored: StoredIn,
+}
+
+/// Which of the stores have a document.
+#[derive(Clone, Copy, Default, PartialEq)]
+pub enum StoredIn {
+    /// Each that works and has room, as far as is known.
+    #[default]
+    Each,
+    Some,
+    None,
 }
 
 impl Pins {
@@ -76,6 +86,19 @@ impl Pins {
             .collect()
     }
 
+    pub fn has_document(&self, key: &AnyKey) -> bool {
+        let state = self.state.read();
+        state
+            .pins
+            .get(key)
+            .is_some_and(|pin| pin.document.is_some())
+    }
+
+    /// The room that all documents would take that have been seen so far.
+    pub fn bytes_wanted(&self) -> usize {
+        self.state.read().pins.values().map(|pin| pin.cost).sum()
+    }
+
     pub fn has_record(&self, key: &StoredKey) -> bool {
         self.state.read().records.contains_key(key)
     }
@@ -85,7 +108,8 @@ impl Pins {
         state.pins.contains_key(key) && state.bytes + cost <= self.room
     }
 
-    /// Adds a holder of `key`, who knows of a document that was `asked` for then. True for the first.
+    /// Adds a holder of `key`, who knows of a document that was `asked` for then. True if that
+    /// is not pinned, and may have room.
     pub fn hold(&self, key: AnyKey, asked: Option<LogicalTime>) -> bool {
         let state = &mut *self.state.write();
         let pin = state.pins.entry(key).or_default();
@@ -94,7 +118,7 @@ impl Pins {
         if pin.holders == 1 {
             *state.records.entry(key.stored()).or_default() += 1;
         }
-        pin.holders == 1
+        pin.document.is_none() && (pin.holders == 1 || state.bytes + pin.cost <= self.room)
     }
 
     /// Takes a holder away. After the last, it returns the document that was pinned.
@@ -126,7 +150,9 @@ impl Pins {
         let Some(pin) = state.pins.get_mut(key) else {
             return false;
         };
-        pin.is_unstored &= pin.asked == Some(document.asked());
+        if pin.asked != Some(document.asked()) {
+            pin.stored = StoredIn::Each;
+        }
         pin.asked = Some(document.asked());
         pin.cost = cost;
         if was_pinned || state.bytes + cost <= self.room {
@@ -154,15 +180,15 @@ impl Pins {
         count
     }
 
-    /// Notes whether a store has the document that was `asked` for then.
-    pub fn note_stored(&self, key: &AnyKey, asked: LogicalTime, is_stored: bool) {
+    /// Notes which stores have the document that was `asked` for then.
+    pub fn note_stored(&self, key: &AnyKey, asked: LogicalTime, stored: StoredIn) {
         let mut state = self.state.write();
         if let Some(pin) = state
             .pins
             .get_mut(key)
             .filter(|pin| pin.asked == Some(asked))
         {
-            pin.is_unstored = !is_stored;
+            pin.stored = stored;
         }
     }
 }

@@ -45,8 +45,8 @@ impl Purged {
         let mut state = self.0.lock();
         if state.bytes + bytes <= ROOM_FOR_SMALL
             && let Some(Entry { value, .. }) = entry.erased()
-// An empty slot is no absence.
-&& (value.is_some() || !is_resident)
+            // An empty slot is no absence.
+            && (value.is_some() || !is_resident)
         {
             let replaced = state.values.insert(
                 key.without_form(),

@@ -30,7 +30,7 @@ type Check<F> = dyn Fn(&Payload, Timestamp) -> Result<Option<Checked<F>>, Failur
 type Acceptance<F> = dyn Fn(&F) -> bool + Send + Sync;
 
 /// Fails if the first of two documents is to be kept in place of the second.
-type Guard<F> = dyn Fn(&Document<F>, &Document<F>) -> Result<(), Failure> + Send + Sync;
+type Guard<F> = dyn Fn(&Document<F>, &Document<F>, Timestamp) -> Result<(), Failure> + Send + Sync;
 
 /// Says how the second of two documents is older than the first, if it is.
 type StepBack<F> = fn(&F, &F) -> Option<String>;
@@ -133,7 +133,10 @@ impl<F: Weigh> Fetch<F> {
     /// See [`Source::may_replace`].
     pub fn guarded_by(
         mut self,
-        guard: impl Fn(&Document<F>, &Document<F>) -> Result<(), Failure> + Send + Sync + 'static,
+        guard: impl Fn(&Document<F>, &Document<F>, Timestamp) -> Result<(), Failure>
+        + Send
+        + Sync
+        + 'static,
     ) -> Self {
         self.guard = Some(Box::new(guard));
         self
@@ -468,7 +471,11 @@ impl<F: Weigh> Source for Fetch<F> {
     }
 
     fn may_replace(&self, old: &Document<F>, new: &Document<F>) -> Result<(), Failure> {
-        let result = self.guard.as_ref().map_or(Ok(()), |guard| guard(old, new));
+        let now = self.network.clock.now();
+        let result = self
+            .guard
+            .as_ref()
+            .map_or(Ok(()), |guard| guard(old, new, now));
         result.map_err(|failure| failure.of(&self.origin.name()))
     }
 

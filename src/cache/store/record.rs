@@ -17,7 +17,7 @@ use super::{
 };
 use crate::{
     cache::{
-        Entry, Freshness, Validators, Value, entry::filing::Filing, key::AnyKey,
+        Entry, Freshness, Scrutiny, Validators, Value, entry::filing::Filing, key::AnyKey,
         removal::purge::MEMORY_SPAN,
     },
     clock::{LogicalTime, Timestamp},
@@ -86,7 +86,7 @@ pub enum Rank {
 pub struct Draft {
     entry: Entry<dyn Value>,
     rank: Rank,
-    is_verified: bool,
+    scrutiny: Scrutiny,
     /// The moment of the last withdrawal under its key.
     withdrawn: LogicalTime,
 }
@@ -100,7 +100,6 @@ pub struct Encoded {
     pub stamp: Stamp,
     pub rank: Rank,
     pub fresh_until: Timestamp,
-    pub usable_until: Timestamp,
     pub keep_until: Timestamp,
 }
 
@@ -143,7 +142,7 @@ impl Draft {
         Self {
             entry,
             rank,
-            is_verified: key.rules.has_pinned_keys,
+            scrutiny: key.rules.scrutiny,
             withdrawn,
         }
     }
@@ -177,12 +176,13 @@ impl Draft {
     /// As yet without a body.
     pub fn stamp(&self) -> Stamp {
         let digest = self.entry.digest();
-        let usable_until = self.entry.freshness.usable_until();
         Stamp {
             filing: self.filing(),
             digest: digest.unwrap_or_default().short(),
             body: None,
-            verified_until: (self.is_verified && digest.is_some()).then_some(usable_until),
+            scrutiny: digest.map(|_| self.scrutiny).unwrap_or_default(),
+            usable_until: self.entry.freshness.usable_until(),
+            is_reserved: self.rank == Rank::Reserved,
         }
     }
 
@@ -198,7 +198,6 @@ impl Draft {
             stamp: self.stamp(),
             rank: self.rank,
             fresh_until: entry.freshness.fresh_until,
-            usable_until: entry.freshness.usable_until(),
             keep_until: self.keep_until(),
             ..Encoded::default()
         };

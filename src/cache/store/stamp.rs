@@ -2,7 +2,11 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::{cache::entry::filing::Filing, clock::Timestamp, digest::Digest};
+use crate::{
+    cache::{Scrutiny, entry::filing::Filing},
+    clock::Timestamp,
+    digest::Digest,
+};
 
 /// It is part of the stores' format. It begins with the filing, which is all that format 2 had.
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
@@ -12,8 +16,11 @@ pub struct Stamp {
     pub digest: [u8; 8],
     /// The body, if that is kept apart from the record.
     pub body: Option<BodyId>,
-    /// For a document that pinned keys have verified: until when it could stand in.
-    pub verified_until: Option<Timestamp>,
+    /// What a document has passed, and until when it could be served.
+    pub scrutiny: Scrutiny,
+    pub usable_until: Timestamp,
+    /// Whether it was kept for an outage when it was written.
+    pub is_reserved: bool,
 }
 
 /// Tells a body from any other that its key may have had. It is part of the stores' format.
@@ -51,12 +58,19 @@ impl Stamp {
         postcard::to_stdvec(self).unwrap_or_default()
     }
 
-    /// Mounts of one upstream share a record. One that checks no signature takes anything, so its
-    /// document must not cost the others theirs.
+    /// The later one wins, but a usable document gives way to none that has passed less.
     pub fn replaces(&self, held: &Self, now: Timestamp) -> bool {
-        let is_unverified = !self.filing.is_absence && self.verified_until.is_none();
-        let is_protected = held.verified_until.is_some_and(|end| now < end);
-        self.filing.replaces(&held.filing) && !(is_unverified && is_protected)
+        let has_passed_less = !self.filing.is_absence && self.scrutiny < held.scrutiny;
+        if has_passed_less && now < held.usable_until {
+            return false;
+        }
+        self.filing.replaces(&held.filing) || self.vouches_for(held)
+    }
+
+    /// Whether it is the very document that is `held`, and has passed more.
+    pub fn vouches_for(&self, held: &Self) -> bool {
+        let is_same = self.filing == held.filing || self.digest == held.digest;
+        is_same && !held.filing.is_absence && self.scrutiny > held.scrutiny
     }
 }
 

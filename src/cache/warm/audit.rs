@@ -5,7 +5,7 @@
 
 use std::{
     collections::HashMap,
-    sync::Arc,
+    sync::{Arc, atomic::Ordering::Relaxed},
     time::{Duration, Instant},
 };
 
@@ -17,6 +17,7 @@ use crate::{
     cache::{
         Cache,
         key::{AnyKey, StoredKey},
+        memory::pins::StoredIn,
         store::{Draft, Look, Rank, RecordKey, Stamp, Store},
     },
     clock::{LogicalTime, Uptime},
@@ -81,19 +82,26 @@ impl Audits {
     }
 
     pub fn any_store_takes_more(&self) -> bool {
-        let state = self.0.lock();
-        let mut findings = state.findings.values();
-        findings.any(|each| each.is_up && each.concern.is_none())
+        self.0.lock().findings.values().any(Finding::takes_more)
     }
 
-    /// A large record may well not fit, which the operator should hear at once.
-    pub fn hasten(&self) {
-        self.0.lock().due = Uptime::START;
+    fn takes_more(&self, store: usize) -> bool {
+        self.0
+            .lock()
+            .findings
+            .get(&store)
+            .is_some_and(Finding::takes_more)
     }
 
     pub fn note_writing(&self, key: StoredKey) -> Writing<'_> {
         *self.0.lock().writing.entry(key).or_default() += 1;
         Writing(self, key)
+    }
+}
+
+impl Finding {
+    fn takes_more(&self) -> bool {
+        self.is_up && self.concern.is_none()
     }
 }
 
@@ -121,7 +129,9 @@ impl Item {
 impl Cache {
     pub(in crate::cache) async fn audit_if_due(&self) {
         let clock = &self.network.clock;
-        if self.stores.is_empty() || clock.uptime() < self.audits.0.lock().due {
+        let is_due = self.contents.is_audit_due.swap(false, Relaxed)
+            || clock.uptime() >= self.audits.0.lock().due;
+        if self.stores.is_empty() || !is_due {
             return;
         }
         self.audits.0.lock().due = clock.uptime() + EVERY;
@@ -138,12 +148,28 @@ impl Cache {
 
         let pins = &self.contents.memory.documents.pins;
         for (position, item) in items.iter().enumerate() {
-            let mut own = looks.iter().filter_map(|looks| looks.get(position));
-            let is_stored =
-                own.any(|look| matches!(look, Look::Found(stamp) if item.is_served_by(stamp)));
             if let Some(key) = &item.pin {
-                pins.note_stored(key, item.asked, is_stored);
+                let own = looks.iter().filter_map(|looks| looks.get(position));
+                pins.note_stored(key, item.asked, self.stored_in(item, own));
             }
+        }
+    }
+
+    /// `looks` has one for each store.
+    fn stored_in<'a>(&self, item: &Item, looks: impl Iterator<Item = &'a Look>) -> StoredIn {
+        let mut is_held = false;
+        let mut is_lacking = false;
+        for (store, look) in looks.enumerate() {
+            match look {
+                Look::Found(stamp) => is_held |= item.is_served_by(stamp),
+                Look::Absent => is_lacking |= self.audits.takes_more(store),
+                Look::Failed => {}
+            }
+        }
+        match (is_held, is_lacking) {
+            (false, _) => StoredIn::None,
+            (true, true) => StoredIn::Some,
+            (true, false) => StoredIn::Each,
         }
     }
 
@@ -166,7 +192,7 @@ impl Cache {
                 continue;
             };
             // Reading an entry that is not pinned counts as a use, so only those in doubt are read.
-            let in_doubt = || pin.is_unstored.then(|| documents.get(&key))?;
+            let in_doubt = || (pin.stored != StoredIn::Each).then(|| documents.get(&key))?;
             let document = pin.document.clone().or_else(in_doubt);
             let entry = document.and_then(|document| document.erased());
             let draft =
@@ -225,7 +251,7 @@ impl Cache {
         let needed = store.room_for(items.iter().map(|item| item.size));
         let is_short =
             refused > 0 || (absent > 0 && store.room().is_some_and(|room| needed > room));
-        let is_up = looks.iter().any(|look| !matches!(look, Look::Failed));
+        let is_up = items.is_empty() || looks.iter().any(|look| !matches!(look, Look::Failed));
         let mut state = self.audits.0.lock();
         let finding = state.findings.entry(index).or_default();
         finding.is_up = is_up;
@@ -253,7 +279,8 @@ impl Cache {
             let Some(draft) = &item.draft else { continue };
             let is_wanted = match look {
                 Look::Absent => true,
-                Look::Found(held) => !item.is_served_by(held) && draft.stamp().replaces(held, now),
+                Look::Found(held) if item.is_served_by(held) => draft.stamp().vouches_for(held),
+                Look::Found(held) => draft.stamp().replaces(held, now),
                 Look::Failed => false,
             };
             // What has been purged meanwhile, or is too old for Redis, is refused with good reason.

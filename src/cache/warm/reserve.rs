@@ -18,7 +18,7 @@ use crate::{
         key::AnyKey,
         memory::{partition::cost, placement::Placement},
     },
-    clock::Timestamp,
+    clock::{LogicalTime, Timestamp},
     config::Rate,
     digest::Digest,
     reply::Storable,
@@ -91,6 +91,8 @@ enum State {
     /// It has not been tried, or its copy is gone and is about to be replaced.
     Pending,
     Held {
+        /// When its copy was asked for.
+        asked: LogicalTime,
         usable_until: Timestamp,
     },
     Missing,
@@ -216,9 +218,9 @@ impl<S: Source> Reserve<S> {
         for item in items.values().filter(|item| !item.is_leaving) {
             match item.state {
                 State::Pending => coverage.pending += 1,
-                State::Held { usable_until } if now < usable_until => {
+                State::Held { usable_until, .. } if now < usable_until => {
                     match self.cache.whereabouts(&item.order.key) {
-                        Whereabouts::Safe => coverage.held += 1,
+                        Whereabouts::Safe | Whereabouts::NotInEachStore => coverage.held += 1,
                         Whereabouts::Void => coverage.pending += 1,
                         Whereabouts::Lost | Whereabouts::Unsafe => coverage.missing += 1,
                     }
@@ -233,7 +235,12 @@ impl<S: Source> Reserve<S> {
         }
         coverage.wanted = coverage.pending + coverage.held + coverage.missing;
         coverage.bytes = memory_needed(&items);
-        coverage.note_memory_needed(self.cache.memory_needed_for(coverage.bytes));
+        // All reserves share the room.
+        let of_all = match coverage.missing {
+            0 => 0,
+            _ => self.cache.contents.memory.documents.pins.bytes_wanted(),
+        };
+        coverage.note_memory_needed(self.cache.memory_needed_for(coverage.bytes.max(of_all)));
         coverage
     }
 
@@ -296,20 +303,30 @@ impl<S: Source> Reserve<S> {
         }
     }
 
-    /// Notices the copies that are gone. One that is lost again and again is fetched ever later: otherwise
-    /// each fetch could cost a full store the next, for ever.
+    /// Notices the copies that are gone, or that a client's fetch has replaced with one that may end
+    /// sooner. One that is lost again and again is fetched ever later: otherwise each fetch could cost
+    /// a full store the next, for ever.
     fn audit(&self) {
         let now = self.cache.now();
+        let contents = &self.cache.contents;
         for (key, item) in self.items.lock().iter_mut() {
-            if !matches!(item.state, State::Held { .. }) || item.is_leaving {
+            let (State::Held { asked, .. }, false) = (item.state, item.is_leaving) else {
                 continue;
+            };
+            let pin = contents.memory.documents.pins.get(&key.without_form());
+            if pin.is_some_and(|pin| pin.asked > Some(asked)) {
+                item.due = item.due.min(now);
             }
             match self.cache.whereabouts(key) {
                 Whereabouts::Void => {
                     item.state = State::Pending;
                     item.due = now;
                 }
-                Whereabouts::Lost => item.note_loss(now),
+                Whereabouts::Lost | Whereabouts::NotInEachStore => {
+                    // Memory may have it, and have had no room to pin it when it came.
+                    contents.place_again(key);
+                    item.note_loss(now);
+                }
                 Whereabouts::Safe | Whereabouts::Unsafe => {}
             }
         }
@@ -357,7 +374,10 @@ impl<S: Source> Item<S> {
         let is_kept = entry.freshness.storable == Storable::Yes;
         self.state = State::Missing;
         if entry.value.is_some() && is_kept && now < usable_until {
-            self.state = State::Held { usable_until };
+            self.state = State::Held {
+                asked: entry.provenance.asked,
+                usable_until,
+            };
             self.weight = cost(entry);
         }
         if let Some(failure) = &answer.failure {

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use crate::{
-    cache::{Cache, computed::record_reads, key::AnyKey},
+    cache::{Cache, computed::record_reads, key::AnyKey, memory::pins::StoredIn},
     clock::LogicalTime,
 };
 
@@ -44,10 +44,10 @@ impl Shelf {
             .count()
     }
 
-    /// Whether any of those would be kept if it were fetched again.
+    /// Whether any would be kept better if it were read again.
     pub fn can_be_mended(&self) -> bool {
         let mut keys = self.keys.iter();
-        keys.any(|key| self.cache.whereabouts(key) == Whereabouts::Lost)
+        keys.any(|key| self.cache.whereabouts(key).can_be_mended())
     }
 }
 
@@ -61,9 +61,11 @@ impl Drop for Shelf {
 
 /// How it stands with the last document of a key that is on a shelf.
 #[derive(Clone, Copy, PartialEq)]
-pub(super) enum Whereabouts {
+pub(in crate::cache) enum Whereabouts {
     /// It is pinned in memory, or in a store.
     Safe,
+    /// Only a store has it. Reading it from there gives it to the store that lacks it.
+    NotInEachStore,
     /// It was purged or withdrawn, or there has been none.
     Void,
     /// It is nowhere.
@@ -76,10 +78,14 @@ impl Whereabouts {
     pub fn is_missing(self) -> bool {
         matches!(self, Self::Lost | Self::Unsafe)
     }
+
+    pub fn can_be_mended(self) -> bool {
+        matches!(self, Self::Lost | Self::NotInEachStore)
+    }
 }
 
 impl Cache {
-    pub(super) fn whereabouts(&self, key: &AnyKey) -> Whereabouts {
+    pub(in crate::cache) fn whereabouts(&self, key: &AnyKey) -> Whereabouts {
         let documents = &self.contents.memory.documents;
         let pin = documents.pins.get(&key.without_form()).unwrap_or_default();
         if pin.document.is_some() {
@@ -91,8 +97,11 @@ impl Cache {
         {
             return Whereabouts::Void;
         }
-        if !self.stores.is_empty() && !pin.is_unstored {
-            return Whereabouts::Safe;
+        match pin.stored {
+            _ if self.stores.is_empty() => {}
+            StoredIn::Each => return Whereabouts::Safe,
+            StoredIn::Some => return Whereabouts::NotInEachStore,
+            StoredIn::None => {}
         }
         let would_be_kept = documents.pins.has_room_for(&key.without_form(), pin.cost)
             || (!documents.contains(key) && self.audits.any_store_takes_more());

@@ -26,9 +26,6 @@ use crate::{
 /// So many entities are signed at a time.
 const SIGNED_AT_ONCE: usize = 32;
 
-/// A guard compares with the last copy only while that could be served.
-const LONGEST_BETWEEN_RUNS: Duration = Duration::from_hours(366 * 24);
-
 /// The arguments of `export`.
 #[derive(clap::Args)]
 pub struct Options {
@@ -58,27 +55,40 @@ pub(super) async fn run(mut options: Options) -> Result<(), CommandError> {
         *path = path::absolute(&path)?;
     }
     let mut config = options.flags.load()?;
-    let has_store = config.cache.dir.is_some() || config.redis.is_some();
-    let upstreams = config.mdq.iter_mut().flat_map(|mount| &mut mount.upstream);
-    for upstream in upstreams.filter(|own| own.is_guarded()) {
-        upstream.keep_copy_for(LONGEST_BETWEEN_RUNS);
-    }
+    config.upstream_defaults.lifetimes.is_for_batch_runs = true;
     let mount = choose_mount(&config, options.mount.as_deref())?;
     refuse_own_input(mount, &options.to)?;
-    if !has_store && mount.upstream.iter().any(|own| own.is_guarded()) {
-        print(
-            "warning: without cache.dir, max_shrink and refuse_older have no last run to compare with\n",
-        );
-    }
     let network = Network::new(Clock::default(), config.limits);
     let cache = Arc::new(Cache::with_stores(&config, network).await?);
     let mdq = Mdq::new(mount, &config.upstream_defaults, &cache)?;
-    let result = match accept(&mdq, &cache, &options.accept).await {
-        Ok(()) => export(&mdq, &options).await,
-        failed => failed,
+    let exporting = async {
+        if mount.upstream.iter().any(|own| own.is_guarded()) {
+            require_last_run(&cache)?;
+        }
+        accept(&mdq, &cache, &options.accept).await?;
+        export(&mdq, &options).await
     };
+    let result = exporting.await;
     cache.close().await;
     result
+}
+
+/// Without the copies of the last run, the guards would let anything pass.
+fn require_last_run(cache: &Cache) -> Result<(), CommandError> {
+    let stores = cache.report().stores;
+    match stores.first() {
+        None => print(
+            "warning: without cache.dir, max_shrink and refuse_older have no last run to compare with\n",
+        ),
+        Some(first) if stores.iter().all(|store| !store.up) => {
+            return Err(CommandError::Failed(format!(
+                "{} is down, so the guards cannot compare with the last run; no file was changed",
+                first.location
+            )));
+        }
+        Some(_) => {}
+    }
+    Ok(())
 }
 
 /// The next run would read this one's output, and no entity could ever leave.
@@ -106,10 +116,8 @@ fn refuse_own_input(mount: &MdqMount, to: &Path) -> Result<(), CommandError> {
 async fn accept(mdq: &Mdq, cache: &Cache, wanted: &[String]) -> Result<(), CommandError> {
     let known = mdq.upstreams();
     for given in wanted {
-        let Some(name) = known
-            .iter()
-            .find(|name| *name == given || Path::new(name).ends_with(given))
-        else {
+        let is_meant = |name: &&String| Path::new(name).ends_with(given);
+        let [name] = known.iter().filter(is_meant).collect::<Vec<_>>()[..] else {
             let problem = format!("--accept {given}: expected one of {}", known.join(", "));
             return Err(CommandError::Failed(problem));
         };
@@ -151,7 +159,9 @@ async fn export(mdq: &Mdq, options: &Options) -> Result<(), CommandError> {
         progress.set_style(ProgressStyle::default_bar());
         let mut files = stream::iter(entities).buffer_unordered(SIGNED_AT_ONCE);
         while let Some(file) = files.next().await {
-            staging.add(file?)?;
+            if let Some(file) = file? {
+                staging.add(file)?;
+            }
             progress.inc(1);
         }
     }

@@ -31,21 +31,30 @@ impl Guards {
     }
 
     /// Fails if `new` is to be held back while `old` can be served.
-    pub fn judge(self, old: &Metadata, new: &Metadata) -> Result<(), Failure> {
+    pub fn judge(self, old: &Metadata, new: &Metadata, now: Timestamp) -> Result<(), Failure> {
         if self.refuse_older
             && let Some(step) = step_back(&old.parsed, &new.parsed)
         {
-            return Err(held_back("refuse_older", &step, lost(&[old], &[new]).0));
+            return Err(held_back(
+                "refuse_older",
+                &step,
+                lost(&[old], &[new], now).0,
+            ));
         }
-        self.judge_size(&[old], &[new])
+        self.judge_size(&[old], &[new], now)
     }
 
     /// The same by `max_shrink` alone, for all documents of one upstream.
-    pub fn judge_size(self, old: &[&Metadata], new: &[&Metadata]) -> Result<(), Failure> {
+    pub fn judge_size(
+        self,
+        old: &[&Metadata],
+        new: &[&Metadata],
+        now: Timestamp,
+    ) -> Result<(), Failure> {
         let Some(percent) = self.max_shrink else {
             return Ok(());
         };
-        let (lost, before) = lost(old, new);
+        let (lost, before) = lost(old, new, now);
         if 100 * lost.len() <= usize::from(percent) * before {
             return Ok(());
         }
@@ -65,10 +74,11 @@ pub fn step_back(old: &Outline, new: &Outline) -> Option<String> {
 }
 
 /// The entityIDs that count in `old` and not in `new`, and how many count in `old`.
-fn lost<'a>(old: &[&'a Metadata], new: &[&'a Metadata]) -> (Vec<&'a str>, usize) {
+fn lost<'a>(old: &[&'a Metadata], new: &[&'a Metadata], now: Timestamp) -> (Vec<&'a str>, usize) {
     let ids = |documents: &[&'a Metadata]| -> HashSet<&'a str> {
         let entities = documents.iter().flat_map(|each| each.parsed.entities());
-        entities.map(|entity| &*entity.id).collect()
+        let unexpired = entities.filter(|entity| now < entity.bounds.expiry);
+        unexpired.map(|entity| &*entity.id).collect()
     };
     let before = ids(old);
     let mut lost: Vec<_> = before.difference(&ids(new)).copied().collect();

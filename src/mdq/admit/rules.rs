@@ -362,7 +362,7 @@ pub fn guarded(fetch: Fetch<Outline>, guards: Guards) -> Fetch<Outline> {
     if !guards.are_set() {
         return fetch;
     }
-    fetch.guarded_by(move |old, new| guards.judge(old, new))
+    fetch.guarded_by(move |old, new, now| guards.judge(old, new, now))
 }
 
 /// A responder's answers are not held where the status could look at them all.

@@ -5,7 +5,7 @@ use std::{sync::Arc, time::Duration};
 use super::{Feed, Folder, Inventory, Preload, Presence, Responder, at_hand};
 use crate::{
     base_url::BaseUrl,
-    cache::{Cache, FormerKey, Namespace, Origin, Wait, Watcher},
+    cache::{Cache, FormerKey, Namespace, Origin, Scrutiny, Wait, Watcher},
     clock::Timestamp,
     config::{AggregateLocation, ConfigError, MdqUpstream, UpstreamSettings},
     digest::Fingerprint,
@@ -17,7 +17,7 @@ use crate::{
     },
     reply::Validity,
     report::{Holding, Stake},
-    upstream::{Cause, Failure, Upstream},
+    upstream::{Failure, Upstream},
 };
 
 /// An upstream of a mount, with the rules that its documents must satisfy.
@@ -67,7 +67,10 @@ impl Provider {
 
         let namespace = Namespace::of(&origin, kind)
             .checked_by(rules.fingerprint.clone())
-            .with_pinned_keys(rules.verifier.is_some());
+            .under(Scrutiny {
+                has_pinned_keys: rules.verifier.is_some(),
+                is_guarded: rules.guards.are_set(),
+            });
         let kind = match (origin, &config.aggregate) {
             (Origin::Upstream(upstream), None) => {
                 let responder =
@@ -135,8 +138,7 @@ impl Provider {
         match &self.kind {
             Kind::Responder(responder) => {
                 // Bad metadata for this very identifier shows that it no longer lacks it.
-                let has_it =
-                    failure.is_bad_document() && !matches!(failure.cause, Cause::Unrelated);
+                let has_it = failure.is_bad_document() && !failure.is_unrelated();
                 !has_it && responder.lacked(wanted)
             }
             Kind::Aggregate(feed) => feed.lacked(&wanted.subject()),

@@ -7,6 +7,7 @@ mod memory;
 mod model;
 mod order;
 mod outages;
+mod preloaded;
 mod redis_faults;
 mod reloads;
 mod reserve;

@@ -389,7 +389,7 @@ async fn a_dead_shard_is_one_warning_and_costs_only_its_own_records() {
             format!("cluster-enabled yes\ncluster-port {bus}\ncluster-node-timeout 600000");
         nodes.push(Redis::start(&settings).await);
     }
-    // The doomed shard holds neither the purges, the fleet's clock nor the first probe.
+    // The doomed shard holds the fleet's clock, but neither the purges nor the first probe.
     let slot = |key| {
         nodes[0]
             .cli(&format!("cluster keyslot {key}"))
@@ -397,9 +397,11 @@ async fn a_dead_shard_is_one_warning_and_costs_only_its_own_records() {
             .parse::<u16>()
             .unwrap()
     };
-    let kept = ["metagate:purges", "metagate:fleet", "probe"].map(slot);
+    let kept = ["metagate:purges", "probe"].map(slot);
+    let lost = slot("metagate:fleet");
     for (node, is_kept) in nodes.iter().zip([true, false]) {
-        let slots = (0..16_384).filter(|slot| (*slot < 8192 || kept.contains(slot)) == is_kept);
+        let slots = (0..16_384)
+            .filter(|slot| ((*slot < 8192 && *slot != lost) || kept.contains(slot)) == is_kept);
         let slots: Vec<_> = slots.map(|slot| slot.to_string()).collect();
         node.cli(&format!("cluster addslots {}", slots.join(" ")));
         node.cli(&format!(
@@ -417,7 +419,8 @@ async fn a_dead_shard_is_one_warning_and_costs_only_its_own_records() {
         "[redis]\nurl = 'redis+cluster://{}'\ntimeout = '5s'\n",
         nodes[0].host()
     );
-    let proxy = Binary::run(&(section + &mount(&[&upstream.url]))).await;
+    let toml = section + &mount(&[&upstream.url]);
+    let proxy = Binary::run(&toml).await;
     assert!(is_store_up(&proxy).await);
     nodes.pop();
     let records = || nodes[0].cli("keys metagate:{*}").lines().count();
@@ -428,4 +431,11 @@ async fn a_dead_shard_is_one_warning_and_costs_only_its_own_records() {
     eventually(async || records() > before + 20 && !is_store_up(&proxy).await).await;
     let log = proxy.log();
     assert_eq!(log.matches("redis store is").count(), 1, "{log}");
+
+    let asked = upstream.count();
+    let replica = Binary::run(&toml).await;
+    for number in 0..100 {
+        replica.entity(&format!("urn:later:{number}")).await;
+    }
+    assert!(upstream.count() - asked < 80, "a new replica uses the rest");
 }

@@ -2,6 +2,8 @@
 
 use std::{fs, os::unix::fs::MetadataExt};
 
+use tokio::io::AsyncWriteExt;
+
 use super::{DISK, sharing, signer};
 use crate::harness::{redis::Redis, saml::*, tree::*, *};
 
@@ -48,6 +50,15 @@ async fn an_aggregate_that_the_disk_cannot_keep_is_a_problem_that_names_the_size
         problem.contains("cache.dir_size must be about 5."),
         "{problem}"
     );
+    proxy.reload(&mount(&[&upstream.url]));
+    let is_over = async || {
+        !proxy
+            .status()
+            .await
+            .to_string()
+            .contains("reserve_incomplete")
+    };
+    proxy.hurry_until(is_over).await;
 }
 
 #[tokio::test]
@@ -126,23 +137,58 @@ async fn feeds_that_each_fit_all_load_at_the_start() {
 }
 
 #[tokio::test]
-async fn a_mount_that_verifies_nothing_displaces_no_verified_copy() {
-    let folder = Folder::new();
-    let good = signed(&entity(A, "good"), "", &signer(&folder, "x"));
-    let upstream = Upstream::always(metadata(good.clone()));
-    let url = &upstream.url;
+async fn a_mount_that_verifies_nothing_displaces_no_verified_copy_whichever_asked_first() {
+    for first in ["mdq", "plain"] {
+        let folder = Folder::new();
+        let good = signed(&entity(A, "good"), "", &signer(&folder, "x"));
+        let upstream = Upstream::always(metadata(good.clone()));
+        let url = &upstream.url;
+        let toml = format!(
+            "{DISK}{}certificate = 'x.pem'\n[[mdq]]\npath = '/plain/'\nupstream = [{{ url = '{url}' }}]",
+            mount(&[url])
+        );
+        let proxy = Proxy::start_in(&folder, &toml).await;
+        let at = |mount| proxy.get(&format!("/{mount}/entities/{}", encode(A)));
+        at(first).await.expect(200, "good");
+        at("mdq").await.expect(200, "good");
+        upstream.answer(metadata(entity(A, "unsigned")));
+        proxy.advance(3600);
+        at("plain").await.expect(200, "unsigned");
+        let proxy = Proxy::start_at(&folder, &toml, proxy.stop().await).await;
+        assert_eq!(proxy.entity(A).await.text(), good);
+    }
+}
+
+#[tokio::test]
+async fn a_feed_that_waits_in_vain_for_room_is_not_blamed() {
+    let (slow, _running) = misbehaving(async |mut stream| {
+        let head = b"HTTP/1.1 200 OK\r\nContent-Length: 3000000\r\n\r\n";
+        let _ = stream
+            .write_all(&[head, &[b' '; 2_000_000][..]].concat())
+            .await;
+        std::future::pending::<()>().await;
+    });
+    let upstream = feeds();
     let toml = format!(
-        "{DISK}{}certificate = 'x.pem'\n[[mdq]]\npath = '/plain/'\nupstream = [{{ url = '{url}' }}]",
-        mount(&[url])
+        "limits.bodies_in_flight = '1 MiB'\n{}bulk_timeout = '1s'\n",
+        mount_of_feeds(&upstream, 1)
     );
-    let proxy = Proxy::start_in(&folder, &toml).await;
-    proxy.entity(A).await.expect(200, "good");
-    upstream.answer(metadata(entity(A, "unsigned")));
-    proxy.advance(3600);
-    let plain = format!("/plain/entities/{}", encode(A));
-    proxy.get(&plain).await.expect(200, "unsigned");
-    let proxy = Proxy::start_at(&folder, &toml, proxy.stop().await).await;
-    assert_eq!(proxy.entity(A).await.text(), good);
+    let proxy = Proxy::start(&toml).await;
+    let second = format!("[[mdq.upstream]]\naggregate = '{slow}'\nsilence_timeout = '1h'");
+    proxy.reload(&(toml + &second));
+    let mut round = 0;
+    proxy
+        .hurry_until(async || {
+            round += 1;
+            upstream.answer(metadata(feed(&round.to_string())));
+            proxy.advance(300);
+            proxy.status().await["problems"]
+                .to_string()
+                .contains("limits.bodies_in_flight")
+        })
+        .await;
+    let problems = proxy.status().await["problems"].to_string();
+    assert!(!problems.contains("bulk_timeout"), "{problems}");
 }
 
 fn forest() -> (Tree, Vec<String>) {

@@ -97,9 +97,12 @@ async fn a_failed_input_changes_nothing_unless_it_is_optional() {
 async fn a_feed_that_has_shrunk_since_the_last_run_fails_it_until_it_is_accepted() {
     let folder = Folder::new();
     let feed = responder(&[A, B, C], "");
-    let upstream = format!("aggregate = '{}', max_shrink = '20%'", feed.url);
+    let upstream = format!(
+        "aggregate = '{}', max_shrink = '20%', stale_if_error = '0s'",
+        feed.url
+    );
     let toml = format!(
-        "cache = {{ dir = 'cache', max_lifetime = '0s', stale_if_error = '0s' }}\n{}",
+        "cache = {{ dir = 'cache', max_lifetime = '0s' }}\n{}",
         mount_of("", &[&upstream])
     );
     assert!(export(&folder, &toml, &[]).await.0);
@@ -125,4 +128,71 @@ async fn it_does_not_write_where_it_reads() {
         let (is_done, said) = export(&folder, &mount_of("", &[input]), &[]).await;
         assert!(!is_done && said.contains("a folder of its own"), "{said}");
     }
+}
+
+#[tokio::test]
+async fn it_goes_on_without_an_optional_upstream_whose_copy_is_only_kept_for_its_guard() {
+    let folder = Folder::new();
+    folder.write("own.xml", valid_entity(A));
+    let vendor = responder(&[B], "");
+    let remote = format!(
+        "aggregate = '{}', optional = true, max_shrink = '20%'",
+        vendor.url
+    );
+    let theirs = format!("collection = [{{ name = 'theirs', select.entity_id = '{B}' }}]");
+    let toml = format!(
+        "cache = {{ dir = 'cache', max_lifetime = '0s', stale_if_error = '0s' }}\n{}",
+        mount_of(&theirs, &["aggregate = 'own.xml'", &remote])
+    );
+    assert!(export(&folder, &toml, &[]).await.0);
+    assert!(files(&folder).contains_key("theirs.xml"));
+    vendor.break_down();
+    let (is_done, said) = export(&folder, &toml, &[]).await;
+    assert!(is_done, "{said}");
+    assert_eq!(entity_ids(&folder.read("out/entities.xml")), [A]);
+    assert!(!files(&folder).contains_key("theirs.xml"));
+}
+
+#[tokio::test]
+async fn an_entitys_own_file_has_the_version_that_a_lookup_gives() {
+    let folder = Folder::new();
+    folder
+        .write("own.xml", entity(A, "ours"))
+        .write("feed.xml", entity(A, "theirs"));
+    let own = "aggregate = 'own.xml', omit_from_entities = true";
+    let toml = mount_of("", &[own, "aggregate = 'feed.xml'"]);
+    assert!(export(&folder, &toml, &["--per-entity"]).await.0);
+    assert_eq!(
+        contents(&files(&folder)[&file_of(A)]),
+        marked(&[(A, "ours")])
+    );
+}
+
+#[tokio::test]
+async fn it_warns_of_an_empty_file_and_of_one_that_ends_the_feed_soon() {
+    let folder = Folder::new();
+    fs::create_dir(folder.path().join("members")).unwrap();
+    folder.write("members/cut.xml", "");
+    folder.write(
+        "members/short.xml",
+        aggregate(&valid_for(600), &[valid_entity(A)]),
+    );
+    let (is_done, said) = export(&folder, &mount_of("", &["aggregate = 'members'"]), &[]).await;
+    assert!(is_done, "{said}");
+    for part in ["cut.xml", "holds no entity", "short.xml", "expire with it"] {
+        assert!(said.contains(part), "{said}");
+    }
+}
+
+#[tokio::test]
+async fn guards_whose_store_is_down_fail_it() {
+    let folder = Folder::new();
+    folder.write("feed.xml", valid_entity(A));
+    let mount = mount_of("", &["aggregate = 'feed.xml', max_shrink = '20%'"]);
+    let toml = format!(
+        "redis.url = 'redis://127.0.0.1:{}'\n{mount}",
+        redis::free_port()
+    );
+    let (is_done, said) = export(&folder, &toml, &[]).await;
+    assert!(!is_done && said.contains("cannot compare"), "{said}");
 }

@@ -138,6 +138,57 @@ async fn a_mount_takes_no_shrunk_feed_from_one_without_a_guard() {
     proxy.await_stores().await;
     proxy.advance(10);
     proxy.entity("urn:49").await.expect(200, "");
+
+    let toml = toml.replace("max_shrink = '20%'", "max_shrink = '30%'");
+    proxy.reload(&toml);
+    proxy.entity("urn:49").await.expect(200, "");
+    let proxy = Proxy::start_at(&proxy.folder.clone(), &toml, proxy.stop().await).await;
+    proxy.problem("held_back").await;
+    proxy.entity("urn:49").await.expect(200, "");
+}
+
+#[tokio::test]
+async fn entities_that_arrive_expired_count_as_lost() {
+    let upstream = Upstream::always(metadata(members(50, 9)));
+    let proxy = Proxy::start(&subscribed(&upstream, "max_shrink = '20%'")).await;
+    let expired = r#"validUntil="2001-01-01T00:00:00Z" entityID="urn:1"#;
+    publish(
+        &upstream,
+        members(50, 10).replace(r#"entityID="urn:1"#, expired),
+        &proxy,
+    )
+    .await;
+    assert!(proxy.problem("held_back").await.contains("11 would go"));
+}
+
+#[tokio::test]
+async fn a_folder_is_held_back_until_it_is_put_right_or_a_file_runs_out() {
+    let folder = Folder::new();
+    fs::create_dir(folder.path().join("members")).unwrap();
+    let whole = members(20, 1);
+    folder.write("members/all.xml", &whole);
+    let toml = mount_of("", &["aggregate = 'members', max_shrink = '20%'"]);
+    let proxy = Proxy::start_in(&folder, &toml).await;
+    let is_held_back = async || {
+        proxy.status().await["problems"]
+            .to_string()
+            .contains("held_back")
+    };
+
+    folder.write("members/all.xml", members(2, 9));
+    assert!(proxy.problem("held_back").await.contains("runs out at"));
+    assert_eq!(
+        proxy.status().await["mounts"][0]["holdings"][0]["items"],
+        20
+    );
+    folder.write("members/all.xml", &whole);
+    proxy.hurry_until(async || !is_held_back().await).await;
+
+    folder.write("members/all.xml", members(2, 9));
+    proxy.problem("held_back").await;
+    proxy.advance(DAY);
+    proxy.entity("urn:1").await.expect(200, "");
+    proxy.problem("sudden_change").await;
 }
 
 #[tokio::test]

@@ -115,3 +115,14 @@ async fn a_wrong_pin_or_certificate_stops_the_start_with_its_cause() {
     let (is_valid, said) = run(command(&folder, "check", &signing_mount())).await;
     assert!(!is_valid && said.contains("does not belong"), "{said}");
 }
+
+#[tokio::test]
+#[ignore = "needs SoftHSM; run with --ignored"]
+async fn a_wrong_pin_is_refused_at_once_although_the_token_is_logged_in() {
+    let (folder, own) = with_token(&rcgen::PKCS_ECDSA_P256_SHA256);
+    let proxy = Binary::spawn(&folder, command(&folder, "serve", &signing_mount())).await;
+    folder.write("pin", "4321");
+    let problem = proxy.problem("configuration_not_in_force").await;
+    assert!(problem.contains("refused this PIN"), "{problem}");
+    assert!(verifies(proxy.entity(A).await.text(), &own));
+}

@@ -148,6 +148,10 @@ impl File {
         let now = contents.clock.now();
         let writing = self.database.begin_write()?;
         let mut tables = Tables::open(&writing, contents)?;
+        for class in [Class::Document, Class::Lesser] {
+            tables.remove_expired(class, now)?;
+            tables.shrink(class, self.room_for(class))?;
+        }
         for change in changes {
             match change {
                 // A purge may have overtaken it on its way here.
@@ -173,9 +177,6 @@ impl File {
                     tables.purge(purges, horizon)?;
                 }
             }
-        }
-        for class in [Class::Document, Class::Lesser] {
-            tables.shrink(class, self.room_for(class), now)?;
         }
         let unused = tables.into_unused_bodies();
         writing.commit()?;

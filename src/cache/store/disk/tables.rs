@@ -280,8 +280,9 @@ impl<'t> Tables<'t> {
             held => held,
         };
         // An audit gives the same record again if its body is gone.
-        let is_same = held.is_some_and(|held| held.filing == record.stamp.filing);
-        if held.is_some_and(|held| !is_same && !record.stamp.replaces(&held, now)) {
+        let new = &record.stamp;
+        let is_same = |held: &Stamp| held.filing == new.filing && held.scrutiny == new.scrutiny;
+        if held.is_some_and(|held| !is_same(&held) && !new.replaces(&held, now)) {
             return Ok(false);
         }
         self.remove(key)?;
@@ -360,16 +361,40 @@ impl<'t> Tables<'t> {
         Ok(true)
     }
 
-    /// Removes what has expired. If `dir_size` has been lowered, it also removes what would expire first
-    /// until the rest fits into `room`.
-    pub fn shrink(&mut self, class: Class, room: u64, now: Timestamp) -> Result<(), StorageError> {
-        while let Some((keep_until, key)) = self.first_in_queue(class)? {
-            if keep_until >= now.micros() && self.total(class)? <= room {
-                break;
-            }
+    pub fn remove_expired(&mut self, class: Class, now: Timestamp) -> Result<(), StorageError> {
+        while let Some((keep_until, key)) = self.first_in_queue(class)?
+            && keep_until < now.micros()
+        {
             // Taken from the queue here too, so that a row without a label cannot make this endless.
             self.queue.remove((class.row(), keep_until, &key))?;
             self.remove(&key)?;
+        }
+        Ok(())
+    }
+
+    /// For a `dir_size` that has been lowered. That takes a restart, after which the reserve is not
+    /// known yet, so the records that were written as part of it go last.
+    pub fn shrink(&mut self, class: Class, room: u64) -> Result<(), StorageError> {
+        if self.total(class)? <= room {
+            return Ok(());
+        }
+        let mut victims = Vec::new();
+        for row in self.queue.range(start_of(class)..)? {
+            let (row, _) = row?;
+            let (is_lesser, _, key) = row.value();
+            if is_lesser != class.row() {
+                break;
+            }
+            let stamp = stamp_of(key, &self.labels, &self.stamps)?;
+            let was_reserved = stamp.is_some_and(|stamp| stamp.is_reserved);
+            victims.push((was_reserved || self.contents.is_reserved(key), *key));
+        }
+        victims.sort_by_key(|(is_reserved, _)| *is_reserved);
+        for (_, key) in &victims {
+            if self.total(class)? <= room {
+                break;
+            }
+            self.remove(key)?;
         }
         Ok(())
     }

@@ -31,6 +31,9 @@ pub const LEASE_TIME: Duration = Duration::from_secs(3);
 /// any record. A lease has run out when no more than this is left.
 const OUTLASTING: Duration = MEMORY_SPAN.saturating_add(Duration::from_hours(24));
 
+/// A record of the reserve has more time to live than any other document, by up to this much.
+pub const LEAD_OF_RESERVE: Duration = Duration::from_hours(2);
+
 /// A script copies each string that passes through it, which blocks the server seven times as long
 /// as a plain command. Larger records go around the scripts.
 pub const LARGE_RECORD: usize = 256 * 1024;
@@ -63,6 +66,15 @@ const CLAIM: &str = "
 /// The verdict of [`CLAIM`]; the record's `asked` or the lease's holder; the record's size; the
 /// record if it is newer and small; and the milliseconds of a recent time-out, or zero.
 pub type ClaimReply = (String, String, usize, Vec<u8>, u64);
+
+/// Gives a record's stamp, or nothing. Key: record. Arguments: the time to live below which it gets a
+/// new one, and that.
+const LOOK: &str = "
+    local stamp = redis.call('HGET', KEYS[1], 'filing')
+    if stamp and redis.call('PTTL', KEYS[1]) < tonumber(ARGV[1]) then
+        redis.call('PEXPIRE', KEYS[1], ARGV[2])
+    end
+    return stamp or ''";
 
 /// Key: lease. Arguments: the token, the new time to live.
 const RENEW: &str = "
@@ -167,6 +179,13 @@ impl RecordKeys {
             .arg(timeout.map_or(0, millis))
             .arg(millis(TIMEOUT_NOTICE));
         release
+    }
+
+    pub fn look(&self) -> Cmd {
+        let mut look = script(LOOK, &[&self.name]);
+        look.arg(millis(MEMORY_SPAN - LEAD_OF_RESERVE / 2))
+            .arg(millis(MEMORY_SPAN));
+        look
     }
 
     pub fn size(&self) -> Cmd {

@@ -6,7 +6,7 @@
 
 use std::{
     collections::HashSet,
-    sync::{Arc, Weak},
+    sync::{Arc, Weak, atomic::Ordering::Relaxed},
     time::{Duration, Instant},
 };
 
@@ -98,7 +98,7 @@ impl Follower {
             match probe::run(session, &self.probe_prefix, &tag).await {
                 Ok(()) => {
                     shards.note_return(&tag);
-                    self.offer_withdrawals(fleet);
+                    self.restore(fleet);
                 }
                 Err(fault) => fleet.link.report(&fault),
             }
@@ -117,23 +117,24 @@ impl Follower {
     async fn connect(&mut self, fleet: &Fleet) -> Result<(), Fault> {
         let session = Session::open(&fleet.link.login()).await?;
         probe::run(&session, &self.probe_prefix, &fleet.purges_key()).await?;
-        self.epoch = fleet.meet(&session).await?;
+        if let Ok(epoch) = meet(fleet, &session).await? {
+            self.epoch = epoch;
+        }
         self.exchange_purges(fleet, &session, None).await?;
         fleet.link.set_up(Arc::new(session));
-        self.offer_withdrawals(fleet);
+        self.restore(fleet);
         Ok(())
     }
 
     async fn keep_up(&mut self, fleet: &Fleet, session: &Session) -> Result<(), Fault> {
-        session.keep_alive(fleet.link.prefix()).await?;
-        let epoch = fleet.meet(session).await?;
+        let met = meet(fleet, session).await?;
         let position = self.position.clone();
         let is_whole = self.exchange_purges(fleet, session, position).await?;
-        if !is_whole || epoch != self.epoch {
-            self.epoch = epoch;
+        if !is_whole || met.as_ref().is_ok_and(|epoch| *epoch != self.epoch) {
             self.exchange_purges(fleet, session, None).await?;
-            self.offer_withdrawals(fleet);
+            self.restore(fleet);
         }
+        self.epoch = met?;
         Ok(())
     }
 
@@ -192,8 +193,9 @@ impl Follower {
         Ok(())
     }
 
-    /// Runs beside the ticks, since there may be many.
-    fn offer_withdrawals(&mut self, fleet: &Fleet) {
+    /// Gives Redis the withdrawals, beside the ticks since there may be many. An audit gives it the reserve.
+    fn restore(&mut self, fleet: &Fleet) {
+        fleet.contents.is_audit_due.store(true, Relaxed);
         let link = Arc::clone(&fleet.link);
         let contents = Arc::clone(&fleet.contents);
         let offering = async move {
@@ -204,6 +206,18 @@ impl Follower {
             }
         };
         self.offering = Some(AbortOnDropHandle::new(tokio::spawn(offering)));
+    }
+}
+
+/// The fleet's epoch. The inner fault is that of one shard of a cluster, whose others may still work.
+async fn meet(fleet: &Fleet, session: &Session) -> Result<Result<String, Fault>, Fault> {
+    let meeting = async {
+        session.keep_alive(fleet.link.prefix()).await?;
+        fleet.meet(session).await
+    };
+    match meeting.await {
+        Err(fault) if session.shards.is_none() => Err(fault),
+        met => Ok(met),
     }
 }
 

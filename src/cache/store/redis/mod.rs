@@ -65,8 +65,7 @@ impl RedisStore {
         known: LogicalTime,
         time_limit: TimeLimit,
     ) -> Option<Claim> {
-        let contents = &self.0.contents;
-        let horizon = contents.purges.horizon(contents.clock.logical());
+        let horizon = self.horizon();
         let wants_turn = time_limit != TimeLimit::Full;
         let remote = Remote::new(&self.0.link, key);
         // Each command has a limit of its own, but a large record may also wait behind another.
@@ -86,11 +85,12 @@ impl RedisStore {
     }
 
     pub async fn look(&self, keys: &[RecordKey]) -> Vec<Look> {
+        let horizon = self.horizon();
         let mut looks = Vec::with_capacity(keys.len());
         for batch in keys.chunks(LOOKS_AT_ONCE) {
             let asking = batch
                 .iter()
-                .map(|key| async { Remote::new(&self.0.link, key).look().await });
+                .map(|key| async { Remote::new(&self.0.link, key).look(horizon).await });
             looks.extend(join_all(asking).await);
         }
         looks
@@ -99,6 +99,11 @@ impl RedisStore {
     pub async fn put(&self, key: &RecordKey, record: &Encoded) {
         let clock = &self.0.contents.clock;
         Remote::new(&self.0.link, key).put(record, clock).await;
+    }
+
+    fn horizon(&self) -> LogicalTime {
+        let contents = &self.0.contents;
+        contents.purges.horizon(contents.clock.logical())
     }
 
     /// Catches up with the fleet's logical clock, and with a failover.

@@ -20,7 +20,7 @@ use crate::{
             stamp::{BodyId, Look, Stamp},
         },
     },
-    clock::{Clock, LogicalTime},
+    clock::{Clock, LogicalTime, Timestamp},
     work,
 };
 
@@ -30,6 +30,9 @@ const ABSENCE_KEEP: Duration = Duration::from_mins(30);
 /// So do optional documents, and then those that are not kept for an outage, unless they are still usable.
 const OPTIONAL_KEEP: Duration = Duration::from_hours(1);
 const ORDINARY_KEEP: Duration = Duration::from_hours(4 * 24);
+
+/// Nothing else is kept as long as the reserve, whose time to live each audit renews.
+const LONGEST_UNRESERVED: Duration = MEMORY_SPAN.saturating_sub(commands::LEAD_OF_RESERVE);
 
 /// An upload that is never renamed into its place goes after this long.
 const UPLOAD_LIFE: Duration = Duration::from_mins(10);
@@ -149,18 +152,20 @@ impl<'a> Remote<'a> {
             return Some(body.into());
         }
         // It is damaged, and no later write must take it for good.
-        if matches!(self.look().await, Look::Found(stamp) if stamp.body == Some(id)) {
+        if Stamp::decode(&self.stamp().await?).is_some_and(|stamp| stamp.body == Some(id)) {
             self.run::<()>(&self.keys.delete(), 0).await;
         }
         None
     }
 
-    pub async fn look(&self) -> Look {
-        match self.stamp().await.as_deref().map(Stamp::decode) {
-            Some(Some(stamp)) => Look::Found(stamp),
-            Some(None) => Look::Absent,
-            None => Look::Failed,
-        }
+    /// For a record of the reserve, which it puts last in the order of eviction. One from before the
+    /// `horizon` would never be read.
+    pub async fn look(&self, horizon: LogicalTime) -> Look {
+        let Some(bytes) = self.run::<Vec<u8>>(&self.keys.look(), 0).await else {
+            return Look::Failed;
+        };
+        let stamp = Stamp::decode(&bytes).filter(|stamp| stamp.filing.asked > horizon);
+        stamp.map_or(Look::Absent, Look::Found)
     }
 
     /// The bytes of the stamp that Redis holds, which are empty if it has none.
@@ -254,17 +259,21 @@ impl<'a> Remote<'a> {
 /// No record outlives the memory of a purge that could cover it.
 fn life_of(record: &Encoded, clock: &Clock) -> Duration {
     let filing = &record.stamp.filing;
+    let now = clock.now();
     let end = match record.rank {
         _ if record.is_withdrawal() => record.keep_until,
         _ if filing.is_absence => record.fresh_until + ABSENCE_KEEP,
         Rank::Optional => record.keep_until.min(record.fresh_until + OPTIONAL_KEEP),
-        Rank::Ordinary => record
-            .keep_until
-            .min(record.usable_until.max(clock.now() + ORDINARY_KEEP)),
-        Rank::Reserved => record.keep_until,
+        Rank::Ordinary => {
+            let usable_until = record.stamp.usable_until;
+            let wanted = usable_until.clamp(now + ORDINARY_KEEP, now + LONGEST_UNRESERVED);
+            record.keep_until.min(wanted)
+        }
+        Rank::Reserved if now < record.keep_until => Timestamp::NEVER,
+        Rank::Reserved => now,
     };
     let remembered = MEMORY_SPAN.saturating_sub(clock.logical().since(filing.asked));
-    end.since(clock.now()).min(remembered)
+    end.since(now).min(remembered)
 }
 
 async fn decode(bytes: Vec<u8>, former: Option<FormerKey>) -> Option<Box<Record>> {

@@ -9,11 +9,14 @@ use bytes::Bytes;
 
 use super::catalogue::{Catalogue, Loaded};
 use crate::{
-    cache::{Bounds, Cache, Entry, Freshness, Origin, Source, Stored, Validators, Value, Weigh},
+    cache::{
+        Bounds, Cache, Entry, Freshness, Origin, Source, Stored, Transition, Validators, Value,
+        Watcher, Weigh,
+    },
     clock::Timestamp,
     config::Lifetimes,
     digest::Digest,
-    mdq::admit::{Metadata, Rules},
+    mdq::admit::Rules,
     upstream::{Failure, Upstream},
     work::{self, Aborted},
 };
@@ -24,6 +27,7 @@ pub struct Scanned {
     pub lifetimes: Lifetimes,
     pub rules: Arc<Rules>,
     pub cache: Arc<Cache>,
+    pub watcher: Arc<Watcher<Catalogue>>,
 }
 
 /// A file's name, and the two parts that its document is stored in.
@@ -83,9 +87,14 @@ impl Source for Scanned {
         validators: &Validators,
         received: Timestamp,
     ) -> Freshness {
-        let bounds = catalogue.map(|own| Bounds {
-            expiry: own.expiry(),
-            ..Bounds::NONE
+        // It holds a later version back only until the first of its files runs out.
+        let bounds = catalogue.map(|own| {
+            let expiries = own.metadata().map(|document| document.bounds.expiry);
+            let next = expiries.filter(|expiry| received < *expiry).min();
+            Bounds {
+                expiry: next.unwrap_or(Timestamp::NEVER),
+                ..Bounds::NONE
+            }
         });
         Freshness::new(&validators.terms, bounds, &self.lifetimes, received, 0.0)
     }
@@ -108,26 +117,18 @@ impl Source for Scanned {
     }
 
     fn may_replace(&self, old: &Catalogue, new: &Catalogue) -> Result<(), Failure> {
-        self.rules
-            .guards
-            .judge_size(&documents(old), &documents(new))
+        let [old, new] = [old, new].map(|each| Vec::from_iter(each.metadata()));
+        self.rules.guards.judge_size(&old, &new, self.cache.now())
     }
-}
 
-fn documents(catalogue: &Catalogue) -> Vec<&Metadata> {
-    catalogue
-        .documents
-        .iter()
-        .map(|held| &*held.document)
-        .collect()
+    fn note_change(&self, transition: Transition<'_, Catalogue>) {
+        self.watcher.note_change(transition);
+    }
 }
 
 impl Weigh for Catalogue {
     fn weight(&self) -> usize {
-        self.documents
-            .iter()
-            .map(|held| held.document.weight())
-            .sum()
+        self.metadata().map(Weigh::weight).sum()
     }
 }
 

@@ -168,6 +168,10 @@ impl Catalogue {
         }
     }
 
+    pub fn metadata(&self) -> impl Iterator<Item = &Metadata> {
+        self.documents.iter().map(|held| &*held.document)
+    }
+
     pub fn named_documents(&self) -> Vec<Named> {
         let named =
             |file: &Loaded| Some((file.name.clone(), Arc::clone(&file.held.as_ref()?.document)));

@@ -20,7 +20,7 @@ use self::{
 };
 use super::{Feed, Inventory, Presence, at_hand};
 use crate::{
-    cache::{Cache, Namespace, Origin, Resident, Subject},
+    cache::{Cache, Namespace, Origin, Resident, Subject, Transition, Watcher},
     config::Lifetimes,
     digest::Fingerprint,
     mdq::{
@@ -28,7 +28,7 @@ use crate::{
         report::{changes, faults::Named},
     },
     reply::Validity,
-    report::{Differences, Holding, HoldingState, Stake},
+    report::{Holding, HoldingState, Stake},
     upstream::Failure,
     work::{self, Aborted},
 };
@@ -52,6 +52,8 @@ pub struct Folder {
     catalogue: Arc<ArcSwapOption<Catalogue>>,
     /// With `max_shrink`: the version that is served, which may be an earlier one.
     accepted: Option<Resident<Scanned>>,
+    /// It is told the changes in what is served.
+    watcher: Arc<Watcher<Catalogue>>,
     /// Why the last scan failed, if it did.
     failure: Mutex<Option<Failure>>,
 }
@@ -73,7 +75,15 @@ impl Folder {
         cache: &Arc<Cache>,
     ) -> Self {
         let catalogue = Arc::default();
-        let accepted = rules.guards.max_shrink.map(|_| {
+        let max_shrink = rules.guards.max_shrink;
+        let name = path.display().to_string();
+        let watcher = Watcher::<Catalogue>::new(&cache.changes, name, move |old, new, found| {
+            found.tolerated_loss = max_shrink;
+            if let Some((old, new)) = old.zip(new) {
+                changes::between(old.metadata(), new.metadata(), found);
+            }
+        });
+        let accepted = max_shrink.map(|_| {
             let key = namespace
                 .variant(Fingerprint::new("accepted"))
                 .key(Subject::default());
@@ -82,6 +92,7 @@ impl Folder {
                 lifetimes,
                 rules: Arc::clone(rules),
                 cache: Arc::clone(cache),
+                watcher: Arc::clone(&watcher),
             };
             Resident::new(cache, key, scanned)
         });
@@ -94,6 +105,7 @@ impl Folder {
             files: Default::default(),
             catalogue,
             accepted,
+            watcher,
             failure: Mutex::default(),
         }
     }
@@ -185,6 +197,18 @@ impl Folder {
 
     /// One row for all files, with the error of the first that fails.
     pub fn holding(&self) -> Holding {
+        if let Some(accepted) = &self.accepted
+            && accepted
+                .last_failure()
+                .is_some_and(|own| own.held_back().is_some())
+        {
+            let count = |own: &Catalogue| {
+                own.metadata()
+                    .map(|each| each.parsed.entities().len())
+                    .sum()
+            };
+            return accepted.report("aggregate", &self.name(), count);
+        }
         let files: Vec<_> = self.feeds().iter().map(|feed| feed.holding()).collect();
         let own_failure = self.own_failure();
         let own_error = own_failure.as_ref().map(Failure::to_string);
@@ -209,13 +233,10 @@ impl Folder {
             last_error,
             usable_until: None,
             crawl_progress: None,
-            held_back: match own_failure {
-                Some(failure) => failure.held_back(),
-                None => files
-                    .iter()
-                    .find(|file| file.last_error.is_some())
-                    .and_then(|file| file.held_back.clone()),
-            },
+            held_back: files
+                .iter()
+                .find(|file| own_failure.is_none() && file.last_error.is_some())
+                .and_then(|file| file.held_back.clone()),
             stake: Stake::Own,
         }
     }
@@ -237,6 +258,10 @@ impl Folder {
         let result = self.update(files).await;
         if let (Ok(()), Some(accepted)) = (&result, &self.accepted) {
             accepted.keep_fresh("folder").await;
+            // The folder may be as it was accepted again, which is no change.
+            if accepted.last_failure().is_some() {
+                let _ = accepted.refresh().await;
+            }
         }
         let previous = std::mem::replace(&mut *self.failure.lock(), result.clone().err());
         if let (Err(failure), None) = (result, previous) {
@@ -296,20 +321,11 @@ impl Folder {
 
     async fn publish(&self, files: Vec<Loaded>) -> Result<(), Failure> {
         let new = Arc::new(work::bulk(move || Catalogue::new(files)).await?);
-        let Some(old) = self.catalogue.swap(Some(Arc::clone(&new))) else {
-            return Ok(());
-        };
-        // The guard reports a loss that is too large for it.
-        let tolerated_loss = self.rules.guards.max_shrink.map(|_| 100);
-        let comparing = work::bulk(move || {
-            let [before, after] =
-                [&old, &new].map(|each| each.documents.iter().map(|held| &*held.document));
-            let mut found = Differences::default();
-            found.tolerated_loss = tolerated_loss;
-            changes::between(before, after, &mut found);
-            found
-        });
-        self.cache.changes.record(&self.name(), comparing.await?);
+        let old = self.catalogue.swap(Some(Arc::clone(&new)));
+        if old.is_some() && self.accepted.is_none() {
+            self.watcher
+                .note_change(Transition::between(old.as_ref(), Some(&new)));
+        }
         Ok(())
     }
 
