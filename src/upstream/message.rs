@@ -146,14 +146,17 @@ impl Response {
         is_absence(self.status)
     }
 
-    /// Whether it is a success with a page for people, as servers send during maintenance.
-    pub(super) fn is_web_page(&self) -> bool {
+    /// Whether it is a success with a page for people, as servers send during maintenance. A client that
+    /// has shaped the `request` may have asked for one.
+    pub(super) fn is_web_page(&self, request: &Request) -> bool {
         let text = self.body.trim_ascii_start();
         let starts_with = |start: &[u8]| {
             text.get(..start.len())
                 .is_some_and(|own| own.eq_ignore_ascii_case(start))
         };
-        self.status.is_success() && (starts_with(b"<html") || starts_with(b"<!doctype html"))
+        self.status.is_success()
+            && !request.is_custom
+            && (starts_with(b"<html") || starts_with(b"<!doctype html"))
     }
 }
 

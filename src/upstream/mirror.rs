@@ -152,7 +152,7 @@ impl Mirror {
         let result = Trip::new(self, request, errors, &url, reach).run().await;
         let has_failed = !result
             .as_ref()
-            .is_ok_and(|own| !own.status.is_server_error() && !own.is_web_page());
+            .is_ok_and(|own| !own.status.is_server_error() && !own.is_web_page(request));
         if has_failed && self.is_listed && self.health.is_ailing(request.purpose) {
             self.health
                 .trials

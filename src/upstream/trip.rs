@@ -117,12 +117,9 @@ impl<'a> Trip<'a> {
         };
         // Only the health takes it for a failure here. The caller's check says what it had expected.
         let web_page = match &visit {
-            Ok(Visit::Answered(response)) if response.is_web_page() && !self.request.is_custom => {
-                Some(Failure::new(
-                    Cause::Unrelated,
-                    "it answered with a web page",
-                ))
-            }
+            Ok(Visit::Answered(response)) if response.is_web_page(self.request) => Some(
+                Failure::new(Cause::Unrelated, "it answered with a web page"),
+            ),
             _ => None,
         };
         let attempt = Attempt {

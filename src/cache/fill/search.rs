@@ -62,7 +62,15 @@ impl<S: Source> Fill<S> {
 
     /// Takes up the latest copy under other rules that today's rules accept.
     pub(super) async fn inherit(&mut self) -> Option<Arc<Entry<S::Value>>> {
-        for sibling in self.cache.contents.siblings(&self.key, &self.placement) {
+        let siblings = self.cache.contents.siblings(&self.key, &self.placement);
+        // A store may have what the guard has to compare them with.
+        if self.source.is_guarded()
+            && self.copy.is_none()
+            && siblings.iter().any(|own| !own.rules.scrutiny.is_guarded)
+        {
+            Box::pin(self.read_stores()).await;
+        }
+        for sibling in siblings {
             let filing = sibling.entry.filing();
             if filing.asked <= self.known() {
                 break;

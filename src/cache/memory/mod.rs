@@ -187,8 +187,12 @@ impl Contents {
     }
 
     /// Drops the copy under the `former` rules, if only that of `key` is pinned. After a reload the
-    /// reserve would else need its room twice, and evict the copies that it has yet to take over.
+    /// reserve would else need its room twice, and evict the copies that it has yet to take over. Stricter
+    /// rules keep their copy: they may be another mount's, which would refuse the next one.
     pub fn drop_outgrown<V>(&self, key: &Key<V>, former: RulesTag) {
+        if former.scrutiny > key.rules.scrutiny {
+            return;
+        }
         let pins = &self.memory.documents.pins;
         let former = key.under(former).without_form();
         let _lock = self.lock(key);

@@ -176,12 +176,15 @@ impl Draft {
     /// As yet without a body.
     pub fn stamp(&self) -> Stamp {
         let digest = self.entry.digest();
+        let freshness = &self.entry.freshness;
         Stamp {
             filing: self.filing(),
             digest: digest.unwrap_or_default().short(),
             body: None,
             scrutiny: digest.map(|_| self.scrutiny).unwrap_or_default(),
-            usable_until: self.entry.freshness.usable_until(),
+            usable_until: freshness
+                .usable_until()
+                .min(freshness.received + MEMORY_SPAN),
             is_reserved: self.rank == Rank::Reserved,
         }
     }

@@ -16,7 +16,8 @@ pub struct Stamp {
     pub digest: [u8; 8],
     /// The body, if that is kept apart from the record.
     pub body: Option<BodyId>,
-    /// What a document has passed, and until when it could be served.
+    /// What a document has passed, and until when it could be served. That is capped at a week, so that
+    /// rules which are no longer in force do not hold the record for ever.
     pub scrutiny: Scrutiny,
     pub usable_until: Timestamp,
     /// Whether it was kept for an outage when it was written.
@@ -64,13 +65,16 @@ impl Stamp {
         if has_passed_less && now < held.usable_until {
             return false;
         }
-        self.filing.replaces(&held.filing) || self.vouches_for(held)
+        self.filing.replaces(&held.filing) || self.vouches_for(held, now)
     }
 
     /// Whether it is the very document that is `held`, and has passed more.
-    pub fn vouches_for(&self, held: &Self) -> bool {
+    pub fn vouches_for(&self, held: &Self, now: Timestamp) -> bool {
         let is_same = self.filing == held.filing || self.digest == held.digest;
-        is_same && !held.filing.is_absence && self.scrutiny > held.scrutiny
+        is_same
+            && !held.filing.is_absence
+            && self.scrutiny > held.scrutiny
+            && now < self.usable_until
     }
 }
 

@@ -279,7 +279,9 @@ impl Cache {
             let Some(draft) = &item.draft else { continue };
             let is_wanted = match look {
                 Look::Absent => true,
-                Look::Found(held) if item.is_served_by(held) => draft.stamp().vouches_for(held),
+                Look::Found(held) if item.is_served_by(held) => {
+                    draft.stamp().vouches_for(held, now)
+                }
                 Look::Found(held) => draft.stamp().replaces(held, now),
                 Look::Failed => false,
             };

@@ -322,12 +322,12 @@ impl<S: Source> Reserve<S> {
                     item.state = State::Pending;
                     item.due = now;
                 }
-                Whereabouts::Lost | Whereabouts::NotInEachStore => {
+                place if place.can_be_mended() => {
                     // Memory may have it, and have had no room to pin it when it came.
                     contents.place_again(key);
                     item.note_loss(now);
                 }
-                Whereabouts::Safe | Whereabouts::Unsafe => {}
+                _ => {}
             }
         }
     }

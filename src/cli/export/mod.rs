@@ -114,7 +114,9 @@ fn refuse_own_input(mount: &MdqMount, to: &Path) -> Result<(), CommandError> {
 
 /// A purge takes away what the guards compare with, so only an upstream that is held back gets one.
 async fn accept(mdq: &Mdq, cache: &Cache, wanted: &[String]) -> Result<(), CommandError> {
-    let known = mdq.upstreams();
+    let mut known = mdq.upstreams();
+    known.sort();
+    known.dedup();
     for given in wanted {
         let is_meant = |name: &&String| Path::new(name).ends_with(given);
         let [name] = known.iter().filter(is_meant).collect::<Vec<_>>()[..] else {

@@ -228,7 +228,9 @@ impl Entity {
         if let Some(Location::Given(body)) = self.location().map(Arc::as_ref) {
             let (now, nesting) = (self.cache.now(), self.cache.network.limits.nesting);
             let check = |payload: &_| self.owner().check(payload, now, nesting);
-            return Answer::enclosed(body.clone(), self.reach(), now, check);
+            // No server is involved, so whatever is wrong with it is no outage.
+            return Answer::enclosed(body.clone(), self.reach(), now, check)
+                .map_err(Failure::invalid);
         }
         self.get(&self.configuration_key(), need, || {
             self.fetch_configuration()

@@ -38,8 +38,16 @@ struct Header {
 impl<'a> Token<'a> {
     /// `nesting` is the limit on the depth of its JSON.
     pub fn parse(text: &'a str, nesting: usize) -> Result<Self, Failure> {
-        Self::split(text, nesting)
-            .ok_or_else(|| Failure::new(Cause::Unrelated, "it is not a signed JWT"))
+        Self::split(text, nesting).ok_or_else(|| {
+            let text = text.trim();
+            let has_the_shape = text.split('.').count() == 3 && !text.contains([' ', '<', '{']);
+            let cause = if has_the_shape {
+                Cause::Invalid
+            } else {
+                Cause::Unrelated
+            };
+            Failure::new(cause, "it is not a signed JWT")
+        })
     }
 
     fn split(text: &'a str, nesting: usize) -> Option<Self> {

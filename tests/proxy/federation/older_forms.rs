@@ -57,6 +57,7 @@ async fn a_configuration_may_be_where_its_superior_says_and_is_checked_there_too
         (format!("{}/hosted", tree.id("middle")), 200),
         (format!("data:{JWT},{}", own.text()), 200),
         (format!("data:{JWT},{}", other.text()), 400),
+        (format!("data:{JWT},nothing"), 400),
         ("file:///etc/passwd".into(), 400),
     ] {
         tree.state(

@@ -306,3 +306,27 @@ async fn an_entity_id_that_stands_twice_is_reported_with_the_file_that_loses() {
         .await;
     explanation.expect(200, "second.xml is ignored");
 }
+
+#[tokio::test]
+async fn a_guard_compares_another_mounts_entity_with_its_own_from_before_a_restart() {
+    let version = |mark, days| metadata(entity_with(A, mark, &valid_for(days * DAY)));
+    let upstream = Upstream::always(version("newer", 9));
+    let open = mount(&[&upstream.url]).replacen('\n', "\npath = '/open/'\n", 1);
+    let toml = [
+        DISK,
+        &mount(&[&upstream.url]),
+        "refuse_older = true\n",
+        &open,
+    ]
+    .concat();
+    let proxy = Proxy::start(&toml).await;
+    proxy.entity(A).await.expect(200, "newer");
+    let proxy = Proxy::start_at(&proxy.folder.clone(), &toml, proxy.stop().await).await;
+    upstream.answer(version("older", 5));
+    proxy.advance(1000);
+    proxy
+        .get(&format!("/open/entities/{}", encode(A)))
+        .await
+        .expect(200, "older");
+    proxy.entity(A).await.expect(200, "newer");
+}

@@ -256,7 +256,7 @@ impl<'a> Remote<'a> {
     }
 }
 
-/// No record outlives the memory of a purge that could cover it.
+/// No record outlives the memory of a purge that could cover it. An audit renews none that is purged.
 fn life_of(record: &Encoded, clock: &Clock) -> Duration {
     let filing = &record.stamp.filing;
     let now = clock.now();

@@ -87,10 +87,12 @@ impl Source for Scanned {
         validators: &Validators,
         received: Timestamp,
     ) -> Freshness {
-        // It holds a later version back only until the first of its files runs out.
+        // It holds a later version back only until the first of its files runs out. A batch run serves
+        // nothing meanwhile, and leaves that to its operator.
         let bounds = catalogue.map(|own| {
             let expiries = own.metadata().map(|document| document.bounds.expiry);
             let next = expiries.filter(|expiry| received < *expiry).min();
+            let next = next.filter(|_| !self.lifetimes.is_for_batch_runs);
             Bounds {
                 expiry: next.unwrap_or(Timestamp::NEVER),
                 ..Bounds::NONE
