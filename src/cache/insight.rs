@@ -18,7 +18,7 @@ impl<V: Value> Answer<V> {
         let failure = self.failure.as_ref();
         Inspection {
             part: value.map_or(Part::NotFound, |_| Part::Answered),
-            reason: failure.map(|failure| format!("a stale copy is served: {failure}")),
+            reason: failure.map(|failure| format!("a stale copy stands in: {failure}")),
             evidence,
             entity: value.map(|value| describe(value)),
         }

@@ -73,7 +73,7 @@ async fn inspect_presence(provider: &Provider, wanted: &Wanted<'_>) -> Result<In
             if let Some(failure) = load_failure(provider, wanted) {
                 inspection
                     .reason
-                    .get_or_insert(format!("the last good copy is served: {failure}"));
+                    .get_or_insert(format!("the last good copy stands in: {failure}"));
             }
             if let edits @ [_, ..] = &found.member()?.entity.edits[..] {
                 add_reason(&mut inspection, format!("edited: {}", edits.join(", ")));

@@ -158,6 +158,9 @@ async fn run(seed: u64, count: usize, store: Store<'_>) {
     assert_eq!(is_whole, world.has_room(), "{case}");
     assert!(is_whole || !proxy.is_well().await, "{case}");
 
+    // The outage leaves no time to mend what the last client has done.
+    proxy = world.take(Step::ManyEntities, proxy, &mut random).await;
+    proxy.await_stores().await;
     world.upstream.break_down();
     if is_whole && world.stored().is_some() && random.bool() {
         proxy = world.restart(proxy).await;
@@ -184,7 +187,7 @@ async fn run(seed: u64, count: usize, store: Store<'_>) {
 
 #[tokio::test]
 async fn what_is_shown_as_held_is_served_in_an_outage() {
-    let stores = [Store::None, Store::Disk("4 MiB"), Store::Disk("32 MiB")];
+    let stores = [Store::None, Store::Disk("4 MiB"), Store::Disk("8 MiB")];
     let cases = stores
         .iter()
         .flat_map(|store| COUNTS.map(|count| (count, *store)));

@@ -140,7 +140,7 @@ async fn explain_names_the_broken_file_behind_an_old_or_missing_entity() {
         let proxy = Proxy::start_in(&folder, &mount_of("", &[upstream])).await;
         folder.write("local/a.xml", "<EntityDescriptor");
         eventually(async || last_error(&proxy).await.contains("a.xml")).await;
-        for (id, expected) in [(A, "copy is served"), (B, "cannot be loaded")] {
+        for (id, expected) in [(A, "copy stands in"), (B, "cannot be loaded")] {
             let got = proxy
                 .admin(&format!("/explain?identifier={}", encode(id)))
                 .await;
