@@ -18,7 +18,7 @@ pub use self::{
     canonical::{EXCLUSIVE, canonicalise_child},
     encoding::{decode, is_read_alike},
     reader::{Declaration, Element, Flaw, Node, Reader, StartTag},
-    syntax::{escape, split_name, trim},
+    syntax::{escape, has_byte, split_name, trim},
     tree::{Content, Tree},
     verify::{Pinned, Verification, Verifier},
     vocabulary::{ASSERTION, ENTITY_ATTRIBUTES, METADATA, REGISTRATION, SIGNATURE, Vocabulary},

@@ -46,8 +46,9 @@ struct Case {
 }
 
 impl Source {
+    /// Base64 has no hyphen, so no signature holds this by chance.
     fn mark(&self) -> String {
-        format!("rank{}", self.rank)
+        format!("rank-{}", self.rank)
     }
 
     fn entity(&self, number: usize) -> Option<String> {
@@ -239,8 +240,8 @@ impl Case {
 }
 
 fn mark_in(got: &Got) -> Option<String> {
-    let start = got.text().find("rank").filter(|_| got.status == 200)?;
-    Some(got.text()[start..][.."rank0".len()].into())
+    let start = got.text().find("rank-").filter(|_| got.status == 200)?;
+    Some(got.text()[start..][.."rank-0".len()].into())
 }
 
 fn feed_row(row: &Value) -> String {

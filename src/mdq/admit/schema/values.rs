@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use crate::mdq::xml::{split_name, time, trim};
+use crate::mdq::xml::{has_byte, split_name, time, trim};
 
 /// What an attribute's value or an element's text must be.
 #[derive(Clone, Copy)]
@@ -93,9 +93,21 @@ fn is_written_as_duration(text: &str) -> bool {
 
 /// Validators escape spaces and the like before they parse a URI, so few things can be wrong with one.
 fn is_uri(text: &str) -> bool {
+    // A logo in a `data:` URI is long, and one quick pass shows that it has none of these.
+    let is_special = |byte| (byte == b'%') | (byte == b'#') | (byte == b'[') | (byte == b']');
+    scheme_of(text).is_none_or(is_scheme)
+        && (!has_byte(text, is_special) || uses_special_characters_rightly(text))
+}
+
+fn scheme_of(uri: &str) -> Option<&str> {
+    let end = uri.bytes().position(|byte| b":/?#".contains(&byte))?;
+    let (scheme, rest) = uri.split_at_checked(end)?;
+    rest.starts_with(':').then_some(scheme)
+}
+
+/// A `%` begins an escape, a `#` stands once at most, and a path has no brackets.
+fn uses_special_characters_rightly(text: &str) -> bool {
     let is_escape = |rest: &str| rest.bytes().take(2).filter(u8::is_ascii_hexdigit).count() == 2;
-    let first_segment = text.split(['/', '?', '#']).next().unwrap_or_default();
-    let scheme = first_segment.split_once(':').map(|(scheme, _)| scheme);
     let before_query = text.split(['?', '#']).next().unwrap_or_default();
     let path = before_query
         .split_once("://")
@@ -103,7 +115,6 @@ fn is_uri(text: &str) -> bool {
     text.split('%').skip(1).all(is_escape)
         && !path.is_some_and(|(_, path)| path.contains(['[', ']']))
         && text.matches('#').count() <= 1
-        && scheme.is_none_or(is_scheme)
 }
 
 fn is_scheme(text: &str) -> bool {
