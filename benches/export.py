@@ -1,8 +1,6 @@
 """A batch run that verifies, validates, registers, signs and writes one feed."""
 
-import os
 import subprocess
-import time
 from pathlib import Path
 
 from harness import documents, servers
@@ -32,18 +30,17 @@ PIPELINE = """- load: [aggregate.xml verify federation.pem]
 
 
 def _measure(command: str, files: Path) -> tuple[float, float]:
-    """Its seconds on both cores, and its megabytes at the peak."""
-    started = time.monotonic()
-    pinned = f"timeout 600 taskset --cpu-list {LOAD_CORE},{SERVER_CORE} {command}"
-    process = subprocess.Popen(pinned.split(), cwd=files, stdout=subprocess.DEVNULL)
-    _, status, usage = os.wait4(process.pid, 0)
-    seconds = time.monotonic() - started
-    process.returncode = os.waitstatus_to_exitcode(status)
-    require(process.returncode == 0, f"{command} failed")
+    """Its seconds on both cores, and its megabytes at the peak.
+
+    GNU time measures both, since the peak of a child of ours would include our own.
+    """
+    pinned = f"timeout 600 taskset --cpu-list {LOAD_CORE},{SERVER_CORE} time --format %e,%M --output usage {command}"
+    subprocess.run(pinned.split(), cwd=files, stdout=subprocess.DEVNULL, check=True)
+    seconds, kibibytes = (files / "usage").read_text().split(",")
     output = files / "out/entities.xml"
     require(output.read_bytes().count(b' registrationAuthority="urn:bench"') == ENTITIES, "a wrong feed")
     output.unlink()
-    return seconds, usage.ru_maxrss * 1024 / 1e6
+    return float(seconds), int(kibibytes) * 1024 / 1e6
 
 
 def export(results: Results, _origin: Server, files: Path) -> None:
