@@ -69,7 +69,7 @@ def origin(files: Path) -> Iterator[Server]:
             return 200 '{{"services": [[["86.100"], ["http://$http_host/iiidap/"]]]}}'; }}
         location /listing/ {{ {lasting} try_files $uri/page$arg_from =404; }}
         location = /count {{ stub_status; }}
-        location = /aggregate.xml {{ {lasting} }}
+        location ~ ^/(aggregate|feed[0-9]+)[.]xml$ {{ {lasting} }}
         location / {{ {lasting} return 404 'no upstream has this entity\\n'; }} }}"""
     with _nginx("origin", http, port, LOAD_CORE) as server:
         yield server
