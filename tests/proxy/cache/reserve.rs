@@ -45,11 +45,12 @@ async fn an_aggregate_that_the_disk_cannot_keep_is_a_problem_that_names_the_size
         mount_of_feeds(&upstream, 6)
     );
     let proxy = Proxy::start(&toml).await;
-    let problem = proxy.problem("reserve_incomplete").await;
-    assert!(
-        problem.contains("cache.dir_size must be about 5."),
-        "{problem}"
-    );
+    // The size grows until the last feed has been loaded.
+    let names_the_size = async || {
+        let problem = proxy.problem("reserve_incomplete").await;
+        problem.contains("cache.dir_size must be about 5.")
+    };
+    eventually(names_the_size).await;
     proxy.reload(&mount(&[&upstream.url]));
     let is_over = async || {
         !proxy
